@@ -1,0 +1,3 @@
+"""Write a log-likelihood, get a generalized linear model."""
+
+from glmjax import _precision  # noqa: F401

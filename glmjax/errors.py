@@ -1,0 +1,55 @@
+"""The errors and warnings that glmjax raises, and helpers that word them."""
+
+import difflib
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType, ModuleType
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class InputError(ValueError):
+    """An argument cannot be used. The message names it, the cause and the mend."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended with a status other than `CONVERGED`."""
+
+
+class AccuracyWarning(UserWarning):
+    """A derived quantity missed its accuracy, or is not defined for this family."""
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but may not be what was meant."""
+
+
+def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputError:
+    """The error for a misspelt name, listing the choices."""
+    choices = list(choices)
+    close = difflib.get_close_matches(str(given), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"Unknown {what} {given!r}. The choices are {', '.join(map(repr, choices))}.{hint}")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside glmjax, which is the one that the user can change."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone of glmjax."
+        ) from error

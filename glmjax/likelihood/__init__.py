@@ -1,0 +1,1 @@
+"""A family, and what its log-density implies: derivatives, expectations, sampling."""

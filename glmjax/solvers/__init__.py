@@ -1,0 +1,1 @@
+"""The one loop, its step rules, start values, and the existence of the maximum."""

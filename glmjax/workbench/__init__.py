@@ -1,0 +1,1 @@
+"""Checks of families and derivations, solver races, and simulation studies."""

@@ -1,0 +1,61 @@
+"""Evaluated expressions turned into numbers: design matrices, by formulaic, and single columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor as FormulaFactor
+from formulaic.parser.types import Term
+from formulaic.transforms import C
+
+from glmjax.errors import InputError
+from glmjax.fitting.formulas.factors import Factor
+from glmjax.fitting.formulas.table import Table, as_column
+from glmjax.fitting.formulas.text import is_text, numbers_as_text
+
+
+def as_numbers(label: str, data: pd.Series | pd.DataFrame, table: Table) -> np.ndarray:
+    """Floats, with NaN where a value is missing. `data` is indexed by row of the table."""
+    if data.ndim == 2:
+        return data.to_numpy(dtype=float)
+    if data.dtype == "category":
+        data = as_column(data.astype(object)).set_axis(data.index)
+    if data.dtype.kind in "biuf":
+        return data.to_numpy(dtype=float, na_value=np.nan)
+    if is_text(data):
+        row = data.first_valid_index()
+        raise InputError(
+            numbers_as_text(label, data, table)
+            or f"{label!r} must hold numbers, but holds text: {data[row]!r} in {table.row(row)}."
+        )
+    mend = " Convert it to a number of days or years." if data.dtype.kind in "mM" else ""
+    raise InputError(f"{label!r} must hold real numbers, but holds {data.dtype}.{mend}")
+
+
+def coded(label: str, data: pd.Series | pd.DataFrame, factor: Factor | None, table: Table) -> Any:
+    """A variable in the form in which formulaic takes it."""
+    if factor is not None:
+        return C(factor.categorical(label, data, table), factor.contrasts, levels=list(factor.levels))
+    numbers = as_numbers(label, data, table)
+    return numbers if numbers.ndim == 1 else dict(zip(data.columns, numbers.T))
+
+
+def design_matrix(
+    terms: tuple[tuple[str, ...], ...], variables: Mapping[str, Any], rows: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The matrix and its column names, from terms that are products of `coded` variables."""
+    constant = [FormulaFactor("1", eval_method="literal")]
+    formula = SimpleFormula(
+        [Term([FormulaFactor(label, eval_method="lookup") for label in term] or constant) for term in terms]
+    )
+    materializer = PandasMaterializer(pd.DataFrame(index=range(rows)), context=variables)
+    try:
+        with np.errstate(invalid="ignore"):  # a row of weight zero may hold an infinity
+            matrix: Any = materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
+    except (FormulaicError, ValueError) as error:
+        raise InputError(f"Cannot code the formula's factors: {error}") from error
+    return np.asarray(matrix, dtype=float), tuple(matrix.model_spec.column_names)

@@ -1,0 +1,110 @@
+"""What a formula learnt from the data, kept to encode new data in the same way."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmjax.errors import DataWarning, InputError, warn
+from glmjax.fitting.formulas.design import as_numbers, coded, design_matrix
+from glmjax.fitting.formulas.expression import Expression, Values
+from glmjax.fitting.formulas.factors import Factor
+from glmjax.fitting.formulas.table import Table
+
+Arrays = dict[str, np.ndarray]
+Source = Expression | float
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A model's inputs as expressions. Terms are products of the labels of `variables`."""
+
+    variables: dict[str, Expression]
+    terms: dict[str, tuple[tuple[str, ...], ...]]
+    offsets: dict[str, list[Source]]
+    known: dict[str, Source]
+
+    def expressions(self) -> list[Expression]:
+        """Everything that is computed from the data, the response and weights aside."""
+        offsets = [source for sources in self.offsets.values() for source in sources]
+        sources = [*self.variables.values(), *offsets, *self.known.values()]
+        return [source for source in sources if isinstance(source, Expression)]
+
+
+def column_of(source: Source, values: Mapping[Expression, Values], rows: np.ndarray, table: Table) -> np.ndarray:
+    """A weight, offset or known value in `rows`. A constant stays a scalar."""
+    if not isinstance(source, Expression):
+        return np.asarray(source)
+    numbers = as_numbers(source.label, values[source].data.iloc[rows], table)
+    if numbers.ndim == 2 and numbers.shape[1] != 1:
+        raise InputError(f"{source.label} must give one number for each row, but gives {numbers.shape[1]}.")
+    return numbers.reshape(len(rows))
+
+
+def complete_rows(values: Iterable[Values], table: Table) -> np.ndarray:
+    """The positions of the rows in which nothing is missing."""
+    missing = np.zeros(table.rows, dtype=bool)
+    for value in values:
+        missing |= value.missing
+    return np.flatnonzero(~missing)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Call it with new data for their designs, offsets and known values, each a dict."""
+
+    recipe: Recipe
+    factors: dict[str, Factor]
+    widths: dict[str, int]
+    totals: tuple[str, Expression] | None  # the known argument that cbind supplies, and the response
+    not_rowwise: tuple[str, ...]
+
+    def __call__(self, new: Any) -> tuple[Arrays, Arrays, Arrays]:
+        """Every row is kept: one with a missing predictor is NaN in every design."""
+        table = Table(new)
+        for expression in self.recipe.expressions():
+            for name in expression.columns:
+                if name not in table:
+                    raise InputError(f"{table.no_column(name)} The model needs it to predict.")
+        for label in self.not_rowwise:
+            warn(
+                f"{label} depends on the other rows, and was computed afresh from the new data, so it may not mean "
+                "what it meant in the fit. Use center() or scale(), which remember, or make it a column.",
+                DataWarning,
+            )
+        values = {expression: expression.evaluate(table) for expression in self.recipe.expressions()}
+        rows = complete_rows((values[variable] for variable in self.recipe.variables.values()), table)
+        designs = {parameter: np.full((table.rows, width), np.nan) for parameter, width in self.widths.items()}
+        if len(rows):
+            for parameter, (matrix, _) in designs_of(self.recipe, self.factors, values, rows, table).items():
+                designs[parameter][rows] = matrix
+        offsets, known = offsets_and_known(self.recipe, values, np.arange(table.rows), table)
+        if self.totals is not None:
+            name, response = self.totals
+            if all(column in table for column in response.columns):
+                counts = as_numbers(response.label, response.evaluate(table).data, table)
+                known[name] = counts.reshape(table.rows, -1).sum(axis=1)
+        return designs, offsets, known
+
+
+def designs_of(
+    recipe: Recipe, factors: Mapping[str, Factor], values: Mapping[Expression, Values], rows: np.ndarray, table: Table
+) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
+    """Each parameter's design in `rows`, with its column names."""
+    variables = {
+        label: coded(label, values[variable].data.iloc[rows], factors.get(label), table)
+        for label, variable in recipe.variables.items()
+    }
+    return {parameter: design_matrix(terms, variables, len(rows)) for parameter, terms in recipe.terms.items()}
+
+
+def offsets_and_known(
+    recipe: Recipe, values: Mapping[Expression, Values], rows: np.ndarray, table: Table
+) -> tuple[Arrays, Arrays]:
+    """Each parameter's total offset, and the known values, in `rows`."""
+    offsets = {
+        parameter: sum((column_of(source, values, rows, table) for source in sources), np.zeros(len(rows)))
+        for parameter, sources in recipe.offsets.items()
+    }
+    return offsets, {name: column_of(source, values, rows, table) for name, source in recipe.known.items()}

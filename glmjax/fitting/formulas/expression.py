@@ -1,0 +1,243 @@
+"""One Python expression of a formula, evaluated on the data and later on new data.
+
+formulaic would evaluate these itself, but there one missing value spoils a whole centred column, a comparison
+turns a missing value into False, and a transform written twice remembers its constants only once.
+"""
+
+import ast
+import builtins
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmjax.errors import InputError
+from glmjax.fitting.formulas.functions import FUNCTIONS, Declared
+from glmjax.fitting.formulas.syntax import mask, unmask
+from glmjax.fitting.formulas.table import Table, as_column
+from glmjax.fitting.formulas.text import numbers_as_text
+
+# An expression that calls one of these treats missing values itself, or needs every row in its place.
+_SEES_GAPS = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", "ffill", "bfill"}
+_SEES_GAPS |= {"interpolate", "lag", "shift", "diff", "rolling", "roll"}
+_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Values:
+    """An expression's value in every row: a series, or a frame for a basis of several columns."""
+
+    data: pd.Series | pd.DataFrame
+    declared: Declared | None
+    missing: np.ndarray
+    undefined: np.ndarray  # missing although the inputs were there, as the log of a negative number
+
+
+@dataclass(frozen=True)
+class _Module:
+    """Stands for a module, which cannot be pickled."""
+
+    name: str
+
+
+def _counted(value: Any) -> Any:
+    """NumPy adds Booleans as a logical or, where R counts them."""
+    return value.astype(float) if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
+
+
+class _Binder(ast.NodeTransformer):
+    """Finds what each name means: a column first, then the caller's variable, then a formula function."""
+
+    def __init__(self, table: Table, scope: Mapping[str, Any]) -> None:
+        self.table, self.scope = table, scope
+        self.columns: list[str] = []
+        self.captured: dict[str, Any] = {}
+        self.states: list[dict[str, Any]] = []
+        self.sees_gaps = False
+        self._local: set[str] = set()
+        self._in_option = False
+
+    def bind(self, code: str) -> str:
+        tree = ast.parse(code, mode="eval")
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self._local.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self._local.add(node.id)
+        return ast.unparse(self.visit(tree))
+
+    def _column(self, name: str) -> ast.expr:
+        if name not in self.table:
+            raise self.table.no_column(name)
+        if name not in self.columns:
+            self.columns.append(name)
+        return ast.Name(f"_column_{self.columns.index(name)}")
+
+    def _capture(self, name: str) -> ast.expr:
+        value = self.scope[name]
+        self.captured[f"_caller_{name}"] = _Module(value.__name__) if isinstance(value, ModuleType) else value
+        return ast.Name(f"_caller_{name}")
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = unmask(node.id)
+        if node.id in self._local:
+            return node
+        if name in self.table:
+            return self._column(name)
+        if name not in self.scope:
+            return node if name in FUNCTIONS or hasattr(builtins, name) else self._column(name)
+        value = self.scope[name]
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        if isinstance(shape, tuple) and shape[:1] == (self.table.rows,) and not self._in_option:
+            if hasattr(value, "columns"):
+                raise InputError(f"The formula uses the frame {name!r}. Name its columns directly: x, not {name}.x.")
+            self.table.add(name, value)
+            return self._column(name)
+        return self._capture(name)
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        # levels= and knots= may by chance have as many values as the data have rows.
+        outer, self._in_option = self._in_option, node.arg in ("levels", "knots", "bins", "labels", "contrasts")
+        self.generic_visit(node)
+        self._in_option = outer
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        called = node.func
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(option) for option in node.keywords]
+        if not isinstance(called, ast.Name):
+            self.sees_gaps |= getattr(called, "attr", "") in _SEES_GAPS
+            node.func = self.visit(called)
+            return node
+        if called.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        self.sees_gaps |= called.id in _SEES_GAPS
+        # As in R, only a function hides a function: a column or a number may be called `scale`.
+        function = self.scope.get(called.id)
+        if callable(function) and not (called.id in FUNCTIONS and _is_unsuited(function)):
+            node.func = self._capture(called.id)
+        else:
+            function = FUNCTIONS.get(called.id)
+        if getattr(function, "__is_stateful_transform__", False):
+            node.keywords.append(ast.keyword("_state", ast.parse(f"_states[{len(self.states)}]", mode="eval").body))
+            self.states.append({})
+        return node
+
+
+def _is_unsuited(function: Any) -> bool:
+    """Whether an imported namesake would do harm: math.log takes no column, and sklearn's scale forgets its mean."""
+    return str(getattr(function, "__module__", "")).partition(".")[0] in ("math", "sympy", "sklearn", "formulaic")
+
+
+class Expression:
+    """Code bound to its columns. It keeps only what it uses of the caller's scope, so that it can be pickled."""
+
+    def __init__(self, code: str, table: Table, scope: Mapping[str, Any]) -> None:
+        self.label = unmask(code, "`")
+        binder = _Binder(table, scope)
+        try:
+            self._code = binder.bind(code)
+        except SyntaxError as error:
+            raise InputError(
+                f"Cannot read {self.label!r} as Python: {error.msg}. "
+                "A column name with spaces or signs goes between backticks."
+            ) from error
+        if code.isidentifier() and not binder.columns:
+            raise table.no_column(self.label)
+        self.columns, self._captured, self._states = binder.columns, binder.captured, binder.states
+        self._sees_gaps = binder.sees_gaps
+
+    @classmethod
+    def of_column(cls, name: str, table: Table) -> "Expression":
+        """The expression that is one column, whatever its name."""
+        return cls(mask(name), table, {})
+
+    def evaluate(self, table: Table) -> Values:
+        """As in R, a transform sees every row in which its own inputs are present."""
+        present = self._present(table)
+        rows = np.flatnonzero(present)
+        data, declared = self._compute(table, rows) if len(rows) else (pd.Series([], dtype=float), None)
+        if len(rows) < table.rows:
+            nullable = data.astype("boolean") if data.ndim == 1 and data.dtype == bool else data
+            data = nullable.set_axis(rows).reindex(range(table.rows))
+        missing = _gaps(data)
+        return Values(data, declared, missing, missing & present & (not self._sees_gaps))
+
+    def is_rowwise(self, table: Table, values: Values) -> bool:
+        """Whether a row alone gets the value that it got among the others, which x - x.mean() does not."""
+        if self._code.isidentifier() or self._sees_gaps:
+            return True
+        rows = np.flatnonzero(~values.missing)
+        for row in rows[:: max(1, len(rows) // _PROBES)]:
+            try:
+                alone = self._compute(table, np.array([row]))[0].to_numpy()[0]
+            except InputError:
+                return False
+            among = values.data.iloc[[row]].to_numpy()[0]
+            numeric = np.asarray(alone).dtype.kind == "f" and np.shape(alone) == np.shape(among)
+            if not (np.allclose(alone, among, rtol=1e-6, atol=1e-12) if numeric else np.array_equal(alone, among)):
+                return False
+        return True
+
+    def _present(self, table: Table) -> np.ndarray:
+        gaps = [_gaps(table[name]) for name in self.columns]
+        return ~np.any(gaps, axis=0) if gaps and not self._sees_gaps else np.ones(table.rows, dtype=bool)
+
+    def _compute(self, table: Table, rows: np.ndarray) -> tuple[pd.Series | pd.DataFrame, Declared | None]:
+        columns = [_take(table[name], rows) for name in self.columns]
+        try:
+            try:
+                result = self._run(columns)
+            except TypeError:  # JAX's functions take arrays, but no series
+                result = self._run([np.asarray(column) for column in columns])
+            declared = result if isinstance(result, Declared) else None
+            data = _as_data(declared.values if declared else result, len(rows))
+        except Exception as error:  # the user's code can raise anything
+            causes = filter(None, (numbers_as_text(name, table[name], table) for name in self.columns))
+            raise InputError(f"Cannot evaluate {self.label}: {next(causes, error)}") from error
+        return data, replace(declared, values=None) if declared else None
+
+    def _run(self, columns: list[Any]) -> Any:
+        names = {**FUNCTIONS, "_states": self._states, "_counted": _counted}
+        for name, value in self._captured.items():
+            names[name] = importlib.import_module(value.name) if isinstance(value, _Module) else value
+        names.update({f"_column_{position}": column for position, column in enumerate(columns)})
+        with np.errstate(all="ignore"):  # what is not finite is reported later, with its row
+            return eval(self._code, names)
+
+
+def _gaps(data: Any) -> np.ndarray:
+    gaps = np.asarray(pd.isna(data))
+    return np.asarray(gaps.any(axis=1)) if gaps.ndim == 2 else gaps
+
+
+def _take(column: Any, rows: np.ndarray) -> Any:
+    if isinstance(column, np.ndarray):
+        return column[rows]
+    column = column.iloc[rows].reset_index(drop=True)
+    return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
+
+
+def _as_data(result: Any, rows: int) -> pd.Series | pd.DataFrame:
+    names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict | pd.DataFrame):
+        data = pd.DataFrame({name: np.asarray(column, dtype=float) for name, column in result.items()})
+    elif np.ndim(result) == 2:
+        data = pd.DataFrame(np.asarray(result, dtype=float), columns=names or range(1, np.shape(result)[1] + 1))
+    else:
+        data = as_column(np.full(rows, result) if np.ndim(result) == 0 else result)
+    if len(data) != rows:
+        raise ValueError(f"it gives {len(data)} values for {rows} rows.")
+    return data

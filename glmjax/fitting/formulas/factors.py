@@ -1,0 +1,102 @@
+"""The levels of a factor: found in the data, checked, and imposed on new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmjax.errors import InputError, unknown_choice
+from glmjax.fitting.formulas.functions import Declared
+from glmjax.fitting.formulas.table import Table
+from glmjax.fitting.formulas.text import is_text, lookalikes, missing_marks, numbers_as_text
+
+_FEW_LEVELS = 10
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The levels in order, and the contrasts that code them (None for treatment contrasts)."""
+
+    levels: tuple[Any, ...]
+    contrasts: Any
+
+    def categorical(self, label: str, column: pd.Series, table: Table) -> pd.Series:
+        """The column, which is indexed by row of the table, with exactly these levels."""
+        codes, found = pd.factorize(column)
+        places = {level: place for place, level in enumerate(self.levels)}
+        codes = np.array([places.get(level, -1) for level in found], dtype=int)[codes]
+        if (codes < 0).any():
+            first = np.argmax(codes < 0)
+            raise InputError(
+                f"{label!r} has the level {_plain(column.iloc[first])!r} in {table.row(column.index[first])}, which "
+                f"is not among the model's levels: {listed(self.levels)}. Correct the value or leave the row out."
+            )
+        return pd.Series(pd.Categorical.from_codes(codes, categories=list(self.levels)))
+
+
+def listed(levels: Any) -> str:
+    """The first levels, for a message."""
+    return ", ".join(map(repr, levels[:_FEW_LEVELS])) + (", ..." if len(levels) > _FEW_LEVELS else "")
+
+
+def is_factor(column: Any) -> bool:
+    """Text, categoricals and Booleans are factors, as in R."""
+    return column.ndim == 1 and (is_text(column) or column.dtype == "category" or column.dtype.kind == "b")
+
+
+def _plain(level: Any) -> Any:
+    level = level.item() if isinstance(level, np.generic) else level
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def levels_of(column: pd.Series) -> list[Any]:
+    """The levels that occur, in a categorical's own order or else sorted as in a dictionary, as R sorts."""
+    if column.dtype == "category":
+        return [_plain(level) for level in column.cat.remove_unused_categories().cat.categories]
+    levels = [_plain(level) for level in column.unique()]
+    return sorted(levels, key=lambda text: (text.casefold(), text.swapcase())) if is_text(column) else sorted(levels)
+
+
+def find_factor(label: str, column: pd.Series, declared: Declared | None, table: Table) -> tuple[Factor, list[str]]:
+    """The factor of the rows that are used, and doubts about it that the user should hear."""
+    levels = [False, True] if column.dtype.kind == "b" else levels_of(column)
+    doubts = _doubts(label, column, levels, declared is not None, table)
+    declared = declared or Declared(None)
+    if declared.levels is not None:
+        levels = [_plain(level) for level in declared.levels if level in levels]
+        Factor(tuple(_plain(level) for level in declared.levels), None).categorical(label, column, table)
+    if declared.reference is not None:
+        if declared.reference not in levels:
+            raise unknown_choice("reference level", declared.reference, map(str, levels))
+        levels.sort(key=lambda level: level != declared.reference)
+    if len(levels) < 2:
+        raise InputError(f"{label!r} has the one level {listed(levels)} in the rows used. Take it out of the formula.")
+    return Factor(tuple(levels), declared.contrasts), doubts
+
+
+def _doubts(label: str, column: pd.Series, levels: list[Any], declared: bool, table: Table) -> list[str]:
+    doubts = []
+    if_meant = f"If it is meant as a factor, write C({label})."
+    if is_text(column) and not declared:
+        mostly_distinct = len(levels) > len(column) / 2
+        if cause := numbers_as_text(label, column, table):
+            if mostly_distinct or len(levels) > _FEW_LEVELS:
+                raise InputError(f"{cause} {if_meant}")
+            return [f"{cause} It was used as a factor with {len(levels)} levels. {if_meant}"]
+        if mostly_distinct and len(levels) > _FEW_LEVELS:
+            raise InputError(
+                f"{label!r} is text with {len(levels)} different values in {len(column)} rows ({listed(levels)}). "
+                f"Convert dates and measurements to numbers. {if_meant}"
+            )
+    if group := lookalikes(levels, ignore_case=not declared):
+        doubts.append(
+            f"{label!r} has the levels {listed(group)}, which differ only in spaces or capitals and were kept apart. "
+            "To merge them, clean the column with .str.strip().str.lower()."
+        )
+    if not declared and (marks := missing_marks(levels)):
+        doubts.append(
+            f"{label!r} has the level {marks[0]!r}, which looks like a missing value and was kept as a level. "
+            f"To drop such rows, read the file with na_values=[{marks[0]!r}]. To keep them, write C({label})."
+        )
+    return doubts

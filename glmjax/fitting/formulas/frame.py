@@ -1,0 +1,216 @@
+"""Formulas and a data frame turned into the arrays of a model, in NumPy alone."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmjax.errors import DataWarning, InputError, warn
+from glmjax.fitting.formulas.encoder import (
+    Arrays,
+    Encoder,
+    Recipe,
+    Source,
+    column_of,
+    complete_rows,
+    designs_of,
+    offsets_and_known,
+)
+from glmjax.fitting.formulas.expression import Expression, Values
+from glmjax.fitting.formulas.factors import find_factor, is_factor
+from glmjax.fitting.formulas.response import read_response
+from glmjax.fitting.formulas.syntax import as_python, parse_right, split, unmask
+from glmjax.fitting.formulas.table import Table
+
+
+@dataclass(frozen=True)
+class ModelFrame:
+    """The arrays of a model, for the positions `rows` of the user's data. Dicts are by parameter."""
+
+    designs: Arrays
+    columns: dict[str, tuple[str, ...]]
+    y: np.ndarray
+    weights: np.ndarray | None
+    offsets: Arrays
+    known: Arrays
+    rows: np.ndarray
+    response: str
+    notes: tuple[str, ...]
+    encoder: Encoder
+
+
+def model_frame(
+    formulas: Mapping[str, str],
+    data: Any,
+    *,
+    weights: Any = None,
+    offsets: Mapping[str, Any] | None = None,
+    known: Mapping[str, Any] | None = None,
+    trials: str | None = None,
+    binary: bool = False,
+    scope: Mapping[str, Any] | None = None,
+) -> ModelFrame:
+    """Evaluate a formula for each parameter, the first with the response, and drop incomplete rows from all.
+
+    `trials` is the known argument that takes the totals of cbind(successes, failures), `binary` allows a
+    response of two levels, and `scope` holds the caller's variables.
+    """
+    table, scope = Table(data), scope or {}
+    if table.rows == 0:
+        raise InputError("The data have no rows.")
+    response, recipe = _read(formulas, offsets or {}, known or {}, table, scope)
+    weight = None if weights is None else _source("weights", weights, table, scope)
+    expressions = [response, *recipe.expressions(), *([weight] if isinstance(weight, Expression) else [])]
+    values = {expression: expression.evaluate(table) for expression in expressions}
+    rows, notes = _drop_incomplete(values, table)
+
+    prior = None if weight is None else column_of(weight, values, rows, table) * np.ones(len(rows))
+    counted = rows if prior is None else rows[prior != 0]
+    for expression in [response, *recipe.variables.values(), *(s for o in recipe.offsets.values() for s in o)]:
+        if isinstance(expression, Expression):
+            _require_finite(expression, values[expression], counted, table)
+
+    outcome = read_response(response.label, values[response], rows, table, binary)
+    totals, known_values = offsets_and_known(recipe, values, rows, table)
+    if outcome.trials is not None:
+        known_values[_trials_argument(response, values[response], trials, recipe, counted, table)] = outcome.trials
+
+    factors = {}
+    for label, variable in recipe.variables.items():
+        value = values[variable]
+        if value.declared or is_factor(value.data):
+            factors[label], doubts = find_factor(label, value.data.iloc[rows], value.declared, table)
+            for doubt in doubts:
+                warn(doubt, DataWarning)
+            notes += doubts
+
+    designs = designs_of(recipe, factors, values, rows, table)
+    encoder = Encoder(
+        recipe,
+        factors,
+        widths={parameter: len(names) for parameter, (_, names) in designs.items()},
+        totals=(trials, response) if trials and outcome.trials is not None else None,
+        not_rowwise=tuple(each.label for each in recipe.expressions() if not each.is_rowwise(table, values[each])),
+    )
+    return ModelFrame(
+        designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
+        columns={parameter: names for parameter, (_, names) in designs.items()},
+        y=outcome.y,
+        weights=prior,
+        offsets=totals,
+        known=known_values,
+        rows=rows,
+        response=response.label,
+        notes=(*outcome.notes, *notes),
+        encoder=encoder,
+    )
+
+
+def _read(
+    formulas: Mapping[str, str],
+    offsets: Mapping[str, Any],
+    known: Mapping[str, Any],
+    table: Table,
+    scope: Mapping[str, Any],
+) -> tuple[Expression, Recipe]:
+    """The response, and everything else that the formulas and arguments ask of the data."""
+    main = next(iter(formulas))
+    sides = {parameter: split(formula, table.names) for parameter, formula in formulas.items()}
+    if not sides[main][0]:
+        raise InputError(f"The formula {formulas[main]!r} has no response. Write it as 'y ~ x'.")
+    response = Expression(sides[main][0], table, scope)
+    others = [name for name in table.names if name not in response.columns]
+
+    variables, terms = {}, {}
+    summands: dict[str, list[Source]] = defaultdict(list)
+    for parameter, (left, right) in sides.items():
+        if parameter != main and left not in ("", parameter):
+            raise InputError(f"The formula for {parameter!r} takes no response. Write '~{unmask(right, '`')}'.")
+        side = parse_right(right, others)
+        if (sides[main][0],) in side.terms:
+            raise InputError(f"The response {response.label!r} is also a predictor. Take it off the right side.")
+        for code in dict.fromkeys(code for term in side.terms for code in term):
+            variables[unmask(code, "`")] = Expression(code, table, scope)
+        terms[parameter] = tuple(tuple(unmask(code, "`") for code in term) for term in side.terms)
+        for code in side.offsets:
+            summands[parameter].append(Expression(code, table, scope))
+    for parameter, given in offsets.items():
+        name = "offset" if parameter == main else f"offset_{parameter}"
+        summands[parameter].append(_source(name, given, table, scope))
+    sources = {name: _source(name, given, table, scope) for name, given in known.items()}
+    return response, Recipe(variables, terms, dict(summands), sources)
+
+
+def _source(name: str, given: Any, table: Table, scope: Mapping[str, Any]) -> Source:
+    """An argument that is a column's name, an expression, a constant or an array."""
+    if isinstance(given, str):
+        if given in table:
+            return Expression.of_column(given, table)
+        return Expression(as_python(given, table.names), table, scope)
+    if np.ndim(given) == 0:
+        try:
+            return float(given)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be a column's name, a number or an array, not {given!r}.") from error
+    # An array becomes a column, so that it loses the same rows. New data must then have that column.
+    while name in table:
+        name += "_"
+    table.add(name, given)
+    return Expression.of_column(name, table)
+
+
+def _drop_incomplete(values: Mapping[Expression, Values], table: Table) -> tuple[np.ndarray, list[str]]:
+    rows = complete_rows(values.values(), table)
+    if len(rows) == table.rows:
+        return rows, []
+    counts = {expression.label: value.missing.sum() for expression, value in values.items() if value.missing.any()}
+    where = ", ".join(f"{count} in {label}" for label, count in counts.items())
+    for expression, value in values.items():
+        if value.undefined.any():
+            fault = (
+                f"{expression.label} is not defined in {value.undefined.sum()} of {table.rows} rows, "
+                f"first in {_describe(expression, int(np.argmax(value.undefined)), table)}."
+            )
+            if not len(rows):
+                raise InputError(f"No row is left to fit: {fault}")
+            warn(f"{fault} They were dropped.", DataWarning)
+    if not len(rows):
+        raise InputError(f"No row is left to fit: each of the {table.rows} has a missing value ({where}).")
+    return rows, [f"{table.rows - len(rows)} of {table.rows} rows dropped for missing values ({where})."]
+
+
+def _describe(expression: Expression, row: int, table: Table) -> str:
+    inputs = [f"{name} = {table[name][row]}" for name in expression.columns if name != expression.label]
+    return table.row(row) + (f", where {', '.join(inputs)}" if inputs else "")
+
+
+def _require_finite(expression: Expression, value: Values, rows: np.ndarray, table: Table) -> None:
+    if value.data.ndim == 2 or value.data.dtype.kind == "f":
+        infinite = np.isinf(value.data.to_numpy()).reshape(table.rows, -1).any(axis=1)[rows]
+        if infinite.any():
+            raise InputError(
+                f"{expression.label} is infinite in {_describe(expression, rows[np.argmax(infinite)], table)}. "
+                "Correct the value, change the transform or leave the row out."
+            )
+
+
+def _trials_argument(
+    response: Expression, value: Values, trials: str | None, recipe: Recipe, rows: np.ndarray, table: Table
+) -> str:
+    """The known argument that takes the totals of a response of two columns, if that is a sound use."""
+    if trials is None:
+        raise InputError(
+            f"The response {response.label} needs a family whose support ends at a known total, as the binomial's "
+            "does: support=Integers(0, 'trials')."
+        )
+    if trials in recipe.known:
+        raise InputError(f"The response {response.label} already gives {trials!r}. Take it out of known=.")
+    negative = (value.data.to_numpy()[rows] < 0).any(axis=1)
+    if negative.any():
+        raise InputError(
+            f"{response.label} has a negative count in {_describe(response, rows[np.argmax(negative)], table)}. "
+            "Its columns are the successes and the failures."
+        )
+    return trials

@@ -1,0 +1,99 @@
+"""A formula's text taken apart into response, terms and offsets."""
+
+import keyword
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from glmjax.errors import InputError
+
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_PIECE = re.compile(rf"{_STRING}|`[^`]*`|\w[\w.]*|.", re.DOTALL)
+_MASK = re.compile(r"_masked_([0-9a-f]*)_")
+_OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
+
+
+@dataclass(frozen=True)
+class RightSide:
+    """Each term is a product of Python expressions, and the intercept is the empty product."""
+
+    terms: tuple[tuple[str, ...], ...]
+    offsets: tuple[str, ...]
+
+
+def mask(name: str) -> str:
+    """A Python identifier that stands for any column name."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"_masked_{name.encode().hex()}_"
+
+
+def unmask(code: str, quote: str = "") -> str:
+    """Code with the names that `mask` hid, each between `quote`s unless it is the whole."""
+    quote = "" if _MASK.fullmatch(code) else quote
+    return _MASK.sub(lambda found: quote + bytes.fromhex(found[1]).decode() + quote, code)
+
+
+def as_python(text: str, columns: Sequence[str]) -> str:
+    """Text with R's ^ as a power, and with column names that Python cannot parse masked."""
+
+    def translate(piece: str) -> str:
+        if piece.startswith("`") and len(piece) > 1:
+            return mask(piece[1:-1])
+        if piece in columns and piece[0].isalpha() and piece not in _OPERATOR_WORDS:  # yield, Sepal.Length
+            return mask(piece)
+        return {"^": "**", "\n": " "}.get(piece, piece)
+
+    return "".join(map(translate, _PIECE.findall(text))).strip()
+
+
+def split(formula: object, columns: Sequence[str]) -> tuple[str, str]:
+    """The two sides. The left, empty if there is none, is one Python expression, as it is in R."""
+    if not isinstance(formula, str):
+        raise InputError(
+            f"A formula is a string such as 'y ~ x', not {type(formula).__name__}. "
+            "The order is glm(formula, data, family)."
+        )
+    pieces, depth = _PIECE.findall(as_python(formula, columns)), 0
+    for position, piece in enumerate(pieces):
+        depth += (piece in "([{") - (piece in ")]}")
+        if piece == "~" and depth == 0:
+            left = "".join(pieces[:position]).strip()
+            return left[1:-1].strip() if left.startswith("{") else left, "".join(pieces[position + 1 :])
+    return "", "".join(pieces)
+
+
+def parse_right(text: str, others: Sequence[str]) -> RightSide:
+    """The terms in R's order: by degree, then as written. A dot stands for the columns `others`."""
+    shown = unmask(text, "`").strip()
+    if not shown:
+        raise InputError("The formula has nothing after '~'. Write '~ 1' for a constant alone.")
+    context = {"__formulaic_variables_available__": [mask(name) for name in others]}
+    parser = DefaultFormulaParser()
+    try:
+        formula = Formula(text, _context=context)
+        written = [token.token for token in parser.get_tokens(text, context=context)]
+    except (FormulaicError, SyntaxError) as error:
+        cause = unmask(str(error).partition("\n")[0], "`")
+        raise InputError(
+            f"Cannot read the formula '~ {shown}': {cause} (a column name with spaces or signs goes between backticks)."
+        ) from error
+    if not isinstance(formula, SimpleFormula):
+        raise InputError(
+            f"The formula '~ {shown}' has several parts. Give each further parameter its own, "
+            "as in formulas={'shape': '~ g'}."
+        )
+
+    def place(code: str) -> int:
+        return written.index(code) if code in written else len(written)
+
+    terms = [tuple(sorted((f.expr for f in term.factors if f.expr != "1"), key=place)) for term in formula]
+    offsets = [code for code in dict.fromkeys(written) if code.startswith("offset(")]
+    for code in offsets:
+        if [term for term in terms if code in term] != [(code,)]:
+            raise InputError(
+                f"{unmask(code, '`')} can only be added to a formula. Put any sign or product inside its brackets."
+            )
+    return RightSide(tuple(term for term in terms if not set(term) & set(offsets)), tuple(offsets))

@@ -1,0 +1,145 @@
+"""A family's function as it was when traced, and the log-likelihood of one row that follows from it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glmjax.likelihood import rewriting
+from glmjax.likelihood.law import Law
+from glmjax.likelihood.links import Link, NamedLink
+from glmjax.likelihood.program import Program
+from glmjax.likelihood.rewriting import Value
+from glmjax.likelihood.supports import Support
+
+Known = Mapping[str, Any]
+Predictors = tuple[Array, ...]
+
+# The key among known values of the prior weight that divides a marked dispersion. No argument has this name.
+PRIOR_WEIGHT = "prior weight"
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """The traced function. Compiled code is cached on this object, which equal families share."""
+
+    name: str
+    program: Program  # of y, the parameters, then `given`
+    links: Mapping[str, Link]
+    link_programs: Mapping[str, Program]
+    given: tuple[str, ...]  # the other arguments that are supplied; the rest keep their defaults
+    defaults: Mapping[str, Any]
+    support: Support
+    dispersion: str | None
+    censored: bool
+
+    def bounds(self, known: Known) -> tuple[Any, Any]:
+        return self.support.bounds({**self.defaults, **known})
+
+    def contains(self, y: Any, known: Known) -> Any:
+        return self.support.contains(y, {**self.defaults, **known})
+
+
+class Derivatives(NamedTuple):
+    """A function of k scalars with its gradient and its negative Hessian, entry by entry."""
+
+    value: Array
+    score: tuple[Array, ...]
+    information: tuple[tuple[Array, ...], ...]
+
+
+def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
+    """Forward mode only: it carries no NaN out of the unused branch of a `where`."""
+
+    def slope(of: Callable[[Predictors], Any], index: int, point: Predictors) -> Any:
+        def along(x: Array) -> Any:
+            return of((*point[:index], x, *point[index + 1 :]))
+
+        return jax.jvp(along, (point[index],), (jnp.ones_like(point[index]),))
+
+    k = len(at)
+    score, curvature = [], {}
+    for i in range(k):
+        for j in range(i + 1):
+            (value, first), (_, second) = slope(partial(slope, function, i), j, at)
+            curvature[i, j] = curvature[j, i] = -second
+        score.append(first)
+    return Derivatives(value, tuple(score), tuple(tuple(curvature[i, j] for j in range(k)) for i in range(k)))
+
+
+@dataclass(frozen=True)
+class Row:
+    """The log-likelihood of one observation, as a function of the free parameters' linear predictors.
+
+    With `linked` False they are the parameters themselves. `known` holds all other arguments.
+    """
+
+    density: Density
+    free: tuple[str, ...]
+    linked: bool = True
+
+    def _parameter(self, name: str, eta: Array) -> Value:
+        if not self.linked:
+            return Value(eta, varies=True)
+        link = self.density.links[name]
+        if isinstance(link, NamedLink) and link.log_tails is not None:
+            return rewriting.probability(link.inverse(eta), partial(link.log_tails, eta))
+        return rewriting.evaluate(self.density.link_programs[name], [Value(eta, varies=True)])
+
+    def parameters(self, eta: Predictors) -> dict[str, Array]:
+        return {name: self._parameter(name, x).raw for name, x in zip(self.free, eta)}
+
+    def _evaluate(self, y: Array, eta: Predictors, known: Known, flipped: bool = False) -> Value:
+        density = self.density
+        dtype = density.program.in_avals[0].dtype
+
+        def number(x: Any) -> Array:
+            return jnp.asarray(x, dtype)
+
+        values = {name: Value(number(x)) for name, x in known.items()}
+        values |= {name: self._parameter(name, number(x)) for name, x in zip(self.free, eta)}
+        if density.dispersion is not None and PRIOR_WEIGHT in known:
+            values[density.dispersion] = rewriting.divided(values[density.dispersion], known[PRIOR_WEIGHT])
+        inputs = [Value(number(y)), *(values[name] for name in (*density.links, *density.given))]
+        return rewriting.evaluate(density.program, inputs, flipped)
+
+    def loglik(self, y: Array, eta: Predictors, known: Known) -> Array:
+        return self._evaluate(y, eta, known).raw
+
+    def kernel(self, y: Array, eta: Predictors, known: Known) -> Array:
+        """The log-likelihood without the terms that hold no free parameter."""
+        return self._evaluate(y, eta, known).split()[0]
+
+    def magnitude(self, y: Array, eta: Predictors, known: Known) -> Array:
+        """The summed sizes of the kernel's terms: its rounding error is about eps times this."""
+        return self._evaluate(y, eta, known).split()[1]
+
+    def smoothed(self, y: Array, eta: Predictors, known: Known, width: Array) -> Array:
+        """The log-likelihood with its kink rounded off, changed by at most `width`.
+
+        At a kink it is the lesser of two smooth branches, and this is a hyperbola between them.
+        """
+        taken, other = self.loglik(y, eta, known), self._evaluate(y, eta, known, flipped=True).raw
+        gap = (other - taken) / 2
+        rounded = taken - width**2 / (gap + jnp.sqrt(gap**2 + width**2))
+        return jnp.where(jnp.isfinite(gap) & (gap > -width), rounded, taken)
+
+    @partial(jax.jit, static_argnums=0)
+    def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
+        """The kernel, the score and the observed information."""
+        return differentiate(lambda point: self.kernel(y, point, known), eta)
+
+    def law(self, eta: Predictors, known: Known) -> Law:
+        """The distribution of the response."""
+        support = self.density.support
+        return Law(
+            lambda y, theta: self.loglik(y, tuple(theta), known),
+            jnp.stack(eta),
+            *self.density.bounds(known),
+            support.discrete,
+            getattr(support, "atom", None),
+        )

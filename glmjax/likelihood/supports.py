@@ -1,0 +1,117 @@
+"""Supports: the values that a response may take."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, ClassVar
+
+from glmjax.errors import InputError, unknown_choice
+
+Bound = float | str | None
+
+
+@dataclass(frozen=True)
+class Support:
+    """What `Interval` and `Integers` share. A missing or infinite bound is held as None."""
+
+    low: Bound = None
+    high: Bound = None
+    discrete: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        for end in ("low", "high"):
+            bound = getattr(self, end)
+            if bound is None or isinstance(bound, str):
+                continue
+            if not isinstance(bound, Real) or math.isnan(bound):
+                raise InputError(f"A bound is a number or the name of a known argument, not {bound!r}.")
+            object.__setattr__(self, end, None if math.isinf(bound) else float(bound))
+        if isinstance(self.low, float) and isinstance(self.high, float) and self.low >= self.high:
+            raise InputError(f"The support's low end, {self.low:g}, must lie below its high end, {self.high:g}.")
+
+    @property
+    def named_bounds(self) -> tuple[str, ...]:
+        return tuple(bound for bound in (self.low, self.high) if isinstance(bound, str))
+
+    def bounds(self, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        """Both ends, with names looked up in `known`."""
+        low, high = (known[bound] if isinstance(bound, str) else bound for bound in (self.low, self.high))
+        return low, high
+
+    def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
+        """Whether y lies between the ends, for NumPy and JAX arrays alike. Being whole is not asked."""
+        raise NotImplementedError
+
+    def _text(self, brackets: str) -> str:
+        low, high = (f"{bound:g}" if isinstance(bound, float) else bound for bound in (self.low, self.high))
+        return f"{brackets[0] + low if low else '(-inf'}, {high + brackets[1] if high else 'inf)'}"
+
+
+@dataclass(frozen=True)
+class Interval(Support):
+    """A continuous response between `low` and `high`. A bound may be infinite, or name a known argument.
+
+    The ends belong to it unless `closed` is False. `atom` is a point with a probability of its own.
+    """
+
+    closed: bool = field(default=True, kw_only=True)
+    atom: float | None = field(default=None, kw_only=True)
+    discrete: ClassVar[bool] = False
+
+    def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
+        low, high = self.bounds(known)
+        inside = abs(y) < math.inf
+        if low is not None:
+            inside &= y >= low if self.closed else y > low
+        if high is not None:
+            inside &= y <= high if self.closed else y < high
+        return inside if self.atom is None else inside | (y == self.atom)
+
+    def __str__(self) -> str:
+        interval = f"the interval {self._text('[]' if self.closed else '()')}"
+        return interval if self.atom is None else f"{interval} and the point {self.atom:g}"
+
+
+@dataclass(frozen=True)
+class Integers(Support):
+    """A whole-number response from `low` to `high`, ends included. A bound may be infinite, or name a known argument.
+
+    >>> successes = Integers(0, "trials")
+    """
+
+    discrete: ClassVar[bool] = True
+
+    def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
+        return Interval(self.low, self.high).contains(y, known)
+
+    def __str__(self) -> str:
+        return f"the integers in {self._text('[]')}"
+
+
+class _Binary(Integers):
+    """Unlike counts, a binary response cannot be read as a quasi-likelihood between its values."""
+
+    def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
+        return (y == 0) | (y == 1)
+
+    def __str__(self) -> str:
+        return "0 and 1"
+
+
+_SUPPORTS = {
+    "real": Interval(),
+    "positive": Interval(0, closed=False),
+    "unit": Interval(0, 1, closed=False),
+    "count": Integers(0),
+    "binary": _Binary(0, 1),
+}
+
+
+def as_support(support: str | Support) -> Support:
+    """The support that a name stands for."""
+    if isinstance(support, Support):
+        return support
+    if not isinstance(support, str) or support not in _SUPPORTS:
+        raise unknown_choice("support", support, [*_SUPPORTS, "gj.Interval(low, high)", "gj.Integers(low, high)"])
+    return _SUPPORTS[support]

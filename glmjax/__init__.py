@@ -1,3 +1,40 @@
 """Write a log-likelihood, get a generalized linear model."""
 
-from glmjax import _precision  # noqa: F401
+from glmjax import _precision  # noqa: F401  # isort: skip
+from glmjax import datasets, families
+from glmjax.errors import AccuracyWarning, ConvergenceWarning, DataWarning, InputError
+from glmjax.fitting.formulas import glm
+from glmjax.fitting.many import fit_many
+from glmjax.fitting.models import Model
+from glmjax.fitting.result import Fit
+from glmjax.fitting.single import fit
+from glmjax.likelihood.family import Family, family
+from glmjax.likelihood.links import Link
+from glmjax.likelihood.supports import Integers, Interval
+from glmjax.solvers.existence import check_existence
+from glmjax.solvers.status import Status
+from glmjax.solvers.steps import StepRule
+from glmjax.workbench.derivation import derive
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Family",
+    "Fit",
+    "InputError",
+    "Integers",
+    "Interval",
+    "Link",
+    "Model",
+    "Status",
+    "StepRule",
+    "check_existence",
+    "datasets",
+    "derive",
+    "families",
+    "family",
+    "fit",
+    "fit_many",
+    "glm",
+]

@@ -1,0 +1,83 @@
+"""Fitting by formula. The modules beside this one import pandas and formulaic, so `glm` loads them when called."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+from glmjax.errors import InputError, unknown_choice
+from glmjax.fitting.result import Fit
+from glmjax.fitting.single import fit_labelled
+from glmjax.likelihood.family import Family
+from glmjax.model.inputs import require_family
+from glmjax.model.labels import Labels
+
+
+def glm(
+    formula: str,
+    data: Any,
+    family: Family,
+    *,
+    formulas: Mapping[str, str] | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    known: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a family by an R-style formula, to a pandas or polars frame or a dict of columns.
+
+    `formula` models the first parameter that `known` does not hold fixed, and `formulas` any others, as in
+    `{"shape": "~ g"}`. `weights`, `offset` and the values of `known` may name columns. Rows with a missing
+    value are dropped. Other options are those of `fit`. A formula is evaluated as Python, among the caller's
+    variables: never take one from a source that you do not trust.
+
+    >>> from glmjax import datasets, families
+    >>> glm("fail ~ temp", datasets.load("challenger"), families.binomial()).names
+    ('Intercept', 'temp')
+    """
+    from glmjax.fitting.formulas.frame import model_frame
+
+    require_family(family)
+    known = _as_dict(known, "known={'trials': 'n'}")
+    for name in known:
+        if name not in family.parameters and name not in family.arguments:
+            raise unknown_choice(f"argument of {family.name}", name, [*family.parameters, *family.arguments])
+    main = next((name for name in family.parameters if name not in known), None)
+    if main is None:
+        raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
+    others = _as_dict(formulas, "formulas={'shape': '~ g'}")
+    if main in others:
+        raise InputError(f"The main formula already models {main!r}. Take it out of formulas=.")
+    offsets = offset if isinstance(offset, Mapping) else {main: offset}
+    for what, names in (("formulas", others), ("offset", offsets)):
+        for name in names:
+            if name not in family.parameters:
+                raise unknown_choice(f"parameter in {what}", name, family.parameters)
+            if name in known:
+                raise InputError(f"{name!r} is both in {what} and fixed by known. Leave it out of one.")
+
+    support, caller = family.support, sys._getframe(1)
+    trials = support.high if isinstance(support.high, str) else None
+    frame = model_frame(
+        {main: formula, **others},
+        data,
+        weights=weights,
+        offsets={name: value for name, value in offsets.items() if value is not None},
+        known=known,
+        trials=trials,
+        binary=support.discrete and (trials is not None or support.high == 1),
+        scope=ChainMap(dict(caller.f_locals), caller.f_globals),
+    )
+    for name, columns in frame.columns.items():
+        if not columns:
+            raise InputError(f"The formula for {name!r} has no terms. To hold the parameter fixed, give it in known=.")
+    text = "; ".join([formula, *(f"{name} ~ {other.split('~', 1)[-1].strip()}" for name, other in others.items())])
+    labels = Labels(frame.columns, frame.response, text, frame.notes, frame.rows, frame.encoder)
+    arrays = {"weights": frame.weights, "offset": frame.offsets, "known": frame.known}
+    return fit_labelled(family, frame.designs, frame.y, labels, **arrays, **options)
+
+
+def _as_dict(given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"Give a dict by name, as in {example}, not {given!r}.")
+    return dict(given or {})

@@ -13,7 +13,7 @@ from glmjax.fitting.formulas.table import Table
 
 # Digits with what spreadsheets put around and between them: signs, currencies, separators, percent.
 _NUMBER = re.compile(r"[\s'(<>=$€£¥+\-−]*[.,]?\d[\d\s.,'’_]*([eE][+\-]?\d+)?[\s%$€£¥)\-]*")
-_PLAIN_NUMBER = re.compile(r"[+\-]?(\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?")
+_PLAIN_NUMBER = re.compile(r"[+\-]?(\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?", re.ASCII)
 _MISSING_MARKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", ".", "-", "--", "–", "—", "?"}
 
 

@@ -31,7 +31,7 @@ designs <- lapply(formulas, function(text) {
 tight <- glm.control(epsilon = 1e-13)
 report <- function(fit) list(coef = unname(coef(fit)), se = unname(sqrt(diag(vcov(fit)))), deviance = deviance(fit),
                              predicted = unname(predict(fit, new, type = "response")))
-aliased <- glm(y ~ x + g + I(2 * x), poisson, d, control = tight)
+aliased <- glm(y ~ x + I(2 * x) + z + offset(log(t)), poisson, d, weights = w, control = tight)
 fits <- list(
   rates = report(glm(y ~ x + g + offset(log(t)), poisson, d, weights = w, control = tight)),
   counts = report(glm(cbind(s, f) ~ z + h, binomial, d, control = tight)),

@@ -1,0 +1,65 @@
+"""All tuning for the hardware. Nothing here changes a result beyond rounding."""
+
+import os
+from functools import cache
+from typing import Any
+
+import jax
+
+# A block of rows and its temporaries should stay in a core's own cache.
+_CACHED_NUMBERS = 2**15
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def block_rows(columns: int) -> int:
+    """How many rows one step of a pass over the data takes."""
+    if not on_cpu():
+        return 2**20
+    return max(1024, min(4096, 1 << (_CACHED_NUMBERS * 2 // columns).bit_length() - 1))
+
+
+def keeps_products(rows: int, columns: int) -> bool:
+    """Whether to form the products of pairs of columns once, which makes X'WX a matrix-vector product."""
+    return on_cpu() and columns <= 6 and rows * columns**2 <= 2 * _CACHED_NUMBERS
+
+
+def padded_rows(rows: int) -> int:
+    """The length that data are padded to, so that similar lengths share compiled code."""
+    if rows <= 4096:
+        return max(128, 1 << (rows - 1).bit_length())
+    step = 1 << rows.bit_length() - (3 if rows < 2**16 else 5)
+    return -(-rows // step) * step
+
+
+def group_size(rows: int, columns: int) -> int | None:
+    """How many data sets advance in lockstep. None is the whole chunk, in one plain vmap."""
+    if not on_cpu():
+        return None
+    return max(1, min(16, 1 << max(0, (_CACHED_NUMBERS // 2 // (rows * columns)).bit_length() - 1)))
+
+
+def straggler_group() -> int:
+    """How many of the data sets that need the careful route are refitted in lockstep."""
+    return 1 if on_cpu() else 256
+
+
+def chunk_size(rows: int, columns: int) -> int:
+    """How many data sets one compiled call takes: a power of two."""
+    numbers = 2**18 if on_cpu() else 2**26
+    return min(2**16, 1 << max(0, (numbers // (rows * columns)).bit_length() - 1))
+
+
+def workers() -> int:
+    """How many threads hand chunks to one device. XLA runs a small problem on one core only."""
+    if not on_cpu():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """Options for glmjax's own outermost `jit` calls. No global setting is touched."""
+    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}

@@ -1,0 +1,126 @@
+"""Fitting many data sets."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glmjax import devices
+from glmjax.errors import ConvergenceWarning, DataWarning, InputError, warn
+from glmjax.fitting import engine
+from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
+from glmjax.fitting.options import Controls, Settings, read_options
+from glmjax.fitting.record import About
+from glmjax.fitting.result import Fit
+from glmjax.fitting.source import Source
+from glmjax.fitting.verdicts import status_counts
+from glmjax.inference.estimate import Estimate
+from glmjax.likelihood.family import Family
+from glmjax.model.arrays import is_traced
+from glmjax.model.checks import check_designs, check_responses, check_weights, fractional_advice
+from glmjax.model.inputs import build_problem, in_floats
+from glmjax.model.labels import Labels
+from glmjax.model.problem import Problem
+from glmjax.model.validity import has_fractional_counts
+from glmjax.solvers.routes import UNDECIDED
+from glmjax.solvers.status import Status
+
+_STRAGGLERS_PER_CHUNK = 8
+
+
+def fit_many(
+    family: Family,
+    X: Any,
+    Y: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    known: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit each row of Y, which has shape (B, n). The options are those of `fit`.
+
+    A design has shape (n, p) if it is shared, or (B, n, p). Weights, offsets and known values have shape (n,)
+    if shared, (B, n), or (B, 1) for one value a data set. `start` has shape (p,) or (B, p).
+
+    The result is a `Fit` with a leading axis, and `many[i]` is one whole fit. It refers to the data, and does not
+    copy them. A bad data set gets the status `INVALID_INPUT` and changes no other. One warning counts the statuses.
+    """
+    problem, labels = build_problem(family, X, Y, weights, offset, known, batched=True)
+    problem, settings, controls = read_options(problem, **options)
+    batched = _batched_leaves(problem)
+    axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
+    about = About(family, labels, settings, problem.rows, options.get("penalty"), batched)
+    if is_traced((problem, controls)):
+        problem, group = in_floats(problem), devices.group_size(problem.rows, problem.size)
+        estimate = map_in_groups(partial(engine.estimate_traced, settings), (problem, controls), axes, group)
+        return Fit(problem, estimate, controls, about)
+    _check_shared(problem, labels)
+    with jax.core.eval_context():
+        estimate, fractional = _estimate_all(settings, problem, controls, axes)
+    _report(estimate.status, fractional, problem, batched, labels)
+    return Fit(None, estimate, controls, replace(about, source=Source(problem, batched)))
+
+
+def _batched_leaves(problem: Problem) -> Batched:
+    flags = replace(
+        jax.tree.map(lambda leaf: np.ndim(leaf) == 2, problem),
+        designs=jax.tree.map(lambda design: design.ndim == 3, problem.designs),
+        penalty=jax.tree.map(lambda _: False, problem.penalty),
+    )
+    return tuple(jax.tree.leaves(flags))
+
+
+def _check_shared(problem: Problem, labels: Labels) -> None:
+    """A fault in what all data sets share is no fault of one of them."""
+    if problem.weights is not None and problem.weights.ndim == 2:
+        return
+    if problem.weights is not None:
+        check_weights(np.asarray(problem.weights), labels)
+    check_designs(replace(problem, designs=jax.tree.map(lambda x: x if x.ndim == 2 else None, problem.designs)), labels)
+
+
+def _one(route: engine.Route, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
+    problem = in_floats(problem)
+    return route(settings, problem, controls), has_fractional_counts(problem)
+
+
+def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
+    """All by the quick route, and then the few that it gave up on by the careful one, so that they hold up no other."""
+    chunk, group = devices.chunk_size(problem.rows, problem.size), devices.group_size(problem.rows, problem.size)
+    careful_sizes = (min(chunk, _STRAGGLERS_PER_CHUNK), 1) if group else (chunk, None)
+    carefully = partial(map_in_chunks, _one, (engine.careful, settings), (problem, controls), axes, *careful_sizes)
+    if not engine.has_quick_route(settings, problem):
+        return carefully()
+    estimate, fractional = map_in_chunks(_one, (engine.quick, settings), (problem, controls), axes, chunk, group)
+    undecided = np.flatnonzero(estimate.status == UNDECIDED)
+    if len(undecided):
+        for whole, part in zip(jax.tree.leaves(estimate), jax.tree.leaves(carefully(undecided)[0])):
+            whole[undecided] = part
+    return estimate, fractional
+
+
+def _report(statuses: np.ndarray, fractional: np.ndarray, problem: Problem, batched: Batched, labels: Labels) -> None:
+    invalid = statuses == Status.INVALID_INPUT
+    if (fractional := fractional & ~invalid).any():
+        warn(
+            f"Y has non-integer values, first in data set {fractional.argmax()}. {fractional_advice(problem)}",
+            DataWarning,
+        )
+    failed = np.flatnonzero(statuses != Status.CONVERGED)
+    if not len(failed):
+        return
+    message = f"{len(failed):,} of {len(statuses):,} fits did not converge: {status_counts(statuses)}. "
+    message += f"See `status`; many[{failed[0]}].summary() explains the first."
+    if invalid.any():
+        first = pick(problem, batched, lambda leaf: np.asarray(leaf)[invalid.argmax()])
+        try:
+            check_designs(first, labels)
+            check_responses(first, labels, warn_of_fractions=False)
+        except InputError as error:
+            message += f" In data set {invalid.argmax()}: {error}"
+    warn(message, ConvergenceWarning)

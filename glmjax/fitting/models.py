@@ -1,0 +1,92 @@
+"""A family with data, as functions of the coefficients."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glmjax.errors import AccuracyWarning, InputError, warn
+from glmjax.fitting.options import require_expected_information
+from glmjax.fitting.result import Fit
+from glmjax.fitting.single import fit_problem
+from glmjax.likelihood.family import Family
+from glmjax.likelihood.program import float_type
+from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.model.checks import check_designs, check_responses
+from glmjax.model.inputs import build_problem, in_floats, padded
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, coef: Array) -> Array:
+    return quantity(Objective(problem), coef)
+
+
+class Model:
+    """The log-likelihood of the coefficients, with its derivatives. The arguments are those of `fit`.
+
+    A marked dispersion is 1 here, unless `known` fixes it or it has a design.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        X: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        known: Mapping[str, Any] | None = None,
+    ) -> None:
+        problem, self._labels = build_problem(family, X, y, weights, offset, known)
+        self.family, self._rows = family, problem.rows
+        if is_traced(problem):
+            self._problem = self._unpadded = in_floats(problem)
+            return
+        check_responses(problem, self._labels, warn_of_fractions=False)
+        check_designs(problem, self._labels)
+        self._problem = padded(problem)
+        self._unpadded = self._problem.map_rows(lambda values: values[: self._rows])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The coefficients' names."""
+        return self._labels.coefficient_names(self._problem.row.free, self._problem.widths)
+
+    def _at(self, quantity: Callable[[Objective, Array], Array], coef: Any) -> Array:
+        coef = jnp.atleast_1d(jnp.asarray(as_numbers(coef, "coef"), float_type()))
+        if coef.shape != (self._problem.size,):
+            raise InputError(f"coef has shape {coef.shape}, but must hold one value each for {', '.join(self.names)}.")
+        return _evaluate(quantity, self._problem, coef)
+
+    def loglik(self, coef: Any) -> Array:
+        """The log-likelihood. It is NaN where a parameter is out of range."""
+        return self._at(Objective.loglik, coef)
+
+    def score(self, coef: Any) -> Array:
+        """The gradient of the log-likelihood."""
+        return self._at(Objective.score, coef)
+
+    def observed_information(self, coef: Any) -> Array:
+        """The negative Hessian of the log-likelihood."""
+        return self._at(Objective.observed_information, coef)
+
+    def expected_information(self, coef: Any) -> Array:
+        """The Fisher information. It is NaN, with a warning, if it cannot be computed accurately."""
+        require_expected_information(self._problem, "Model.expected_information")
+        information = self._at(Objective.expected_information, coef)
+        if not is_traced(information) and np.isnan(information).any():
+            warn("The expected information does not exist here, or could not be computed accurately.", AccuracyWarning)
+        return information
+
+    def fit(self, **options: Any) -> Fit:
+        """Fit it. The options are those of `fit`."""
+        return fit_problem(self.family, self._unpadded, self._labels, **options)
+
+    def __repr__(self) -> str:
+        return f"Model({self.family.name}, {self._rows} rows, coefficients {', '.join(self.names)})"

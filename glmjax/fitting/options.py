@@ -1,0 +1,122 @@
+"""The options of a fit, checked, and split into what is compiled in and what is not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from glmjax.errors import InputError, unknown_choice
+from glmjax.likelihood.program import float_type
+from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.model.penalties import as_penalty
+from glmjax.model.problem import Problem
+from glmjax.solvers.methods import Method, as_method
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A change here compiles anew."""
+
+    method: Method
+    dispersion: str  # "pearson", "ml", "given" or "none"
+    trace_rows: int = 0
+    safeguards: bool = True
+
+
+class Controls(NamedTuple):
+    """These change freely."""
+
+    numbers: Any  # tol, max_iter and the given dispersion, in one array since each argument costs a transfer
+    start: Any
+
+
+def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
+    marked = problem.row.density.dispersion
+    if dispersion is None:
+        return "pearson" if problem.profiled else "none", 1.0
+    if marked is not None and not problem.profiled:
+        raise InputError(f"{marked!r} has a design or a known value already, so leave out dispersion=.")
+    if isinstance(dispersion, str):
+        if dispersion not in ("pearson", "ml"):
+            raise unknown_choice("dispersion", dispersion, ["pearson", "ml", "a positive number"])
+        if dispersion == "ml" and marked is None:
+            raise InputError(
+                f"{problem.row.density.name} marks no dispersion, so its likelihood cannot estimate one. "
+                "Use dispersion='pearson' for a quasi-likelihood fit."
+            )
+        return dispersion, 1.0
+    value = as_numbers(dispersion, "dispersion")
+    if value.ndim or not (is_traced(value) or 0 < value < np.inf):
+        raise InputError(f"dispersion must be 'pearson', 'ml' or one positive number, not {dispersion!r}.")
+    return "given", value
+
+
+def _start(problem: Problem, start: Any) -> Any:
+    if start is None:
+        return None
+    free, numpy = problem.row.free, jnp if is_traced(start) else np
+    if isinstance(start, Mapping):
+        for name in start:
+            if name not in free:
+                raise unknown_choice("parameter in start", name, free)
+        if missing := [name for name in free if name not in start]:
+            raise InputError(f"start has no coefficients for {missing[0]!r}. Give some for each of {', '.join(free)}.")
+        start = numpy.concatenate([numpy.atleast_1d(as_numbers(start[name], "start")) for name in free], axis=-1)
+    start = numpy.array(as_numbers(start, "start"), float_type(), ndmin=1)
+    if start.shape not in ((problem.size,), (*problem.y.shape[:-1], problem.size)):
+        counts = ", ".join(f"{width or 1} for {name}" for name, width in zip(free, problem.widths))
+        raise InputError(f"start has shape {start.shape}, but there are {problem.size} coefficients: {counts}.")
+    # An earlier fit's coef holds NaN for its aliased columns.
+    return numpy.where(numpy.isnan(start), 0, start)
+
+
+def require_expected_information(problem: Problem, what: str) -> None:
+    if problem.traits.censored:
+        raise InputError(
+            f"{what} needs the expected information, which {problem.row.density.name} does not define: under "
+            "censoring it depends on how the censoring arose, and the log-likelihood does not say. "
+            "Use the observed information (method='newton')."
+        )
+
+
+def read_options(
+    problem: Problem,
+    *,
+    method: Any = "auto",
+    start: Any = None,
+    dispersion: Any = None,
+    penalty: Any = None,
+    tol: Any = None,
+    max_iter: Any = None,
+    trace: bool = False,
+    safeguards: bool = True,
+    **misspelt: Any,
+) -> tuple[Problem, Settings, Controls]:
+    """The problem with its penalty, and the rest of the options."""
+    for name in misspelt:
+        raise unknown_choice("option", name, ["weights", "offset", "known", *read_options.__kwdefaults__])  # type: ignore[misc]
+    method = as_method(method)
+    if method.scoring:
+        require_expected_information(problem, method.rule.name)
+    kind, value = _dispersion(problem, dispersion)
+    if penalty is not None:
+        scale = np.asarray(value, float_type()) if not is_traced(value) else value
+        problem = replace(problem, penalty=as_penalty(penalty, problem.size, scale))
+        if not callable(penalty):
+            require_expected_information(problem, "Jeffreys' penalty")
+    if tol is None:
+        tol = np.finfo(float_type()).eps ** (0.52 if method.exact else 0.45)
+    elif not (isinstance(tol, jax.core.Tracer) or (isinstance(tol, Real | jax.Array) and 0 <= tol < np.inf)):
+        raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
+    if max_iter is None:
+        max_iter = method.max_iter
+    elif not isinstance(max_iter, Integral) or max_iter < 0:
+        raise InputError(f"max_iter must be a whole number that is not negative, not {max_iter!r}.")
+    numbers = (tol, max_iter, value)
+    controls = Controls((jnp if is_traced(numbers) else np).array(numbers, float_type()), _start(problem, start))
+    trace_rows = max(int(max_iter), method.max_iter) + 1 if trace else 0
+    return problem, Settings(method, kind, trace_rows, bool(safeguards)), controls

@@ -1,0 +1,129 @@
+"""Fitting one data set."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
+from glmjax.fitting.engine import estimate_concrete, estimate_traced
+from glmjax.fitting.options import Controls, read_options
+from glmjax.fitting.record import About
+from glmjax.fitting.result import Fit
+from glmjax.fitting.verdicts import verdict
+from glmjax.likelihood.family import Family
+from glmjax.model.arrays import is_traced
+from glmjax.model.checks import check_designs, check_responses
+from glmjax.model.inputs import build_problem, in_floats, padded
+from glmjax.model.labels import Labels
+from glmjax.model.problem import Problem
+from glmjax.solvers.status import Status
+
+# Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
+_CHECKED_AT_ONCE = 100_000
+
+
+def fit(
+    family: Family,
+    X: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    known: Mapping[str, Any] | None = None,
+    method: Any = "auto",
+    start: Any = None,
+    dispersion: str | float | None = None,
+    penalty: str | Callable[[Array], Array] | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    trace: bool = False,
+    safeguards: bool = True,
+) -> Fit:
+    """Fit a family by maximum likelihood. It is a pure function: `jit`, `vmap` and `grad` work through it.
+
+    Args:
+        X: the first parameter's design, used as given, or a dict with a design for each of some parameters.
+            The others are constants.
+        weights: prior weights. They divide a marked dispersion, and otherwise multiply a row's log-likelihood.
+            A row of weight zero is absent.
+        offset: added to the first parameter's linear predictor, or a dict by parameter.
+        known: the function's other arguments, and parameters to hold fixed: scalars, or one value a row.
+        method: "auto", "newton", "fisher", "irls", "lbfgs", an Optax optimiser or a `StepRule`.
+        start: coefficients to start from, flat or as a dict by parameter. None derives them.
+        dispersion: "pearson" (the default where one is marked), "ml", or a number.
+        penalty: "jeffreys", or a smooth function of `coef` that is subtracted from the log-likelihood.
+        tol: the distance from the maximum, in standard errors, at which to stop. About 1e-8 by default.
+        max_iter: by default 100 for Newton, 300 for scoring, 10,000 for Optax and 1,000 for other rules.
+        trace: keep every iterate, in `fit.trace`.
+        safeguards: False takes every step in full, on the unmodified matrix.
+
+    On concrete arrays, bad input raises `InputError`, and any status but `CONVERGED` warns.
+    """
+    problem, labels = build_problem(family, X, y, weights, offset, known)
+    return fit_problem(
+        family,
+        problem,
+        labels,
+        method=method,
+        start=start,
+        dispersion=dispersion,
+        penalty=penalty,
+        tol=tol,
+        max_iter=max_iter,
+        trace=trace,
+        safeguards=safeguards,
+    )
+
+
+def fit_labelled(
+    family: Family,
+    X: Any,
+    y: Any,
+    labels: Labels,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    known: Any = None,
+    **options: Any,
+) -> Fit:
+    """`fit`, with names and notes that the arrays do not carry."""
+    return fit_problem(family, build_problem(family, X, y, weights, offset, known)[0], labels, **options)
+
+
+def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
+    problem, settings, controls = read_options(problem, **options)
+    about = About(family, labels, settings, problem.rows, options.get("penalty"))
+    if is_traced((problem, controls)):
+        problem = in_floats(problem)
+        return Fit(problem, estimate_traced(settings, problem, controls), controls, about)
+    check_responses(problem, labels)
+    if problem.rows * problem.size <= _CHECKED_AT_ONCE:
+        check_designs(problem, labels)
+    own = padded(problem)
+    with jax.core.eval_context():
+        estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
+        result = Fit(own, estimate, controls, about)
+        _report(result, controls)
+    return result
+
+
+def _report(result: Fit, controls: Controls) -> None:
+    status = result.status
+    if status == Status.INVALID_INPUT and controls.start is not None:
+        raise InputError(
+            "The log-likelihood or its derivatives are not finite at start. Start is on the link scale, and must "
+            "keep every row's parameters in range. Leave it out to have it derived."
+        )
+    if status == Status.INVALID_INPUT:
+        raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
+    if message := verdict(result):
+        warn(message, ConvergenceWarning)
+    elif not result._layout.traits.canonical or result._about.settings.dispersion == "pearson":
+        if np.isnan(result._estimate.dispersion):
+            cause = "no residual degrees of freedom are left" if result.df_resid <= 0 else "the variance is not finite"
+            warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)
+        elif np.isnan(result._estimate.cov).all() and not np.all(result._estimate.aliased):
+            warn("The expected information could not be computed accurately. Standard errors are NaN.", AccuracyWarning)

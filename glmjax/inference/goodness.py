@@ -1,0 +1,143 @@
+"""How well a model fits: its log-likelihood, and its deviance from the saturated and the null model."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from glmjax.inference.dispersion import ml_dispersion
+from glmjax.inference.estimate import Estimate
+from glmjax.inference.state import at_fitted_dispersion
+from glmjax.likelihood import expectation
+from glmjax.likelihood.density import Known, Predictors, Row
+from glmjax.likelihood.links import NamedLink, approximate_forward
+from glmjax.likelihood.row_expectations import mean_and_variance
+from glmjax.likelihood.traits import traits
+from glmjax.model.blocks import Block, by_row
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.solvers.linalg import epsilon
+from glmjax.solvers.scalar import maximise_scalar
+from glmjax.solvers.start import RowGuess
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: bool) -> tuple[Array, Array]:
+    """The log-likelihood, and a bound on its rounding error."""
+    coef, dispersion = estimate.effective_coef, estimate.dispersion
+    if problem.profiled and not dispersion_is_given:
+        dispersion = ml_dispersion(Objective(problem), coef)
+    objective = Objective(problem.at_dispersion(dispersion))
+    rounding = epsilon() * objective.rows.total(objective.row.magnitude, coef) / problem.present.sum() ** 0.5
+    return jnp.where(problem.profiled & (dispersion == 0), jnp.inf, objective.loglik(coef)), rounding
+
+
+def mass_of_a_row(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+    """What one fitted density sums or integrates to, with its error: 1, unless a constant was left out."""
+    problem = at_fitted_dispersion(problem, estimate)
+    first = jnp.argmax(problem.present)
+    block = Block(problem.map_rows(lambda values: values[first][None]))
+    eta = block.predictors(estimate.effective_coef)
+    mass, error = block.map(lambda _, at, known: expectation.total_mass(problem.row.law(at, known)), eta)
+    return mass[0], error[0]
+
+
+def fitted_means(problem: Problem, estimate: Estimate) -> Array:
+    """E[y] for each row."""
+    row = problem.row
+    if not (problem.is_classical and problem.traits.linear):
+        problem = at_fitted_dispersion(problem, estimate)
+
+    def of_block(block: Block) -> Array:
+        return block.map(lambda *args: mean_and_variance(row, *args)[0], block.predictors(estimate.effective_coef))
+
+    return by_row(problem, of_block)
+
+
+def _replaced(eta: Predictors, index: int, value: Array) -> Predictors:
+    return (*eta[:index], value, *eta[index + 1 :])
+
+
+def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) -> Array:
+    """Twice what one row would gain if its main parameter were its own, the others staying as they are."""
+    found, name = traits(row), row.free[main]
+    centre, own = found.centres[main], jnp.full_like(y, jnp.nan)
+    saturated = own
+    if centre is not None and found.exact_centres[main]:
+        value = centre.of(y, row.density.bounds(known)[1])
+        # On the parameter's own scale, since the link may not reach it, as log does not reach 0.
+        theta = _replaced(tuple(row.parameters(eta).values()), main, jnp.nan_to_num(value, posinf=700, neginf=-700))
+        saturated = replace(row, linked=False).loglik(y, theta, known)
+        own = approximate_forward(row.density.links[name], value)
+    fixed_y, fixed_eta, fixed_known = lax.stop_gradient((y, eta, known))
+    (low, high), missing = found.ranges[main], ~jnp.isfinite(saturated)
+
+    def kernel(x: Array) -> Array:
+        value = row.kernel(fixed_y, _replaced(fixed_eta, main, x), fixed_known)
+        return jnp.where((x >= low) & (x <= high), value, jnp.nan)
+
+    best = maximise_scalar(kernel, fixed_eta[main] + 0 * fixed_y, missing)
+    gain = jnp.where(missing, row.loglik(y, _replaced(eta, main, best), known), saturated) - row.loglik(y, eta, known)
+    if isinstance(row.density.links[name], NamedLink) and not found.kinked:
+        # Where the two log-likelihoods cancel, the integral of the score between them keeps its digits.
+        reach = jnp.where(jnp.isfinite(own), own - eta[main], 0)
+        nodes = eta[main] + reach * (1 + _NODES.astype(y.dtype)) / 2
+        scores = jax.vmap(lambda x: row.derivatives(y, _replaced(eta, main, x), known).score[main])(nodes)
+        cancels = jnp.isfinite(own) & (jnp.abs(gain) < 1e-4 * row.magnitude(y, eta, known))
+        gain = jnp.where(cancels, reach * (scores @ _NODE_WEIGHTS.astype(y.dtype)) / 2, gain)
+    return 2 * jnp.maximum(gain, 0)
+
+
+def block_deviances(block: Block, eta: Predictors) -> Array:
+    """Each row's unweighted deviance. As in R it is not divided by a constant dispersion."""
+    problem = block.problem
+    deviances = block.map(lambda *args: unit_deviance(problem.row, problem.main, *args), eta)
+    fixed = problem.known.get(str(problem.row.density.dispersion))
+    return deviances * fixed if fixed is not None and jnp.ndim(fixed) == 0 else deviances
+
+
+def deviance(problem: Problem, estimate: Estimate) -> Array:
+    rows = Objective(problem).rows
+    return rows.sum(lambda block: block.total(block_deviances(block, block.predictors(estimate.effective_coef))))
+
+
+def has_intercept(problem: Problem) -> Array:
+    """Whether the main design has a constant column."""
+    design = problem.designs[problem.main]
+    if design is None:
+        return jnp.array(True)
+    first = design[jnp.argmax(problem.present)]
+    return (((design == first) | ~problem.present[:, None]).all(0) & (first != 0)).any()
+
+
+def null_deviance(problem: Problem, estimate: Estimate) -> Array:
+    """As in R: the main predictor is the offset, plus a constant if the design has one."""
+    main, row = problem.main, problem.row
+    fixed_problem, fixed_coef = lax.stop_gradient((problem, estimate.effective_coef))
+    objective = Objective(fixed_problem)
+
+    def predictors(block: Block, coef: Array, level: Array) -> Predictors:
+        offset = block.offsets[main]
+        return _replaced(block.predictors(coef), main, level if offset is None else level + offset)
+
+    def kernel(level: Array) -> Array:
+        def of_block(block: Block) -> Array:
+            eta = predictors(block, fixed_coef, level)
+            return block.total(objective.in_range(block.map(row.kernel, eta), eta))
+
+        return objective.rows.sum(of_block)
+
+    guess, whole = RowGuess(objective), objective.rows.whole()
+    # Starts from which every row is in range, whichever side the edge is on.
+    levels = guess.typical(whole) - predictors(whole, fixed_coef, jnp.zeros(()))[main] + 0 * whole.y
+    fitted = whole.changes(fixed_coef)[main] + 0 * whole.y
+    starts = jnp.stack([f(x) for x in (levels, fitted) for f in (jnp.mean, jnp.min, jnp.max)])
+    start = starts[jnp.argmax(jnp.nan_to_num(lax.map(kernel, starts), nan=-jnp.inf))]
+    level = jnp.where(has_intercept(fixed_problem), maximise_scalar(kernel, start), 0)
+    rows = Objective(problem).rows
+    return rows.sum(
+        lambda block: block.total(block_deviances(block, predictors(block, estimate.effective_coef, level)))
+    )

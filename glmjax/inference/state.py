@@ -1,0 +1,25 @@
+"""A finished fit's objective, for what is computed on request."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from glmjax.inference.estimate import Estimate
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.solvers.basis import find_basis, in_basis
+from glmjax.solvers.start import RowGuess
+
+
+def working_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array]:
+    """The objective in a well-conditioned basis, and the estimate in that basis.
+
+    Whatever inverts an information matrix should work here, and map back through `objective.basis`.
+    """
+    basis = find_basis(problem, RowGuess(Objective(lax.stop_gradient(problem))).weights, estimate.aliased)
+    return in_basis(problem, basis), basis.inverse @ estimate.effective_coef
+
+
+def at_fitted_dispersion(problem: Problem, estimate: Estimate) -> Problem:
+    """The problem whose rows are the fitted distributions."""
+    usable = (estimate.dispersion > 0) & jnp.isfinite(estimate.dispersion)
+    return problem.at_dispersion(jnp.where(usable, estimate.dispersion, jnp.nan))

@@ -1,0 +1,88 @@
+"""Turns what users pass into arrays of floats."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from glmjax import devices
+from glmjax.errors import InputError
+from glmjax.likelihood.program import float_type
+
+_ALIGNMENT = 64  # XLA reads an array at such an address in place
+_PARALLEL_BYTES = 2**23
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(values: Any, what: str) -> Any:
+    """A NumPy or JAX array of real numbers, not copied if it is one already."""
+    if type(values) is np.ndarray and values.dtype.kind in "fiub":
+        return values
+    if isinstance(values, list | tuple) and is_traced(values):
+        values = jnp.asarray(values)
+    if isinstance(values, jax.Array) and not jnp.iscomplexobj(values):
+        return values
+    if hasattr(values, "toarray"):
+        raise InputError(f"{what} is a sparse matrix, which glmjax does not take. Pass {what}.toarray().")
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{what} is not rectangular: its rows differ in length.") from error
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind not in "OUS":
+        raise InputError(f"{what} must hold real numbers, not {array.dtype}. Convert it first.")
+    numbers = np.empty(array.shape)
+    for index, value in np.ndenumerate(array):
+        try:
+            if isinstance(value, str | bytes):
+                raise ValueError
+            numbers[index] = np.nan if value is None or type(value).__name__ == "NAType" else value
+        except (TypeError, ValueError):
+            where = f" in row {index[0]}" if index else ""
+            shown = value.item() if isinstance(value, np.generic) else value
+            raise InputError(
+                f"{what} must hold numbers, but has {shown!r}{where}. Convert it, or let gj.glm code factors."
+            ) from None
+    return numbers
+
+
+def column_names(design: Any) -> tuple[str, ...] | None:
+    columns = getattr(design, "columns", None)
+    if columns is None:
+        name = getattr(design, "name", None)
+        return (name,) if isinstance(name, str) and name else None
+    return tuple(map(str, columns))
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    dtype = float_type()
+    size = dtype.itemsize * int(np.prod(shape))
+    if size < 2**16:
+        return np.empty(shape, dtype)
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[first : first + size].view(dtype).reshape(shape)
+
+
+def padded_copy(values: Any, rows: int) -> np.ndarray:
+    """A copy in floats, filled up with its first row. A fit keeps it, so later changes by the caller do no harm."""
+    values = np.asarray(values)
+    if values.ndim == 0:
+        return values.astype(float_type())
+    copy, given = aligned_empty((rows, *values.shape[1:])), len(values)
+    if copy.nbytes < _PARALLEL_BYTES:
+        copy[:given] = values
+    else:
+        ends = np.linspace(0, given, devices.workers() + 1).astype(int)
+        with ThreadPoolExecutor(len(ends) - 1) as pool:
+            list(pool.map(lambda part: np.copyto(copy[part], values[part]), map(slice, ends[:-1], ends[1:])))
+    copy[given:] = values[0]
+    return copy

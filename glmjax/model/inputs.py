@@ -1,0 +1,169 @@
+"""Builds a problem from a user's arguments, checking names and shapes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from glmjax import devices
+from glmjax.errors import InputError, unknown_choice
+from glmjax.likelihood.density import Row
+from glmjax.likelihood.family import Family
+from glmjax.likelihood.program import float_type
+from glmjax.model.arrays import as_numbers, column_names, padded_copy
+from glmjax.model.labels import NO_LABELS, Labels
+from glmjax.model.problem import Problem
+
+
+def require_family(family: Any) -> None:
+    if isinstance(family, Family):
+        return
+    if getattr(family, "__module__", "").startswith("glmjax.families") and callable(family):
+        raise InputError(f"Call it to get the family: gj.families.{family.__name__}().")
+    raise InputError(
+        f"The family must be one from gj.families, such as gj.families.poisson(), or a function decorated with "
+        f"@gj.family(...), not {type(family).__name__}."
+    )
+
+
+def _by_parameter(values: Any, what: str, family: Family, known: Mapping[str, Any]) -> dict[str, Any]:
+    """A design or offset for each parameter that has one. A plain one belongs to the first free parameter."""
+    unfixed = [name for name in family.parameters if name not in known]
+    if not unfixed:
+        raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
+    if not isinstance(values, Mapping):
+        return {} if values is None else {unfixed[0]: values}
+    for name in values:
+        if name not in family.links:
+            raise unknown_choice(f"parameter in {what}", name, family.parameters)
+        if name in known:
+            raise InputError(f"{name!r} is both in {what} and fixed by known. Leave it out of one.")
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _label(what: str, name: str, given: Any) -> str:
+    return f"{what}[{name!r}]" if isinstance(given, Mapping) else what
+
+
+def _response(y: Any, batched: bool) -> Any:
+    what = "Y" if batched else "y"
+    y = as_numbers(y, what)
+    if y.ndim == 2 + batched and y.shape[-1] == 1:
+        y = y[..., 0]
+    if y.ndim != 1 + batched:
+        if batched:
+            raise InputError(f"Y must have shape (data sets, rows), not {y.shape}. For one data set, use gj.fit.")
+        raise InputError(
+            f"y must have one value a row, but has shape {y.shape}. Use gj.fit_many for many data sets, and "
+            "known={'trials': ...} for successes out of trials."
+        )
+    if 0 in y.shape:
+        raise InputError(f"{what} has no rows: its shape is {y.shape}. A fit needs at least one observation.")
+    return y
+
+
+def _check_rows(what: str, length: int, y: Any) -> None:
+    if length != y.shape[-1]:
+        response = "y" if y.ndim == 1 else "each data set in Y"
+        raise InputError(f"{what} has {length} rows, but {response} has {y.shape[-1]}. Give one for each observation.")
+
+
+def _check_count(what: str, count: int, y: Any) -> None:
+    if count != len(y):
+        raise InputError(f"{what} has {count} data sets, but Y has {len(y)}. Give one for each, or one to share.")
+
+
+def _design(values: Any, what: str, y: Any) -> Any:
+    design = as_numbers(values, what)
+    if design.ndim == 1:
+        design = design[:, None]
+    if not 2 <= design.ndim <= y.ndim + 1:
+        shapes = "(rows, columns)" + (" or (data sets, rows, columns)" if y.ndim == 2 else "")
+        raise InputError(f"{what} must have shape {shapes}, not {design.shape}.")
+    _check_rows(what, design.shape[-2], y)
+    if design.ndim == 3:
+        _check_count(what, len(design), y)
+    if design.shape[-1] == 0:
+        raise InputError(f"{what} has no columns. For an intercept alone, pass a column of ones.")
+    return design
+
+
+def _row_values(values: Any, what: str, y: Any, scalar: bool) -> Any:
+    """One value a row. A single value is kept as such if `scalar`, and repeated otherwise."""
+    array = as_numbers(values, what)
+    if array.ndim == 2 and array.shape[1] == 1 and (y.ndim == 1 or len(array) == y.shape[1] != len(y)):
+        array = array[:, 0]
+    if array.ndim > y.ndim:
+        raise InputError(f"{what} must be one number, or one for each row, but has shape {array.shape}.")
+    if array.ndim == 2:
+        _check_count(what, len(array), y)
+    if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
+        spread = jnp.broadcast_to if isinstance(array, jax.core.Tracer) else np.broadcast_to
+        return array if scalar and array.ndim == 0 else spread(array, (*array.shape[:-1], y.shape[-1]))
+    if y.ndim == 2 and array.shape == (len(y),) != y.shape[1:]:
+        raise InputError(
+            f"{what} has {len(array)} values, but each data set has {y.shape[1]} rows. "
+            f"For one value a data set, give it shape ({len(y)}, 1)."
+        )
+    _check_rows(what, array.shape[-1], y)
+    return array
+
+
+def build_problem(
+    family: Family, X: Any, y: Any, weights: Any, offset: Any, known: Any, batched: bool = False
+) -> tuple[Problem, Labels]:
+    """The problem, with the arrays as they were given. If `batched`, some have a leading axis of data sets."""
+    require_family(family)
+    known = {} if known is None else known
+    if not isinstance(known, Mapping):
+        raise InputError("known must map names to values, as in known={'trials': n}.")
+    density = family._density(known)
+    designs, offsets = _by_parameter(X, "X", family, known), _by_parameter(offset, "offset", family, known)
+    if not designs:
+        raise InputError("X gives no design. For an intercept alone, pass a column of ones.")
+    profiled = family.dispersion is not None and not any(family.dispersion in d for d in (known, designs, offsets))
+    free = tuple(p for p in family.parameters if p not in known and not (profiled and p == family.dispersion))
+    y = _response(y, batched)
+    problem = Problem(
+        tuple(_design(designs[p], _label("X", p, X), y) if p in designs else None for p in free),
+        y,
+        None if weights is None else _row_values(weights, "weights", y, False),
+        tuple(_row_values(offsets[p], _label("offset", p, offset), y, False) if p in offsets else None for p in free),
+        {name: _row_values(values, f"known[{name!r}]", y, True) for name, values in known.items()},
+        Row(density, free),
+        profiled,
+        masked=weights is not None,
+    )
+    if profiled and not problem.traits.dispersion_scales:
+        raise InputError(
+            f"{family.dispersion!r} is marked as the dispersion of {family.name}, but the score is not proportional "
+            "to its inverse, so the other estimates depend on it. Mark a variance, not a standard deviation or a "
+            "shape, or mark nothing: it is then estimated like any other parameter."
+        )
+    columns = {name: names for name, design in designs.items() if (names := column_names(design))}
+    return problem, Labels(columns) if columns else NO_LABELS
+
+
+def in_floats(problem: Problem) -> Problem:
+    """A traced problem, in the precision in force."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_type()), problem)
+
+
+def padded(problem: Problem) -> Problem:
+    """A concrete problem's own copy, filled up with rows of weight zero to a length that others share."""
+    given, rows = problem.rows, devices.padded_rows(problem.rows)
+    weights = np.zeros(rows, float_type())
+    weights[:given] = 1 if problem.weights is None else problem.weights
+    return Problem(
+        tuple(None if design is None else padded_copy(design, rows) for design in problem.designs),
+        padded_copy(problem.y, rows),
+        weights,
+        tuple(None if offset is None else padded_copy(offset, rows) for offset in problem.offsets),
+        {name: padded_copy(values, rows) for name, values in problem.known.items()},
+        problem.row,
+        problem.profiled,
+        masked=problem.masked and not weights[:given].all(),
+        penalty=problem.penalty,
+    )

@@ -1,0 +1,42 @@
+"""The names and notes that go with a model but take no part in its arithmetic."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """`columns` names each parameter's design columns. `rows` are the kept rows' positions in a data frame.
+
+    `encoder` turns new data into designs, offsets and known values, each a dict by name.
+    """
+
+    columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    response: str = "y"
+    formula: str | None = None
+    notes: tuple[str, ...] = ()
+    rows: np.ndarray | None = None
+    encoder: Callable[[Any], tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] | None = None
+
+    def coefficient_names(self, parameters: Sequence[str], widths: Sequence[int | None]) -> tuple[str, ...]:
+        """The first design's columns go by their own names, others by "parameter:column", constants by parameter."""
+        names: list[str] = []
+        prefixed = False
+        for parameter, width in zip(parameters, widths):
+            if width is None:
+                names.append(parameter)
+                continue
+            columns = self.columns.get(parameter) or [f"x{j}" for j in range(width)]
+            names += [f"{parameter}:{column}" if prefixed else column for column in columns]
+            prefixed = True
+        clashes = {name for name, width in zip(parameters, widths) if width is None and names.count(name) > 1}
+        for parameter in clashes:
+            position = sum(width or 1 for width in widths[: list(parameters).index(parameter)])
+            names[position] = f"{parameter}:Intercept"
+        return tuple(names)
+
+
+NO_LABELS = Labels()

@@ -1,0 +1,33 @@
+"""Whether data can be fitted, as a flag inside compiled code. `inputs.py` names the cause where it can raise."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glmjax.model.problem import Problem
+
+
+def responses_are_valid(problem: Problem) -> Array:
+    """All but the designs, whose faults show by themselves as NaN in the information."""
+    good = problem.row.density.contains(problem.y, problem.known)
+    for values in jax.tree.leaves(problem.offsets):
+        good &= jnp.isfinite(values)
+    for values in problem.known.values():
+        good &= jnp.isfinite(values)
+    if problem.weights is None:
+        return good.all()
+    weights = problem.weights
+    return ((good & (weights > 0) & (weights < jnp.inf)) | (weights == 0)).all() & (weights > 0).any()
+
+
+def is_valid(problem: Problem) -> Array:
+    valid = responses_are_valid(problem)
+    for design in jax.tree.leaves(problem.designs):
+        valid &= (jnp.isfinite(design).all(1) | ~problem.present).all()
+    return valid
+
+
+def has_fractional_counts(problem: Problem) -> Array:
+    if not problem.row.density.support.discrete:
+        return jnp.array(False)
+    return ((jnp.abs(problem.y - jnp.round(problem.y)) > 1e-7) & problem.present).any()

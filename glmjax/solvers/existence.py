@@ -1,0 +1,112 @@
+"""Decides by linear programming whether the maximum likelihood estimate exists."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glmjax.errors import InputError
+from glmjax.likelihood.family import Family
+from glmjax.model.arrays import is_traced
+from glmjax.model.checks import check_designs, check_responses
+from glmjax.model.inputs import build_problem, padded
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.solvers.basis import find_basis, in_basis
+from glmjax.solvers.recession import asks_of_rows, clean_direction, negligible, standardise, tendencies, undetermined
+from glmjax.solvers.start import RowGuess
+
+
+@dataclass(frozen=True)
+class Existence:
+    """The answer of `check_existence`.
+
+    The log-likelihood keeps rising along `direction`, which is zero if the estimate `exists`. `infinite` holds
+    its signs, and `separated` marks the rows that it fits ever better.
+    """
+
+    exists: bool
+    direction: np.ndarray
+    infinite: np.ndarray
+    separated: np.ndarray = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+
+    def __bool__(self) -> bool:
+        return self.exists
+
+    def __str__(self) -> str:
+        if self.exists:
+            return "The maximum likelihood estimate exists: no direction improves some rows and harms none."
+        runaways = ", ".join(f"{name} → {'+' if s > 0 else '-'}inf" for name, s in zip(self.names, self.infinite) if s)
+        return f"The maximum likelihood estimate does not exist: {runaways}, fitting {self.separated.sum()} rows ever better."
+
+
+@jax.jit
+def _constraints(problem: Problem) -> tuple[Array, ...]:
+    basis = find_basis(problem, RowGuess(Objective(problem)).weights)
+    objective = in_basis(problem, basis)
+    tending = tendencies(objective, jax.numpy.zeros(problem.size))
+    rows, back = standardise(objective.rows.whole(), tending.informative)
+    return (rows, basis.matrix @ back, *asks_of_rows(rows, tending.signs))
+
+
+@jax.jit
+def _in_coefficients(rows: Array, separated: Array, back: Array, direction: Array) -> Array:
+    return clean_direction(back, direction, undetermined(rows, separated, back))
+
+
+def _best_direction(asks: np.ndarray, goal: np.ndarray) -> np.ndarray:
+    """Maximise goal·d over the unit box with asks·d ≥ 0. Rows join the program only once they are violated."""
+    from scipy.optimize import linprog
+
+    batch, tolerance = 50 * asks.shape[1], max(1e-10, negligible() / 4)
+    included = np.zeros(len(asks), bool)
+    included[:: max(1, len(asks) // batch)] = True
+    options = {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
+    while True:
+        some = asks[included]
+        result = linprog(-goal, A_ub=-some, b_ub=np.zeros(len(some)), bounds=(-1, 1), method="highs", options=options)
+        if result.status != 0:
+            raise RuntimeError(f"The linear program of check_existence failed: {result.message}")
+        margins = np.where(included, 0, asks @ result.x)
+        worst = np.argsort(margins)[:batch]
+        if margins[worst[0]] >= -tolerance:
+            return result.x
+        included[worst[margins[worst] < 0]] = True
+
+
+def check_existence(
+    family: Family, X: Any, y: Any, *, weights: Any = None, offset: Any = None, known: Mapping[str, Any] | None = None
+) -> Existence:
+    """Whether the maximum likelihood estimate exists, for a family with one linear predictor.
+
+    The log-likelihood tells which rows keep improving as their predictor goes to +∞ or -∞. A linear program
+    (SciPy's HiGHS) then looks for a direction that moves some of them that way and harms no row.
+    """
+    problem, labels = build_problem(family, X, y, weights, offset, known)
+    if is_traced(problem):
+        raise InputError("check_existence needs concrete arrays. Under a JAX transformation, read the fit's status.")
+    if len(problem.designs) > 1:
+        raise InputError(
+            f"check_existence decides for one linear predictor, but {', '.join(problem.row.free)} are all free. "
+            "Fix the others with known=, or read the fit's status."
+        )
+    check_responses(problem, labels, warn_of_fractions=False)
+    check_designs(problem, labels)
+    rows, back, free, asks = (np.asarray(x, float) for x in _constraints(padded(problem)))
+    # Each round separates more rows, and the sum of directions separates them all.
+    direction, separated, live = np.zeros(problem.size), np.zeros(len(asks), bool), asks.any(1)
+    while (waiting := live & ~separated).any():
+        step = _best_direction(asks[live], asks[waiting].sum(0))
+        gained = waiting & (asks @ step > 10 * negligible())
+        if not gained.any():
+            break
+        direction, separated = direction + step, separated | gained
+    direction = np.asarray(_in_coefficients(rows, separated, back, free @ direction), float)
+    names = labels.coefficient_names(problem.row.free, problem.widths)
+    if separated.any():
+        direction = direction / np.abs(direction).max()
+    return Existence(not separated.any(), direction, np.sign(direction).astype(int), separated[: problem.rows], names)

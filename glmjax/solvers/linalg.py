@@ -1,0 +1,71 @@
+"""Small dense linear algebra that does not depend on the scales of the coefficients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from glmjax.likelihood.program import float_type
+
+_LARGEST_SWEPT = 12
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_type()).eps)
+
+
+class Inverse(NamedTuple):
+    """The inverse of a symmetric matrix, made positive definite where the matrix is not."""
+
+    matrix: Array
+    definite: Array
+    escape: Array | None = None  # a unit step along the most negative curvature, or zero
+
+
+def quick_inverse(matrix: Array) -> Inverse:
+    """For well-conditioned matrices. A singular one gives huge or NaN entries, which `inflation` shows."""
+    size = len(matrix)
+    if size > _LARGEST_SWEPT:
+        inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(size, dtype=matrix.dtype))
+        return Inverse(inverse, jnp.isfinite(inverse[0, 0]))
+    # The sweep operator, unrolled: a LAPACK call costs more than all this arithmetic.
+    definite = jnp.array(True)
+    for j in range(size):
+        unit = np.arange(size) == j
+        pivot = matrix[j, j]
+        column = jnp.where(unit, -1, matrix[j])
+        definite &= pivot > 0
+        matrix = jnp.where(unit | unit[:, None], 0, matrix) - column[:, None] * (column / jnp.abs(pivot))
+    return Inverse(-matrix, definite)
+
+
+def robust_inverse(matrix: Array) -> Inverse:
+    """For any matrix: eigenvalues count by their size, and those lost in rounding are raised to its level."""
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    usable = jnp.isfinite(matrix).all()
+    scale = jnp.where(usable & (diagonal > np.finfo(matrix.dtype).tiny / epsilon() ** 2), diagonal, 1) ** -0.5
+    values, vectors = jnp.linalg.eigh(jnp.where(usable, matrix * scale * scale[:, None], 0))
+    floor = 4 * epsilon() * jnp.maximum(jnp.abs(values).max(), 1)
+    roots = scale[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), floor))
+    escape = jnp.where(values[0] < -(epsilon() ** 0.25), roots[:, 0], 0)
+    return Inverse(jnp.where(usable, roots @ roots.T, jnp.nan), values[0] > 8 * floor, escape)
+
+
+def inflation(matrix: Array, inverse: Array) -> Array:
+    """The largest variance inflation factor: about the condition number once the columns are scaled."""
+    return jnp.abs((matrix * inverse * np.eye(len(matrix))).sum(-1)).max()
+
+
+def positive_root(matrix: Array) -> Array:
+    """S with S'S equal to the positive part of a symmetric matrix."""
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    scale = jnp.where(scale > 0, scale, 1)
+    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
+    return jnp.sqrt(jnp.where(values > 64 * epsilon(), values, 0))[:, None] * vectors.T * scale
+
+
+def absorb(triangle: Array, rows: Array) -> Array:
+    """The R of a QR decomposition, updated with more rows. With R on top, tiny rows keep their digits."""
+    return jnp.linalg.qr(jnp.concatenate([triangle, rows]), mode="r")

@@ -1,0 +1,81 @@
+"""Turns the `method` argument into a step rule, with what the loop must know of it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from glmjax.errors import unknown_choice
+from glmjax.likelihood.snapshot import snapshot
+from glmjax.solvers.steps import Iterate, StepRule, fisher_scoring, irls, newton
+
+
+@dataclass(frozen=True)
+class Method:
+    """Methods with equal keys share compiled code."""
+
+    key: Hashable
+    rule: StepRule = field(compare=False)
+    scoring: bool = False  # it uses the expected information
+    monotone: bool = True  # a step that loses is shortened
+    exact: bool = False  # it solves a quadratic model, so its last step is worth taking unseen
+    max_iter: int = 100
+
+    @property
+    def is_newton(self) -> bool:
+        return self.rule.step is newton
+
+
+def _lbfgs_init(at: Iterate) -> Any:
+    import optax
+
+    # Working in units of the first standard errors makes the path independent of the columns' scales.
+    scale = jnp.abs(jnp.diagonal(at.observed_information)) ** -0.5
+    return jnp.where(jnp.isfinite(scale), scale, 1), optax.scale_by_lbfgs().init(at.coef)
+
+
+def _lbfgs_step(at: Iterate, state: Any) -> tuple[Array, Any]:
+    import optax
+
+    scale, memory = state
+    descent, memory = optax.scale_by_lbfgs().update(-at.score * scale, memory, at.coef / scale)
+    step = -descent * scale
+    # Negative curvature between two iterates can turn the step downhill.
+    return jnp.where(step @ at.score < 0, -step, step), (scale, memory)
+
+
+def _optax_rule(optimiser: Any) -> StepRule:
+    import optax
+
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def step(at: Iterate, state: Any) -> tuple[Array, Any]:
+        def loss(coef: Array) -> Array:
+            return -at._objective.value(coef)
+
+        return optimiser.update(-at.score, state, at.coef, value=-at.loglik, grad=-at.score, value_fn=loss)
+
+    return StepRule(step, lambda at: optimiser.init(at.coef), "Optax")
+
+
+_NEWTON = Method("newton", StepRule(newton, name="Newton"), exact=True)
+_METHODS = {
+    "auto": _NEWTON,
+    "newton": _NEWTON,
+    "fisher": Method("fisher", StepRule(fisher_scoring, name="Fisher scoring"), True, exact=True, max_iter=300),
+    "irls": Method("irls", StepRule(irls, name="IRLS"), True, exact=True, max_iter=300),
+    "lbfgs": Method("lbfgs", StepRule(_lbfgs_step, _lbfgs_init, "L-BFGS"), max_iter=1000),
+}
+
+
+def as_method(method: Any) -> Method:
+    """The method that a name, a `StepRule` or an Optax optimiser stands for."""
+    if isinstance(method, str) and method in _METHODS:
+        return _METHODS[method]
+    if isinstance(method, StepRule):
+        return Method(snapshot((method.step, method.init, method.name)), method, max_iter=1000)
+    if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
+        return Method(snapshot((method.init, method.update)), _optax_rule(method), monotone=False, max_iter=10_000)
+    raise unknown_choice("method", method, [*_METHODS, "a gj.StepRule", "an Optax optimiser"])

@@ -1,0 +1,154 @@
+"""Two routes to the maximum: a quick one that vouches for its answer or gives up, and a careful one."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.model.validity import is_valid, responses_are_valid
+from glmjax.solvers.basis import find_basis, in_basis
+from glmjax.solvers.linalg import epsilon, quick_inverse, robust_inverse
+from glmjax.solvers.loop import Limits, Mode, Outcome, State, climb
+from glmjax.solvers.methods import Method, as_method
+from glmjax.solvers.recession import Recession, find_recession, tendencies
+from glmjax.solvers.softening import follow_stages, limit_of_stages, touches_edge
+from glmjax.solvers.start import RowGuess, Start, start_values
+from glmjax.solvers.status import Status
+from glmjax.solvers.trace import Trace
+
+# The quick route's status when it has no answer.
+UNDECIDED = -1
+
+_QUICK_NEWTON_STEPS = 30
+_PILOT_STRIDE = 17  # a prime, so as not to fall in step with a pattern in the rows
+
+
+class Maximum(NamedTuple):
+    """Where a route ended. `coef` and `inverse` are in the objective's working coefficients."""
+
+    objective: Objective
+    coef: Array
+    inverse: Array  # of the penalised observed information
+    status: Array
+    iterations: Array
+    infinite: Array  # -1, 0 or +1
+    undetermined: Array
+    trace: Trace | None
+
+
+def _quick_start(objective: Objective) -> Start:
+    """With many rows, a fit to some of them is a start from which few passes over all remain."""
+    problem = objective.problem
+    if problem.rows < _PILOT_STRIDE * max(2000, 20 * problem.size) or problem.penalty is not None:
+        return start_values(objective, quick_inverse, thorough=False)
+    pilot = Objective(objective.rows.every(_PILOT_STRIDE))
+    start = start_values(pilot, quick_inverse, thorough=False)
+    state = climb(pilot, as_method("newton"), start, Limits(0.01, _QUICK_NEWTON_STEPS), Mode(careful=False))
+    usable = state.outcome == Outcome.SETTLED
+    if objective.edges:
+        usable &= jnp.isfinite(objective.value(state.at.coef))
+    from_pilot = Start(state.at.coef, start.reference * _PILOT_STRIDE, start.reference_weight)
+    return lax.cond(usable, lambda: from_pilot, lambda: start_values(objective, quick_inverse, thorough=False))
+
+
+def quick_route(problem: Problem, method: Method, given: Array | None, limits: Limits, mode: Mode) -> Maximum:
+    """CONVERGED or UNDECIDED. Well-conditioned information that has not collapsed proves that the maximum exists."""
+    objective = Objective(problem)
+    start = _quick_start(objective)
+    if given is not None:
+        start = start._replace(coef=given)
+    if method.is_newton:
+        limits = limits._replace(max_iter=jnp.minimum(limits.max_iter, _QUICK_NEWTON_STEPS))
+    state = climb(objective, method, start, limits, mode)
+    sound = (state.outcome == Outcome.SETTLED) & responses_are_valid(problem)
+    if objective.edges:
+        sound &= ~touches_edge(objective, state.at.coef)
+    status, none = jnp.where(sound, Status.CONVERGED, UNDECIDED), jnp.zeros(problem.size, np.int8)
+    return Maximum(objective, state.at.coef, state.at.inverse, status, state.iterations, none, none > 0, state.trace)
+
+
+def careful_route(problem: Problem, method: Method, given: Array | None, limits: Limits, mode: Mode) -> Maximum:
+    """Any status. It sets aliased columns aside, decides existence, and follows the maximum to an edge."""
+    valid = is_valid(problem)
+    problem = replace(problem, designs=jax.tree.map(lambda design: jnp.where(valid, design, 0), problem.designs))
+    basis = find_basis(problem, RowGuess(Objective(problem)).weights)
+    objective = in_basis(problem, basis)
+    default = start_values(objective, robust_inverse, thorough=True)
+    start = default if given is None else default._replace(coef=basis.inverse @ given)
+
+    recession, flat_gain = _existence(objective, default, limits)
+    limits = Limits(limits.tol, jnp.where(valid, limits.max_iter, 0), flat_gain)
+    if problem.traits.kinked and mode.safeguards:
+        state = climb(objective, as_method("newton"), start, limits._replace(max_iter=0), mode)
+    else:
+        state = climb(objective, method, start, limits, mode)
+    found = _judged(objective, state, start, recession)
+    if mode.safeguards and (objective.edges or problem.traits.kinked):
+        found = _with_softening(found, method, default, limits, mode, valid)
+    if given is not None:
+        valid &= state.iterations >= 0
+    return found._replace(status=jnp.where(valid, found.status, Status.INVALID_INPUT))
+
+
+def _existence(objective: Objective, start: Start, limits: Limits) -> tuple[Recession | None, Any]:
+    """The main parameter's direction of recession, and the gain at which a plateau ends the climb."""
+    problem = objective.problem
+    if problem.penalty is not None or problem.designs[problem.main] is None:
+        return None, 0.0
+    tending = tendencies(objective, start.coef)
+    recession = find_recession(objective, tending)
+    # Where the maximum is known to exist, a plateau is only a long way to it.
+    certain = tending.coercive & (len(problem.designs) == 1)
+    return recession, jnp.where(recession.found, limits.tol * start.reference_weight, jnp.where(certain, -1.0, 0.0))
+
+
+def _judged(objective: Objective, state: State, start: Start, recession: Recession | None) -> Maximum:
+    """The status, and which coefficients run off."""
+    problem, at, basis = objective.problem, state.at, objective.basis
+    assert basis is not None
+    spent = at.flattening & (at.decrement < epsilon() ** 0.25 * start.reference_weight)
+    flat = (state.outcome == Outcome.FLAT) | ((state.outcome == Outcome.STUCK) & spent)
+    # On a plateau, the coefficients that run off are those whose variance has exploded.
+    variances = [jnp.diagonal(basis @ m @ basis.T) for m in (at.inverse, robust_inverse(start.reference).matrix)]
+    explosion = variances[0] / jnp.where(variances[1] > 0, variances[1], jnp.inf)
+    loose = flat & (explosion >= jnp.minimum(1e4, explosion.max()))
+    infinite = jnp.where(loose, jnp.sign(basis @ (at.coef - start.coef + at.step)), 0)
+    # A lone constant that runs off, such as log theta, takes its parameter to the edge of its range.
+    lone = np.concatenate([[(w or 1) == 1 and j != problem.main] * (w or 1) for j, w in enumerate(problem.widths)])
+    status = jnp.select(
+        [(loose & ~lone).any(), flat, state.outcome == Outcome.SETTLED, state.outcome == Outcome.EXHAUSTED],
+        [Status.NO_MLE, Status.BOUNDARY, Status.CONVERGED, Status.MAX_ITER],
+        Status.STALLED,
+    )
+    if recession is not None:
+        part = problem.slices[problem.main]
+        status = jnp.where(recession.found, Status.NO_MLE, status)
+        loose = loose.at[part].set(jnp.where(recession.found, recession.undetermined, loose[part]))
+        infinite = infinite.at[part].set(jnp.where(recession.found, jnp.sign(recession.direction), infinite[part]))
+    iterations = jnp.maximum(state.iterations, 0)
+    return Maximum(objective, at.coef, at.inverse, status, iterations, infinite.astype(np.int8), loose, state.trace)
+
+
+def _with_softening(found: Maximum, method: Method, start: Start, limits: Limits, mode: Mode, valid: Array) -> Maximum:
+    """Try the barrier where the plain climb ran into an edge, and the rounding where there is a kink."""
+    objective, kinked = found.objective, found.objective.problem.traits.kinked
+    wanted = (found.status == Status.STALLED) | (found.status == Status.MAX_ITER) | kinked
+    if objective.edges:
+        wanted |= (found.status == Status.CONVERGED) & touches_edge(objective, found.coef)
+    result = follow_stages(objective, start, limits, mode.trace_rows, wanted & valid & (found.status != Status.NO_MLE))
+    coef, on_edge = limit_of_stages(objective, result)
+    # An interior answer must not pass for the work of a method that merely ran out of iterations.
+    in_time = (result.iterations <= limits.max_iter) & method.is_newton & (found.status == Status.MAX_ITER)
+    adopted = result.settled & (on_edge | kinked | in_time | (found.status == Status.STALLED))
+    status = jnp.where(on_edge, Status.BOUNDARY, Status.CONVERGED)
+    coef, inverse, status, iterations, trace = jax.tree.map(
+        lambda new, old: jnp.where(adopted, new, old),
+        (coef, result.inverse, status, result.iterations, result.trace),
+        (found.coef, found.inverse, found.status, found.iterations, found.trace),
+    )
+    return found._replace(coef=coef, inverse=inverse, status=status, iterations=iterations, trace=trace)

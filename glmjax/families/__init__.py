@@ -12,10 +12,12 @@ from glmjax.families.builtin import (
     student_t,
     weibull,
 )
+from glmjax.families.wrappers import censored, truncated, zero_inflated
 
 __all__ = [
     "beta",
     "binomial",
+    "censored",
     "exponential",
     "gamma",
     "gaussian",
@@ -23,5 +25,7 @@ __all__ = [
     "negative_binomial",
     "poisson",
     "student_t",
+    "truncated",
     "weibull",
+    "zero_inflated",
 ]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from glmjax.families import shortcuts
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.special import log_gamma_ratio, stirling_remainder
@@ -29,7 +30,17 @@ def _gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
 def gaussian(link: str | Link = "identity") -> Family:
     """The normal distribution, with `mean` and the variance as `dispersion`."""
     links = {"mean": link, "dispersion": "log"}
-    return _made_by(gaussian, link, _gaussian, support="real", links=links, dispersion="dispersion")
+    return _made_by(
+        gaussian,
+        link,
+        _gaussian,
+        support="real",
+        links=links,
+        dispersion="dispersion",
+        sample=shortcuts.gaussian_sample,
+        cdf=shortcuts.gaussian_cdf,
+        log_survival=shortcuts.gaussian_log_survival,
+    )
 
 
 def _gamma(y: Array, mean: Array, dispersion: Array) -> Array:
@@ -41,7 +52,16 @@ def _gamma(y: Array, mean: Array, dispersion: Array) -> Array:
 def gamma(link: str | Link = "inverse") -> Family:
     """The gamma distribution, with `mean` and variance `dispersion` × mean²."""
     links = {"mean": link, "dispersion": "log"}
-    return _made_by(gamma, link, _gamma, support="positive", links=links, dispersion="dispersion")
+    return _made_by(
+        gamma,
+        link,
+        _gamma,
+        support="positive",
+        links=links,
+        dispersion="dispersion",
+        sample=shortcuts.gamma_sample,
+        cdf=shortcuts.gamma_cdf,
+    )
 
 
 def _inverse_gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
@@ -52,7 +72,16 @@ def _inverse_gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
 def inverse_gaussian(link: str | Link = "inverse_squared") -> Family:
     """The inverse Gaussian distribution, with `mean` and variance `dispersion` × mean³."""
     links = {"mean": link, "dispersion": "log"}
-    return _made_by(inverse_gaussian, link, _inverse_gaussian, support="positive", links=links, dispersion="dispersion")
+    return _made_by(
+        inverse_gaussian,
+        link,
+        _inverse_gaussian,
+        support="positive",
+        links=links,
+        dispersion="dispersion",
+        sample=shortcuts.inverse_gaussian_sample,
+        cdf=shortcuts.inverse_gaussian_cdf,
+    )
 
 
 def _binomial(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
@@ -62,7 +91,15 @@ def _binomial(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
 
 def binomial(link: str | Link = "logit") -> Family:
     """y successes, each with probability `prob`, in the known number of `trials` (1 unless given)."""
-    return _made_by(binomial, link, _binomial, support=Integers(0, "trials"), links={"prob": link})
+    return _made_by(
+        binomial,
+        link,
+        _binomial,
+        support=Integers(0, "trials"),
+        links={"prob": link},
+        sample=shortcuts.binomial_sample,
+        cdf=shortcuts.binomial_cdf,
+    )
 
 
 def _poisson(y: Array, mean: Array) -> Array:
@@ -71,7 +108,15 @@ def _poisson(y: Array, mean: Array) -> Array:
 
 def poisson(link: str | Link = "log") -> Family:
     """The Poisson distribution, with `mean`."""
-    return _made_by(poisson, link, _poisson, support="count", links={"mean": link})
+    return _made_by(
+        poisson,
+        link,
+        _poisson,
+        support="count",
+        links={"mean": link},
+        sample=shortcuts.poisson_sample,
+        cdf=shortcuts.poisson_cdf,
+    )
 
 
 def _exponential(y: Array, mean: Array) -> Array:
@@ -80,7 +125,15 @@ def _exponential(y: Array, mean: Array) -> Array:
 
 def exponential(link: str | Link = "log") -> Family:
     """The exponential distribution, with `mean`."""
-    return _made_by(exponential, link, _exponential, support="positive", links={"mean": link})
+    return _made_by(
+        exponential,
+        link,
+        _exponential,
+        support="positive",
+        links={"mean": link},
+        sample=shortcuts.exponential_sample,
+        log_survival=shortcuts.exponential_log_survival,
+    )
 
 
 def _negative_binomial(y: Array, mean: Array, theta: Array) -> Array:
@@ -89,7 +142,15 @@ def _negative_binomial(y: Array, mean: Array, theta: Array) -> Array:
 
 def negative_binomial(link: str | Link = "log") -> Family:
     """The negative binomial distribution, with `mean` and variance mean + mean² / `theta`."""
-    return _made_by(negative_binomial, link, _negative_binomial, support="count", links={"mean": link, "theta": "log"})
+    return _made_by(
+        negative_binomial,
+        link,
+        _negative_binomial,
+        support="count",
+        links={"mean": link, "theta": "log"},
+        sample=shortcuts.negative_binomial_sample,
+        cdf=shortcuts.negative_binomial_cdf,
+    )
 
 
 def _weibull(y: Array, scale: Array, shape: Array) -> Array:
@@ -99,7 +160,15 @@ def _weibull(y: Array, scale: Array, shape: Array) -> Array:
 
 def weibull(link: str | Link = "log") -> Family:
     """The Weibull distribution, with survival function exp(-(y / `scale`) ** `shape`)."""
-    return _made_by(weibull, link, _weibull, support="positive", links={"scale": link, "shape": "log"})
+    return _made_by(
+        weibull,
+        link,
+        _weibull,
+        support="positive",
+        links={"scale": link, "shape": "log"},
+        sample=shortcuts.weibull_sample,
+        log_survival=shortcuts.weibull_log_survival,
+    )
 
 
 def _beta(y: Array, mean: Array, precision: Array) -> Array:
@@ -110,7 +179,15 @@ def _beta(y: Array, mean: Array, precision: Array) -> Array:
 
 def beta(link: str | Link = "logit") -> Family:
     """The beta distribution, with `mean` and variance mean (1 - mean) / (1 + `precision`)."""
-    return _made_by(beta, link, _beta, support="unit", links={"mean": link, "precision": "log"})
+    return _made_by(
+        beta,
+        link,
+        _beta,
+        support="unit",
+        links={"mean": link, "precision": "log"},
+        sample=shortcuts.beta_sample,
+        cdf=shortcuts.beta_cdf,
+    )
 
 
 def _student_t(y: Array, location: Array, scale: Array, df: Array) -> Array:
@@ -121,4 +198,12 @@ def _student_t(y: Array, location: Array, scale: Array, df: Array) -> Array:
 def student_t(link: str | Link = "identity") -> Family:
     """Student's t distribution, with `location`, `scale` and `df` degrees of freedom."""
     links = {"location": link, "scale": "log", "df": "log"}
-    return _made_by(student_t, link, _student_t, support="real", links=links)
+    return _made_by(
+        student_t,
+        link,
+        _student_t,
+        support="real",
+        links=links,
+        sample=shortcuts.student_t_sample,
+        cdf=shortcuts.student_t_cdf,
+    )

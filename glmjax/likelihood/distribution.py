@@ -11,7 +11,8 @@ from glmjax.likelihood.expectation import ACCURACY
 from glmjax.likelihood.inversion import invert, tabulate
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, bounds, from_line, locate, log_densities, log_stretch
-from glmjax.likelihood.quadrature import halves, log_atom, march, nothing, origin, position
+from glmjax.likelihood.quadrature import halves, march, origin, position
+from glmjax.likelihood.sums import log_atom, nothing
 
 
 def cdf(law: Law, y: Array) -> tuple[Array, Array]:
@@ -88,10 +89,9 @@ def quantile(law: Law, q: Array) -> tuple[Array, Array]:
     y, error = lax.stop_gradient(_search(law, bulk, lax.stop_gradient(level)))
     if not law.discrete:
         target = jnp.log(level) - jnp.log1p(-level)
-        root = y
         y = lax.custom_root(
             lambda y: jnp.subtract(*log_tails(law, y, bulk)[0]) - target,
-            root,
+            y,
             lambda _, found: found,
             lambda linear, right: right / linear(jnp.ones_like(right)),
         )
@@ -103,8 +103,13 @@ def quantile(law: Law, q: Array) -> tuple[Array, Array]:
 
 def sample(law: Law, key: Array, size: tuple[int, ...]) -> Array:
     """Draws by inversion, or NaN if they cannot be trusted. The table does not depend on the key."""
+    return from_uniform(law, jax.random.uniform(key, size, law.theta.dtype))
+
+
+def from_uniform(law: Law, uniform: Array) -> Array:
+    """The draws that these uniform numbers stand for."""
     table = lax.stop_gradient(tabulate(law))
-    draws = invert(law, table, jax.random.uniform(key, size, law.theta.dtype))
+    draws = invert(law, table, uniform)
     # No feasible number of draws could reveal an error in probability of 100 times the usual bar.
     return jnp.where(table.error < min(100 * ACCURACY, 0.01), draws, jnp.nan)
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import from_line, locate, only_if
 from glmjax.likelihood.probes import choose_probes, probe_information, probe_moments, score_at
-from glmjax.likelihood.quadrature import Sums, integrate, nothing
+from glmjax.likelihood.quadrature import integrate
+from glmjax.likelihood.sums import Sums, nothing
 
 # A result whose error is not below this must not be passed on in silence.
 ACCURACY = 1e-6 if jax.dtypes.canonicalize_dtype(float) == np.float64 else 2e-3

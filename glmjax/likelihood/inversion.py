@@ -1,5 +1,6 @@
 """A table of a law's distribution function, and its inverse at many points at little cost."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ from jax import Array, lax
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, bounds, from_line, locate
 from glmjax.likelihood.panels import NODES, panel_rule
-from glmjax.likelihood.quadrature import halves, log_atom, march, nothing, panel_level
+from glmjax.likelihood.quadrature import halves, march, panel_level
+from glmjax.likelihood.sums import log_atom, nothing
 
 _PANELS = 64  # on each side of the centre
 
@@ -37,11 +39,16 @@ def tabulate(law: Law) -> Table:
     offset, length, log_mass = sides.panels
     used = jnp.arange(_PANELS) < sides.accepted[:, None]
     mass = jnp.where(used[..., None], jnp.exp(log_mass), 0)
-    level = panel_level(length) if law.discrete else 0
-    rule = jax.tree.map(lambda part: jnp.asarray(part, dtype)[level], panel_rule(law.discrete))
-    within = length[..., None] * jnp.einsum("...ij,...j->...i", rule.cumulative, mass)
-    slope = jnp.einsum("...ij,...j->...i", rule.slope, mass) if law.discrete else mass
-    distance = offset[..., None] + rule.nodes * (1 if law.discrete else length[..., None])
+    rule = jax.tree.map(lambda part: jnp.asarray(part, dtype), panel_rule(law.discrete))
+    if law.discrete:
+        # A panel at a time, since each has matrices of its own.
+        level = panel_level(length)
+        matrices = jnp.stack([rule.cumulative, rule.slope], axis=1)
+        both = jax.vmap(partial(lax.map, lambda panel: jnp.sum(matrices[panel[0]] * panel[1], axis=-1)))((level, mass))
+        within, slope, distance = both[:, :, 0], both[:, :, 1], rule.nodes[level]
+    else:
+        within, slope, distance = mass @ rule.cumulative[0].T, mass, rule.nodes[0] * length[..., None]
+    within, distance = length[..., None] * within, offset[..., None] + distance
     before = jnp.cumsum(within[..., -1], axis=1) - within[..., -1]
     cumulative = (before[..., None] + within).reshape(2, -1)
 

@@ -29,7 +29,9 @@ def probe_information(law: Law, probes: Array) -> tuple[Array, Array]:
     norm = jnp.outer(root, root)
     rounding = _ratio(4 * jnp.finfo(root.dtype).eps * jnp.abs(at_mean).sum(axis=0), norm)
     misfit = _ratio(jnp.abs(at_check.sum(axis=0) - hessians[-1]), norm + jnp.abs(at_check).sum(axis=0))
-    return information, lax.stop_gradient(jnp.max(rounding + misfit))
+    return information, lax.stop_gradient(
+        jnp.where(jnp.diag(information).min() >= 0, jnp.max(rounding + misfit), jnp.inf)
+    )
 
 
 def probe_moments(law: Law) -> tuple[Array, Array, Array, Array]:
@@ -49,7 +51,7 @@ def probe_moments(law: Law) -> tuple[Array, Array, Array, Array]:
     rounding = 64 * eps * (jnp.abs(checks) + jnp.abs(mean) + jnp.abs(check_scores * slope).sum(axis=1))
     misfit = jnp.maximum(jnp.abs(checks - mean - jnp.sum(check_scores * slope, axis=1)) - rounding, 0)
     spread = jnp.abs(checks - mean) + jnp.sqrt(jnp.abs(variance))
-    mean_error = jnp.max(_ratio(misfit, spread + jnp.abs(mean))) + 4 * eps
+    mean_error = jnp.max(_ratio(misfit, spread + jnp.abs(mean))) + jnp.where(variance >= 0, 4 * eps, jnp.inf)
     return mean, variance, *lax.stop_gradient((mean_error, 2 * jnp.max(_ratio(misfit, spread)) + error))
 
 

@@ -5,7 +5,6 @@ line. For a discrete law x is y itself. The nodes carry no derivatives, so forwa
 the integral sign.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,29 +15,20 @@ from jax import Array, lax
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import (
     Bulk,
-    avoid_atom,
     bounds,
     from_line,
     horizon,
     log_densities,
     log_stretch,
+    only_if,
     to_line,
 )
 from glmjax.likelihood.panels import LEVELS, NODES, panel_rule
-
-Integrand = Callable[[Array], Array]
+from glmjax.likelihood.sums import Integrand, Sums, continuous_nodes, weigh, with_atom
+from glmjax.likelihood.trapezoid import suffices, trapezoid
 
 _MAX_STEPS = 700
 _SEARCH_REACH = 8.0  # in x: a second hump is sought up to sinh(8), or 1,500, widths away
-
-
-class Sums(NamedTuple):
-    """Sums of p(y) * (1, function(y)), in units of exp(log_unit)."""
-
-    log_unit: Array
-    value: Array
-    size: Array  # the same sums of absolute values
-    error: Array
 
 
 class Panels(NamedTuple):
@@ -49,24 +39,28 @@ class Panels(NamedTuple):
     log_mass: Array
 
 
+class _Control(NamedTuple):
+    """What the choice of the next panel rests on."""
+
+    step: Array
+    retreated: Array  # whether the last panel was rejected
+    roughness: Array  # its error over its size
+    noise: Array  # the roughness that no shortening removes
+    seen: Array  # the log of the size of the sums, counting rejected panels that were roughly right
+
+
 class March(NamedTuple):
     """The state of a march, and its result."""
 
     sums: Sums
     offset: Array  # the distance covered
-    step: Array
+    control: _Control
     attempts: Array
     accepted: Array
-    retreated: Array
     remainder: Array  # a bound on what lies beyond
     faded: Array
     decay: Array  # the rate at which log-mass falls in t beyond the last node
     panels: Panels | None
-
-
-def nothing(y: Array) -> Array:
-    """The integrand when only the mass is wanted."""
-    return jnp.zeros(0, y.dtype)
 
 
 def origin(law: Law, bulk: Bulk) -> Array:
@@ -96,23 +90,16 @@ def halves(law: Law, bulk: Bulk) -> tuple[Array, Array, Array]:
 
 def integrate(law: Law, function: Integrand, bulk: Bulk) -> Sums:
     """Sums over the whole support, atom included. The function returns a vector."""
-    parts = jax.vmap(lambda *half: march(law, bulk, function, *half).sums)(*halves(law, bulk))
-    if law.atom is not None:
-        atom = jnp.full(1, law.atom, law.theta.dtype)
-        log_mass = log_atom(law)[None]
-        unit = lax.stop_gradient(log_mass)
-        value = _weigh(log_mass - unit, jax.vmap(function)(atom).T, keep_invalid=True).T
-        point = Sums(unit, value, lax.stop_gradient(jnp.abs(value)), jnp.zeros_like(value))
-        parts = Sums(*map(jnp.concatenate, zip(parts, point)))
-    unit = parts.log_unit.max()
-    return Sums(unit, *(jnp.sum(jnp.exp(parts.log_unit - unit)[:, None] * part, axis=0) for part in parts[1:]))
 
+    def by_marching(law: Law) -> Sums:
+        both = jax.vmap(lambda *half: march(law, bulk, function, *half).sums)(*halves(law, bulk))
+        down, up = (Sums(*parts) for parts in zip(*both))
+        return with_atom(law, function, down.plus(up))
 
-def log_atom(law: Law) -> Array:
-    """The log of the probability of the atom."""
-    if law.atom is None:
-        return jnp.asarray(-jnp.inf, law.theta.dtype)
-    return law.log_density(jnp.asarray(law.atom, law.theta.dtype), law.theta).astype(law.theta.dtype)
+    if law.discrete:
+        return by_marching(law)
+    quick = with_atom(law, function, trapezoid(law, function, bulk))
+    return only_if(~suffices(quick), by_marching, law, quick)
 
 
 def march(
@@ -128,84 +115,73 @@ def march(
     """Sum from `start` over `length`, and if `to_end` over all beyond. Keep up to `record` panels."""
     dtype = law.theta.dtype
     eps = float(jnp.finfo(dtype).eps)
-    accuracy = max(1e-9, 30 * eps)
-    rule = jax.tree.map(lambda part: jnp.asarray(part, dtype), panel_rule(law.discrete))
+    # This bounds the highest coefficients. Where all is smooth, the sum itself is good to about its square.
+    accuracy = max(1e-9 if record else 2e-8, 30 * eps)
     unbounded = jnp.isinf(jnp.where(direction > 0, *bounds(law)[::-1]))
 
     def unfinished(state: March) -> Array:
         room = state.accepted < record if record else True
         return (state.offset < length) & ~state.faded & (state.attempts < _MAX_STEPS) & room
 
-    def advance(state: March) -> March:
-        step = jnp.minimum(state.step, length - state.offset)
-        here = start + direction * state.offset
-        if law.discrete:
-            level = panel_level(step)
-            step, summary = jnp.ldexp(jnp.asarray(NODES, dtype), level), rule.summary[level]
-            y = here + direction * rule.nodes[level]
-            log_mass = jnp.where(state.offset + rule.nodes[level] < length, log_densities(law, y), -jnp.inf)
-            shortest = (level == 0) | (step < 100 * eps * jnp.abs(here))
-        else:
-            summary, grown = rule.summary[0], jnp.exp(here + direction * step * rule.nodes[0])
-            t = bulk.centre + bulk.width * (grown - 1 / grown) / 2
-            y = from_line(law, t)
-            log_mass = log_densities(law, y) + log_stretch(law, t) + jnp.log(bulk.width * (grown + 1 / grown) / 2)
-            shortest = step < 8 * eps * (1 + jnp.abs(here))
-
+    def advance(carry: tuple[March, Panels]) -> tuple[March, Panels]:
+        state, panels = carry
+        step, y, log_mass, summary, shortest = _panel(
+            law, bulk, start + direction * state.offset, direction, state.control.step, length - state.offset
+        )
         heights = lax.stop_gradient(log_mass)
         unit = jnp.maximum(state.sums.log_unit, heights.max())
-        before = _in_units(state.sums, unit)
-        raw = jax.vmap(function, out_axes=1)(avoid_atom(law, y))
-        terms = _weigh(log_mass - unit, raw)
+        before = state.sums.in_units(unit)
+        values = jax.vmap(function, out_axes=1)(y)
+        terms = weigh(log_mass - unit, values)
         fixed = lax.stop_gradient(terms)
-        size = before.size + step * _dot(jnp.abs(fixed), jnp.abs(summary[0]))
-        error = step * jnp.abs(_dot(fixed[:, None], summary[1:])).sum(axis=1)
+        products = step * (terms @ summary.T)
+        own_size = step * (jnp.abs(fixed) @ jnp.abs(summary[0]))
+        size, error = before.size + own_size, lax.stop_gradient(jnp.abs(products[:, 1:]).sum(axis=1))
 
-        # A noisy density never meets the tolerance, so it eases as the budget is spent. The error still counts.
-        spent = jnp.maximum(state.attempts / 60 - 2, 0)
-        if record:
-            spent = jnp.maximum(spent, 16 * (state.accepted / record - 0.5))
-        tolerance = accuracy * 10 ** spent.astype(dtype)
-        excess = jnp.max(jnp.where(error > 0, error / (tolerance * size), 0))
+        # What cannot be resolved must not use up the budget, so the tolerance eases. The error still counts.
+        spent = jnp.maximum(state.attempts / 60 - 2, 16 * (state.accepted / record - 0.5) if record else 0)
+        tolerance = accuracy * jnp.exp(np.log(10) * jnp.maximum(spent, 0).astype(dtype))
         hidden = _hides_peak(heights, unit + jnp.log(eps * size[0] / step))
-        accept = shortest | ((excess <= 1) & ~hidden)
-        factor = jnp.clip(0.9 * excess ** (-1 / 14), 0.3, jnp.where(state.retreated, 1.0, 4.0))
-        factor = jnp.where(accept, jnp.maximum(factor, 1.0 if law.discrete else 0.7), jnp.minimum(factor, 0.45))
+        accept, control = _judge(
+            state.control, step, unit, error, own_size, size, tolerance, hidden, shortest, law.discrete
+        )
 
         # Mass at which the function is not a number is left out, and charged to the error.
-        invalid = step * _dot(jnp.where(jnp.isfinite(raw).all(axis=0), 0, fixed[0]), jnp.abs(summary[0]))
+        invalid = step * jnp.where(jnp.isfinite(values.sum(axis=0)), 0, fixed[0]) @ jnp.abs(summary[0])
         error = error.at[1:].add(jnp.where(invalid > 0, invalid / size[0] * (size[1:] + size[0] * eps), 0))
         if not law.discrete:
             # So far out, a density that stops has overflowed: the support has not ended.
-            remote = jnp.abs(y[0]) > 1e8 * jnp.abs(from_line(law, bulk.centre + direction * bulk.width)) + 1e8
-            error += jnp.where(remote & (heights[-1] == -jnp.inf) & (fixed[0, 0] < 1e-6 * size[0]), _cliff(fixed), 0)
-        sums = Sums(unit, before.value + step * _dot(terms, summary[0]), size, jnp.hypot(before.error, error))
+            remote = jnp.abs(y[0]) > 1e8 * (1 + jnp.abs(from_line(law, bulk.centre + direction * bulk.width)))
+            overflowed = remote & (heights[-1] == -jnp.inf) & (fixed[0, 0] < 1e-6 * size[0])
+            error += jnp.where(overflowed, own_size / step, 0)
+        sums = Sums(unit, before.value + products[:, 0], size, jnp.hypot(before.error, error))
 
         offset = jnp.where(step >= length - state.offset, length, state.offset + step)
-        remainder = jnp.abs(fixed[:, -2:]).max(axis=1) * (offset if law.discrete else 1.0)
-        # Counts run to a finite end, which may be inflated.
-        searched = unbounded if law.discrete else offset >= _SEARCH_REACH
-        faded = searched & jnp.all(remainder <= 1e-4 * accuracy * size) & (heights[-1] <= heights[-2])
-        panels = state.panels
-        if panels is not None:
-            panels = jax.tree.map(
-                lambda kept, new: kept.at[state.accepted].set(new), panels, Panels(state.offset, step, heights)
-            )
-        moved = state._replace(sums=sums, offset=offset, accepted=state.accepted + 1, remainder=remainder, faded=faded)
-        kept = jax.tree.map(
-            lambda new, old: jnp.where(accept, new, old), moved._replace(panels=None), state._replace(panels=None)
+        remainder = jnp.maximum(jnp.abs(fixed[:, -1]), jnp.abs(fixed[:, -2])) * (offset if law.discrete else 1.0)
+        faded = jnp.all(remainder <= max(1e-12, eps / 10) * size) & (heights[-1] <= heights[-2])
+        # One more stride looks for a second hump. Counts run to a finite end, which may be inflated.
+        stride = jnp.where(unbounded, 0, length - offset) if law.discrete else _SEARCH_REACH + 0.1 - offset
+        control = control._replace(
+            step=jnp.where(accept & faded & ~state.control.retreated, jnp.maximum(control.step, stride), control.step)
         )
-        step = jnp.where(accept, jnp.maximum(step, state.step) if law.discrete else step, step) * factor
-        return kept._replace(step=step, attempts=state.attempts + 1, retreated=~accept, panels=panels)
+        faded &= unbounded if law.discrete else offset >= _SEARCH_REACH
+        if record:
+            new = Panels(state.offset, step, heights)
+            panels = jax.tree.map(lambda kept, row: kept.at[state.accepted].set(row), panels, new)
+        moved = state._replace(sums=sums, offset=offset, accepted=state.accepted + 1, remainder=remainder, faded=faded)
+        kept = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, state)
+        return kept._replace(control=control, attempts=state.attempts + 1), panels
 
     zero, count, no = jnp.zeros((), dtype), jnp.zeros((), int), jnp.zeros((), bool)
     zeros = jnp.zeros(1 + jax.eval_shape(function, zero).size, dtype)
-    panels = Panels(zeros[:1].repeat(record), zeros[:1].repeat(record), jnp.zeros((record, NODES), dtype))
+    panels = Panels(jnp.zeros(record, dtype), jnp.zeros(record, dtype), jnp.zeros((record, NODES), dtype))
     spread = bulk.width * jnp.exp(log_stretch(law, bulk.centre))
-    step = jnp.maximum(3 * spread, NODES) if law.discrete else zero + 1.5
+    control = _Control(
+        jnp.maximum(4 * spread, NODES) if law.discrete else zero + 1.7, no, zeros, zeros, zeros - jnp.inf
+    )
     empty = Sums(zero + jnp.finfo(dtype).min, zeros, zeros, zeros)
-    state = March(empty, zero, step, count, count, no, zeros, no, zero, panels if record else None)
-    state = lax.while_loop(unfinished, advance, state)
+    state = March(empty, zero, control, count, count, zeros, no, zero, None)
+    state, panels = lax.while_loop(lambda carry: unfinished(carry[0]), advance, (state, panels))
 
     arrived = state.offset >= length
     if law.discrete or (law.low is None and law.high is None):
@@ -215,7 +191,53 @@ def march(
         edge = bulk.centre + bulk.width * jnp.sinh(start + direction * length)
         state = _extrapolate(law, function, state, edge, direction, to_end & arrived & ~state.faded)
     error = jnp.where(arrived | state.faded, state.sums.error + 4 * eps * state.sums.size, jnp.inf)
-    return state._replace(sums=state.sums._replace(error=lax.stop_gradient(error)))
+    return state._replace(sums=state.sums._replace(error=lax.stop_gradient(error)), panels=panels)
+
+
+def _panel(law: Law, bulk: Bulk, here: Array, direction: Array, step: Array, room: Array) -> tuple[Array, ...]:
+    """The next panel: its length, nodes, log-masses and rule, and whether it is as short as can be."""
+    rule = jax.tree.map(lambda part: jnp.asarray(part, here.dtype), panel_rule(law.discrete))
+    step, eps = jnp.minimum(step, room), jnp.finfo(here.dtype).eps
+    if law.discrete:
+        level = panel_level(step)
+        step = rule.nodes[level, -1] + 1
+        y = here + direction * rule.nodes[level]
+        log_mass = jnp.where(rule.nodes[level] < room, log_densities(law, y), -jnp.inf)
+        return step, y, log_mass, rule.summary[level], (level == 0) | (step < 100 * eps * jnp.abs(here))
+    y, log_mass = continuous_nodes(law, bulk, jnp.exp(here + direction * step * rule.nodes[0]))
+    shortest = (step < 8 * eps * (1 + jnp.abs(here))) | (jnp.abs(y[-1] - y[0]) < 200 * eps * jnp.abs(y[0]))
+    return step, y, log_mass, rule.summary[0], shortest
+
+
+def _judge(
+    control: _Control,
+    step: Array,
+    unit: Array,
+    error: Array,
+    own_size: Array,
+    size: Array,
+    tolerance: Array,
+    hidden: Array,
+    shortest: Array,
+    discrete: bool,
+) -> tuple[Array, _Control]:
+    """Whether to accept a panel, and how long to make the next."""
+    roughness = jnp.where(error > 0, error / own_size, 0)
+    seen = jnp.where(roughness < 0.01, jnp.maximum(control.seen, unit + jnp.log(size)), control.seen)
+    allowed = tolerance * jnp.maximum(size, jnp.exp(seen - unit)) + 4 * control.noise * own_size
+    excess = jnp.max(jnp.where(error > 0, error / allowed, 0))
+    accept = shortest | ((excess <= 1) & ~hidden)
+    # Roughness that is slight, and that shortening did not cure, is rounding noise in the user's function.
+    incurable = control.retreated & (roughness > control.roughness / 10) & (roughness < 1e-3)
+    noise = jnp.where(incurable, roughness, jnp.minimum(control.noise, 4 * roughness))
+    factor = jnp.clip(jnp.exp(jnp.log(excess) / -14), 0.3, jnp.where(control.retreated, 1.0, 4.0))
+    if discrete:
+        # Panels come in powers of two, so what was not used of the step is kept.
+        onward = jnp.minimum(jnp.maximum(step, control.step) * jnp.maximum(factor, 1.2), 8 * step)
+    else:
+        onward = step * jnp.maximum(factor, 1.0)
+    step = jnp.where(accept, onward, step * jnp.minimum(factor, 0.5))
+    return accept, _Control(step, ~accept, roughness, jnp.where(accept, noise, control.noise), seen)
 
 
 def panel_level(length: Array) -> Array:
@@ -237,7 +259,7 @@ def _extrapolate(law: Law, function: Integrand, state: March, edge: Array, direc
     rate, wanted = rates[0], wanted & jnp.isfinite(log_mass[0])
     log_first = log_mass[0] + rate * outward[0]
     unit = jnp.maximum(state.sums.log_unit, jnp.where(wanted, lax.stop_gradient(log_mass[0]), -jnp.inf))
-    before = _in_units(state.sums, unit)
+    before = state.sums.in_units(unit)
 
     table = jnp.concatenate([jnp.ones((1, 4), y.dtype), jax.vmap(function, out_axes=1)(y)])
     newton = [table[:, 0]]
@@ -254,28 +276,6 @@ def _extrapolate(law: Law, function: Integrand, state: March, edge: Array, direc
     error = jnp.where(usable, mass * doubt, jnp.where(matters, jnp.inf, state.remainder * wanted))
     sums = Sums(unit, before.value + value, before.size + lax.stop_gradient(jnp.abs(value)), before.error + error)
     return state._replace(sums=sums, decay=jnp.where(usable[0], rate, jnp.inf))
-
-
-def _weigh(log_mass: Array, values: Array, keep_invalid: bool = False) -> Array:
-    """Mass times (1, values). Where there is no mass, values and their derivatives may be anything."""
-    values = jnp.concatenate([jnp.ones_like(log_mass)[None], values.astype(log_mass.dtype)])
-    live = (log_mass > np.log(jnp.finfo(log_mass.dtype).tiny)) & (jnp.isfinite(values) | keep_invalid)
-    return jnp.where(live, jnp.exp(log_mass) * values, 0)
-
-
-def _dot(values: Array, weights: Array) -> Array:
-    """Along the nodes. Unlike a matrix product, this fuses with what is around it."""
-    return jnp.sum(values * weights, axis=-1)
-
-
-def _in_units(sums: Sums, log_unit: Array) -> Sums:
-    ratio = jnp.exp(sums.log_unit - log_unit)
-    return Sums(log_unit, *(ratio * part for part in sums[1:]))
-
-
-def _cliff(terms: Array) -> Array:
-    """The terms at the last node with mass."""
-    return _dot(jnp.abs(terms[:, :-1]), (terms[0, :-1] > 0) & (terms[0, 1:] == 0))
 
 
 def _hides_peak(heights: Array, negligible: Array) -> Array:

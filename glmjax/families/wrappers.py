@@ -1,0 +1,206 @@
+"""Families made from other families."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glmjax.errors import AccuracyWarning, DataWarning, InputError, warn
+from glmjax.likelihood import derived
+from glmjax.likelihood.expectation import ACCURACY, total_mass
+from glmjax.likelihood.family import REQUIRED, Family
+from glmjax.likelihood.links import Link
+from glmjax.likelihood.special import log_one_minus_exp
+from glmjax.likelihood.supports import Bound, Integers, Interval, Support
+from glmjax.likelihood.traits import traits
+
+
+def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
+    """With probability `zero` the response is 0, and otherwise it follows `family`.
+
+    `link` is that of the new parameter. Where the family gives 0 no probability of its own, as a continuous
+    one or `truncated(poisson(), low=1)` does, this is a hurdle model.
+    """
+    _check(family, "zero_inflated", adds="zero")
+    if family._censored:
+        return censored(zero_inflated(_uncensored(family), link))
+    support = family.support
+    atom = getattr(support, "atom", None)
+    if atom not in (None, 0):
+        raise InputError(f"{family.name} already has an atom at {atom:g}, and a support can hold only one.")
+
+    def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
+        rest = jnp.log1p(-zero)
+        if not support.discrete and atom is None:
+            own = family.function(jnp.where(y == 0, family._interior(values), y), **values)
+            return jnp.where(y == 0, jnp.log(zero), rest + own)
+        own = rest + _masked(family, support, y, values)
+        return jnp.where(y == 0, jnp.logaddexp(jnp.log(zero), own), own)
+
+    def sample(key: Array, size: tuple[int, ...], /, zero: Array, **values: Array) -> Array:
+        first, second = jax.random.split(key)
+        draws = family._draws(first, size, values)
+        inflated = jnp.where(jax.random.uniform(second, size, zero.dtype) < zero, 0 * jnp.abs(draws), draws)
+        return jnp.where((zero >= 0) & (zero <= 1), inflated, jnp.nan)
+
+    def cdf(y: Array, /, zero: Array, **values: Array) -> Array:
+        mixed = zero * (y >= 0) + (1 - zero) * family._supplied_cdf(y, values)
+        return jnp.where((zero >= 0) & (zero <= 1), mixed, jnp.nan)
+
+    if isinstance(support, Interval):
+        wider: Support = replace(support, atom=0.0)
+    else:
+        # A named low end may be positive, and a named high end is taken not to be negative.
+        low = None if support.low is None else 0.0 if isinstance(support.low, str) else min(support.low, 0.0)
+        high = max(support.high, 0.0) if isinstance(support.high, float) else support.high
+        wider = support if (low, high) == (support.low, support.high) else Integers(low, high)
+    options = {"sample": sample if family._sample else None, "cdf": cdf if family._has_cdf else None}
+    return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, **options)
+
+
+def censored(family: Family) -> Family:
+    """Right censoring. The known `event` is 1 where y was observed, and 0 where only Y > y is known.
+
+    Mean, variance, CDF, quantiles and draws are those of the response before censoring. The expected
+    information is not defined.
+    """
+    _check(family, "censored", adds="event")
+
+    def log_density(y: Array, /, event: Array, **values: Array) -> Array:
+        # A time of 0 may be censored, though no density is defined there.
+        observed = family.function(jnp.where(event == 0, family._interior(values), y), **values)
+        survived = family._log_tails(y, values)[1]
+        return jnp.where(event == 1, observed, jnp.where(event == 0, survived, jnp.nan))
+
+    result = _wrap(censored, (family,), log_density, family.support, {}, {"event": REQUIRED})
+    result._censored, result._uncensored = True, family
+    return result
+
+
+def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
+    """The family given that `low` <= y <= `high`. Both ends are kept, as in `Integers`.
+
+    So `truncated(poisson(), low=1)` has no zeros. A bound may name a known argument, to differ by row:
+    `truncated(weibull(), low="entry")`.
+    """
+    _check(family, "truncated")
+    if family._censored:
+        return censored(truncated(_uncensored(family), low, high))
+    own, asked = family.support, Interval(low, high)
+    first, last = _cut(own, asked.low, own.low, 1), _cut(own, asked.high, own.high, -1)
+    if first is None and last is None:
+        warn(
+            f"Truncating {family.name} to {asked} removes nothing, since both ends are kept. "
+            "To remove the zeros of a count, write low=1.",
+            DataWarning,
+        )
+        return family
+    for bound in asked.named_bounds:
+        if bound in family.parameters:
+            raise InputError(f"The bound {bound!r} is a parameter of {family.name}. Name a known argument instead.")
+    added = {bound: REQUIRED for bound in asked.named_bounds if bound not in family.arguments}
+    ends = (own.low if first is None else first, own.high if last is None else last)
+    support: Support = Integers(*ends) if own.discrete else Interval(*ends)
+    atom = getattr(own, "atom", None)
+    if atom is not None and Interval(*(b if isinstance(b, float) else None for b in (first, last))).contains(atom, {}):
+        support = Interval(*ends, atom=atom)
+
+    def log_density(y: Array, /, **known: Array) -> Array:
+        values = {name: value for name, value in known.items() if name not in added}
+        start, stop = ({**family.arguments, **known}[b] if isinstance(b, str) else b for b in (first, last))
+        inside = (True if start is None else y >= start) & (True if stop is None else y <= stop)
+        if own.discrete and last is None and isinstance(own.low, float) and first == own.low + 1:
+            kept = log_one_minus_exp(family.function(jnp.full_like(y, own.low), **values))
+        else:
+            kept = _log_probability(family, start, stop, values)
+        return jnp.where(inside, _masked(family, own, y, values) - kept, -jnp.inf)
+
+    return _wrap(truncated, (family, low, high), log_density, support, {}, added)
+
+
+def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:
+    """The bound, or None if it removes nothing. `side` is 1 for the low end and -1 for the high."""
+    if not isinstance(asked, float):
+        return asked
+    if support.discrete and not asked.is_integer():
+        raise InputError(f"The response is a whole number, so a bound must be one too, not {asked:g}. Both are kept.")
+    atom = getattr(support, "atom", None)
+    removes_atom = atom is not None and side * atom < side * asked
+    return None if isinstance(own, float) and side * asked <= side * own and not removes_atom else asked
+
+
+def _log_probability(family: Family, low: Any, high: Any, values: Mapping[str, Array]) -> Array:
+    """log P(low <= Y <= high), from whichever tail keeps more digits."""
+    if low is None:
+        return family._log_tails(high, values)[0]
+    if family.support.discrete:
+        low = jnp.ceil(low) - 1
+    elif (atom := getattr(family.support, "atom", None)) is not None:
+        precision = jnp.finfo(jnp.result_type(float))
+        low = jnp.where(low == atom, atom - abs(atom) * precision.eps - precision.tiny, low)
+    if high is None:
+        return family._log_tails(low, values)[1]
+    before, through = jax.vmap(lambda y: family._log_tails(y, values))(jnp.array([low, high]))
+    whole, removed = jnp.where(
+        before[1] < through[0], jnp.stack([before[1], through[1]]), jnp.stack([through[0], before[0]])
+    )
+    return whole + log_one_minus_exp(removed - whole)
+
+
+def _masked(family: Family, support: Support, y: Array, values: Mapping[str, Array]) -> Array:
+    """The log-density, or minus infinity outside the support, where the function may give anything."""
+    inside = support.contains(y, {**family.arguments, **values})
+    return jnp.where(inside, family.function(jnp.where(inside, y, family._interior(values)), **values), -jnp.inf)
+
+
+def _uncensored(family: Family) -> Family:
+    assert family._uncensored is not None
+    return family._uncensored
+
+
+def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
+    if not isinstance(family, Family):
+        raise InputError(f"{wrapper} takes a family, such as gj.families.poisson() with its brackets, not {family!r}.")
+    if adds in (*family.parameters, *family.arguments):
+        raise InputError(f"{wrapper} adds {adds!r}, but {family.name} already has an argument of that name.")
+    constant_matters = family.support.discrete or wrapper != "zero_inflated"
+    if constant_matters and family._recipe is None and REQUIRED not in family.arguments.values():
+        _warn_unless_density(family, wrapper)
+
+
+def _warn_unless_density(family: Family, wrapper: str) -> None:
+    """A lost term does no harm to a plain fit, but here it would change the estimates."""
+    with jax.core.eval_context():
+        row = replace(family._row(dict.fromkeys(family.parameters, 1.0))[0], linked=True)
+        mass, error = derived.over_rows(total_mass, row, (), tuple(map(jnp.asarray, traits(row).reference)), {})
+        if mass > 1.01 or (error <= ACCURACY and mass < 0.99):
+            warn(
+                f"{wrapper} needs the whole log-density, but {family.name} has a total probability of {mass:.3g}, "
+                "not 1. Restore the terms that were left out.",
+                AccuracyWarning,
+            )
+
+
+def _wrap(
+    wrapper: Callable[..., Family],
+    arguments: tuple[Any, ...],
+    function: Callable[..., Array],
+    support: Support,
+    links: Mapping[str, str | Link],
+    known: Mapping[str, Any],
+    **options: Any,
+) -> Family:
+    """A marked dispersion becomes an ordinary parameter: it no longer just scales the score."""
+    family = arguments[0]
+    links = {**family.links, **links}
+    named = {**dict.fromkeys(links, REQUIRED), **family.arguments, **known}
+    parameter = inspect.Parameter
+    keywords = [parameter(name, parameter.KEYWORD_ONLY, default=default) for name, default in named.items()]
+    function.__signature__ = inspect.Signature([parameter("_y", parameter.POSITIONAL_ONLY), *keywords])  # type: ignore[attr-defined]
+    result = Family(function, support=support, links=links, name=f"{wrapper.__name__}({family.name})", **options)
+    result._recipe = (wrapper, arguments)
+    return result

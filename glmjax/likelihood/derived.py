@@ -1,0 +1,105 @@
+"""What a family's methods derive, over whole arrays, and how they own up to a lack of accuracy."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glmjax.errors import AccuracyWarning, warn
+from glmjax.likelihood import distribution, expectation
+from glmjax.likelihood.density import Known, Predictors, Row
+from glmjax.likelihood.law import Law
+from glmjax.likelihood.locating import locate, only_if
+from glmjax.likelihood.mapping import map_rows, reversible
+
+Estimate = tuple[Array, Array]
+
+_BLOCK = 128  # rows whose panels fit in the cache
+_SAMPLING_BLOCK = 1024  # up to here no loop over rows stands between a table and the replicates that share it
+_HOPELESS = 1e-2
+
+
+def mean(law: Law, exponential: bool) -> Estimate:
+    return expectation.moments(law, exponential)[::2]
+
+
+def variance(law: Law, exponential: bool) -> Estimate:
+    return expectation.moments(law, exponential)[1::2]
+
+
+def completed_cdf(law: Law, y: Array, supplied: Array) -> Estimate:
+    """A family's own CDF, derived instead where that is NaN."""
+    return only_if(jnp.isnan(supplied), lambda law: distribution.cdf(law, y), law, (supplied, jnp.zeros_like(supplied)))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def over_rows(quantity: Callable[..., Estimate], row: Row, options: tuple, *arrays: Any) -> Estimate:
+    """quantity(law, *options, *points) for each row. The arrays are the parameters, known values and points."""
+
+    def one(theta: Predictors, known: Known, *points: Array) -> Estimate:
+        return quantity(row.law(theta, known), *options, *points)
+
+    return map_rows(reversible(one), *arrays, block=_BLOCK)
+
+
+@partial(jax.jit, static_argnums=0)
+def log_tails(row: Row, theta: Predictors, known: Known, y: Array) -> Array:
+    """log P(Y <= y) and log P(Y > y) for one row, to put in a log-likelihood. They are NaN where inaccurate."""
+
+    def one(theta: Predictors, known: Known, y: Array) -> Array:
+        law = row.law(theta, known)
+        tails, errors = distribution.log_tails(law, y, locate(law))
+        return jnp.where(errors <= expectation.ACCURACY, tails, jnp.nan)
+
+    return reversible(one)(theta, known, y)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def draws(row: Row, size: tuple[int, ...], key: Array, theta: Predictors, known: Known) -> Array:
+    """Draws of shape size + the parameters' shape."""
+    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((theta, known))))
+    uniform = jax.random.uniform(key, (math.prod(shape), *size), theta[0].dtype)
+
+    def one(index: Array, theta: Predictors, known: Known) -> Array:
+        return distribution.from_uniform(row.law(theta, known), uniform[index])
+
+    index = jnp.arange(len(uniform)).reshape(shape)
+    rows_first = map_rows(one, index, *jax.lax.stop_gradient((theta, known)), block=_SAMPLING_BLOCK)
+    return jnp.moveaxis(rows_first, range(len(shape)), range(len(size), len(size) + len(shape)))
+
+
+def vouched(estimate: Estimate, what: str) -> Array:
+    """The value. Where it missed its accuracy there is a warning or, under a trace, NaN."""
+    value, error = estimate
+    traced = isinstance(value, jax.core.Tracer) or isinstance(error, jax.core.Tracer)
+    if not traced:
+        missed = ~(error <= expectation.ACCURACY)
+        if not missed.any():
+            return value
+        worst = float(error.max())
+        outcome = f"has a relative error of up to {worst:.0e}" if worst < _HOPELESS else "is NaN"
+        warn(f"{what} {outcome}{_count(missed)}. {_CAUSES}", AccuracyWarning)
+    usable = error <= (expectation.ACCURACY if traced else _HOPELESS)
+    # A product, so that a derivative of what cannot be trusted is NaN too.
+    return value * jnp.where(usable, 1, jnp.nan).reshape(error.shape + (1,) * (value.ndim - error.ndim))
+
+
+def warn_of_nan(values: Array, what: str) -> Array:
+    """Pass the values on, with a warning if any is known to be NaN."""
+    if not isinstance(values, jax.core.Tracer) and (missed := jnp.isnan(values)).any():
+        warn(f"{what} is NaN{_count(missed)}. {_CAUSES}", AccuracyWarning)
+    return values
+
+
+def _count(missed: Array) -> str:
+    return f" at {int(missed.sum())} of {missed.size} values" if missed.size > 1 else ""
+
+
+_CAUSES = (
+    "It may not exist, a parameter may be out of range, or the log-density may lack a term or lose its digits "
+    "here. gj.check_family tests the log-density."
+)

@@ -1,0 +1,53 @@
+"""Applies a function of one row to arrays, in bounded memory and in either mode of differentiation."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+def map_rows(function: Callable[..., Any], *arguments: Any, block: int | None = None) -> Any:
+    """Broadcast every leaf of the arguments, and map the function over them, `block` rows at a time."""
+    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(arguments)))
+    rows = math.prod(shape)
+    flat = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), arguments)
+    if block is None or rows <= block:
+        results = jax.vmap(function)(*flat)
+    else:
+        # A short last block would be compiled apart, so it is filled with copies of the last row.
+        index = jnp.minimum(jnp.arange(rows + -rows % block), rows - 1).reshape(-1, block)
+        blocks = lax.map(lambda at: jax.vmap(function)(*jax.tree.map(lambda leaf: leaf[at], flat)), index)
+        results = jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:rows], blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+
+
+def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `jax.grad` through a function of scalars that only forward mode can differentiate, such as a loop."""
+
+    def on_leaves(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _by_partials(lambda *flat: function(*structure.unflatten(flat)))(*leaves)
+
+    return on_leaves
+
+
+def _by_partials(function: Callable[..., Any]) -> Callable[..., Any]:
+    def with_slope(index: int, *at: Array) -> Any:
+        return jax.jvp(lambda x: function(*at[:index], x, *at[index + 1 :]), (at[index],), (jnp.ones_like(at[index]),))
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+        terms = []
+        for index, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                value, slope = _by_partials(partial(with_slope, index))(*primals)
+                terms.append(jax.tree.map(partial(jnp.multiply, tangent), slope))
+        return value, jax.tree.map(lambda *parts: sum(parts), *terms)
+
+    wrapped = jax.custom_jvp(lambda *at: function(*at))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

@@ -1,0 +1,69 @@
+"""Sums against a density, held in units that keep them from overflowing or vanishing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from glmjax.likelihood.law import Law
+from glmjax.likelihood.locating import Bulk, avoid_atom, from_line, log_densities, log_stretch
+
+Integrand = Callable[[Array], Array]
+
+
+class Sums(NamedTuple):
+    """Sums of p(y) * (1, function(y)), in units of exp(log_unit)."""
+
+    log_unit: Array
+    value: Array
+    size: Array  # the same sums of absolute values
+    error: Array
+
+    def in_units(self, log_unit: Array) -> "Sums":
+        ratio = jnp.exp(self.log_unit - log_unit)
+        return Sums(log_unit, *(ratio * part for part in self[1:]))
+
+    def plus(self, other: "Sums") -> "Sums":
+        unit = jnp.maximum(self.log_unit, other.log_unit)
+        return Sums(unit, *map(jnp.add, self.in_units(unit)[1:], other.in_units(unit)[1:]))
+
+
+def nothing(y: Array) -> Array:
+    """The integrand when only the mass is wanted."""
+    return jnp.zeros(0, y.dtype)
+
+
+def weigh(log_mass: Array, values: Array, keep_invalid: bool = False) -> Array:
+    """Mass times (1, values). Where there is no mass, values and their derivatives may be anything."""
+    values = jnp.concatenate([jnp.ones_like(log_mass)[None], values.astype(log_mass.dtype)])
+    live = (log_mass > np.log(jnp.finfo(log_mass.dtype).tiny)) & (jnp.isfinite(values) | keep_invalid)
+    return jnp.where(live, jnp.exp(log_mass) * values, 0)
+
+
+def continuous_nodes(law: Law, bulk: Bulk, exp_x: Array) -> tuple[Array, Array]:
+    """The y at each x, where t = centre + width * sinh(x), and the log-density of x."""
+    t = bulk.centre + bulk.width * (exp_x - 1 / exp_x) / 2
+    y = from_line(law, t)
+    stretch = log_stretch(law, t) + jnp.log(bulk.width) + jnp.log((exp_x + 1 / exp_x) / 2)
+    return avoid_atom(law, y), log_densities(law, y) + stretch
+
+
+def log_atom(law: Law) -> Array:
+    """The log of the probability of the atom."""
+    if law.atom is None:
+        return jnp.asarray(-jnp.inf, law.theta.dtype)
+    return law.log_density(jnp.asarray(law.atom, law.theta.dtype), law.theta).astype(law.theta.dtype)
+
+
+def with_atom(law: Law, function: Integrand, sums: Sums) -> Sums:
+    """Add the atom's term, if there is one."""
+    if law.atom is None:
+        return sums
+    log_mass = log_atom(law)
+    unit = lax.stop_gradient(log_mass)
+    values = jax.vmap(function, out_axes=1)(jnp.full(1, law.atom, unit.dtype))
+    terms = weigh((log_mass - unit)[None], values, keep_invalid=True)[:, 0]
+    return sums.plus(Sums(unit, terms, lax.stop_gradient(jnp.abs(terms)), jnp.zeros_like(terms)))

@@ -1,0 +1,39 @@
+"""One trapezoid rule over the whole support. Most smooth densities need no more, and it costs a quarter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from glmjax.likelihood.law import Law
+from glmjax.likelihood.locating import Bulk
+from glmjax.likelihood.sums import Integrand, Sums, continuous_nodes, weigh
+
+_NODES = 144
+
+
+def trapezoid(law: Law, function: Integrand, bulk: Bulk) -> Sums:
+    """The error is what a rule with half the nodes would lose: the part of the terms that alternates in sign."""
+    dtype = law.theta.dtype
+    u, spacing = np.linspace(-1, 1, _NODES, retstep=True)
+    # Nodes are nearly even within six widths of the centre, and then spread out. On the real line a tail may
+    # fall only as a power, so they go much further; other supports are mapped by a log, which tames that.
+    spread = 22 if law.low is None and law.high is None else 1.5
+    x, weights = 0.47 * u + spread * u**9, spacing * (0.47 + 9 * spread * u**8)
+    y, log_mass = continuous_nodes(law, Bulk(bulk.centre, 20 * bulk.width), jnp.asarray(np.exp(x), dtype))
+    unit = lax.stop_gradient(log_mass.max())
+    values = jax.vmap(function, out_axes=1)(y)
+    terms = weigh(log_mass - unit, values, keep_invalid=True)
+    # Two phases, so that a kink cannot hide by where it falls between the nodes.
+    phase = 0.97 * np.pi * np.arange(_NODES)
+    products = terms @ jnp.asarray(weights * [np.ones(_NODES), np.cos(phase), np.sin(phase)], dtype).T
+    size = jnp.abs(terms) @ jnp.asarray(weights, dtype)
+    error = jnp.abs(products[:, 1]) + jnp.abs(products[:, 2]) + 4 * jnp.finfo(dtype).eps * size
+    return Sums(unit, products[:, 0], *lax.stop_gradient((size, error)))
+
+
+def suffices(sums: Sums) -> Array:
+    """Whether the terms were smooth, and a total mass of 1 shows that no hump was missed."""
+    eps = float(jnp.finfo(sums.value.dtype).eps)
+    complete = jnp.abs(sums.log_unit + jnp.log(sums.value[0])) <= max(1e-10, 30 * eps)
+    return complete & jnp.all(sums.error <= max(1e-7, 300 * eps) * sums.size)

@@ -1,7 +1,9 @@
 """All tuning for the hardware. Nothing here changes a result beyond rounding."""
 
 import os
-from functools import cache
+from collections.abc import Callable
+from enum import IntEnum
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -59,7 +61,48 @@ def workers() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Effort(IntEnum):
+    """How hard the compiler works. On small data compiling takes a thousand times as long as running."""
+
+    LEAST = 0
+    SOME = 1
+    FULL = 3
+
+
+def effort_for(numbers: int, repeated: bool = False) -> Effort:
+    """The effort for a computation on so many numbers, which may be `repeated` in a user's loop."""
+    return Effort.FULL if numbers > 20_000 else Effort.SOME if repeated else Effort.LEAST
+
+
 @cache
-def compiler_options() -> dict[str, Any]:
+def _accepts(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@cache
+def compiler_options(effort: Effort = Effort.FULL) -> dict[str, Any]:
     """Options for glmjax's own outermost `jit` calls. No global setting is touched."""
-    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+    if not on_cpu():
+        return {}
+    optional: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if effort else {}
+    if effort < Effort.FULL:
+        optional["xla_cpu_use_fusion_emitters"] = False
+    accepted = {name: value for name, value in optional.items() if _accepts(name, value)}
+    return {"xla_backend_optimization_level": int(effort), **accepted}
+
+
+@lru_cache(maxsize=1024)
+def compiled(function: Callable[..., Any], effort: Effort, static: int = 0) -> Callable[..., Any]:
+    """`jit` of a function whose first `static` arguments are fixed. It runs on concrete arrays only."""
+
+    def run(*arguments: Any) -> Any:
+        with jax.core.eval_context():
+            return jitted(*arguments)
+
+    jitted = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=compiler_options(effort))
+    return run

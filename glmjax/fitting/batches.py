@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import jax
@@ -53,19 +52,15 @@ def map_in_groups(
     return lax.fori_loop(first, (count + group - 1) // group, store, blank)
 
 
-@cache
-def _compiled_chunk() -> Callable[..., Any]:
-    def run(
-        function: Callable[..., Any],
-        fixed: tuple[Hashable, ...],
-        batched: Batched,
-        group: int | None,
-        arguments: Any,
-        count: Array,
-    ) -> Any:
-        return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
-
-    return jax.jit(run, static_argnums=(0, 1, 2, 3), compiler_options=devices.compiler_options())
+def _chunk(
+    function: Callable[..., Any],
+    fixed: tuple[Hashable, ...],
+    batched: Batched,
+    group: int | None,
+    arguments: Any,
+    count: Array,
+) -> Any:
+    return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
 
 
 def map_in_chunks(
@@ -100,7 +95,9 @@ def map_in_chunks(
             index = np.minimum(np.arange(first, first + chunk), total - 1)
             index = index if which is None else which[index]
         part = pick(arguments, batched, lambda leaf: leaf[index])
-        results = _compiled_chunk()(function, fixed, batched, group, part, np.int32(count))
+        results = devices.compiled(_chunk, devices.Effort.FULL, 4)(
+            function, fixed, batched, group, part, np.int32(count)
+        )
         return jax.tree.map(lambda result: np.asarray(result)[:count], results)
 
     first_results = compute(0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -61,21 +61,19 @@ quick: Route = jax.jit(partial(_run, False), static_argnums=0)
 careful: Route = jax.jit(partial(_run, True), static_argnums=0)
 
 
-@cache
-def _outermost(careful: bool) -> Route:
-    return jax.jit(partial(_run, careful), static_argnums=0, compiler_options=devices.compiler_options())
-
-
 def estimate_concrete(
     settings: Settings, problem: Problem, controls: Controls, before_careful: Callable[[], None] = lambda: None
 ) -> Estimate:
     """Fit concrete data. The careful route is not even compiled unless it is needed."""
+    numbers = problem.rows * problem.size
     if has_quick_route(settings, problem):
-        estimate = _outermost(False)(settings, problem, controls)
+        estimate = devices.compiled(_run, devices.effort_for(numbers, repeated=True), 2)(
+            False, settings, problem, controls
+        )
         if np.asarray(estimate.status) != UNDECIDED:
             return estimate
     before_careful()
-    return _outermost(True)(settings, problem, controls)
+    return devices.compiled(_run, devices.effort_for(numbers), 2)(True, settings, problem, controls)
 
 
 def _settle(settings: Settings) -> Callable[[Estimate, Problem, Controls], Estimate]:

@@ -1,7 +1,6 @@
 """A family with data, as functions of the coefficients."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.fitting.options import require_expected_information
 from glmjax.fitting.result import Fit
@@ -22,9 +22,11 @@ from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
 
-@partial(jax.jit, static_argnums=0)
 def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, coef: Array) -> Array:
     return quantity(Objective(problem), coef)
+
+
+_evaluate_traced = jax.jit(_evaluate, static_argnums=0)
 
 
 class Model:
@@ -62,7 +64,10 @@ class Model:
         coef = jnp.atleast_1d(jnp.asarray(as_numbers(coef, "coef"), float_type()))
         if coef.shape != (self._problem.size,):
             raise InputError(f"coef has shape {coef.shape}, but must hold one value each for {', '.join(self.names)}.")
-        return _evaluate(quantity, self._problem, coef)
+        if is_traced((self._problem, coef)):
+            return _evaluate_traced(quantity, self._problem, coef)
+        effort = devices.effort_for(self._problem.rows * self._problem.size, repeated=True)
+        return devices.compiled(_evaluate, effort, 1)(quantity, self._problem, coef)
 
     def loglik(self, coef: Any) -> Array:
         """The log-likelihood. It is NaN where a parameter is out of range."""

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, wraps
+from functools import wraps
 from typing import Any, Self, TypeVar, cast
 
 import jax
@@ -40,21 +40,30 @@ def _on_floats(function: Callable[..., Any], fixed: tuple[Hashable, ...], proble
     return function(in_floats(problem), *rest, *fixed)
 
 
-@cache
-def _compiled(function: Callable[..., Any], fixed: tuple[Hashable, ...], batched: Batched | None, depth: int) -> Any:
-    """With `depth` leading axes on the estimate. That of fit_many is innermost, and any others are vmap's."""
+def _for_each(
+    function: Callable[..., Any],
+    fixed: tuple[Hashable, ...],
+    batched: Batched | None,
+    problem: Problem,
+    estimate: Estimate,
+    extra: Any,
+) -> Any:
+    """Of the estimate's leading axes, that of fit_many is innermost, and any others are vmap's."""
 
-    def one(problem: Problem, estimate: Estimate, extra: Any) -> Any:
-        return function(problem, estimate, *extra, *fixed)
+    def one(problem: Problem, estimate: Estimate) -> Any:
+        return _on_floats(function, fixed, problem, estimate, *extra)
 
-    def many(problem: Problem, estimate: Estimate, extra: Any) -> Any:
+    def many(problem: Problem, estimate: Estimate) -> Any:
         axes = (*(batched or ()), *(True for _ in jax.tree.leaves(estimate)))
-        return map_in_groups(lambda *own: one(*own, extra), (problem, estimate), axes, None)
+        return map_in_groups(one, (problem, estimate), axes, None)
 
     mapped = one if batched is None else many
-    for _ in range(depth - (batched is not None)):
-        mapped = jax.vmap(mapped, in_axes=(0, 0, None))
-    return jax.jit(mapped)
+    for _ in range(estimate.status.ndim - (batched is not None)):
+        mapped = jax.vmap(mapped)
+    return mapped(problem, estimate)
+
+
+_for_each_traced = jax.jit(_for_each, static_argnums=(0, 1, 2))
 
 
 def remembered(compute: Callable[[Any], T]) -> T:
@@ -110,19 +119,13 @@ class Record:
         """function(problem, estimate, *extra, *fixed), compiled, for each fit. `extra` arrays are shared."""
         about, estimate, problem = self._about, self._estimate._replace(trace=None), self._problem
         if self._is_traced or is_traced(extra):
-            return _compiled(function, fixed, about.batched, np.ndim(estimate.status))(
-                in_floats(problem), estimate, extra
-            )
+            return _for_each_traced(function, fixed, about.batched, problem, estimate, extra)
+        if about.source is None or about.batched is None:
+            effort = devices.effort_for(problem.y.size * problem.size + sum(map(np.size, jax.tree.leaves(extra))))
+            return devices.compiled(_for_each, effort, 3)(function, fixed, about.batched, problem, estimate, extra)
+        axes = (*about.batched, *(True for _ in jax.tree.leaves(estimate)), *(False for _ in jax.tree.leaves(extra)))
+        sizes = devices.chunk_size(problem.rows, problem.size), devices.group_size(problem.rows, problem.size)
         with jax.core.eval_context():
-            if about.source is None or about.batched is None:
-                return _compiled(function, fixed, about.batched, np.ndim(estimate.status))(problem, estimate, extra)
-            axes = (
-                *about.batched,
-                *(True for _ in jax.tree.leaves(estimate)),
-                *(False for _ in jax.tree.leaves(extra)),
-            )
-            shape = problem.rows, problem.size
-            sizes = devices.chunk_size(*shape), devices.group_size(*shape)
             return jax.device_put(
                 map_in_chunks(_on_floats, (function, fixed), (problem, estimate, *extra), axes, *sizes)
             )

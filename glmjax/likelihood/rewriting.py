@@ -120,12 +120,19 @@ def _may_be_negative(*factors: Value) -> bool:
     return not all(factor.positive or (_is_literal(factor) and factor.raw > 0) for factor in factors)
 
 
+def _data_times(data: Array, term: Array) -> Array:
+    # NaN means that a parameter is out of range, which data of 0 must not hide.
+    return jnp.where(jnp.isnan(term), jnp.nan, special.masked_product(data, term))
+
+
 def _multiply(a: Value, b: Value) -> Value:
     log = (lambda: _add(_log(a), _log(b))) if _has_log(a, b) else None
     if a.varies == b.varies:
         return _derived(a.raw * b.raw, a, b, log=log, signed=_may_be_negative(a, b))
     fixed, varying = (b, a) if a.varies else (a, b)
-    times = operator.mul if _is_literal(fixed) and not fixed.equals(0) else special.masked_product
+    if fixed.equals(1):
+        return varying
+    times = operator.mul if _is_literal(fixed) and not fixed.equals(0) else _data_times
 
     def parts() -> tuple[Any, Any]:
         kernel, size = varying.split()
@@ -137,6 +144,8 @@ def _multiply(a: Value, b: Value) -> Value:
 def _divide(a: Value, b: Value) -> Value:
     if a.equals(1) and b.positive:
         return _exp(_negate(_log(b)), 1 / b.raw)
+    if b.equals(1):
+        return a
     log = (lambda: _subtract(_log(a), _log(b))) if _has_log(a, b) else None
     parts = None if b.varies else lambda: (a.split()[0] / b.raw, a.split()[1] / abs(b.raw))
     return _derived(a.raw / b.raw, a, b, parts=parts, log=log, signed=_may_be_negative(a, b))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.likelihood.centres import CENTRES, Centre
 from glmjax.likelihood.density import Row
@@ -56,12 +57,12 @@ class _Probe:
             if bound in self.known:
                 self.known[str(bound)] = np.full((_SETTINGS, 1), value)
         self.y = self.responses(density.support.discrete)
-        self._function = jax.jit(jax.vmap(self._one), compiler_options={"xla_backend_optimization_level": 0})
+        self._function = jax.jit(jax.vmap(self._one), compiler_options=devices.compiler_options(devices.Effort.LEAST))
 
     def responses(self, whole: bool) -> np.ndarray:
         low, high = self.row.density.bounds(self.known)
         if low is not None and high is not None:
-            y = np.minimum(low + _COUNTS, high) if whole else low + (high - low) * _UNIT
+            y = low + _COUNTS % (high - low + 1) if whole else low + (high - low) * _UNIT
         elif low is None and high is None:
             y = np.round(_REAL * 2) if whole else _REAL
         else:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import is_traced
@@ -44,16 +45,14 @@ class Existence:
         return f"The maximum likelihood estimate does not exist: {runaways}, fitting {self.separated.sum()} rows ever better."
 
 
-@jax.jit
 def _constraints(problem: Problem) -> tuple[Array, ...]:
     basis = find_basis(problem, RowGuess(Objective(problem)).weights)
     objective = in_basis(problem, basis)
-    tending = tendencies(objective, jax.numpy.zeros(problem.size))
+    tending = tendencies(objective, jnp.zeros(problem.size))
     rows, back = standardise(objective.rows.whole(), tending.informative)
     return (rows, basis.matrix @ back, *asks_of_rows(rows, tending.signs))
 
 
-@jax.jit
 def _in_coefficients(rows: Array, separated: Array, back: Array, direction: Array) -> Array:
     return clean_direction(back, direction, undetermined(rows, separated, back))
 
@@ -96,7 +95,8 @@ def check_existence(
         )
     check_responses(problem, labels, warn_of_fractions=False)
     check_designs(problem, labels)
-    rows, back, free, asks = (np.asarray(x, float) for x in _constraints(padded(problem)))
+    effort = devices.effort_for(problem.rows * problem.size)
+    rows, back, free, asks = (np.asarray(x, float) for x in devices.compiled(_constraints, effort)(padded(problem)))
     # Each round separates more rows, and the sum of directions separates them all.
     direction, separated, live = np.zeros(problem.size), np.zeros(len(asks), bool), asks.any(1)
     while (waiting := live & ~separated).any():
@@ -105,7 +105,7 @@ def check_existence(
         if not gained.any():
             break
         direction, separated = direction + step, separated | gained
-    direction = np.asarray(_in_coefficients(rows, separated, back, free @ direction), float)
+    direction = np.asarray(devices.compiled(_in_coefficients, effort)(rows, separated, back, free @ direction), float)
     names = labels.coefficient_names(problem.row.free, problem.widths)
     if separated.any():
         direction = direction / np.abs(direction).max()

@@ -119,7 +119,7 @@ def climb(
             flattening &= reach > eps**0.64 * level
             at_noise = (decrement <= jnp.minimum(noise, eps**0.5 * point.spread)) & (decrement >= last.decrement)
             small |= at_noise & method.is_newton
-            spent = (decrement <= jnp.maximum(noise, limits.flat_gain)) & (limits.flat_gain >= 0)
+            spent = (decrement <= jnp.maximum(4 * noise, limits.flat_gain)) & (limits.flat_gain >= 0)
             outcome = jnp.select(
                 [
                     flattening & spent & (last.flattening | (decrement == 0)),

@@ -81,7 +81,7 @@ def careful_route(problem: Problem, method: Method, given: Array | None, limits:
     default = start_values(objective, robust_inverse, thorough=True)
     start = default if given is None else default._replace(coef=basis.inverse @ given)
 
-    recession, flat_gain = _existence(objective, default, limits)
+    recession, flat_gain = _existence(objective, default)
     limits = Limits(limits.tol, jnp.where(valid, limits.max_iter, 0), flat_gain)
     if problem.traits.kinked and mode.safeguards:
         state = climb(objective, as_method("newton"), start, limits._replace(max_iter=0), mode)
@@ -95,16 +95,17 @@ def careful_route(problem: Problem, method: Method, given: Array | None, limits:
     return found._replace(status=jnp.where(valid, found.status, Status.INVALID_INPUT))
 
 
-def _existence(objective: Objective, start: Start, limits: Limits) -> tuple[Recession | None, Any]:
+def _existence(objective: Objective, start: Start) -> tuple[Recession | None, Any]:
     """The main parameter's direction of recession, and the gain at which a plateau ends the climb."""
     problem = objective.problem
+    negligible_gain = epsilon() ** 0.6 * start.reference_weight
     if problem.penalty is not None or problem.designs[problem.main] is None:
-        return None, 0.0
+        return None, negligible_gain
     tending = tendencies(objective, start.coef)
     recession = find_recession(objective, tending)
     # Where the maximum is known to exist, a plateau is only a long way to it.
-    certain = tending.coercive & (len(problem.designs) == 1)
-    return recession, jnp.where(recession.found, limits.tol * start.reference_weight, jnp.where(certain, -1.0, 0.0))
+    certain = tending.coercive & ~recession.found & (len(problem.designs) == 1)
+    return recession, jnp.where(certain, -1.0, negligible_gain)
 
 
 def _judged(objective: Objective, state: State, start: Start, recession: Recession | None) -> Maximum:

@@ -1,0 +1,37 @@
+"""Compiling takes nearly all of the suite's time, so tests compile cheaply."""
+
+import os
+
+import jax
+import pytest
+
+import glmjax  # noqa: F401  (turns on 64-bit mode before any test makes an array)
+
+# This governs the tests' own jit calls and eager operations. glmjax chooses the options of its own.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains the name of each function that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_compiled_code():
+    """Each compiled kernel maps memory, and Linux limits how many maps a process may have."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 30_000:
+                jax.clear_caches()

@@ -197,3 +197,12 @@ def test_an_untranslatable_operation_is_named(function, operation):
 def test_bad_arguments(family, known, message):
     with pytest.raises(InputError, match=message):
         derive(family, known=known)
+
+
+def test_wrapped_families():
+    zero = sp.Symbol("zero")
+    inflated = derive(families.zero_inflated(families.poisson()))
+    assert_same(inflated.score[1].subs(y, 0), sp.log(zero + (1 - zero) * sp.exp(-mean)).diff(zero))
+    censored = derive(families.censored(families.exponential()))
+    assert_same(censored.score[0].subs("event", 0), y / mean**2)
+    assert is_open(censored.expected_information[0])

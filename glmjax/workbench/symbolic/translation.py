@@ -84,7 +84,7 @@ class Translation:
             if case in (sp.nan, sp.oo, -sp.oo):
                 self.guards.append(condition)
             else:
-                pieces.append((case, condition))
+                pieces.append((_given(case, condition), condition))
         if not pieces:
             return cases[0]
         return sp.Piecewise(*pieces[:0:-1], (pieces[0][0], True))
@@ -104,6 +104,15 @@ class Translation:
         for axis in sorted(axes, reverse=True):
             values = np.frompyfunc(rule, 2, 1).reduce(values, axis=axis)
         return values
+
+
+def _given(case: sp.Basic, condition: sp.Basic) -> sp.Basic:
+    """A branch, simplified by knowing that it is the one taken."""
+    case = case.xreplace({condition: sp.true, ~condition: sp.false}) if condition.is_Relational else case
+    if isinstance(condition, sp.Eq) and condition.lhs.is_Symbol and condition.rhs.is_number:
+        there = case.subs(condition.lhs, condition.rhs)
+        return case if there.has(sp.nan, sp.zoo, sp.oo, -sp.oo) else there
+    return case
 
 
 def _holds_maximum(node: Node, depth: int) -> bool:

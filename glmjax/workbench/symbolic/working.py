@@ -28,6 +28,8 @@ class Working:
         self.names = self._symbolic_names(free)
         self.evidence = Evidence(family, self.names, free, fixed)
         response = next(iter(inspect.signature(family.function).parameters))
+        if response.lstrip("_") not in (*self.names, ""):
+            response = response.lstrip("_")  # the wrappers hide their y behind an underscore
         self.y = sp.Symbol(response, **_support_assumptions(family, self.evidence))
         others = [sp.Symbol(name, **self.evidence.sign(1 + place)) for place, name in enumerate(self.names)]
         self.symbols, self.theta = [self.y, *others], others[: len(free)]

@@ -1,0 +1,1 @@
+"""Short scripts that each answer one question. `python -m experiments` runs them all."""

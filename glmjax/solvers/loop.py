@@ -169,7 +169,9 @@ def climb(
         outcome = jnp.where((outcome == Outcome.RUNNING) & (iterations >= limits.max_iter), Outcome.EXHAUSTED, outcome)
         trace = state.trace
         if trace is not None:
-            trace = trace.record(jnp.where(accepted, iterations, mode.trace_rows), iterate, method.scoring, size)
+            # Without safeguards a failed step ends the climb, and is what the user came to see.
+            index = jnp.where(accepted | (not mode.safeguards), state.iterations + 1, mode.trace_rows)
+            trace = trace.record(index, iterate, method.scoring, size)
         shortenings = jnp.where(accepted, 0, state.shortenings + 1)
         return State(
             _choose(accepted, position, last), shortenings, steps_at_edge, iterations, outcome.astype(int), trace

@@ -1,13 +1,13 @@
 """Turns the `method` argument into a step rule, with what the loop must know of it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from glmjax.errors import unknown_choice
+from glmjax.errors import InputError, unknown_choice
 from glmjax.likelihood.snapshot import snapshot
 from glmjax.solvers.steps import Iterate, StepRule, fisher_scoring, irls, newton
 
@@ -60,6 +60,24 @@ def _optax_rule(optimiser: Any) -> StepRule:
     return StepRule(step, lambda at: optimiser.init(at.coef), "Optax")
 
 
+def _checked(rule: StepRule) -> StepRule:
+    """A user's rule, which says what is wrong if it returns the wrong thing."""
+
+    def step(at: Iterate, *state: Any) -> Any:
+        result = rule.step(at, *state)
+        if state and not (isinstance(result, tuple) and len(result) == 2):
+            raise InputError(f"The step rule {rule.name} has an init, so it must return (change, next state).")
+        change = result[0] if state else result
+        if getattr(change, "shape", None) != at.coef.shape:
+            raise InputError(
+                f"The step rule {rule.name} must return the change of the coefficients, an array of shape "
+                f"{at.coef.shape}, not {getattr(change, 'shape', type(change).__name__)}. To carry a state, give init=."
+            )
+        return result
+
+    return replace(rule, step=step)
+
+
 _NEWTON = Method("newton", StepRule(newton, name="Newton"), exact=True)
 _METHODS = {
     "auto": _NEWTON,
@@ -75,7 +93,12 @@ def as_method(method: Any) -> Method:
     if isinstance(method, str) and method in _METHODS:
         return _METHODS[method]
     if isinstance(method, StepRule):
-        return Method(snapshot((method.step, method.init, method.name)), method, max_iter=1000)
+        return Method(snapshot((method.step, method.init, method.name)), _checked(method), max_iter=1000)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
         return Method(snapshot((method.init, method.update)), _optax_rule(method), monotone=False, max_iter=10_000)
+    if callable(method):
+        raise InputError(
+            f"method is the function {getattr(method, '__name__', method)}. Call an Optax optimiser with its settings, "
+            "as in optax.adam(0.1), or wrap a step of your own in gj.StepRule."
+        )
     raise unknown_choice("method", method, [*_METHODS, "a gj.StepRule", "an Optax optimiser"])

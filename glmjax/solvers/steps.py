@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from glmjax.errors import InputError
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective, Point
 from glmjax.solvers.linalg import Inverse, absorb, epsilon, positive_root
@@ -24,14 +25,29 @@ class Iterate:
     def __init__(self, objective: Objective, coef: Array, point: Point, invert: Callable[[Array], Inverse]) -> None:
         self.coef, self.loglik = coef, point.value
         self.score, self.observed_information = point.score, point.information
-        self._objective, self._invert = objective, invert
+        self._objective, self._invert, self._spread = objective, invert, point.spread
 
     @cached_property
     def expected_information(self) -> Array:
         """The expected information."""
         # A step needs no certified accuracy: convergence is judged by the score and the observed information.
-        information = self._objective.expected_information(self.coef, strict=False)
-        return information if self._penalty is None else information + self._penalty[1].T @ self._penalty[1]
+        return self._penalised(self._objective.expected_information(self.coef, strict=False))
+
+    @cached_property
+    def outer_product(self) -> Array:
+        """The information as BHHH estimates it, Σ uu' over the rows' scores, allowing for weights and dispersion."""
+        objective = self._objective
+        if objective.problem.profiled:
+            # The informations are those at a dispersion of 1, but the scores vary with the true one.
+            total = self.row_scores.T @ self.row_scores / jnp.where(self._spread > 0, self._spread, 1)
+        else:
+            # A weight counts copies of its row, so it enters once, not squared.
+            def of_block(block: Block) -> Array:
+                score = block.map(objective.row.derivatives, block.predictors(self.coef)).score
+                return block.matrix([[a * b for a in score] for b in score])
+
+            total = objective.rows.sum(of_block)
+        return self._penalised(objective.pinned(total))
 
     @cached_property
     def row_scores(self) -> Array:
@@ -41,6 +57,9 @@ class Iterate:
     def solve(self, matrix: Array, vector: Array) -> Array:
         """matrix⁻¹ vector for a symmetric matrix, made positive definite first unless safeguards are off."""
         return self._invert(matrix).matrix @ vector
+
+    def _penalised(self, information: Array) -> Array:
+        return information if self._penalty is None else information + self._penalty[1].T @ self._penalty[1]
 
     @cached_property
     def _penalty(self) -> tuple[Array, Array] | None:
@@ -57,12 +76,16 @@ class StepRule:
     `step(iterate)` returns the change of the coefficients. With `init(iterate)`, which returns a first state,
     it is `step(iterate, state)` and returns the change and the next state.
 
-    >>> bhhh = StepRule(lambda at: at.solve(at.row_scores.T @ at.row_scores, at.score), name="BHHH")
+    >>> bhhh = StepRule(lambda at: at.solve(at.outer_product, at.score), name="BHHH")
     """
 
     step: Callable[..., Any]
     init: Callable[[Iterate], Any] | None = None
     name: str = "custom"
+
+    def __post_init__(self) -> None:
+        if not callable(self.step) or not (self.init is None or callable(self.init)):
+            raise InputError("StepRule takes functions, as in gj.StepRule(lambda at: 0.1 * at.score, name='ascent').")
 
 
 def newton(at: Iterate) -> Array:

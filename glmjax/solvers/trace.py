@@ -10,6 +10,8 @@ from jax import Array
 
 from glmjax.solvers.steps import Iterate
 
+_PRINTED_ROWS = 60
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -18,6 +20,7 @@ class Trace:
 
     `information` is the matrix that the method divides by: the expected one for Fisher scoring and IRLS, and
     otherwise the observed. `step_size` is the share of the full step that led to the row, and 0 at the start.
+    Without safeguards, a step that left the range where the log-likelihood is finite is kept as a last row.
     In a batch or under a JAX transformation, rows of NaN fill it up to its fixed length.
     """
 
@@ -40,7 +43,8 @@ class Trace:
         return jax.tree.map(lambda column, value: column.at[index].set(value, mode="drop"), self, row)
 
     def head(self, rows: int, names: tuple[str, ...]) -> "Trace":
-        """The first rows, with names for the coefficients."""
+        """The first rows, with names for the coefficients, and any failed step after them."""
+        rows += int(np.isfinite(np.asarray(self.step_size)[rows : rows + 1]).sum())
         return replace(jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:rows]), self), names=names)
 
     def __repr__(self) -> str:
@@ -52,9 +56,11 @@ class Trace:
         if coef.shape[1] == 1:
             columns |= {"score": score[:, 0], "information": np.asarray(self.information)[:, 0, 0]}
         else:
-            columns["max |score|"] = np.nanmax(np.abs(score), axis=1, initial=0)
+            columns["max |score|"] = np.abs(score).max(axis=1)
         columns["step size"] = np.asarray(self.step_size)
         cells = [["iteration", *map(str, range(len(coef)))]]
         cells += [[name, *(f"{value:.8g}" for value in values)] for name, values in columns.items()]
+        if len(coef) > _PRINTED_ROWS:
+            cells = [[*column[: _PRINTED_ROWS - 9], "...", *column[-5:]] for column in cells]
         aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
         return "\n".join("  ".join(line) for line in zip(*aligned))

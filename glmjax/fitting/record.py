@@ -36,6 +36,19 @@ class About:
     source: Source | None = None  # holds the problem of a concrete batch
 
 
+def as_array(values: Any) -> jax.Array:
+    """What users get is a JAX array. This makes one with no compiling."""
+    if isinstance(values, jax.Array):
+        return values
+    with jax.core.eval_context():
+        return jax.device_put(values)
+
+
+def numpy_for(values: Any) -> Any:
+    """NumPy for concrete values, where an operation of JAX's would first be compiled."""
+    return jax.numpy if is_traced(values) else np
+
+
 def _on_floats(function: Callable[..., Any], fixed: tuple[Hashable, ...], problem: Problem, *rest: Any) -> Any:
     return function(in_floats(problem), *rest, *fixed)
 
@@ -115,6 +128,10 @@ class Record:
     def _is_batch(self) -> bool:
         return np.ndim(self._estimate.status) > 0
 
+    def _varies_by_row(self, values: Any) -> bool:
+        """Whether one of the problem's known values has an axis of rows."""
+        return np.ndim(values) > np.ndim(self._estimate.status) - (self._about.batched is not None)
+
     def _compute(self, function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
         """function(problem, estimate, *extra, *fixed), compiled, for each fit. `extra` arrays are shared."""
         about, estimate, problem = self._about, self._estimate._replace(trace=None), self._problem
@@ -134,8 +151,7 @@ class Record:
         """The same for results with the rows on their last axis, which lose their padding."""
 
         def trimmed(values: Any) -> Any:
-            rows = self._about.rows
-            return values[..., :rows] if is_traced(values) else jax.device_put(np.asarray(values)[..., :rows])
+            return as_array(numpy_for(values).asarray(values)[..., : self._about.rows])
 
         return jax.tree.map(trimmed, self._compute(function, *extra, fixed=fixed))
 

@@ -1,16 +1,19 @@
 """The result of a fit."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.errors import AccuracyWarning, unknown_choice, warn
-from glmjax.fitting.record import Record, remembered
+from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.fitting import diagnostics, predicting, profiles, simulation, uncertainty, verdicts
+from glmjax.fitting.record import Record, as_array, numpy_for, remembered
 from glmjax.inference import goodness
 from glmjax.inference.estimate import Estimate, information_kind
+from glmjax.inference.influence import influence
 from glmjax.inference.wald import two_sided_p
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import is_traced
@@ -18,17 +21,8 @@ from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 from glmjax.solvers.trace import Trace
 
-
-def _array(values: Any) -> Array:
-    if isinstance(values, jax.Array):
-        return values
-    with jax.core.eval_context():
-        return jax.device_put(values)
-
-
-def _numpy_for(values: Any) -> Any:
-    """NumPy for concrete values, where an operation of JAX's would first be compiled."""
-    return jnp if is_traced(values) else np
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _count_present(problem: Problem, _: Estimate) -> Array:
@@ -50,7 +44,7 @@ class Fit(Record):
     @property
     def coef(self) -> Array:
         """All coefficients, on the link scale, parameters in the order of `links`. Aliased ones are NaN."""
-        return _array(self._estimate.coef)
+        return as_array(self._estimate.coef)
 
     @remembered
     def names(self) -> tuple[str, ...]:
@@ -62,28 +56,27 @@ class Fit(Record):
         free, coef = self._layout.row.free, self._estimate.coef
         if parameter not in free:
             raise unknown_choice("parameter with coefficients", parameter, free)
-        return _array(_numpy_for(coef).asarray(coef)[..., self._layout.slices[free.index(parameter)]])
+        return as_array(numpy_for(coef).asarray(coef)[..., self._layout.slices[free.index(parameter)]])
 
     @property
     def aliased(self) -> Array:
         """Which columns are determined by earlier ones."""
-        return _array(self._estimate.aliased)
+        return as_array(self._estimate.aliased)
 
     @property
     def infinite(self) -> Array:
         """For each coefficient, -1 or +1 if it runs to that infinity, and otherwise 0."""
-        return _array(self._estimate.infinite)
+        return as_array(self._estimate.infinite)
 
     @property
     def cov(self) -> Array:
         """The covariance of `coef`. It is NaN for coefficients that are aliased or run off."""
-        return _array(self._estimate.cov)
+        return as_array(self._estimate.cov)
 
     @property
     def se(self) -> Array:
         """The standard errors."""
-        numpy = _numpy_for(self._estimate.cov)
-        return _array(numpy.sqrt(numpy.diagonal(numpy.asarray(self._estimate.cov), axis1=-2, axis2=-1)))
+        return as_array(uncertainty.root_of_diagonal(self._estimate.cov))
 
     @property
     def information(self) -> str:
@@ -98,28 +91,28 @@ class Fit(Record):
     @property
     def p_value(self) -> Array:
         """Two-sided Wald p-values: from Student's t where the dispersion is Pearson's, else from the normal."""
-        return _array(two_sided_p(self.coef, self.se, self._wald_df))
+        return as_array(two_sided_p(self.coef, self.se, self._wald_df))
 
     @property
     def dispersion(self) -> Array:
         """The dispersion that scales `cov`, or the known one. It is 1 where the family has none."""
         fixed = self._layout.known.get(str(self._layout.row.density.dispersion))
-        if fixed is None or np.ndim(fixed) > np.ndim(self._estimate.status) - (self._about.batched is not None):
-            return _array(self._estimate.dispersion)
-        return (_array(self._estimate.dispersion).T * jnp.asarray(fixed).T).T
+        if fixed is None or self._varies_by_row(fixed):
+            return as_array(self._estimate.dispersion)
+        return (as_array(self._estimate.dispersion).T * jnp.asarray(fixed).T).T
 
     @property
     def status(self) -> Any:
         """A `Status`. In a batch or under a JAX transformation, an array of their integer values."""
         status = self._estimate.status
-        return _array(status) if self._is_batch or is_traced(status) else Status(int(status))
+        return as_array(status) if self._is_batch or is_traced(status) else Status(int(status))
 
     @property
     def converged(self) -> Any:
         """Whether the status is `CONVERGED`."""
         status = self._estimate.status
-        converged = _numpy_for(status).asarray(status) == Status.CONVERGED
-        return _array(converged) if self._is_batch or is_traced(status) else bool(converged)
+        converged = numpy_for(status).asarray(status) == Status.CONVERGED
+        return as_array(converged) if self._is_batch or is_traced(status) else bool(converged)
 
     @property
     def iterations(self) -> Any:
@@ -127,7 +120,7 @@ class Fit(Record):
         return self._count(self._estimate.iterations)
 
     def _count(self, values: Any) -> Any:
-        return _array(values) if self._is_batch or is_traced(values) else int(values)
+        return as_array(values) if self._is_batch or is_traced(values) else int(values)
 
     @property
     def trace(self) -> Trace | None:
@@ -150,7 +143,7 @@ class Fit(Record):
     @property
     def _rank(self) -> Any:
         aliased = self._estimate.aliased
-        return (~_numpy_for(aliased).asarray(aliased)).sum(-1)
+        return (~numpy_for(aliased).asarray(aliased)).sum(-1)
 
     @property
     def df_resid(self) -> Any:
@@ -158,42 +151,19 @@ class Fit(Record):
         return self._count(self.nobs - self._rank)
 
     @remembered
-    def _loglik(self) -> Array:
+    def _loglik(self) -> tuple[Array, list[str]]:
+        """The log-likelihood, and the doubts about it."""
         given = self._about.settings.dispersion == "given"
         loglik, rounding = self._compute(goodness.maximised_loglik, fixed=(given,))
-        if not self._is_traced and (np.asarray(rounding) > 1e-3 + 1e-5 * np.abs(loglik)).any():
-            warn(
-                f"The log-likelihood's terms are so large that rounding leaves it uncertain by about "
-                f"{np.nanmax(rounding):.1g}. The estimates and the deviance are not affected.",
-                AccuracyWarning,
-            )
-        return loglik
-
-    @remembered
-    def _missing_constant(self) -> str | None:
-        """What to tell the user if the fitted density does not have mass 1."""
-        if self._is_traced or self._layout.traits.censored:
-            return None
-        single = self
-        while single._is_batch:
-            single = single[int(np.argmin(np.asarray(single._estimate.status).reshape(len(single), -1)[:, 0]))]
-        if not single.converged or not single.dispersion > 0:
-            return None
-        mass, error = map(float, single._compute(goodness.mass_of_a_row))
-        if abs(mass - 1) <= 1e-4 + 10 * min(error, 1e-2):
-            return None
-        found = f"has total mass {mass:.6g}" if error < 1e-2 else "could not be shown to have a finite total mass"
-        return (
-            f"The density {self.family.name} {found}, where 1 is right, so its log-likelihood seems to lack a "
-            "constant. That spoils loglik, aic and bic for comparison with other families, but not the estimates."
-        )
+        return loglik, [] if self._is_traced else verdicts.doubts_about_loglik(self, loglik, rounding)
 
     @property
     def loglik(self) -> Array:
         """The log-likelihood at the estimate, with no penalty, and maximised over a dispersion that is not given."""
-        if self._missing_constant:
-            warn(self._missing_constant, AccuracyWarning)
-        return self._loglik
+        loglik, doubts = self._loglik
+        for doubt in doubts:
+            warn(doubt, AccuracyWarning)
+        return loglik
 
     @property
     def _parameter_count(self) -> Any:
@@ -207,7 +177,7 @@ class Fit(Record):
     @property
     def bic(self) -> Array:
         """Schwarz's criterion."""
-        return -2 * self.loglik + _numpy_for(self.nobs).log(self.nobs) * self._parameter_count
+        return -2 * self.loglik + numpy_for(self.nobs).log(self.nobs) * self._parameter_count
 
     @remembered
     def deviance(self) -> Array:
@@ -222,10 +192,110 @@ class Fit(Record):
     @property
     def fitted(self) -> Array:
         """E[y] for each row."""
-        means = self._compute_by_row(goodness.fitted_means)
-        if not self._is_traced and (np.isnan(means).all(-1) & np.asarray(self.converged)).any():
-            warn(f"The mean of the fitted {self.family.name} does not exist or could not be computed.", AccuracyWarning)
-        return means
+        return self.predict()
+
+    def predict(
+        self,
+        new: Any = None,
+        kind: str = "mean",
+        interval: bool | str | float | None = None,
+        *,
+        level: float | None = None,
+        offset: Any = None,
+        known: Mapping[str, Any] | None = None,
+        covariance: str | None = None,
+        cluster: Any = None,
+    ) -> Array:
+        """One value a row or, with an interval, the three columns prediction, lower and upper.
+
+        Args:
+            new: a design, a dict of designs or, after `glm`, a data frame. None stands for the fitted rows.
+            kind: "mean" for E[y], "link" for the main linear predictor, a parameter's name, or "link:NAME".
+                "parameter:mean" is a parameter called mean, where that is not E[y].
+            interval: True, "confidence" or a level. The default `level` is 0.95.
+            offset, known: those of the new rows. They are needed where the fit's differ between rows.
+            covariance, cluster: the covariance behind the interval, as in `covariance`.
+        """
+        return predicting.predict(self, new, kind, interval, level, offset, known, covariance, cluster)
+
+    def simulate(self, key: Array, reps: int | None = None) -> Array:
+        """Responses drawn from the fitted model, of shape (reps, n) as `fit_many` takes them, or (n,) without reps."""
+        return simulation.simulate(self, key, reps)
+
+    def residuals(self, kind: str = "deviance", *, key: Array | None = None) -> Array:
+        """The "response", "pearson", "deviance", "working" or "quantile" residuals.
+
+        Quantile residuals of discrete or censored rows are randomised: by `key`, or else by a fixed one.
+        """
+        return diagnostics.residuals(self, kind, key)
+
+    @remembered
+    def _influence(self) -> tuple[Array, Array]:
+        return self._compute_by_row(influence)
+
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix, for the main parameter's design."""
+        return diagnostics.vouched(self, self._influence[0], "leverage")
+
+    def cooks_distance(self) -> Array:
+        """How far each row moves the main parameter's coefficients. As in R it is NaN at a leverage of 1."""
+        return diagnostics.vouched(self, self._influence[1], "Cook's distance")
+
+    def covariance(self, kind: str | None = None, cluster: Any = None) -> Array:
+        """The covariance of `coef`: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is `cov`.
+
+        `cluster` has a label for each row or, after `glm`, names a column. With it the default is "HC0".
+        """
+        return uncertainty.covariance(self, kind, cluster)
+
+    def confint(
+        self, level: float = 0.95, method: str = "wald", *, covariance: str | None = None, cluster: Any = None
+    ) -> Array:
+        """Confidence intervals of shape (p, 2), by "wald" or "profile". A profile interval may be infinite."""
+        if method == "wald":
+            return uncertainty.wald_intervals(self, level, uncertainty.standard_errors(self, covariance, cluster))
+        if method != "profile":
+            raise unknown_choice("method", method, ["wald", "profile"])
+        if covariance is not None or cluster is not None:
+            raise InputError("A profile interval uses no covariance. Leave it out, or use method='wald'.")
+        return profiles.profile_intervals(self, level)
+
+    def profile(self, name: str | int, level: float = 0.95) -> profiles.Profile:
+        """The profile likelihood of one coefficient, given by name or position."""
+        return profiles.profile(self, name, level)
+
+    def summary(self, covariance: str | None = None, cluster: Any = None) -> str:
+        """A report in R's layout, which a notebook shows as HTML. For a batch it is an overview."""
+        from glmjax.display.summaries import summarise
+
+        return summarise(self, covariance, cluster)
+
+    def table(self, level: float = 0.95, *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
+        """A row for each coefficient: estimate, se, statistic, p_value, and the Wald limits lower and upper."""
+        from glmjax.display.tables import coefficient_table
+
+        return coefficient_table(self, level, covariance, cluster)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the four diagnostic plots, on four Matplotlib axes or a new figure, and return the axes."""
+        from glmjax.display.diagnostic_plots import plot_diagnostics
+
+        return plot_diagnostics(self, axes)
+
+    def plot_curve(self, x: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the data and the fitted mean with its confidence band, and return the axes.
+
+        `x` names the predictor to vary, the others being held at typical values. It can be left out if there
+        is only one. Given one number a row instead, the fitted rows themselves are drawn against those.
+        """
+        from glmjax.display.curve_plots import plot_curve
+
+        return plot_curve(self, x, level, ax)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from glmjax.fitting import storage
+
+        return storage.restore, (storage.stored(self),)
 
     def __repr__(self) -> str:
         if self._is_traced:

@@ -1,9 +1,19 @@
-"""Says in words why a fit did not converge, and what to do."""
+"""Says in words what is wrong with a fit, and what to do."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax import Array
 
-from glmjax.fitting.result import Fit
+from glmjax.errors import InputError
+from glmjax.inference import goodness
+from glmjax.inference.censoring import is_censored
 from glmjax.solvers.status import Status
+
+if TYPE_CHECKING:
+    from glmjax.fitting.result import Fit
 
 
 def _runaways(fit: Fit) -> str:
@@ -56,3 +66,43 @@ def status_counts(statuses: np.ndarray) -> str:
     """Such as "9,990 CONVERGED, 10 NO_MLE"."""
     counts = np.bincount(np.ravel(statuses), minlength=len(Status))
     return ", ".join(f"{count:,} {status.name}" for status, count in zip(Status, counts) if count)
+
+
+def doubts_about_loglik(fit: Fit, loglik: Array, rounding: Array) -> list[str]:
+    """Why a concrete log-likelihood may not be comparable with others."""
+    doubts = [doubt] if (doubt := _missing_constant(fit)) else []
+    if (np.asarray(rounding) > 1e-3 + 1e-5 * np.abs(loglik)).any():
+        doubts.append(
+            f"The log-likelihood's terms are so large that rounding leaves it uncertain by about "
+            f"{np.nanmax(rounding):.1g}. The estimates and the deviance are not affected."
+        )
+    return doubts
+
+
+def _missing_constant(fit: Fit) -> str | None:
+    """What to tell the user if the fitted density does not have mass 1."""
+    if is_censored(fit._layout.row):
+        return None
+    while fit._is_batch:
+        fit = fit[int(np.argmin(np.asarray(fit._estimate.status).reshape(len(fit), -1)[:, 0]))]
+    if not fit.converged or not fit.dispersion > 0:
+        return None
+    mass, error = map(float, fit._compute(goodness.mass_of_a_row))
+    if abs(mass - 1) <= 1e-4 + 10 * min(error, 1e-2):
+        return None
+    found = f"has total mass {mass:.6g}" if error < 1e-2 else "could not be shown to have a finite total mass"
+    return (
+        f"The density {fit.family.name} {found}, where 1 is right, so its log-likelihood seems to lack a "
+        "constant. That spoils loglik, aic and bic for comparison with other families, but not the estimates."
+    )
+
+
+def require_concrete(fit: Fit, what: str) -> None:
+    if fit._is_traced:
+        raise InputError(f"{what} needs concrete numbers. Return the fit from jit or vmap, and ask for it outside.")
+
+
+def require_single(fit: Fit, what: str) -> None:
+    require_concrete(fit, what)
+    if fit._is_batch:
+        raise InputError(f"{what} is for one fit, and this is a batch. Pick one, as in many[0].")

@@ -13,9 +13,8 @@ from glmjax.inference.state import at_fitted_dispersion
 from glmjax.likelihood import expectation
 from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.links import NamedLink, approximate_forward
-from glmjax.likelihood.row_expectations import mean_and_variance
 from glmjax.likelihood.traits import traits
-from glmjax.model.blocks import Block, by_row
+from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.linalg import epsilon
@@ -43,18 +42,6 @@ def mass_of_a_row(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     eta = block.predictors(estimate.effective_coef)
     mass, error = block.map(lambda _, at, known: expectation.total_mass(problem.row.law(at, known)), eta)
     return mass[0], error[0]
-
-
-def fitted_means(problem: Problem, estimate: Estimate) -> Array:
-    """E[y] for each row."""
-    row = problem.row
-    if not (problem.is_classical and problem.traits.linear):
-        problem = at_fitted_dispersion(problem, estimate)
-
-    def of_block(block: Block) -> Array:
-        return block.map(lambda *args: mean_and_variance(row, *args)[0], block.predictors(estimate.effective_coef))
-
-    return by_row(problem, of_block)
 
 
 def _replaced(eta: Predictors, index: int, value: Array) -> Predictors:

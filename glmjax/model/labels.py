@@ -11,7 +11,8 @@ import numpy as np
 class Labels:
     """`columns` names each parameter's design columns. `rows` are the kept rows' positions in a data frame.
 
-    `encoder` turns new data into designs, offsets and known values, each a dict by name.
+    `encoder` turns new data into designs, offsets and known values, each a dict by name. `table` holds
+    the frame's columns, and `frame_rows` is its length, which a pickle keeps although it leaves out the table.
     """
 
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -20,6 +21,8 @@ class Labels:
     notes: tuple[str, ...] = ()
     rows: np.ndarray | None = None
     encoder: Callable[[Any], tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] | None = None
+    table: Any = None
+    frame_rows: int | None = None
 
     def coefficient_names(self, parameters: Sequence[str], widths: Sequence[int | None]) -> tuple[str, ...]:
         """The first design's columns go by their own names, others by "parameter:column", constants by parameter."""

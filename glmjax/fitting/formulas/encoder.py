@@ -1,7 +1,7 @@
 """What a formula learnt from the data, kept to encode new data in the same way."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,17 @@ class Encoder:
     widths: dict[str, int]
     totals: tuple[str, Expression] | None  # the known argument that cbind supplies, and the response
     not_rowwise: tuple[str, ...]
+
+    def reduced(self, new: Any, offsets: Collection[str], known: Collection[str]) -> "Encoder":
+        """Without these offsets and known values, and without known values whose columns `new` lacks."""
+        table, recipe = Table(new), self.recipe
+        kept = {
+            name: source
+            for name, source in recipe.known.items()
+            if name not in known and all(column in table for column in getattr(source, "columns", ()))
+        }
+        remaining = {parameter: sources for parameter, sources in recipe.offsets.items() if parameter not in offsets}
+        return replace(self, recipe=replace(recipe, offsets=remaining, known=kept))
 
     def __call__(self, new: Any) -> tuple[Arrays, Arrays, Arrays]:
         """Every row is kept: one with a missing predictor is NaN in every design."""

@@ -39,6 +39,7 @@ class ModelFrame:
     response: str
     notes: tuple[str, ...]
     encoder: Encoder
+    table: Table
 
 
 def model_frame(
@@ -105,6 +106,7 @@ def model_frame(
         response=response.label,
         notes=(*outcome.notes, *notes),
         encoder=encoder,
+        table=table,
     )
 
 

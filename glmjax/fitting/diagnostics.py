@@ -1,0 +1,98 @@
+"""Residuals and influence as a fit gives them, with a word where they are not defined."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.scipy.special
+import numpy as np
+from jax import Array
+
+from glmjax.errors import AccuracyWarning, unknown_choice, warn
+from glmjax.fitting.record import as_array, numpy_for
+from glmjax.fitting.simulation import fitted_distributions
+from glmjax.inference import residuals as plain
+from glmjax.inference.censoring import is_censored
+from glmjax.likelihood import derived, distribution
+from glmjax.likelihood.family import Family
+from glmjax.model.arrays import is_traced
+from glmjax.solvers.linalg import epsilon
+
+if TYPE_CHECKING:
+    from glmjax.fitting.result import Fit
+
+_PLAIN = {"response": plain.response, "pearson": plain.pearson, "deviance": plain.deviance, "working": plain.working}
+_CAUSES = {
+    "response residual": "y has no mean",
+    "pearson residual": "y has no finite variance",
+    "deviance residual": "a row's own likelihood has no maximum",
+    "quantile residual": "the dispersion is not known",
+}
+# Not a seed that anyone's data were drawn with: the same uniform numbers would bend the residuals.
+_SEED = 1_996_236
+
+
+def vouched(fit: Fit, values: Array, what: str) -> Array:
+    """The values, with a warning if a converged fit has NaN for a row that is present."""
+    if is_traced(values):
+        return values
+    gaps = np.isnan(values) & np.asarray(fit.converged)[..., None]
+    if gaps.any() and fit._layout.weights is not None:
+        gaps &= np.asarray(fit._layout.weights)[..., : fit._about.rows] > 0
+    if what == "Cook's distance":
+        gaps &= np.asarray(fit._influence[0]) != 1
+    if gaps.any():
+        warn(
+            f"The {what} of the fitted {fit.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
+            f"{_CAUSES.get(what, 'the information is not finite')}, or it could not be computed accurately.",
+            AccuracyWarning,
+        )
+    return values
+
+
+def residuals(fit: Fit, kind: str, key: Any) -> Array:
+    if kind == "quantile":
+        return vouched(fit, _quantile_residuals(fit, key), "quantile residual")
+    if kind not in list(_PLAIN):
+        raise unknown_choice("kind of residual", kind, [*_PLAIN, "quantile"])
+    return vouched(fit, fit._compute_by_row(_PLAIN[kind]), f"{kind} residual")
+
+
+def _quantile_residuals(fit: Fit, key: Any) -> Array:
+    """Φ⁻¹(U), with U uniform over the probabilities that the observation stands for (Dunn and Smyth's residual)."""
+    values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
+    family, values = fit.family._before_censoring(values)
+    numpy, atom = numpy_for((y, values, key)), getattr(family.support, "atom", None)
+    y, is_random = numpy.asarray(y), family.support.discrete or atom is not None or is_censored(fit._layout.row)
+    below, above = _tails(family, y, values)
+    if is_random:
+        # A censored row stands for all that lies above y, and a count for its own step of the CDF.
+        step = 0.0
+        if family.support.discrete or atom is not None:
+            step = numpy.exp(numpy.where(family.support.discrete or y == atom, family.loglik(y, **values), -np.inf))
+        before = _tails(family, y - 1, values)[0] if family.support.discrete else numpy.maximum(below - step, 0)
+        width = numpy.where(censored, above, step)
+        below, above = numpy.where(censored, below, before), numpy.where(censored, 0, above)
+        key = jax.random.key(_SEED) if key is None else derived.as_key(key)
+        share = numpy.asarray(jax.random.uniform(key, y.shape, y.dtype, minval=epsilon()))
+        below, above = below + share * width, above + (1 - share) * width
+    if numpy is np:
+        from scipy.special import ndtri
+    else:
+        ndtri = jax.scipy.special.ndtri
+    return as_array(numpy.where(present, numpy.where(below < above, ndtri(below), -ndtri(above)), np.nan))
+
+
+def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:
+    """P(Y <= y) and P(Y > y). Where the second is lost in rounding, it is derived for itself."""
+    below = family.cdf(y, **values)
+    if is_traced(below):
+        return below, 1 - below
+    above = 1 - np.asarray(below)
+    far = (above < epsilon() ** 0.6) & (y < np.asarray(family._bounds(values)[1]))
+    if far.any():
+        row, theta, known = family._row({name: np.asarray(value)[far] for name, value in values.items()})
+        logs, errors = derived.over_rows(distribution.log_survival, row, (), theta, known, y[far])
+        above[far] = np.where(np.asarray(errors) < 1e-3, np.exp(np.asarray(logs)), above[far])
+    return np.asarray(below), above

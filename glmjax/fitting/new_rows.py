@@ -1,0 +1,171 @@
+"""Turns the new data of a prediction into a problem like the fit's, leaving out nothing that the fit had."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmjax.errors import DataWarning, InputError, unknown_choice, warn
+from glmjax.fitting.record import numpy_for
+from glmjax.inference.censoring import censoring_indicator
+from glmjax.likelihood.family import REQUIRED
+from glmjax.likelihood.program import float_type
+from glmjax.model.arrays import as_numbers, column_names, is_traced
+from glmjax.model.problem import Problem
+from glmjax.solvers.linalg import epsilon
+
+if TYPE_CHECKING:
+    from glmjax.fitting.result import Fit
+
+
+def new_problem(fit: Fit, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
+    """The new rows. Known values that are the same in all of the fit's rows may be left for the fit to supply."""
+    layout, free = fit._layout, fit._layout.row.free
+    offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {free[0]: offset}
+    if known is not None and not isinstance(known, Mapping):
+        raise InputError("known must map names to values, as in known={'trials': n}.")
+    known = dict(known or {})
+    for name in offsets.keys() - free:
+        raise unknown_choice("parameter in offset", name, free)
+    for name in known.keys() - layout.known.keys():
+        raise InputError(f"known gives {name!r}, which the fit was not given. It had {list(layout.known) or 'none'}.")
+    if _is_frame(fit, new):
+        new, own_offsets, own_known = _encoded(fit, new, offsets, known)
+        offsets, known = own_offsets | offsets, own_known | known
+    designs = _designs(fit, new)
+    rows = len(next(design for design in designs if design is not None))
+    for name, own in zip(free, layout.offsets):
+        if own is not None and name not in offsets:
+            offsets[name] = _shared(fit, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
+    for name, own in layout.known.items():
+        if name not in known and fit._varies_by_row(own):
+            known[name] = _missing_known(fit, name, own, needs_known)
+    return Problem(
+        designs,
+        np.zeros(rows, float_type()),
+        None,
+        tuple(_column(offsets[name], "offset", rows, True) if name in offsets else None for name in free),
+        {name: _column(values, f"known[{name!r}]", rows, False) for name, values in known.items()},
+        layout.row,
+        layout.profiled,
+        masked=False,
+    )
+
+
+def _is_frame(fit: Fit, new: Any) -> bool:
+    """After `glm`, anything but a matrix or a dict of matrices by parameter is data for the formula."""
+    if fit._about.labels.formula is None:
+        return False
+    if isinstance(new, Mapping):
+        return not (new and all(name in fit.family.links and np.ndim(design) == 2 for name, design in new.items()))
+    return hasattr(new, "columns") or hasattr(new, "collect") or bool(getattr(getattr(new, "dtype", 0), "names", 0))
+
+
+def _encoded(fit: Fit, new: Any, offsets: Mapping[str, Any], known: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+    encoder: Any = fit._about.labels.encoder
+    if encoder is None:
+        raise InputError(
+            "This fit was unpickled without the means to evaluate its formula, which used a function that could not "
+            "be stored or imported. Pass a design matrix, or fit again."
+        )
+    return encoder.reduced(new, offsets, known)(new)
+
+
+def _designs(fit: Fit, new: Any) -> tuple[Any, ...]:
+    layout = fit._layout
+    widths = {name: width for name, width in zip(layout.row.free, layout.widths) if width is not None}
+    given = new if isinstance(new, Mapping) else {next(iter(widths)): new}
+    for name in given.keys() - widths.keys():
+        raise unknown_choice("parameter with a design in new", name, widths)
+    for name in widths.keys() - given.keys():
+        raise InputError(f"new has no design for {name!r}. Give a dict with one for each of {', '.join(widths)}.")
+    columns = fit._about.labels.columns
+    designs = {name: _design(given[name], width, columns.get(name)) for name, width in widths.items()}
+    if len(set(lengths := [len(design) for design in designs.values()])) > 1:
+        raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
+    return tuple(designs.get(name) for name in layout.row.free)
+
+
+def _design(values: Any, width: int, names: Any) -> Any:
+    given = column_names(values) if hasattr(values, "columns") else None
+    if names and given and given != tuple(names):
+        if missing := [name for name in names if name not in given]:
+            raise InputError(f"new has no column {missing[0]!r}. The fit's columns are {', '.join(names)}.")
+        values = values[[values.columns[given.index(name)] for name in names]]
+    design = as_numbers(values, "new")
+    if design.ndim < 2 and (width == 1 or design.size == width):
+        design = design.reshape(-1, width)
+    if design.ndim != 2 or design.shape[1] != width:
+        raise InputError(
+            f"new has shape {design.shape}, but must have shape (rows, {width}): the columns of the fit's design, "
+            "an intercept too. A batch shares one; for one each, use many[i].predict."
+        )
+    return design
+
+
+def _column(values: Any, what: str, rows: int, spread: bool) -> Any:
+    array = as_numbers(values, what)
+    if array.shape not in ((), (rows,), (rows, 1)):
+        raise InputError(f"{what} has shape {array.shape}. Give one number, or one for each of the {rows} new rows.")
+    return numpy_for(array).broadcast_to(array.reshape(-1), (rows,)) if spread or array.ndim else array
+
+
+def _constant(fit: Fit, values: Any) -> Any:
+    """The one value that all fitted rows have, or None."""
+    if is_traced(values):
+        return None
+    values = np.asarray(values)[..., : fit._about.rows]
+    return values.flat[0] if (values == values.flat[0]).all() else None
+
+
+def _shared(fit: Fit, values: Any, what: str, argument: str) -> Any:
+    if (value := _constant(fit, values)) is None:
+        raise InputError(f"The fit had {what}, so the new rows need that too. Pass {argument} to predict.")
+    return value
+
+
+def _missing_known(fit: Fit, name: str, own: Any, needed: bool) -> Any:
+    indicator = censoring_indicator(fit._layout.row)
+    if indicator is not None and name == indicator.name:
+        return indicator.observed
+    if not needed:
+        return np.nan
+    default = fit.family.arguments.get(name, REQUIRED)
+    if name == fit.family.support.high and default is not REQUIRED:
+        return default
+    return _shared(fit, own, f"a value of {name!r} for each row", f"known={{{name!r}: ...}}")
+
+
+def warn_unless_estimable(fit: Fit, new: Problem) -> None:
+    """Warn if a new row breaks the dependence among columns that made one of them aliased."""
+    if fit._is_traced or is_traced(new) or not np.any(fit.aliased):
+        return
+    aliased = np.asarray(fit.aliased).reshape(-1, new.size)
+    if fit._is_batch:
+        which = f"in {aliased.any(1).sum():,} of the fits "
+    elif doubtful := _inestimable_rows(fit._problem, new, aliased[0]).sum():
+        which = f"for {doubtful} of the {new.rows} new rows "
+    else:
+        return
+    names = ", ".join(name for name, each in zip(fit.names, aliased.any(0)) if each)
+    warn(
+        f"The fit is rank-deficient, and the prediction {which}depends on aliased coefficients ({names}), which the "
+        "data do not determine. They were taken as 0.",
+        DataWarning,
+    )
+
+
+def _inestimable_rows(problem: Problem, new: Problem, aliased: np.ndarray) -> np.ndarray:
+    present = slice(None) if problem.weights is None else np.asarray(problem.weights) > 0
+    doubtful = np.zeros(new.rows, bool)
+    for old, design, part in zip(problem.designs, new.designs, problem.slices):
+        if (dropped := aliased[part]).any():
+            old = np.asarray(old)[present]
+            scale = np.where(old.any(0), np.abs(old).max(0), 1)
+            old, design = old / scale, np.asarray(design) / scale
+            relation = np.linalg.lstsq(old[:, ~dropped], old[:, dropped])[0]
+            misfit = np.abs(design[:, ~dropped] @ relation - design[:, dropped]).max(1)
+            doubtful |= misfit > epsilon() ** 0.4 * np.abs(design).max(1)
+    return doubtful

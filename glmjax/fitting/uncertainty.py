@@ -1,0 +1,126 @@
+"""A user's choice of covariance, checked, and the standard errors and Wald intervals that follow from it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.fitting.record import as_array, numpy_for
+from glmjax.inference import covariance as covariances
+from glmjax.inference.censoring import is_censored
+from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
+from glmjax.inference.wald import critical_value
+from glmjax.model.arrays import is_traced
+
+if TYPE_CHECKING:
+    from glmjax.fitting.result import Fit
+
+
+def check_level(level: Any) -> None:
+    is_number = np.ndim(level) == 0 and np.asarray(0.5 if is_traced(level) else level).dtype.kind == "f"
+    if not is_number or not (is_traced(level) or 0 < level < 1):
+        raise InputError(f"level must be one number between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
+    """The choice, and the rows' cluster codes or None."""
+    layout = fit._layout
+    if kind is None:
+        kind = fit.information if cluster is None else "HC0"
+    if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
+        raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
+    if kind == "expected" != fit.information and is_censored(layout.row):
+        raise InputError(
+            f"{fit.family.name} does not define the expected information: under censoring it depends on how the "
+            "censoring arose, and the log-likelihood does not say. Use 'observed' or a sandwich such as 'HC0'."
+        )
+    if kind == "observed" and layout.traits.kinked:
+        raise InputError(
+            f"The log-likelihood {fit.family.name} has a kink, whose curvature the observed information misses. "
+            "Use 'expected'."
+        )
+    if cluster is None:
+        return Choice(kind), None
+    if kind in INFORMATIONS:
+        raise InputError(f"The {kind} information takes rows as independent. With cluster=, use 'HC0' to 'HC3'.")
+    if kind in LEVERAGE_POWERS and len(layout.designs) > 1:
+        raise InputError(f"Clustered {kind} is defined for one linear predictor only. Use 'HC0' or 'HC1'.")
+    codes = _codes(fit, values_by_row(fit, cluster, "cluster"))
+    groups = layout.rows if is_traced(codes) else 1 << int(codes.max()).bit_length()
+    return Choice(kind, groups), numpy_for(codes).pad(codes, (0, layout.rows - len(codes)))
+
+
+def values_by_row(fit: Fit, values: Any, what: str) -> Any:
+    """One value for each fitted row, from a column's name or from values for the fit's or the frame's rows."""
+    labels, rows = fit._about.labels, fit._about.rows
+    if isinstance(values, str):
+        if labels.table is None:
+            raise InputError(f"This fit holds no data frame to find {values!r} in. Pass the values as {what}.")
+        values = labels.table[values]
+    if not is_traced(values):
+        values = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
+    if values.shape == (rows,):
+        return values
+    if values.shape == (labels.frame_rows,):
+        return values[labels.rows]
+    frame = f", or for each of the frame's {labels.frame_rows}" if labels.frame_rows not in (None, rows) else ""
+    raise InputError(f"{what} has shape {values.shape}. Give one value for each of the fit's {rows} rows{frame}.")
+
+
+def _codes(fit: Fit, labels: Any) -> Any:
+    """Labels of any type as the numbers 0, 1, ..."""
+    if is_traced(labels):
+        return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
+    import pandas as pd
+
+    codes, weights = pd.factorize(labels)[0], fit._layout.weights
+    known_weights = weights is not None and not is_traced(weights) and np.ndim(weights) == 1
+    present = np.asarray(weights)[: len(codes)] > 0 if known_weights else np.ones(len(codes), bool)
+    if (missing := (codes < 0) & present).any():
+        raise InputError(f"cluster is missing in row {missing.argmax()} of the fit. Give every row a label.")
+    if len(np.unique(codes[present])) < 2:
+        raise InputError("cluster has one label only, and a clustered covariance needs at least two.")
+    return np.maximum(codes, 0)
+
+
+def quiet_covariance(fit: Fit, kind: str | None, cluster: Any) -> tuple[Array, str | None]:
+    """The covariance, and why it is NaN where the fit's own is not."""
+    choice, codes = choose(fit, kind, cluster)
+    if choice.kind == fit.information:
+        return fit.cov, None
+    matrix = fit._compute(covariances.covariance, codes, fixed=(choice,))
+    if is_traced(matrix) or not (np.isnan(matrix) & ~np.isnan(fit.cov)).any():
+        return matrix, None
+    cause = "the expected information could not be computed accurately"
+    if choice.kind in LEVERAGE_POWERS:
+        cause = f"a {'row' if codes is None else 'cluster'} has a leverage of 1, or none could be computed. Use 'HC1'"
+    elif choice.kind != "expected":
+        cause = "the score or its derivative is not finite at the estimate, or there are too few rows or clusters"
+    return matrix, f"The {choice.kind} covariance is NaN, since {cause}."
+
+
+def covariance(fit: Fit, kind: str | None, cluster: Any) -> Array:
+    matrix, doubt = quiet_covariance(fit, kind, cluster)
+    if doubt:
+        warn(doubt, AccuracyWarning)
+    return matrix
+
+
+def root_of_diagonal(matrix: Array) -> Any:
+    numpy = numpy_for(matrix)
+    return numpy.sqrt(numpy.diagonal(numpy.asarray(matrix), axis1=-2, axis2=-1))
+
+
+def standard_errors(fit: Fit, kind: str | None, cluster: Any) -> Any:
+    return root_of_diagonal(covariance(fit, kind, cluster))
+
+
+def wald_intervals(fit: Fit, level: float, se: Any) -> Array:
+    check_level(level)
+    numpy = numpy_for((fit.coef, se, level))
+    margin = numpy.asarray(critical_value(level, fit._wald_df), se.dtype)[..., None] * se
+    return as_array(numpy.stack([numpy.asarray(fit.coef) - margin, numpy.asarray(fit.coef) + margin], axis=-1))

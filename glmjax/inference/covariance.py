@@ -1,0 +1,103 @@
+"""Covariances of the coefficients: from either information, or by the sandwich."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glmjax.inference.estimate import Estimate, information_kind
+from glmjax.inference.influence import hat_values
+from glmjax.inference.rows import main_score_and_weight
+from glmjax.inference.state import scaled_state
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.solvers.linalg import epsilon, positive_root, robust_inverse
+
+INFORMATIONS = ("expected", "observed")
+SANDWICHES = ("HC0", "HC1", "HC2", "HC3")
+LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+
+
+class Choice(NamedTuple):
+    """Which covariance. Cluster codes are below `groups`."""
+
+    kind: str
+    groups: int = 0
+
+
+def lost_coefficients(estimate: Estimate) -> Array:
+    """Those that are not aliased, yet have no standard error."""
+    return jnp.isnan(jnp.diagonal(estimate.cov)) & ~estimate.aliased
+
+
+def covariance(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> Array:
+    """In the user's coefficients, and NaN for those that are aliased or lost."""
+    objective, _, matrix = working_covariance(problem, estimate, cluster, choice)
+    assert objective.basis is not None
+    matrix, missing = objective.basis @ matrix @ objective.basis.T, estimate.aliased | lost_coefficients(estimate)
+    return jnp.where(missing | missing[:, None], jnp.nan, (matrix + matrix.T) / 2)
+
+
+def working_covariance(
+    problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice
+) -> tuple[Objective, Array, Array]:
+    """The objective and the estimate in a well-conditioned basis, and the covariance there."""
+    objective, coef, dispersion = scaled_state(problem, estimate)
+    kind = choice.kind if choice.kind in INFORMATIONS else information_kind(problem)
+    information = objective.expected_information(coef) if kind == "expected" else objective.observed_information(coef)
+    if problem.penalty is not None and not problem.has_jeffreys_penalty:
+        information += objective.penalty_derivatives(coef)[2]
+    bread = robust_inverse(information).matrix
+    if choice.kind in INFORMATIONS:
+        return objective, coef, dispersion * bread
+    if cluster is None:
+        scores, factor = _row_scores(objective, coef, choice.kind)
+    else:
+        scores, factor = _cluster_scores(objective, coef, bread, cluster, choice)
+    changes = scores @ bread
+    return objective, coef, factor * changes.T @ changes
+
+
+def _counts(objective: Objective) -> tuple[Array, Array]:
+    """The number of rows, and the residual degrees of freedom."""
+    assert objective.aliased is not None
+    rows = objective.problem.present.sum()
+    return rows, rows - (~objective.aliased).sum()
+
+
+def _row_scores(objective: Objective, coef: Array, kind: str) -> tuple[Array, Array | float]:
+    scores, (rows, df) = objective.row_scores(coef), _counts(objective)
+    if kind in LEVERAGE_POWERS:
+        leverage = hat_values(objective, coef)[:, None]
+        return jnp.where(leverage < 1, scores / (1 - leverage) ** LEVERAGE_POWERS[kind], jnp.nan), 1.0
+    return scores, rows / df if kind == "HC1" else 1.0
+
+
+def _cluster_scores(
+    objective: Objective, coef: Array, bread: Array, cluster: Array, choice: Choice
+) -> tuple[Array, Array | float]:
+    """Each cluster's score, and the factor for small samples, as in R's vcovCL."""
+
+    def by_cluster(values: Array) -> Array:
+        return jax.ops.segment_sum(values, cluster, choice.groups)
+
+    scores, (rows, df) = by_cluster(objective.row_scores(coef)), _counts(objective)
+    count = (by_cluster(objective.problem.present.astype(scores.dtype)) > 0).sum()
+    factor = jnp.where(count > 1, count / (count - 1), jnp.nan)
+    if choice.kind not in LEVERAGE_POWERS:
+        return scores, factor * ((rows - 1) / df if choice.kind == "HC1" else 1)
+    # X'(I - H)^-a u for a cluster's block H = X bread X'W, through p × p matrices whatever the cluster's size.
+    block, power = objective.rows.whole(), LEVERAGE_POWERS[choice.kind]
+    score, weight = map(block.weighted, main_score_and_weight(block, block.predictors(coef)))
+    design = block.problem.designs[0] * block.present[:, None]
+    white = design @ positive_root(bread).T
+
+    def products(left: Array, right: Array) -> Array:
+        return jax.lax.map(lambda column: by_cluster(column[:, None] * right), left.T).swapaxes(0, 1)
+
+    leverages, axes = jnp.linalg.eigh(products(white * weight[:, None], white))
+    gains = jnp.where(jnp.abs(leverages) > epsilon(), jnp.expm1(-power * jnp.log1p(-leverages)) / leverages, power)
+    gains = jnp.where(leverages < 1 - epsilon() ** 0.7, gains, jnp.nan)
+    pulls = jnp.einsum("gab,gb,gcb,gc->ga", axes, gains, axes, by_cluster(white * (weight * score)[:, None]))
+    return scores + jnp.einsum("gab,gb->ga", products(design, white), pulls), 1.0

@@ -72,7 +72,8 @@ def glm(
         if not columns:
             raise InputError(f"The formula for {name!r} has no terms. To hold the parameter fixed, give it in known=.")
     text = "; ".join([formula, *(f"{name} ~ {other.split('~', 1)[-1].strip()}" for name, other in others.items())])
-    labels = Labels(frame.columns, frame.response, text, frame.notes, frame.rows, frame.encoder, frame.table, frame.table.rows)
+    table = frame.table
+    labels = Labels(frame.columns, frame.response, text, frame.notes, frame.rows, frame.encoder, table, table.rows)
     arrays = {"weights": frame.weights, "offset": frame.offsets, "known": frame.known}
     return fit_labelled(family, frame.designs, frame.y, labels, **arrays, **options)
 

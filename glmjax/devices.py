@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 # A block of rows and its temporaries should stay in a core's own cache.
 _CACHED_NUMBERS = 2**15
@@ -48,6 +49,11 @@ def straggler_group() -> int:
     return 1 if on_cpu() else 256
 
 
+def straggler_sizes(chunk: int) -> tuple[int, int | None]:
+    """The chunk and group sizes for the concrete data sets that need the careful route."""
+    return (min(chunk, 8), 1) if on_cpu() else (chunk, None)
+
+
 def chunk_size(rows: int, columns: int) -> int:
     """How many data sets one compiled call takes: a power of two."""
     numbers = 2**18 if on_cpu() else 2**26
@@ -59,6 +65,18 @@ def workers() -> int:
     if not on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_mesh() -> Mesh | None:
+    """This process's devices, which share out a batch. None if there is one, or if the user has chosen one."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return Mesh(jax.local_devices(), ("data_sets",)) if chosen is None and jax.local_device_count() > 1 else None
+
+
+def chunks_at_once() -> int:
+    """How many compiled calls are under way together. With two, one is prepared while the other runs."""
+    mesh = local_mesh()
+    return workers() if mesh is None else max(2, workers() // mesh.size)
 
 
 class Effort(IntEnum):

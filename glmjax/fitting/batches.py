@@ -1,15 +1,18 @@
-"""Runs a function of one data set over many: in cache-sized groups, a chunk at a time, on all cores."""
+"""Runs a function of one data set over many: in cache-sized groups, a chunk at a time, on all devices."""
 
-from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
+from glmjax.fitting.progress import progress_bar
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
 Batched = tuple[bool, ...]
@@ -57,10 +60,75 @@ def _chunk(
     fixed: tuple[Hashable, ...],
     batched: Batched,
     group: int | None,
+    mesh: Mesh | None,
     arguments: Any,
     count: Array,
 ) -> Any:
-    return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
+    def on_one_device(arguments: Any, count: Array) -> Any:
+        return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
+
+    if mesh is None:
+        return on_one_device(arguments, count)
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def on_each_device(own: list[Array], count: Array) -> Any:
+        length = len(own[batched.index(True)])
+        own_count = jnp.clip(count - lax.axis_index(mesh.axis_names) * length, 0, length)
+        return on_one_device(structure.unflatten(own), own_count)
+
+    # Each device runs its own loops, so none waits for another's slowest data set.
+    specs = [_spec(mesh, each) for each in batched], PartitionSpec()
+    sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=specs, out_specs=_spec(mesh, True), check_vma=False)
+    return sharded(leaves, count)
+
+
+def _spec(mesh: Mesh, batched: bool) -> PartitionSpec:
+    return PartitionSpec(*mesh.axis_names) if batched else PartitionSpec()
+
+
+def shared_on(mesh: Mesh | None, arrays: Any) -> Any:
+    """A copy on every device, made once for all chunks."""
+    return jax.device_put(arrays, mesh and NamedSharding(mesh, PartitionSpec()))
+
+
+def run_chunk(
+    function: Callable[..., Any],
+    fixed: tuple[Hashable, ...],
+    arguments: Any,
+    batched: Batched,
+    group: int | None,
+    mesh: Mesh | None,
+    count: int,
+) -> Any:
+    """One compiled call, for the first `count` data sets. They are dealt to the mesh's devices in equal runs."""
+    if mesh is not None:
+        arguments = pick(arguments, batched, lambda leaf: jax.device_put(leaf, NamedSharding(mesh, _spec(mesh, True))))
+    run = devices.compiled(_chunk, devices.Effort.FULL, 5)
+    return run(function, fixed, batched, group, mesh, arguments, np.int32(count))
+
+
+def in_threads(compute: Callable[[Any], Any], tasks: Sequence[Any], finish: Callable[[Any], object]) -> None:
+    """finish(compute(task)) for each task in order, with `compute` running a few tasks ahead on all cores."""
+    # The first compiles, which the others would only wait for.
+    for task in tasks[:1]:
+        finish(compute(task))
+    device, precise = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def as_caller(task: Any) -> Any:
+        with jax.default_device(device), jax.enable_x64(precise):
+            return compute(task)
+
+    workers = devices.chunks_at_once()
+    pool, running = ThreadPoolExecutor(workers), deque[Future]()
+    try:
+        for task in tasks[1:]:
+            running.append(pool.submit(as_caller, task))
+            if len(running) > 8 * workers:
+                finish(running.popleft().result())
+        while running:
+            finish(running.popleft().result())
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def map_in_chunks(
@@ -71,46 +139,42 @@ def map_in_chunks(
     chunk: int,
     group: int | None,
     which: np.ndarray | None = None,
+    unit: str | None = None,
 ) -> Any:
     """function(*fixed, *arguments) for each concrete data set, or those in `which`, gathered in NumPy arrays.
 
-    Every chunk has the same shape, so the number of data sets never causes compiling, and the memory in use
-    beyond the arguments and results is that of a few chunks.
+    Each device takes `chunk` data sets a call. Every call has the same shape, so the number of data sets never
+    causes compiling, and the memory in use beyond the arguments and results is that of a few chunks.
+    A progress bar counts in `unit`, if one is given.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    total = next(len(leaf) for leaf, each in zip(leaves, batched) if each) if which is None else len(which)
+    total = len(leaves[batched.index(True)]) if which is None else len(which)
+    mesh = devices.local_mesh()
+    spread = 1 if mesh is None else mesh.size
     if group is None:
-        chunk = min(chunk, 1 << (total - 1).bit_length())
+        chunk = min(chunk, 1 << ((total - 1) // spread).bit_length())
+    chunk *= spread
     # On a CPU a NumPy view of a device array is free, and so is its slice.
     leaves = [
-        (np.asarray(leaf) if devices.on_cpu() else leaf) if each else jax.device_put(leaf)
+        (np.asarray(leaf) if devices.on_cpu() else leaf) if each else shared_on(mesh, leaf)
         for leaf, each in zip(leaves, batched)
     ]
-    arguments = structure.unflatten(leaves)
+    arguments, gathered = structure.unflatten(leaves), []
 
-    def compute(first: int) -> Any:
+    def compute(first: int) -> int:
         count = min(chunk, total - first)
         index: Any = slice(first, first + chunk)
         if count < chunk or which is not None:
             index = np.minimum(np.arange(first, first + chunk), total - 1)
             index = index if which is None else which[index]
         part = pick(arguments, batched, lambda leaf: leaf[index])
-        results = devices.compiled(_chunk, devices.Effort.FULL, 4)(
-            function, fixed, batched, group, part, np.int32(count)
-        )
-        return jax.tree.map(lambda result: np.asarray(result)[:count], results)
+        results = run_chunk(function, fixed, part, batched, group, mesh, count)
+        if first == 0:
+            gathered.append(jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), results))
+        for whole, result in zip(jax.tree.leaves(gathered), jax.tree.leaves(results)):
+            whole[first : first + count] = np.asarray(result)[:count]
+        return count
 
-    first_results = compute(0)
-    gathered = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), first_results)
-
-    def keep(first: int, results: Any) -> None:
-        for whole, part in zip(jax.tree.leaves(gathered), jax.tree.leaves(results)):
-            whole[first : first + len(part)] = part
-
-    keep(0, first_results)
-    pool = ThreadPoolExecutor(devices.workers())
-    try:
-        list(pool.map(lambda first: keep(first, compute(first)), range(chunk, total, chunk)))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return gathered
+    with progress_bar(total, unit) as advance:
+        in_threads(compute, range(0, total, chunk), advance)
+    return gathered[0]

@@ -29,8 +29,6 @@ from glmjax.model.validity import has_fractional_counts
 from glmjax.solvers.routes import UNDECIDED
 from glmjax.solvers.status import Status
 
-_STRAGGLERS_PER_CHUNK = 8
-
 
 def fit_many(
     family: Family,
@@ -49,6 +47,7 @@ def fit_many(
 
     The result is a `Fit` with a leading axis, and `many[i]` is one whole fit. It refers to the data, and does not
     copy them. A bad data set gets the status `INVALID_INPUT` and changes no other. One warning counts the statuses.
+    The work is spread over this process's devices, unless `jax.default_device` names one.
     """
     problem, labels = build_problem(family, X, Y, weights, offset, known, batched=True)
     problem, settings, controls = read_options(problem, **options)
@@ -92,11 +91,11 @@ def _one(route: engine.Route, settings: Settings, problem: Problem, controls: Co
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
     """All by the quick route, and then the few that it gave up on by the careful one, so that they hold up no other."""
     chunk, group = devices.chunk_size(problem.rows, problem.size), devices.group_size(problem.rows, problem.size)
-    careful_sizes = (min(chunk, _STRAGGLERS_PER_CHUNK), 1) if group else (chunk, None)
-    carefully = partial(map_in_chunks, _one, (engine.careful, settings), (problem, controls), axes, *careful_sizes)
+    fit_all = partial(map_in_chunks, _one, unit="fits")
+    carefully = partial(fit_all, (engine.careful, settings), (problem, controls), axes, *devices.straggler_sizes(chunk))
     if not engine.has_quick_route(settings, problem):
         return carefully()
-    estimate, fractional = map_in_chunks(_one, (engine.quick, settings), (problem, controls), axes, chunk, group)
+    estimate, fractional = fit_all((engine.quick, settings), (problem, controls), axes, chunk, group)
     undecided = np.flatnonzero(estimate.status == UNDECIDED)
     if len(undecided):
         for whole, part in zip(jax.tree.leaves(estimate), jax.tree.leaves(carefully(undecided)[0])):

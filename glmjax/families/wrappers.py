@@ -26,8 +26,8 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
     one or `truncated(poisson(), low=1)` does, this is a hurdle model.
     """
     _check(family, "zero_inflated", adds="zero")
-    if family._censored:
-        return censored(zero_inflated(_uncensored(family), link))
+    if family._uncensored is not None:
+        return censored(zero_inflated(family._uncensored, link))
     support = family.support
     atom = getattr(support, "atom", None)
     if atom not in (None, 0):
@@ -35,10 +35,10 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
 
     def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
         rest = jnp.log1p(-zero)
-        if not support.discrete and atom is None:
+        if not family.support.discrete and atom is None:
             own = family.function(jnp.where(y == 0, family._interior(values), y), **values)
             return jnp.where(y == 0, jnp.log(zero), rest + own)
-        own = rest + _masked(family, support, y, values)
+        own = rest + _masked(family, y, values)
         return jnp.where(y == 0, jnp.logaddexp(jnp.log(zero), own), own)
 
     def sample(key: Array, size: tuple[int, ...], /, zero: Array, **values: Array) -> Array:
@@ -51,6 +51,10 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         mixed = zero * (y >= 0) + (1 - zero) * family._supplied_cdf(y, values)
         return jnp.where((zero >= 0) & (zero <= 1), mixed, jnp.nan)
 
+    def log_survival(y: Array, /, zero: Array, **values: Array) -> Array:
+        own = jnp.log1p(-zero) + family._log_tails(y, values)[1]
+        return jnp.where(y < 0, jnp.logaddexp(jnp.log(zero), own), own)
+
     if isinstance(support, Interval):
         wider: Support = replace(support, atom=0.0)
     else:
@@ -59,7 +63,7 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         high = max(support.high, 0.0) if isinstance(support.high, float) else support.high
         wider = support if (low, high) == (support.low, support.high) else Integers(low, high)
     options = {"sample": sample if family._sample else None, "cdf": cdf if family._has_cdf else None}
-    return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, **options)
+    return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, log_survival, **options)
 
 
 def censored(family: Family) -> Family:
@@ -88,8 +92,8 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
     `truncated(weibull(), low="entry")`.
     """
     _check(family, "truncated")
-    if family._censored:
-        return censored(truncated(_uncensored(family), low, high))
+    if family._uncensored is not None:
+        return censored(truncated(family._uncensored, low, high))
     own, asked = family.support, Interval(low, high)
     first, last = _cut(own, asked.low, own.low, 1), _cut(own, asked.high, own.high, -1)
     if first is None and last is None:
@@ -109,17 +113,27 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
     if atom is not None and Interval(*(b if isinstance(b, float) else None for b in (first, last))).contains(atom, {}):
         support = Interval(*ends, atom=atom)
 
-    def log_density(y: Array, /, **known: Array) -> Array:
-        values = {name: value for name, value in known.items() if name not in added}
-        start, stop = ({**family.arguments, **known}[b] if isinstance(b, str) else b for b in (first, last))
-        inside = (True if start is None else y >= start) & (True if stop is None else y <= stop)
-        if own.discrete and last is None and isinstance(own.low, float) and first == own.low + 1:
-            kept = log_one_minus_exp(family.function(jnp.full_like(y, own.low), **values))
-        else:
-            kept = _log_probability(family, start, stop, values)
-        return jnp.where(inside, _masked(family, own, y, values) - kept, -jnp.inf)
+    only_lowest = own.discrete and last is None and isinstance(own.low, float) and first == own.low + 1
 
-    return _wrap(truncated, (family, low, high), log_density, support, {}, added)
+    def split(known: Mapping[str, Array]) -> tuple[Any, Any, dict[str, Array]]:
+        start, stop = ({**family.arguments, **known}[b] if isinstance(b, str) else b for b in (first, last))
+        return start, stop, {name: value for name, value in known.items() if name not in added}
+
+    def log_density(y: Array, /, **known: Array) -> Array:
+        start, stop, values = split(known)
+        inside = (True if start is None else y >= start) & (True if stop is None else y <= stop)
+        if only_lowest:
+            kept = log_one_minus_exp(family.function(jnp.full_like(y, start - 1), **values))
+        else:
+            kept = _log_probability(family, _just_below(family, start), stop, values)
+        return jnp.where(inside, _masked(family, y, values) - kept, -jnp.inf)
+
+    def log_survival(y: Array, /, **known: Array) -> Array:
+        start, stop, values = split(known)
+        kept = _log_probability(family, _just_below(family, start), stop, values)
+        return _log_probability(family, y, stop, values) - kept
+
+    return _wrap(truncated, (family, low, high), log_density, support, {}, added, log_survival)
 
 
 def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:
@@ -133,33 +147,33 @@ def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:
     return None if isinstance(own, float) and side * asked <= side * own and not removes_atom else asked
 
 
+def _just_below(family: Family, low: Any) -> Any:
+    """A value that Y exceeds exactly when Y >= low."""
+    if low is not None and family.support.discrete:
+        return jnp.ceil(low) - 1
+    if low is None or (atom := getattr(family.support, "atom", None)) is None:
+        return low
+    precision = jnp.finfo(jnp.result_type(float))
+    return jnp.where(low == atom, atom - abs(atom) * precision.eps - precision.tiny, low)
+
+
 def _log_probability(family: Family, low: Any, high: Any, values: Mapping[str, Array]) -> Array:
-    """log P(low <= Y <= high), from whichever tail keeps more digits."""
+    """log P(low < Y <= high), from whichever tail keeps more digits."""
     if low is None:
         return family._log_tails(high, values)[0]
-    if family.support.discrete:
-        low = jnp.ceil(low) - 1
-    elif (atom := getattr(family.support, "atom", None)) is not None:
-        precision = jnp.finfo(jnp.result_type(float))
-        low = jnp.where(low == atom, atom - abs(atom) * precision.eps - precision.tiny, low)
     if high is None:
         return family._log_tails(low, values)[1]
-    before, through = jax.vmap(lambda y: family._log_tails(y, values))(jnp.array([low, high]))
-    whole, removed = jnp.where(
-        before[1] < through[0], jnp.stack([before[1], through[1]]), jnp.stack([through[0], before[0]])
-    )
+    ends = jnp.stack(jnp.broadcast_arrays(low, high))
+    (under_low, over_low), (under_high, over_high) = jax.vmap(lambda y: family._log_tails(y, values))(ends)
+    upper = over_low < under_high
+    whole, removed = jnp.where(upper, over_low, under_high), jnp.where(upper, over_high, under_low)
     return whole + log_one_minus_exp(removed - whole)
 
 
-def _masked(family: Family, support: Support, y: Array, values: Mapping[str, Array]) -> Array:
+def _masked(family: Family, y: Array, values: Mapping[str, Array]) -> Array:
     """The log-density, or minus infinity outside the support, where the function may give anything."""
-    inside = support.contains(y, {**family.arguments, **values})
+    inside = family.support.contains(y, {**family.arguments, **values})
     return jnp.where(inside, family.function(jnp.where(inside, y, family._interior(values)), **values), -jnp.inf)
-
-
-def _uncensored(family: Family) -> Family:
-    assert family._uncensored is not None
-    return family._uncensored
 
 
 def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
@@ -192,6 +206,7 @@ def _wrap(
     support: Support,
     links: Mapping[str, str | Link],
     known: Mapping[str, Any],
+    log_survival: Callable[..., Array] | None = None,
     **options: Any,
 ) -> Family:
     """A marked dispersion becomes an ordinary parameter: it no longer just scales the score."""
@@ -201,6 +216,7 @@ def _wrap(
     parameter = inspect.Parameter
     keywords = [parameter(name, parameter.KEYWORD_ONLY, default=default) for name, default in named.items()]
     function.__signature__ = inspect.Signature([parameter("_y", parameter.POSITIONAL_ONLY), *keywords])  # type: ignore[attr-defined]
+    options["log_survival"] = log_survival if family._log_survival else None
     result = Family(function, support=support, links=links, name=f"{wrapper.__name__}({family.name})", **options)
     result._recipe = (wrapper, arguments)
     return result

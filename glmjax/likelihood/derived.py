@@ -1,15 +1,18 @@
 """What a family's methods derive, over whole arrays, and how they own up to a lack of accuracy."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from glmjax.errors import AccuracyWarning, warn
+from glmjax import devices
+from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.likelihood import distribution, expectation
 from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.law import Law
@@ -19,7 +22,9 @@ from glmjax.likelihood.mapping import map_rows, reversible
 Estimate = tuple[Array, Array]
 
 _BLOCK = 128  # rows whose panels fit in the cache
+_PLAIN_BLOCK = 2**14  # bounds the memory of a log-density that holds an integral
 _SAMPLING_BLOCK = 1024  # up to here no loop over rows stands between a table and the replicates that share it
+_NODES_A_ROW = 100
 _HOPELESS = 1e-2
 
 
@@ -36,10 +41,36 @@ def completed_cdf(law: Law, y: Array, supplied: Array) -> Estimate:
     return only_if(jnp.isnan(supplied), lambda law: distribution.cdf(law, y), law, (supplied, jnp.zeros_like(supplied)))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(function: Callable[..., Any], static: tuple, arrays: tuple, numbers: int) -> Any:
+    """Call a compiled function. For a few values compiling is nearly all the time, so it is done hastily."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
+        return jax.jit(function, static_argnums=range(len(static)))(*static, *arrays)
+    return devices.compiled(function, devices.effort_for(numbers), len(static))(*static, *arrays)
+
+
+def _shape(*arrays: Any) -> tuple[int, ...]:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"The arguments must broadcast together, but have shapes {shapes}.") from None
+
+
+def at_points(quantity: Callable[..., Any], row: Row, *arrays: Any) -> Any:
+    """quantity(row, y, parameters, known values) for each row."""
+    return _run(_at_points, (quantity, row), arrays, math.prod(_shape(arrays)))
+
+
+def _at_points(quantity: Callable[..., Any], row: Row, *arrays: Any) -> Any:
+    return map_rows(partial(quantity, row), *arrays, block=_PLAIN_BLOCK)
+
+
 def over_rows(quantity: Callable[..., Estimate], row: Row, options: tuple, *arrays: Any) -> Estimate:
     """quantity(law, *options, *points) for each row. The arrays are the parameters, known values and points."""
+    return _run(_over_rows, (quantity, row, options), arrays, _NODES_A_ROW * math.prod(_shape(arrays)))
 
+
+def _over_rows(quantity: Callable[..., Estimate], row: Row, options: tuple, *arrays: Any) -> Estimate:
     def one(theta: Predictors, known: Known, *points: Array) -> Estimate:
         return quantity(row.law(theta, known), *options, *points)
 
@@ -58,10 +89,14 @@ def log_tails(row: Row, theta: Predictors, known: Known, y: Array) -> Array:
     return reversible(one)(theta, known, y)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def draws(row: Row, size: tuple[int, ...], key: Array, theta: Predictors, known: Known) -> Array:
     """Draws of shape size + the parameters' shape."""
-    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((theta, known))))
+    numbers = math.prod(_shape(theta, known)) * (_NODES_A_ROW + math.prod(size) // 10)
+    return _run(_draws, (row, size), (key, theta, known), numbers)
+
+
+def _draws(row: Row, size: tuple[int, ...], key: Array, theta: Predictors, known: Known) -> Array:
+    shape = _shape(theta, known)
     uniform = jax.random.uniform(key, (math.prod(shape), *size), theta[0].dtype)
 
     def one(index: Array, theta: Predictors, known: Known) -> Array:
@@ -70,6 +105,24 @@ def draws(row: Row, size: tuple[int, ...], key: Array, theta: Predictors, known:
     index = jnp.arange(len(uniform)).reshape(shape)
     rows_first = map_rows(one, index, *jax.lax.stop_gradient((theta, known)), block=_SAMPLING_BLOCK)
     return jnp.moveaxis(rows_first, range(len(shape)), range(len(size), len(size) + len(shape)))
+
+
+def as_size(size: Any) -> tuple[int, ...]:
+    try:
+        lengths = tuple(map(operator.index, size if np.ndim(size) else [size]))
+    except TypeError:
+        lengths = (-1,)
+    if min(lengths, default=0) < 0:
+        raise InputError(f"size is a whole number or a tuple of them, none negative, not {size!r}.")
+    return lengths
+
+
+def as_key(key: Any) -> Array:
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        raise InputError("sample takes one random key first, as in family.sample(jax.random.key(0), 100, ...).")
+    return key
 
 
 def vouched(estimate: Estimate, what: str) -> Array:

@@ -137,13 +137,17 @@ def _search(law: Law, bulk: Bulk, q: Array) -> tuple[Array, Array]:
         tails, errors = log_tails(law, y, bulk)
         tail, error = jnp.where(upper, tails[1], tails[0]), jnp.where(upper, errors[1], errors[0])
         reached = sign * (tail - target) >= 0
-        below, above = jnp.where(reached, below, y), jnp.where(reached, y, above)
+        below, above = (
+            jnp.where(reached, below, jnp.maximum(y, below)),
+            jnp.where(reached, jnp.minimum(y, above), above),
+        )
         x = to_x(y)
         rate = jnp.exp(log_densities(law, y[None])[0] - tail) * jax.jvp(to_y, (x,), (jnp.ones_like(x),))[1]
         step = sign * jnp.log(target / tail) * tail / rate
         limit = 2 + jnp.abs(x)
         ends = to_x(jnp.stack([below, above]))
         middle = jnp.where(jnp.isfinite(ends).all(), ends.mean(), x + jnp.where(reached, -limit, limit))
+        middle = jnp.where(jnp.isfinite(middle), middle, 0)
         guess = to_y(x + jnp.clip(step, -limit, limit))
         # Every fourth step of a long search halves the bracket, in case Newton's steps only creep.
         trusted = (guess > below) & (guess < above) & ((count < 12) | (count % 4 > 0))

@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -17,12 +16,11 @@ from glmjax.errors import InputError, unknown_choice
 from glmjax.likelihood import derived, distribution, expectation
 from glmjax.likelihood.density import Density, Known, Predictors, Row
 from glmjax.likelihood.links import Link, NamedLink, as_link
-from glmjax.likelihood.mapping import map_rows
 from glmjax.likelihood.program import float_type, trace
 from glmjax.likelihood.snapshot import snapshot
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Support, as_support
-from glmjax.likelihood.traits import traits
+from glmjax.likelihood.traits import Traits, traits
 
 REQUIRED = inspect.Parameter.empty
 
@@ -89,7 +87,12 @@ class Family:
                 return _imported, place
         except (ImportError, AttributeError, ValueError):
             pass
-        options = {"support": self.support, "links": self.links, "dispersion": self.dispersion, "name": self.name}
+        options: dict[str, Any] = {
+            "support": self.support,
+            "links": self.links,
+            "dispersion": self.dispersion,
+            "name": self.name,
+        }
         return partial(Family, **options, **self._shortcuts), (self.function,)
 
     @property
@@ -143,7 +146,7 @@ class Family:
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
         row, theta, known = self._row(values)
-        return _broadcast(quantity, row, jnp.asarray(y, float_type()), theta, known)
+        return derived.at_points(quantity, row, jnp.asarray(y, float_type()), theta, known)
 
     def loglik(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
         """The log-density at y."""
@@ -159,7 +162,7 @@ class Family:
 
     def expected_information(self, /, **values: ArrayLike) -> Array:
         """The mean of the observed information, of shape (..., k, k)."""
-        if self._censored or traits(self._row(values)[0]).censored:
+        if self._censored or _traits(self._row(values)[0]).censored:
             raise InputError(
                 f"{self.name} does not define the expected information: under censoring it depends on how the "
                 "censoring arose, and the log-likelihood does not say. Use observed_information."
@@ -202,7 +205,7 @@ class Family:
         """Random draws, as floats, of shape `size` + the parameters' shape. `key` is a `jax.random.key`."""
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
-        size, key = _as_size(size), _as_key(key)
+        size, key = derived.as_size(size), derived.as_key(key)
         if self._sample is None:
             draws = derived.draws(row, size, key, theta, known)
         else:
@@ -210,7 +213,7 @@ class Family:
             draws = self._draws(key, size + jnp.broadcast_shapes(*(x.shape for x in arrays.values())), arrays)
         return derived.warn_of_nan(draws, f"A draw from {self.name}")
 
-    def _before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, ArrayLike]]:
+    def _before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, Any]]:
         """The family of the response itself. `event` still takes part in broadcasting."""
         if self._uncensored is None:
             return self, dict(values)
@@ -221,7 +224,7 @@ class Family:
     def _expected(self, quantity: Callable[..., derived.Estimate], what: str, values: Mapping[str, ArrayLike]) -> Array:
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
-        estimate = derived.over_rows(quantity, row, (traits(row).exponential,), theta, known)
+        estimate = derived.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
         return derived.vouched(estimate, f"The {what} of {self.name}")
 
     def _draws(self, key: Array, shape: tuple[int, ...], values: Mapping[str, Array]) -> Array:
@@ -330,22 +333,9 @@ def _imported(module: str, name: str) -> Any:
     return found
 
 
-def _as_size(size: Any) -> tuple[int, ...]:
-    try:
-        lengths = tuple(map(operator.index, size if np.ndim(size) else [size]))
-    except TypeError:
-        lengths = (-1,)
-    if min(lengths, default=0) < 0:
-        raise InputError(f"size is a whole number or a tuple of them, none negative, not {size!r}.")
-    return lengths
-
-
-def _as_key(key: Any) -> Array:
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
-        raise InputError("sample takes one random key first, as in family.sample(jax.random.key(0), 100, ...).")
-    return key
+def _traits(row: Row) -> Traits:
+    """Probed through the links, which keep the parameters in range. Being exponential does not depend on them."""
+    return traits(Row(row.density, row.free))
 
 
 def _score(row: Row, y: Array, theta: Predictors, known: Known) -> Array:
@@ -354,8 +344,3 @@ def _score(row: Row, y: Array, theta: Predictors, known: Known) -> Array:
 
 def _observed_information(row: Row, y: Array, theta: Predictors, known: Known) -> Array:
     return jnp.array(row.derivatives(y, theta, known).information)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _broadcast(quantity: Callable[..., Any], row: Row, *arguments: Any) -> Any:
-    return map_rows(partial(quantity, row), *arguments)

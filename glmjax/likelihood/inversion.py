@@ -34,7 +34,7 @@ def tabulate(law: Law) -> Table:
     """The nodes of an adaptive sum or integral, with the probability up to each."""
     bulk, dtype = locate(law), law.theta.dtype
     starts, directions, lengths = halves(law, bulk)
-    sides = jax.vmap(lambda *half: march(law, bulk, nothing, *half, record=_PANELS))(starts, directions, lengths)
+    sides = jax.vmap(partial(march, law, bulk, nothing, record=_PANELS))(starts, directions, lengths)
     assert sides.panels is not None
     offset, length, log_mass = sides.panels
     used = jnp.arange(_PANELS) < sides.accepted[:, None]

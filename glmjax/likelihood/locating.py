@@ -82,11 +82,12 @@ def only_if(needed: Array, compute: Callable[[Law], Any], law: Law, otherwise: A
 def locate(law: Law) -> Bulk:
     """Scan the whole line, then close in on the best point until its neighbours are nearly as high."""
     dtype = law.theta.dtype
-    reach = horizon(law) if law.low is None and law.high is None else np.log(horizon(law))
     # Lopsided, so that no node falls on a round number, where a density may have a cusp.
-    scan = np.sinh(np.sinh(np.linspace(-0.97, 1, 20) * np.arcsinh(np.arcsinh(reach))))
-    if reach < 1e3:
-        scan = np.sinh(np.linspace(-0.97, 1, 20) * np.arcsinh(reach))
+    even = np.linspace(-0.97, 1, 20)
+    if law.low is None and law.high is None:
+        scan = np.sinh(np.sinh(even * np.arcsinh(np.arcsinh(horizon(law)))))
+    else:
+        scan = np.sinh(even * np.arcsinh(np.log(horizon(law))))
     # A parameter is often a location: the only clue to a density that is zero outside a narrow window.
     hints = to_line(law, law.theta + 1e-3 / np.pi)
     points = jnp.concatenate([jnp.asarray(scan, dtype), jnp.where(jnp.isfinite(hints), hints, 0.1)])
@@ -132,9 +133,10 @@ def _height(law: Law, t: Array) -> Array:
 
 def _best_three(points: Array, heights: Array) -> tuple[Array, Array]:
     """The highest point between its two neighbours. At an end it is its own neighbour."""
-    top = heights.max()
-    best = jnp.max(jnp.where(heights == top, points, -jnp.inf))
-    below = jnp.max(jnp.where(points < best, points, points.min()))
-    above = jnp.min(jnp.where(points > best, points, points.max()))
-    bracket = jnp.stack([below, best, above])
-    return bracket, jnp.max(jnp.where(points == bracket[:, None], heights, -jnp.inf), axis=1)
+    # By index: the compiler may compute a value twice, and not to the same last digit.
+    best = jnp.argmax(heights)
+    gaps = jnp.array([[-1], [1]], points.dtype) * (points - points[best])
+    apart = (gaps > 0) & (jnp.arange(len(points)) != best)
+    below, above = jnp.where(apart.any(axis=1), jnp.argmin(jnp.where(apart, gaps, jnp.inf), axis=1), best)
+    three = jnp.stack([below, best, above])
+    return points[three], heights[three]

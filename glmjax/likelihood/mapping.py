@@ -31,7 +31,7 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def on_leaves(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        return _by_partials(lambda *flat: function(*structure.unflatten(flat)))(*leaves)
+        return _by_partials(lambda *flat: function(*jax.tree.unflatten(structure, flat)))(*leaves)
 
     return on_leaves
 

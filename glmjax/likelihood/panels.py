@@ -25,7 +25,7 @@ def panel_rule(discrete: bool) -> Rule:
     if discrete:
         levels = [_summation(NODES * 2.0**level) for level in range(LEVELS)]
     else:
-        inner = legendre.Legendre.basis(NODES - 1).deriv().roots()
+        inner = legendre.Legendre.basis(NODES - 1).deriv().roots().real
         nodes = np.concatenate([[0.0], (inner + 1) / 2, [1.0]])
         levels = [_interpolatory(nodes, nodes, 0.0)]
     return Rule(*(np.stack(part) for part in zip(*levels)))

@@ -93,7 +93,7 @@ def _near_the_mass(law: Law) -> Array:
     k, (low, high) = law.theta.size, bounds(law)
     centre, width = locate(law)
     steps = jnp.arange(k + 3, dtype=centre.dtype)
-    special = [] if law.atom is None else [law.atom]
+    special: list[Array | float] = [] if law.atom is None else [law.atom]
     if law.discrete:
         middle = jnp.round(from_line(law, centre))
         spacing = jnp.minimum(width * jnp.exp(log_stretch(law, centre)), (high - low) / (k + 2))

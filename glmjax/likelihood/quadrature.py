@@ -141,6 +141,7 @@ def march(
         # What cannot be resolved must not use up the budget, so the tolerance eases. The error still counts.
         spent = jnp.maximum(state.attempts / 60 - 2, 16 * (state.accepted / record - 0.5) if record else 0)
         tolerance = accuracy * jnp.exp(np.log(10) * jnp.maximum(spent, 0).astype(dtype))
+        tolerance += 8 * eps * jnp.abs(unit)  # far in a tail, the rounding of the log-mass itself
         hidden = _hides_peak(heights, unit + jnp.log(eps * size[0] / step))
         accept, control = _judge(
             state.control, step, unit, error, own_size, size, tolerance, hidden, shortest, law.discrete
@@ -270,7 +271,7 @@ def _extrapolate(law: Law, function: Integrand, state: March, edge: Array, direc
     average = newton[0] + newton[1] * first + newton[2] * (first * second + 1 / rate**2)
     mass = jnp.exp(log_first - unit) / rate
     doubt = jnp.abs(average * (rates[1] / rate - 1)) + jnp.abs(newton[3]) * 6 * (1 / rate + 0.5) ** 3
-    usable = wanted & (rate > 0) & jnp.isfinite(mass * doubt)
+    usable = wanted & (mass > 0) & jnp.isfinite(mass * doubt)
     value = jnp.where(usable, mass * average, 0)
     matters = wanted & (jnp.exp(log_mass[0] - unit) > jnp.finfo(y.dtype).eps * before.size[0])
     error = jnp.where(usable, mass * doubt, jnp.where(matters, jnp.inf, state.remainder * wanted))

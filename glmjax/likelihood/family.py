@@ -96,7 +96,7 @@ class Family:
         return partial(Family, **options, **self._shortcuts), (self.function,)
 
     @property
-    def _shortcuts(self) -> dict[str, Shortcut]:
+    def _shortcuts(self) -> dict[str, Any]:
         return {"sample": self._sample, "cdf": self._cdf, "log_survival": self._log_survival}
 
     def _snapshot(self) -> Hashable:

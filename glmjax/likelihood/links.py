@@ -58,7 +58,7 @@ _LINKS = {
         NamedLink(lambda eta: eta, lambda value: value, name="identity"),
         NamedLink(jnp.exp, jnp.log, name="log"),
         NamedLink(jax.nn.sigmoid, lambda p: jnp.log(p / (1 - p)), name="logit"),
-        NamedLink(ndtr, ndtri, lambda eta: (special.log_ndtr(eta), special.log_ndtr(-eta)), name="probit"),
+        NamedLink(ndtr, ndtri, special.normal_log_tails, name="probit"),
         NamedLink(
             lambda eta: -jnp.expm1(-jnp.exp(eta)),
             lambda p: jnp.log(-jnp.log1p(-p)),
@@ -77,6 +77,11 @@ _LINKS = {
         NamedLink(lambda eta: jnp.where(eta < 0, jnp.nan, eta**2), jnp.sqrt, name="sqrt"),
     )
 }
+
+
+def is_dimensionless(link: Link) -> bool:
+    """Whether a change of 1 in the predictor is known to mean the same whatever the units of the data."""
+    return isinstance(link, NamedLink) and link.name in ("log", "logit", "probit", "cloglog", "cauchit")
 
 
 def as_link(link: str | Link) -> Link:

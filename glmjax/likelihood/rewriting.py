@@ -10,7 +10,7 @@ The rewrites are identities, and serve every family alike:
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from glmjax.likelihood import special
+from glmjax.likelihood.idioms import find_calls
 from glmjax.likelihood.program import Program, run_equation
 
 Lazy = Callable[[], "Value"]
@@ -34,6 +35,7 @@ class Value:
     log: Lazy | None = None
     signed: bool = False  # it may be negative, and then its `log` is NaN
     log_complement: Lazy | None = None
+    log_excess: Lazy | None = None  # of what it exceeds 1 by
     negation: "Value | None" = None
     depth: int = 0  # of the lazy fields, which is bounded because they recurse
 
@@ -102,9 +104,10 @@ def _add(a: Value, b: Value) -> Value:
         if one.equals(1) and other.negation is not None:
             return _one_minus(other.negation)
         if one.equals(1) and other.positive:
-            return _combine(a, b, operator.add, log=lambda other=other: _apply(_softplus, _log(other)))
-    log = (lambda: _apply(special.log_add_exp, _log(a), _log(b))) if a.positive and b.positive else None
-    return _combine(a, b, operator.add, log=log)
+            log = partial(_log1p, other)
+            return _combine(a, b, operator.add, log=log, log_excess=other.log)
+    both = a.positive and b.positive
+    return _combine(a, b, operator.add, log=(lambda: _apply(special.log_add_exp, _log(a), _log(b))) if both else None)
 
 
 def _subtract(a: Value, b: Value) -> Value:
@@ -141,7 +144,15 @@ def _multiply(a: Value, b: Value) -> Value:
     return _derived(times(fixed.raw, varying.raw), a, b, parts=parts, log=log, signed=_may_be_negative(a, b))
 
 
+def _logistic(a: Value) -> Value:
+    return probability(special.logistic_tails(a.raw)[0], lambda: special.logistic_log_tails(a.raw))
+
+
 def _divide(a: Value, b: Value) -> Value:
+    if b.log_excess is not None and a.equals(1):
+        return _logistic(_negate(b.log_excess()))
+    if b.log_excess is not None and a.positive and _log(a).raw is b.log_excess().raw:
+        return _logistic(_log(a))
     if a.equals(1) and b.positive:
         return _exp(_negate(_log(b)), 1 / b.raw)
     if b.equals(1):
@@ -207,7 +218,7 @@ _RULES: dict[str, Callable[..., Value]] = {
     "log": _log,
     "log1p": _log1p,
     "select_n": _select,
-    "logistic": lambda a: probability(special.logistic_tails(a.raw)[0], lambda: special.logistic_log_tails(a.raw)),
+    "logistic": _logistic,
     "lgamma": lambda a: _apply(special.log_gamma, a),
     "digamma": lambda a: _apply(special.digamma, a),
 }
@@ -219,6 +230,15 @@ _NAMED_RULES: dict[tuple[str, int], Callable[..., Value]] = {
     ("logaddexp", 2): _log_add_exp,
     ("log_ndtr", 1): lambda a: _apply(special.log_ndtr, a),
 }
+
+
+def _ndtr(a: Value) -> Value:
+    raw = lax.erfc(-a.raw / 2**0.5) / 2
+    return probability(raw, lambda: special.normal_log_tails(a.raw)) if a.varies else Value(raw)
+
+
+# JAX's betaln loses digits, and its ndtr the tails.
+_IDIOM_RULES: dict[str, Callable[..., Value]] = {"betaln": partial(_apply, special.log_beta), "ndtr": _ndtr}
 
 SWITCHES: dict[str, Callable[..., Any]] = {
     "lt": lax.ge,
@@ -266,8 +286,14 @@ def _evaluate(program: Program, inputs: Sequence[Value], flipped: bool) -> list[
     def read(atom: Any) -> Value:
         return Value(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, Literal) else values[atom]
 
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _step(equation, [read(atom) for atom in equation.invars], flipped)))
+    calls, position = find_calls(jaxpr.eqns), 0
+    while position < len(jaxpr.eqns):
+        equation, call = jaxpr.eqns[position], calls.get(position)
+        if call is None:
+            values.update(zip(equation.outvars, _step(equation, [read(atom) for atom in equation.invars], flipped)))
+        else:
+            values[call.equations[-1].outvars[0]] = _IDIOM_RULES[call.name](*map(read, call.inputs))
+        position += 1 if call is None else len(call.equations)
     return [read(atom) for atom in jaxpr.outvars]
 
 

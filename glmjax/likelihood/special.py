@@ -127,6 +127,11 @@ def log_ndtr(x: Array) -> Array:
 log_ndtr.defjvps(lambda dx, _, x: _log_ndtr_slope(x) * dx)
 
 
+def normal_log_tails(x: Array) -> Pair:
+    """log p and log(1 - p) for the standard normal distribution function."""
+    return log_ndtr(x), log_ndtr(-x)
+
+
 def gumbel_log_tails(x: Array) -> Pair:
     """log p and log(1 - p) for p = 1 - exp(-exp(x))."""
     low, high = x < -4, x > 7
@@ -183,3 +188,10 @@ def stirling_remainder(x: Array) -> Array:
 def log_gamma_ratio(x: Array, shift: Array) -> Array:
     """log Γ(x + shift) - log Γ(x) - shift log x, which tends to 0 as x grows and keeps its digits there."""
     return (x + shift - 0.5) * jnp.log1p(shift / x) - shift + stirling_remainder(x + shift) - stirling_remainder(x)
+
+
+@jax.jit
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b), accurate for arguments of any size."""
+    leading = (0.5 - a) * jnp.log1p(b / a) + (0.5 - b) * jnp.log1p(a / b) + (math.log(2 * math.pi) - jnp.log(a + b)) / 2
+    return leading + stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(a + b)

@@ -122,7 +122,7 @@ def climb(
             spent = (decrement <= jnp.maximum(4 * noise, limits.flat_gain)) & (limits.flat_gain >= 0)
             outcome = jnp.select(
                 [
-                    flattening & spent & (last.flattening | (decrement == 0)),
+                    flattening & spent & ((last.flattening & (decrement > 1e-3 * last.decrement)) | (decrement == 0)),
                     small & ~flattening & inverse.definite,
                     small & ~flattening & (decrement >= last.decrement) & ~inverse.escape.any(),  # type: ignore[union-attr]
                 ],

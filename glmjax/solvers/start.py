@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from glmjax.likelihood.links import approximate_forward
+from glmjax.likelihood.links import approximate_forward, is_dimensionless
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.solvers.linalg import Inverse
@@ -35,10 +35,13 @@ class RowGuess:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.problem = objective, objective.problem
-        sums = objective.rows.sum(
-            lambda block: block.total(jnp.stack([block.y, self._high(block) + 0 * block.y, jnp.ones_like(block.y)]))
-        )
-        self._mean_share, self.total_weight = sums[0] / sums[1], sums[2]
+
+        def of_block(block: Block) -> Array:
+            one = jnp.ones_like(block.y)
+            return block.total(jnp.stack([block.y, jnp.abs(block.y), self._high(block) * one, one]))
+
+        sums = objective.rows.sum(of_block)
+        self._mean_share, self._mean_size, self.total_weight = sums[0] / sums[2], sums[1] / sums[3], sums[3]
 
     def _high(self, block: Block) -> Array | float:
         density = self.problem.row.density
@@ -56,7 +59,11 @@ class RowGuess:
         return jnp.where((eta > low) & (eta < high), eta, otherwise)
 
     def typical(self, block: Block) -> Array:
-        return self.from_response(block, self.typical_response(block), self.problem.traits.reference[self.problem.main])
+        fallback: Array | float = self.problem.traits.reference[self.problem.main]
+        if self.problem.row.density.support.low is None:
+            # The link may be undefined at the mean response, as log is below 0. Its size keeps the units.
+            fallback = self.from_response(block, self._mean_size, fallback)
+        return self.from_response(block, self.typical_response(block), fallback)
 
     def __call__(self, block: Block) -> Array:
         # Responses are drawn toward their mean, since the link may be infinite at them, as log is at 0.
@@ -143,9 +150,11 @@ def _searched_start(
     stride = 1 if thorough else -(-problem.rows // _SEARCHED_ROWS)
     sample = rows.whole() if stride == 1 else Block(rows.every(stride))
     at_first = sample.predictors(first)[main]
-    values = _candidate_values(sample, guess(sample) - at_first)
-    lift = _mean(sample, guess.typical(sample) - at_first)
-    lifted = jnp.stack([first + lift * constant, first if rival is None else rival])
+    residual = guess(sample) - at_first
+    values = _candidate_values(sample, residual)
+    # Shifts of the whole fit. After the extreme ones, no row overflows however the offsets are spread.
+    lifts = [_mean(sample, guess.typical(sample) - at_first), *([residual.min(), residual.max()] if thorough else [])]
+    lifted = jnp.stack([*(first + lift * constant for lift in lifts), first if rival is None else rival])
 
     def candidates_for(j: int) -> Array:
         levels = approximate_forward(row.density.links[row.free[j]], values)
@@ -179,6 +188,8 @@ def _searched_start(
     _, u, _ = sample.map(row.derivatives, sample.predictors(coef))
     weights = jnp.stack([_geometric_mean(sample, x**2) for x in u])
     weights = jnp.where(jnp.isfinite(weights) & (weights > 0), 3 * weights, 1)
+    # The start may itself lie on a plateau, which must not become the standard.
+    weights = jnp.maximum(weights, np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free]))
     return Start(coef, gram * weights[owner], weights[main] * guess.total_weight / problem.rows)
 
 

@@ -1,0 +1,66 @@
+"""Recognises JAX's special functions in a trace, where some versions leave only their primitives."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+from jax.scipy import special
+
+from glmjax.likelihood.program import float_type
+
+# Each function with its number of arguments, and primitives or call names of which its trace holds one.
+_IDIOMS: dict[str, tuple[Callable[..., Any], int, tuple[str, ...]]] = {
+    "betaln": (special.betaln, 2, ("lgamma", "_betaln")),
+    "ndtr": (special.ndtr, 1, ("erfc", "ndtr")),
+}
+
+
+class Call(NamedTuple):
+    """A run of equations that computes one known function."""
+
+    name: str
+    inputs: list[Any]
+    equations: Sequence[Any]
+
+
+def _name(equation: Any) -> str:
+    return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+
+
+@cache
+def _recipe(name: str, dtype: np.dtype) -> Any:
+    function, count, _ = _IDIOMS[name]
+    return jax.make_jaxpr(lambda *args: function(*args))(*[jax.ShapeDtypeStruct((), dtype)] * count).jaxpr
+
+
+def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
+    if list(map(_name, run)) != list(map(_name, recipe.eqns)):
+        return None
+    matched: dict[Any, Any] = {}
+    for wanted, found in zip(recipe.eqns, run):
+        for pattern, atom in zip(wanted.invars, found.invars):
+            expected = pattern if isinstance(pattern, Literal) else matched.setdefault(pattern, atom)
+            both_literal = isinstance(expected, Literal) and isinstance(atom, Literal)
+            if not (expected is atom or (both_literal and np.array_equal(expected.val, atom.val, equal_nan=True))):
+                return None
+        matched.update(zip(wanted.outvars, found.outvars))
+    return [matched[var] for var in recipe.invars]
+
+
+def find_calls(equations: Sequence[Any]) -> dict[int, Call]:
+    """The recognised calls, by the position of their first equation."""
+    names, calls = set(map(_name, equations)), {}
+    for name, (_, _, signs) in _IDIOMS.items():
+        if names.isdisjoint(signs):
+            continue
+        recipe = _recipe(name, float_type())
+        for first, equation in enumerate(equations):
+            if _name(equation) != _name(recipe.eqns[0]):
+                continue
+            run = equations[first : first + len(recipe.eqns)]
+            if (inputs := _inputs_if_matching(recipe, run)) is not None:
+                calls[first] = Call(name, inputs, run)
+    return calls

@@ -3,6 +3,7 @@
 from glmjax import _precision  # noqa: F401  # isort: skip
 from glmjax import datasets, families
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, DataWarning, InputError
+from glmjax.fitting.comparison import anova
 from glmjax.fitting.formulas import glm
 from glmjax.fitting.many import fit_many
 from glmjax.fitting.models import Model
@@ -14,7 +15,13 @@ from glmjax.likelihood.supports import Integers, Interval
 from glmjax.solvers.existence import check_existence
 from glmjax.solvers.status import Status
 from glmjax.solvers.steps import StepRule
+from glmjax.workbench.checking import check_family
+from glmjax.workbench.comparison import compare
 from glmjax.workbench.derivation import derive
+from glmjax.workbench.racing import race
+from glmjax.workbench.studies.models import study_model
+from glmjax.workbench.studies.resampling import bootstrap
+from glmjax.workbench.studies.running import study
 
 __all__ = [
     "AccuracyWarning",
@@ -29,7 +36,11 @@ __all__ = [
     "Model",
     "Status",
     "StepRule",
+    "anova",
+    "bootstrap",
     "check_existence",
+    "check_family",
+    "compare",
     "datasets",
     "derive",
     "families",
@@ -37,4 +48,7 @@ __all__ = [
     "fit",
     "fit_many",
     "glm",
+    "race",
+    "study",
+    "study_model",
 ]

@@ -7,6 +7,7 @@ from jax import Array
 
 from glmjax.display.reports import Grid, Note, Report, Section, aligned_numbers, number, p_text
 from glmjax.display.tables import wald_tests
+from glmjax.fitting.comparison import TESTS, Anova
 from glmjax.fitting.result import Fit
 from glmjax.fitting.simulation import is_quasi
 from glmjax.fitting.uncertainty import choose, quiet_covariance, root_of_diagonal
@@ -53,9 +54,13 @@ def _heading(fit: Fit) -> Section:
     return lines
 
 
+def _stars(p: float) -> str:
+    return next((mark for limit, mark in _STARS if p < limit), "")
+
+
 def _coefficients(fit: Fit, se: np.ndarray) -> Section:
     tests, letter = wald_tests(fit, se), "z" if fit._wald_df is None else "t"
-    stars = [next((mark for limit, mark in _STARS if p < limit), "") for p in tests["p_value"]]
+    stars = list(map(_stars, tests["p_value"]))
     runaway = [{-1: "(to -inf)", 1: "(to +inf)"}.get(sign, "") for sign in np.asarray(fit.infinite).tolist()]
     columns = (
         fit.names,
@@ -158,3 +163,19 @@ def _overview(fit: Fit, se: np.ndarray) -> tuple[Section, Section]:
     columns |= {"2.5%": coef.quantile(0.025), "Median": coef.median(), "97.5%": coef.quantile(0.975)}
     grid = Grid([("", *columns), *zip(fit.names, *map(aligned_numbers, columns.values()))])
     return counts, [f"Estimates over the {converged.sum():,} converged fits:", grid]
+
+
+def anova_report(result: Anova) -> Report:
+    heading = [f"{TESTS[result.test]} test", *(f"Model {i}: {model}" for i, model in enumerate(result.models, 1))]
+    statistic, p_value = np.asarray(result.statistic), np.asarray(result.p_value)
+    if statistic.ndim:
+        done = np.isfinite(p_value).sum()
+        counts = f"{done:,} of {p_value.size:,} data sets tested, {(p_value < 0.05).sum():,} with a p-value below 0.05"
+        return Report.of(heading, [counts])
+    df, df_resid, name = int(result.df), int(result.df_resid), "F" if result.test == "f" else "Chisq"
+    rows = [
+        ("", "Resid. Df", "Df", name, f"Pr(>{name})", ""),
+        ("1", str(df_resid + df), "", "", "", ""),
+        ("2", str(df_resid), str(df), number(statistic, 6), p_text(float(p_value)), _stars(float(p_value))),
+    ]
+    return Report.of(heading, [Grid(rows, marked=True)])

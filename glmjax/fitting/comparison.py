@@ -1,0 +1,204 @@
+"""Tests of one fit within another."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.scipy.special
+import numpy as np
+from jax import Array
+
+from glmjax import devices
+from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.fitting.batches import map_in_chunks, map_in_groups
+from glmjax.fitting.record import as_array, numpy_for
+from glmjax.fitting.result import Fit
+from glmjax.fitting.uncertainty import choose
+from glmjax.inference.nesting import Outcome, Request, compare_nested
+from glmjax.model.arrays import is_traced
+from glmjax.model.inputs import in_floats
+from glmjax.model.problem import Problem
+from glmjax.solvers.status import Status
+
+TESTS = {"lr": "Likelihood-ratio", "score": "Score", "wald": "Wald", "f": "F"}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Anova:
+    """A test of nested fits. `statistic` is chi-squared on `df` degrees of freedom, or F on `df` and `df_resid`.
+
+    It is a pytree, and prints as a table. For batches every member has a leading axis.
+    """
+
+    statistic: Array
+    df: Array
+    df_resid: Array
+    p_value: Array
+    test: str = field(metadata={"static": True})
+    models: tuple[str, str] = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        from glmjax.display.summaries import anova_report
+
+        return f"Anova({self.test}, traced)" if is_traced(self) else str(anova_report(self))
+
+    def _repr_html_(self) -> str:
+        from glmjax.display.summaries import anova_report
+
+        return anova_report(self)._repr_html_()
+
+
+def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> Anova:
+    """Test a fit against a larger one of the same family, on the same rows, by "lr", "score", "wald" or "f".
+
+    The small one may lack columns, or fix by `known=` a parameter that the large one estimates. As in R, statistics
+    are divided by the large fit's dispersion. `covariance` and `cluster` make the Wald test robust. Two batches are
+    compared data set by data set.
+
+    >>> from glmjax import datasets, families, glm
+    >>> fits = [glm(f, datasets.load("challenger"), families.binomial()) for f in ("fail ~ 1", "fail ~ temp")]
+    >>> round(float(anova(*fits).statistic), 3)
+    7.952
+    """
+    _check_pair(small, large)
+    if _is_larger(small, large):
+        small, large = large, small
+    _check_test(small, large, test, robust=covariance is not None or cluster is not None)
+    choice, codes = choose(large, covariance, cluster)
+    outcome = _outcome(small, large, codes, Request(test, large._about.settings.dispersion, choice, large._about.rows))
+    numpy = numpy_for(outcome)
+    statistic, df, same_rows, nested = map(numpy.asarray, outcome)
+    usable = same_rows & nested & (df > 0) & _at_supremum(large, test == "wald") & _at_supremum(small, False)
+    if not is_traced(outcome):
+        _report(small, large, Outcome(statistic, df, same_rows, nested), usable, test)
+    statistic = numpy.where(usable & (statistic > -1e-4), numpy.maximum(statistic, 0), np.nan)
+    df_resid = numpy.asarray(large.df_resid)
+    p_value = _p_value(statistic, df, df_resid if test == "f" else None)
+    members = map(as_array, (statistic / numpy.maximum(df, 1) if test == "f" else statistic, df, df_resid, p_value))
+    return Anova(*members, test=test, models=(_described(small), _described(large)))  # type: ignore[misc]
+
+
+def _check_pair(small: Fit, large: Fit) -> None:
+    if not (isinstance(small, Fit) and isinstance(large, Fit)):
+        raise InputError("anova compares two fits, as in gj.anova(small, large).")
+    if small.family._snapshot() != large.family._snapshot():
+        raise InputError(
+            f"The fits differ in family or link: {small.family} and {large.family}. To test a parameter's value, fit "
+            "the wider family twice, once with known={name: value}. Otherwise compare their aic."
+        )
+    if (shapes := [np.shape(fit.converged) for fit in (small, large)])[0] != shapes[1] or len(shapes[0]) > 1:
+        raise InputError(f"anova takes two single fits or two batches of one length, not shapes {shapes}.")
+    kept = [fit._about.labels.rows for fit in (small, large) if fit._about.labels.rows is not None]
+    same_frame = small._about.labels.frame_rows == large._about.labels.frame_rows
+    if small._about.rows != large._about.rows or (len(kept) == 2 and same_frame and not np.array_equal(*kept)):
+        raise InputError(
+            f"The fits are on different rows ({small._about.rows} and {large._about.rows}). If missing values "
+            "dropped some, drop the incomplete rows first and fit both again."
+        )
+
+
+def _is_larger(first: Fit, second: Fit) -> bool:
+    if (free := [len(fit._layout.row.free) for fit in (first, second)])[0] != free[1]:
+        return free[0] > free[1]
+    if first._is_traced or second._is_traced:
+        return first._layout.size > second._layout.size
+    return bool(np.max(first._rank) > np.max(second._rank))
+
+
+def _check_test(small: Fit, large: Fit, test: str, robust: bool) -> None:
+    if test not in list(TESTS):
+        raise unknown_choice("test", test, TESTS)
+    inner, outer = small._layout, large._layout
+    if robust and test != "wald":
+        raise InputError("Only the Wald test can use another covariance. Add test='wald'.")
+    if test != "wald" and (inner.penalty is not None or outer.penalty is not None):
+        raise InputError(
+            "A penalised fit is not at the likelihood's maximum, and the two penalties differ, so this test does not "
+            "hold. Use test='wald', or confint(method='profile') for one coefficient."
+        )
+    if test == "f" and large._about.settings.dispersion not in ("pearson", "ml"):
+        raise InputError("The F test is for an estimated dispersion. Use test='lr', or fit with dispersion='pearson'.")
+    if outer.profiled and not inner.profiled:
+        raise InputError("The fits treat the dispersion differently. Leave it out of known= and X, or fix it in both.")
+    if not set(inner.row.free) <= set(outer.row.free) or not outer.known.keys() <= inner.known.keys() <= {
+        *outer.known,
+        *outer.row.free,
+    }:
+        raise InputError(
+            f"The fits are not nested: one is given {sorted(inner.known)} in known=, and the other "
+            f"{sorted(outer.known)}. Give both the same data, and fix in the small one all that the large one fixes."
+        )
+
+
+def _on_floats(request: Request, small: Problem, restricted: Any, large: Problem, *rest: Any) -> Outcome:
+    return compare_nested(in_floats(small), restricted, in_floats(large), *rest, request)  # type: ignore[call-arg]
+
+
+def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> Outcome:
+    arguments: list[Any] = []
+    axes: list[bool] = []
+    for fit in (small, large):
+        problem, estimate = fit._problem, fit._estimate._replace(trace=None)
+        arguments += [problem, estimate]
+        axes += [*(fit._about.batched or [True] * len(jax.tree.leaves(problem))), *[True] * len(estimate[:-1])]
+    everything, size = (*arguments, codes), large._layout.rows * large._layout.size
+    if not large._is_batch:
+        if is_traced(everything):
+            return _on_floats(request, *everything)
+        return devices.compiled(_on_floats, devices.effort_for(size), 1)(request, *everything)
+    batched, shape = (*axes, False), (large._layout.rows, large._layout.size)
+    if is_traced(everything):
+        return map_in_groups(partial(_on_floats, request), everything, batched, None)
+    sizes = devices.chunk_size(*shape), devices.group_size(*shape)
+    with jax.core.eval_context():
+        return map_in_chunks(_on_floats, (request,), everything, batched, *sizes)
+
+
+def _at_supremum(fit: Fit, interior: bool) -> Any:
+    status = numpy_for(fit._estimate.status).asarray(fit._estimate.status)
+    return (status == Status.CONVERGED) | ((not interior) & ((status == Status.NO_MLE) | (status == Status.BOUNDARY)))
+
+
+def _report(small: Fit, large: Fit, outcome: Outcome, usable: Any, test: str) -> None:
+    ended = _at_supremum(small, False) & _at_supremum(large, False)
+    valid = (np.asarray(small.status) != Status.INVALID_INPUT) & (np.asarray(large.status) != Status.INVALID_INPUT)
+    if (valid & ~outcome.same_rows).any():
+        raise InputError("The fits are on different rows: their responses, weights or known values differ.")
+    if (ended & ~outcome.nested).any():
+        raise InputError(
+            "The fits are not nested: the large one's columns cannot make up the small one's columns, offset or "
+            "known parameters. Compare their aic instead."
+        )
+    if ended.any() and not (ended & (outcome.df > 0)).any():
+        raise InputError("The fits span the same model, so there is nothing to test.")
+    missing = ~(usable & (outcome.statistic > -1e-4))
+    if missing.any():
+        count = f" for {missing.sum():,} of {missing.size:,} data sets" if missing.ndim else ""
+        wald = " The Wald test needs standard errors, and more clusters than tested coefficients." * (test == "wald")
+        warn(
+            f"The statistic is NaN{count}: a fit did not reach its highest maximum, or the information or the "
+            f"dispersion is not usable. See each fit's summary().{wald}",
+            AccuracyWarning,
+        )
+    elif not (np.all(small.converged) and np.all(large.converged)):
+        warn(
+            "A fit's supremum is at infinity or on an edge. The statistic holds, but its usual distribution, and so "
+            "the p-value, may not. The small fit's simulate() gives a bootstrap test.",
+            AccuracyWarning,
+        )
+
+
+def _p_value(chi_squared: Any, df: Any, df_resid: Any) -> Any:
+    special: Any = jax.scipy.special
+    if not is_traced((chi_squared, df, df_resid)):
+        from scipy import special
+    if df_resid is None:
+        return special.gammaincc(df / 2, chi_squared / 2)
+    return special.betainc(df_resid / 2, df / 2, df_resid / (df_resid + chi_squared))
+
+
+def _described(fit: Fit) -> str:
+    fixed = [name for name in fit.family.parameters if name in fit._layout.known]
+    return (fit._about.labels.formula or ", ".join(fit.names)) + (f" ({', '.join(fixed)} known)" if fixed else "")

@@ -1,0 +1,157 @@
+"""The stored form of a fit: a versioned dict of NumPy arrays and names. docs/inference.md lists its keys.
+
+Pickles name `glmjax.fitting.storage.restore`, so it must stay here and read every version that was ever written.
+"""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glmjax.errors import InputError
+from glmjax.fitting.options import Controls, Settings
+from glmjax.fitting.record import About
+from glmjax.fitting.result import Fit
+from glmjax.fitting.source import Source
+from glmjax.fitting.verdicts import require_concrete
+from glmjax.inference.estimate import Estimate
+from glmjax.likelihood.density import Row
+from glmjax.likelihood.program import float_type
+from glmjax.model.inputs import padded
+from glmjax.model.labels import Labels
+from glmjax.model.penalties import as_penalty
+from glmjax.model.problem import Problem
+from glmjax.solvers.linalg import epsilon
+from glmjax.solvers.methods import as_method
+from glmjax.solvers.trace import Trace
+
+VERSION = 1
+
+_ESTIMATE = ("coef", "cov", "dispersion", "status", "iterations", "aliased", "infinite")
+_TRACE = ("coef", "loglik", "score", "information", "step_size")
+_LABELS = ("response", "formula", "notes", "rows", "frame_rows")
+_DATA = ("designs", "y", "weights", "offsets", "known")
+_UNPICKLABLE = (pickle.PicklingError, AttributeError, TypeError)
+
+
+def stored(fit: Fit) -> dict[str, Any]:
+    require_concrete(fit, "Pickling")
+    about, problem, estimate = fit._about, fit._problem, fit._estimate
+    if not fit._is_batch:
+        problem = problem.map_rows(lambda values: np.asarray(values)[: about.rows])
+    data = {name: getattr(problem, name) for name in _DATA}
+    flags = about.batched and jax.tree.unflatten(jax.tree.structure(problem), about.batched)
+    arrays = {
+        "data": data,
+        "estimate": {name: getattr(estimate, name) for name in _ESTIMATE},
+        "trace": estimate.trace and {name: getattr(estimate.trace, name) for name in _TRACE},
+        "controls": fit._controls.numbers,
+        "start": fit._controls.start,
+    }
+    labels = {name: getattr(about.labels, name) for name in _LABELS}
+    return jax.tree.map(np.asarray, arrays) | {
+        "version": VERSION,
+        "family": _require_picklable(fit.family, f"The family {fit.family.name}"),
+        "free": problem.row.free,
+        "rows": about.rows,
+        "batched": flags and {name: getattr(flags, name) for name in _DATA},
+        "method": about.settings.method.rule.name,
+        "dispersion": about.settings.dispersion,
+        "penalty": _stored_penalty(fit),
+        "labels": labels | {"columns": {name: tuple(names) for name, names in about.labels.columns.items()}},
+        "encoder": _stored_encoder(about.labels.encoder),
+    }
+
+
+def _require_picklable(value: Any, what: str) -> Any:
+    try:
+        pickle.dumps(value)
+    except _UNPICKLABLE as error:
+        raise pickle.PicklingError(
+            f"{what} cannot be pickled ({error}). Define it, with its links, at the top level of a module."
+        ) from error
+    return value
+
+
+def _stored_encoder(encoder: Any) -> bytes | None:
+    """A pickle of its own, so that a formula's lost function costs only prediction from frames."""
+    try:
+        return encoder and pickle.dumps(encoder, protocol=5)
+    except _UNPICKLABLE:
+        return None
+
+
+def _stored_penalty(fit: Fit) -> dict[str, Any] | None:
+    """A quadratic penalty, such as a ridge, is stored as its numbers, and so may have been a lambda."""
+    penalty, size = fit._layout.penalty, fit._layout.size
+    if penalty is None:
+        return None
+    scale = np.asarray(penalty.scale)
+    if fit._layout.has_jeffreys_penalty:
+        return {"kind": "jeffreys", "scale": scale}
+    if np.ndim(scale):
+        raise pickle.PicklingError("Fits that vmap made with a penalty function are pickled one by one, as many[i].")
+    points = np.random.default_rng(0).normal(size=(8, size)) * np.array([0, *np.geomspace(1e-4, 1e8, 7)])[:, None]
+    with jax.core.eval_context():
+        expand = jax.vmap(lambda at: (penalty(at), jax.grad(penalty)(at), jax.hessian(penalty)(at)))
+        values, gradients, hessians = map(np.asarray, jax.jit(expand)(points))
+    terms = {"constant": values[0], "gradient": gradients[0], "hessian": hessians[0]}
+    with np.errstate(all="ignore"):
+        if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=epsilon() ** 0.7, atol=0):
+            return {"kind": "quadratic", "scale": scale, **terms}
+    function = _require_picklable(fit._about.penalty, "The penalty")
+    return {"kind": "function", "scale": scale, "function": function}
+
+
+def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
+    return constant + coef @ gradient + coef @ (hessian @ coef) / 2
+
+
+def _penalty(state: dict[str, Any] | None) -> str | Callable[[Array], Array] | None:
+    if state is None or state["kind"] == "jeffreys":
+        return state and state["kind"]
+    if state["kind"] == "function":
+        return state["function"]
+    return partial(_quadratic, **{name: state[name] for name in ("constant", "gradient", "hessian")})
+
+
+def _encoder(pickled: bytes | None) -> Any:
+    try:
+        return pickled and pickle.loads(pickled)
+    except (ImportError, AttributeError, TypeError, pickle.UnpicklingError):
+        return None
+
+
+def _in_precision(values: np.ndarray) -> np.ndarray:
+    return values.astype(float_type(), copy=False) if values.dtype.kind == "f" else values
+
+
+def restore(state: dict[str, Any]) -> Fit:
+    """The fit, with its family traced anew."""
+    if state["version"] > VERSION:
+        raise InputError(f"This fit was stored in format {state['version']}, by a later glmjax. Upgrade to open it.")
+    family, free, data = state["family"], tuple(state["free"]), state["data"]
+    fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
+    estimate = Estimate(**fields, trace=trace and Trace(**trace))
+    profiled = family.dispersion not in (None, *free, *data["known"])
+    row = Row(family._density(data["known"]), free)
+    problem = Problem(**data, row=row, profiled=profiled, masked=data["weights"] is not None)
+    if (penalty := _penalty(state["penalty"])) is not None:
+        problem = replace(problem, penalty=as_penalty(penalty, problem.size, state["penalty"]["scale"]))
+    # Nothing is fitted again, so of the method only the name is needed.
+    newton = as_method("newton")
+    method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))
+    labels = Labels(**state["labels"], encoder=_encoder(state["encoder"]))
+    about = About(family, labels, Settings(method, state["dispersion"]), state["rows"], penalty)
+    controls = Controls(state["controls"], state["start"])
+    if state["batched"] is None:
+        return Fit(problem if estimate.status.ndim else padded(problem), estimate, controls, about)
+    batched = tuple(jax.tree.leaves(replace(jax.tree.map(lambda _: False, problem), **state["batched"])))
+    if estimate.status.ndim > 1:
+        return Fit(problem, estimate, controls, replace(about, batched=batched))
+    return Fit(None, estimate, controls, replace(about, batched=batched, source=Source(problem, batched)))

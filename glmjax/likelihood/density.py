@@ -36,6 +36,7 @@ class Density:
     support: Support
     dispersion: str | None
     censored: bool
+    sketch: "Density | None" = None  # the same without its integrals, which are too slow to probe
 
     def bounds(self, known: Known) -> tuple[Any, Any]:
         return self.support.bounds({**self.defaults, **known})
@@ -134,7 +135,9 @@ class Row:
         return differentiate(lambda point: self.kernel(y, point, known), eta)
 
     def law(self, eta: Predictors, known: Known) -> Law:
-        """The distribution of the response."""
+        """The distribution of the response, before any censoring."""
+        if self.density.censored:
+            known = {**known, "event": 1.0}
         support = self.density.support
         return Law(
             lambda y, theta: self.loglik(y, tuple(theta), known),

@@ -3,6 +3,8 @@
 import importlib
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextvars import ContextVar, copy_context
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +18,7 @@ from glmjax.errors import InputError, unknown_choice
 from glmjax.likelihood import derived, distribution, expectation
 from glmjax.likelihood.density import Density, Known, Predictors, Row
 from glmjax.likelihood.links import Link, NamedLink, as_link
-from glmjax.likelihood.program import float_type, trace
+from glmjax.likelihood.program import Program, equations, float_type, trace
 from glmjax.likelihood.snapshot import snapshot
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Support, as_support
@@ -27,6 +29,7 @@ REQUIRED = inspect.Parameter.empty
 Shortcut = Callable[..., Any] | None
 
 _DENSITIES: dict[Hashable, Density] = {}
+_SKETCHING = ContextVar("sketching", default=False)
 
 
 class Family:
@@ -126,13 +129,21 @@ class Family:
                 raise InputError(f"{self.name} needs {name!r}. In a fit, supply it as known={{{name!r}: ...}}.")
         names = (*self.parameters, *given)
         what = f"The log-likelihood {self.name}"
-        program = trace(lambda y, *rest: self.function(y, **dict(zip(names, rest))), [()] * (1 + len(names)), what)
+
+        def traced(sketching: bool) -> Program:
+            _SKETCHING.set(sketching)
+            return trace(lambda y, *rest: self.function(y, **dict(zip(names, rest))), [()] * (1 + len(names)), what)
+
+        program = copy_context().run(traced, False)
         if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
             raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
         links = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in self.links.items()}
-        return Density(
+        density = Density(
             self.name, program, self.links, links, given, defaults, self.support, self.dispersion, self._censored
         )
+        if any(e.params.get("name") == derived.log_tails.__name__ for e in equations(program.jaxpr)):
+            return replace(density, sketch=replace(density, program=copy_context().run(traced, True)))
+        return density
 
     def _row(self, values: Mapping[str, ArrayLike]) -> tuple[Row, Predictors, Known]:
         """The row on the parameters' own scale, with the values split into parameters and the rest."""
@@ -267,6 +278,8 @@ class Family:
     def _log_tails(self, y: ArrayLike, values: Mapping[str, Array]) -> Array:
         """log P(Y <= y) and log P(Y > y), for a wrapper's log-density."""
         y = jnp.asarray(y, float_type())
+        if self._log_survival is None and _SKETCHING.get():
+            return -jnp.logaddexp(0, jnp.stack([-y, y]))
         if self._log_survival is None:
             return derived.log_tails(*self._row(values), y)
         y, under, over = self._inside(y, values)

@@ -180,8 +180,10 @@ def _exp(a: Value, raw: Any = None) -> Value:
 
 def _power(base: Value, exponent: Value) -> Value:
     # A negative base is legitimate under a fixed whole exponent.
-    if base.log is not None and (exponent.varies or not base.signed):
-        return _exp(_multiply(exponent, _log(base)))
+    if exponent.varies or (base.log is not None and not base.signed):
+        log = _multiply(exponent, _log(base))
+        # At a base of 0 the power is constant, but the derivatives of its log are not finite.
+        return _exp(log, jnp.where((base.raw == 0) & (exponent.raw > 0), 0, jnp.exp(log.raw)))
     return _apply(lax.pow, base, exponent)
 
 

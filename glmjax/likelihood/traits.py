@@ -1,7 +1,7 @@
 """What kind of function a log-density is, found by probing it. Every shortcut that a fit takes rests on this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -102,6 +102,9 @@ class _Probe:
 @cache
 def traits(row: Row) -> Traits:
     """Probe the row once."""
+    if row.density.sketch is not None:
+        # The integrals only normalise or censor. That moves the peak, and keeps the rest.
+        return replace(traits(replace(row, density=row.density.sketch)), exact_centres=(False,) * len(row.free))
     with jax.core.eval_context(), np.errstate(all="ignore"):
         probe = _Probe(row)
         try:
@@ -171,12 +174,18 @@ def _kinked(probe: _Probe, regular: np.ndarray) -> bool:
     density = probe.row.density
     if density.support.discrete or not any(e.primitive.name in SWITCHES for e in equations(density.program.jaxpr)):
         return False
+
+    def score(y: np.ndarray) -> np.ndarray:
+        # Where the density ends, as the GEV's does, the score stops. That is no kink.
+        loglik, values = probe(y)[:2]
+        return np.where(np.isfinite(loglik)[..., None], values, np.nan)
+
     left, right = probe.y, np.concatenate([probe.y[:, 1:], probe.y[:, -1:]], axis=1)
-    at_left, at_right = probe(left)[1], probe(right)[1]
+    at_left, at_right = score(left), score(right)
     size = np.abs(at_left) + np.abs(at_right) + 1e-3
     for _ in range(round(-0.8 * np.log2(np.finfo(float_type()).eps))):
         middle = (left + right) / 2
-        at_middle = probe(middle)[1]
+        at_middle = score(middle)
         lower = (np.abs(at_middle - at_left) / size).max(-1) > (np.abs(at_right - at_middle) / size).max(-1)
         left, right = np.where(lower, left, middle), np.where(lower, middle, right)
         at_left = np.where(lower[..., None], at_left, at_middle)

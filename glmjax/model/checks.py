@@ -61,6 +61,8 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
                 _check_finite("offset", np.asarray(offset), present, labels)
         for name, values in known.items():
             _check_finite(f"known[{name!r}]", values, present, labels)
+        if density.censored:
+            _check_events(np.broadcast_to(known["event"], y.shape), present, labels)
         outside = ~density.contains(y, known) & present
         if outside.any():
             _check_finite(labels.response, y, present, labels)
@@ -70,6 +72,16 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
             if fractional.any():
                 index, place = _first(fractional, labels)
                 warn(f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}", DataWarning)
+
+
+def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
+    bad = (event != 0) & (event != 1) & present
+    if bad.any():
+        index, place = _first(bad, labels)
+        raise InputError(
+            f"known['event'] is {event[index]:g} in {place}, but must be 1 for observed and 0 for censored. "
+            "Where it is coded 1 and 2, as in R's survival data, pass status == 2."
+        )
 
 
 def fractional_advice(problem: Problem) -> str:

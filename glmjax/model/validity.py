@@ -14,6 +14,8 @@ def responses_are_valid(problem: Problem) -> Array:
         good &= jnp.isfinite(values)
     for values in problem.known.values():
         good &= jnp.isfinite(values)
+    if problem.row.density.censored:
+        good &= (problem.known["event"] == 0) | (problem.known["event"] == 1)
     if problem.weights is None:
         return good.all()
     weights = problem.weights

@@ -60,6 +60,11 @@ def chunk_size(rows: int, columns: int) -> int:
     return min(2**16, 1 << max(0, (numbers // (rows * columns)).bit_length() - 1))
 
 
+def replicates_per_chunk(numbers: int) -> int:
+    """The chunk of a study whose largest array for one replicate has so many numbers."""
+    return min(chunk_size(numbers, 1), 2**11 if on_cpu() else 2**16)
+
+
 def workers() -> int:
     """How many threads hand chunks to one device. XLA runs a small problem on one core only."""
     if not on_cpu():

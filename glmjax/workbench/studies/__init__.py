@@ -1,0 +1,1 @@
+"""Simulation studies: draw, analyse and summarise many replicates."""

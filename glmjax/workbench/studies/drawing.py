@@ -1,0 +1,137 @@
+"""A scenario's `generate`, split into a set-up that is done once and the draw of each replicate."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from glmjax import devices
+from glmjax.errors import InputError
+from glmjax.fitting.batches import run_chunk, shared_on
+from glmjax.likelihood.program import run_equation
+from glmjax.workbench.studies.programs import CALLS, Code, callee, is_key, run_equations, run_inner, trace_program
+from glmjax.workbench.studies.random_bits import run_flat, shaped
+from glmjax.workbench.studies.scenarios import Scenario
+
+
+def _key(stream: Any, replicate: Any) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(stream, impl="threefry2x32"), replicate)
+
+
+def _example_key() -> Any:
+    return jax.eval_shape(_key, np.zeros(2, np.uint32), np.uint32(0))
+
+
+class _Stages(NamedTuple):
+    """One list of equations without calls, divided by whether they depend on the key."""
+
+    whole: Any
+    set_up: list[Any]
+    draw: list[Any]
+    kept: list[Any]  # the set-up's variables that the draw reads
+    varies: tuple[bool, ...]  # for each array of the data
+
+    def outputs(self, varying: bool) -> list[Any]:
+        return [atom for atom, varies in zip(self.whole.jaxpr.outvars, self.varies) if varies == varying]
+
+
+def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
+    if equation.primitive.name in CALLS:
+        return run_inner(callee(equation), operands, _inlined)
+    return (run_flat if devices.on_cpu() else run_equation)(equation, operands)
+
+
+@lru_cache(maxsize=256)
+def _stages(code: Code) -> _Stages:
+    whole = jax.make_jaxpr(lambda numbers, key: list(map(shaped, code.run(numbers, [key], _inlined))))(
+        code.number_types, _example_key()
+    )
+    varying = {whole.jaxpr.invars[-1]}
+
+    def varies(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in varying
+
+    set_up, draw = [], []
+    for equation in whole.jaxpr.eqns:
+        if any(map(varies, equation.invars)):
+            varying.update(equation.outvars)
+            draw.append(equation)
+        else:
+            set_up.append(equation)
+    kept = dict.fromkeys(a for equation in draw for a in equation.invars if not (isinstance(a, Literal) or varies(a)))
+    return _Stages(whole, set_up, draw, list(kept), tuple(map(varies, whole.jaxpr.outvars)))
+
+
+def _set_up(code: Code, numbers: list[Any]) -> tuple[list[Array], list[Array]]:
+    stages = _stages(code)
+    values = dict(zip(stages.whole.jaxpr.constvars, stages.whole.consts)) | dict(
+        zip(stages.whole.jaxpr.invars, numbers)
+    )
+    results = run_equations(stages.set_up, values, [*stages.kept, *stages.outputs(varying=False)])
+    return results[: len(stages.kept)], results[len(stages.kept) :]
+
+
+def _draw(code: Code, kept: list[Array], stream: Array, replicate: Array) -> list[Array]:
+    stages = _stages(code)
+    values = dict(zip(stages.kept, kept)) | {stages.whole.jaxpr.invars[-1]: _key(stream, replicate)}
+    return run_equations(stages.draw, values, stages.outputs(varying=True))
+
+
+class _Slot(NamedTuple):
+    """Where the data hold a computed array. A random key travels as its plain numbers."""
+
+    key_kind: Any
+
+
+class Generator:
+    """Makes the data of one scenario. They travel as a list of arrays, which `data` puts in the user's form."""
+
+    _structure: Any
+
+    def __init__(self, generate: Callable[..., Any], scenario: Scenario, seed: int) -> None:
+        def arrays(key: Array) -> list[Array]:
+            leaves, self._structure = jax.tree.flatten(generate(key, **scenario.values))
+            self._leaves = list(map(_slot_or_constant, leaves))
+            return [jax.random.key_data(x) if is_key(x) else x for x in leaves if isinstance(x, jax.core.Tracer)]
+
+        self.program = trace_program(arrays, [_example_key()], "generate")
+        self._stream, stages = scenario.stream(seed), _stages(self.program.code)
+        self.varies = stages.varies
+        self.types = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in self.program.code.jaxpr.outvars]
+        if not any(self.varies):
+            raise InputError(
+                f"What generate returns{scenario.place} does not depend on its key, so all replicates would be the "
+                "same. Draw from the key, with jax.random or family.sample, and return arrays or a dict of them."
+            )
+        self.numbers_per_replicate = max((v.aval.size for e in stages.draw for v in e.outvars), default=1)
+
+    def data(self, arrays: Sequence[Any]) -> Any:
+        supply = iter(arrays)
+
+        def filled(slot: _Slot) -> Any:
+            return next(supply) if slot.key_kind is None else jax.random.wrap_key_data(next(supply), impl=slot.key_kind)
+
+        return self._structure.unflatten([filled(leaf) if isinstance(leaf, _Slot) else leaf for leaf in self._leaves])
+
+    def prepare(self, group: int | None, mesh: Any) -> Callable[[np.ndarray, int], list[Array]]:
+        """Do the set-up. Gives a function from a chunk's replicates, and how many of them count, to their arrays."""
+        code, numbers = self.program
+        kept, shared = shared_on(mesh, devices.compiled(_set_up, devices.Effort.SOME, 1)(code, numbers))
+        stream, batched = shared_on(mesh, self._stream), (*(False for _ in kept), False, True)
+
+        def draw(replicates: np.ndarray, count: int) -> list[Array]:
+            drawn = iter(run_chunk(_draw, (code,), (kept, stream, replicates), batched, group, mesh, count))
+            constant = iter(shared)
+            return [next(drawn if varies else constant) for varies in self.varies]
+
+        return draw
+
+
+def _slot_or_constant(leaf: Any) -> Any:
+    if isinstance(leaf, jax.core.Tracer):
+        return _Slot(jax.random.key_impl(leaf) if is_key(leaf) else None)  # type: ignore[arg-type]
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

@@ -1,0 +1,70 @@
+"""All that one scenario needs to run: its traced functions, the form of its records, and its chunks."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from glmjax import devices
+from glmjax.errors import InputError
+from glmjax.workbench.studies.analyses import Analysis
+from glmjax.workbench.studies.drawing import Generator
+from glmjax.workbench.studies.scenarios import Scenario
+
+
+class Plan:
+    """Drawing and analysing compile apart: scenarios with data of one shape share the costly second part.
+
+    A replicate always has the same place in a group that advances in lockstep, so not even its rounding depends
+    on which others are computed with it.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        generate: Callable[..., Any],
+        analyses: Mapping[str | None, Callable[[Any], Any]],
+        seed: int,
+        chunk_size: int | None,
+    ) -> None:
+        self.scenario, self.generator = scenario, Generator(generate, scenario, seed)
+        self.analyses = [Analysis(name, analyse, self.generator) for name, analyse in analyses.items()]
+        self.outputs = [output for analysis in self.analyses for output in analysis.outputs]
+        names = [output.name for output in self.outputs]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two results of the analyses are both called {twice[0]!r}. Rename one.")
+        self.record = np.dtype([column for analysis in self.analyses for column in analysis.columns])
+        numbers = max(self.generator.numbers_per_replicate, *(each.numbers_per_replicate for each in self.analyses))
+        self._group = devices.group_size(numbers, 1)
+        self.stride = self._group or 1
+        self._chunk = -(-(chunk_size or devices.replicates_per_chunk(numbers)) // self.stride) * self.stride
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether some of its work is done in Python, out of sight of a fingerprint."""
+        return any(code.unique for code in (self.generator.program.code, *(a.program.code for a in self.analyses)))
+
+    def prepare(self) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
+        """How many replicates one call may take, and the function from their indices to their records."""
+        mesh = devices.local_mesh()
+        size = self._chunk * (1 if mesh is None else mesh.size)
+        draw = self.generator.prepare(self._group, mesh)
+        analyses = [analysis.prepare(self._group, mesh) for analysis in self.analyses]
+
+        def compute(replicates: np.ndarray) -> np.ndarray:
+            count = len(replicates)
+            arrays, records = draw(np.resize(replicates.astype(np.uint32), size), count), np.empty(count, self.record)
+            for analyse in analyses:
+                analyse(arrays, count, records)
+            return records
+
+        return size, compute
+
+    def data(self, replicate: int) -> Any:
+        """One replicate's data, from the code that made them in the study."""
+        arrays = self.generator.prepare(self._group, None)(np.full(self._chunk, replicate, np.uint32), self.stride)
+        own = [
+            np.asarray(x)[replicate % self.stride] if varies else x for x, varies in zip(arrays, self.generator.varies)
+        ]
+        return self.generator.data(jax.device_put([np.array(array) for array in own]))

@@ -1,0 +1,72 @@
+"""JAX's own random numbers, in a form that compiles to vector instructions on a CPU.
+
+There JAX makes its bits in a loop over whole arrays, and XLA vectorises only along an array's last axis, which
+in a design is short. Left so, drawing a design takes several times as long as fitting it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from glmjax.likelihood.program import run_equation
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "neg", "max", "min", "or", "shift_right_logical"),
+    *("bitcast_convert_type", "convert_element_type", "erf_inv", "log", "log1p", "exp", "tan"),
+}
+
+
+class Flat(NamedTuple):
+    """An array that is held as a vector for as long as only its elements matter."""
+
+    vector: Array
+    shape: tuple[int, ...]
+
+
+def shaped(value: Any) -> Any:
+    if not isinstance(value, Flat):
+        return value
+    return lax.optimization_barrier(value.vector).reshape(value.shape)
+
+
+def threefry_bits(key: Array, count: int, width: int) -> Array:
+    """`jax.random.bits`, with the 20 rounds of Threefry (Salmon and others, 2011) written out."""
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ _PARITY)
+    high, low = first, lax.iota(np.uint32, count) + second
+    for block in range(5):
+        for distance in _ROTATIONS[block % 2]:
+            high += low
+            low = (low << distance | low >> 32 - distance) ^ high
+        high += schedule[(block + 1) % 3]
+        low += schedule[(block + 2) % 3] + np.uint32(block + 1)
+    return high ^ low if width == 32 else high.astype(np.uint64) << 32 | low.astype(np.uint64)
+
+
+def _is_plain_draw(equation: Any, key: Any) -> bool:
+    return (
+        jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        and key.ndim == 0
+        and str(jax.random.key_impl(key)) == "threefry2x32"
+        and equation.params["bit_width"] in (32, 64)
+        and math.prod(equation.params["shape"]) < 2**32
+    )
+
+
+def run_flat(equation: Any, operands: list[Any]) -> list[Any]:
+    """`run_equation`, for operands and results that may be `Flat`."""
+    name, shape = equation.primitive.name, equation.outvars[0].aval.shape if equation.outvars else ()
+    if name == "random_bits" and _is_plain_draw(equation, *operands):
+        return [Flat(threefry_bits(operands[0], math.prod(shape), equation.params["bit_width"]), shape)]
+    if name in _ELEMENTWISE and any(isinstance(x, Flat) for x in operands):
+        others = [x for x in operands if not isinstance(x, Flat) or x.shape != shape]
+        if all(not isinstance(x, Flat) and np.size(x) == 1 for x in others):
+            vectors = [x.vector if isinstance(x, Flat) else jnp.reshape(x, ()) for x in operands]
+            return [Flat(run_equation(equation, vectors)[0], shape)]
+    return run_equation(equation, list(map(shaped, operands)))

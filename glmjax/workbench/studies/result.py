@@ -1,0 +1,199 @@
+"""The result of a study."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from glmjax.errors import InputError, unknown_choice
+from glmjax.fitting.uncertainty import check_level
+from glmjax.fitting.verdicts import status_counts
+from glmjax.solvers.status import Status
+from glmjax.workbench.studies.measures import MEASURES, critical_values, measure
+from glmjax.workbench.studies.plans import Plan
+from glmjax.workbench.studies.scenarios import find
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FAILURES = {f"n_{status.name.lower()}": status for status in Status if status != Status.CONVERGED}
+COLUMNS = (
+    *("analysis", "coefficient", "truth", "replicate", "estimate", "se", "status"),
+    *(name + suffix for name in MEASURES for suffix in ("", "_mcse")),
+    *("n_used", "n_failed", *_FAILURES, "n_aliased", "n_no_se"),
+)
+
+
+class Estimates(NamedTuple):
+    """What one analysis gave in one scenario, with a row for each replicate. What it does not give is None."""
+
+    names: tuple[str, ...]
+    truth: np.ndarray
+    coef: np.ndarray
+    se: np.ndarray | None = None
+    df: np.ndarray | None = None
+    status: np.ndarray | None = None
+    aliased: np.ndarray | None = None
+
+
+def by_coefficient(values: np.ndarray) -> np.ndarray:
+    return values.reshape(len(values), -1)
+
+
+def usable(estimates: Estimates, include: Iterable[Status] = ()) -> np.ndarray:
+    """For each replicate and coefficient, whether its estimate counts."""
+    finite = np.isfinite(by_coefficient(estimates.coef))
+    if estimates.status is None:
+        return finite
+    return finite & np.isin(estimates.status, [Status.CONVERGED, *include])[:, None]
+
+
+def _summaries(estimates: Estimates, level: float, null: float, include: list[Status]) -> Iterator[dict[str, Any]]:
+    coef, used = by_coefficient(estimates.coef), usable(estimates, include)
+    critical = np.broadcast_to(critical_values(level, estimates.df), len(coef))
+    status = np.zeros(0) if estimates.status is None else estimates.status
+    failures = {column: np.count_nonzero(status == value) for column, value in _FAILURES.items()}
+    for j, (name, truth) in enumerate(zip(estimates.names, estimates.truth)):
+        kept = used[:, j]
+        values = coef[kept, j].astype(float)
+        se = np.full(len(values), np.nan) if estimates.se is None else by_coefficient(estimates.se)[kept, j]
+        margin = critical[kept] * np.where(se >= 0, se, np.nan)
+        yield {
+            "coefficient": name,
+            "truth": truth,
+            **measure(values, se, margin, truth, null),
+            "n_used": len(values),
+            "n_failed": len(coef) - len(values),
+            **failures,
+            "n_aliased": 0 if estimates.aliased is None else np.count_nonzero(estimates.aliased[:, j]),
+            "n_no_se": 0 if estimates.se is None else np.count_nonzero(~np.isfinite(margin)),
+        }
+
+
+class Study:
+    """Every replicate's estimates, and their summaries. Methods pick a scenario by its values, as in `n=25`."""
+
+    def __init__(
+        self, plans: Sequence[Plan], records: Sequence[np.ndarray], truths: Sequence[dict[str, np.ndarray]]
+    ) -> None:
+        self._plans, self._scenarios = plans, [plan.scenario for plan in plans]
+        self._estimates = [
+            {
+                output.name: Estimates(
+                    output.coefficients,
+                    truth[output.name],
+                    **{field: stored[f"{output.name}.{field}"] for field in output.fields},
+                )
+                for output in plan.outputs
+            }
+            for plan, stored, truth in zip(plans, records, truths)
+        ]
+        self.reps = len(records[0])
+
+    def _each(self) -> Iterator[tuple[dict[str, Any], Estimates]]:
+        for scenario, by_name in zip(self._scenarios, self._estimates):
+            for name, estimates in by_name.items():
+                yield {**scenario.labels, "analysis": name}, estimates
+
+    def summary(self, level: float = 0.95, *, null: float = 0.0, include: Iterable[Status] = ()) -> "pd.DataFrame":
+        """A row for each scenario, analysis and coefficient: the measures, their Monte Carlo errors, and counts.
+
+        `coverage` is that of the Wald interval at `level`, and `power` is how often it leaves out `null`.
+        Fits that did not converge are counted but not used, unless their status is in `include`.
+        """
+        import pandas as pd
+
+        check_level(level)
+        if not isinstance(null, Real) or not np.isfinite(float(null)):
+            raise InputError(f"null must be one finite number, not {null!r}.")
+        statuses = list(include) if isinstance(include, Iterable) else [include]
+        if not all(isinstance(status, Status) for status in statuses):
+            raise InputError(f"include lists statuses, such as [gj.Status.BOUNDARY], not {include!r}.")
+        return pd.DataFrame(
+            place | row for place, estimates in self._each() for row in _summaries(estimates, level, null, statuses)
+        )
+
+    def estimates(self, analysis: str | None = None, /, **scenario: Any) -> Estimates:
+        """The arrays `coef`, `se`, `df`, `status` and `aliased` of all replicates, with `names` and `truth`."""
+        by_name = self._estimates[find(self._scenarios, scenario)]
+        if analysis is None and len(by_name) == 1:
+            return next(iter(by_name.values()))
+        if analysis not in by_name:
+            raise unknown_choice("analysis", analysis, by_name)
+        return by_name[analysis]
+
+    def table(self) -> "pd.DataFrame":
+        """A row for each scenario, analysis, replicate and coefficient, with its `estimate`, `se` and `status`."""
+        import pandas as pd
+
+        parts = []
+        for place, estimates in self._each():
+            width, size = len(estimates.names), estimates.coef.size
+            status = np.full(self.reps, -1) if estimates.status is None else estimates.status
+            columns = {name: pd.Series([value]).repeat(size).array for name, value in place.items()} | {
+                "replicate": np.repeat(np.arange(self.reps), width),
+                "coefficient": np.tile(np.array(estimates.names, object), self.reps),
+                "estimate": estimates.coef.ravel().astype(float),
+                "se": np.nan if estimates.se is None else estimates.se.ravel(),
+                "status": pd.Categorical.from_codes(np.repeat(status, width), [each.name for each in Status]),
+            }
+            parts.append(pd.DataFrame(columns))
+        return pd.concat(parts, ignore_index=True)
+
+    def data(self, replicate: int, /, **scenario: Any) -> Any:
+        """Make again what `generate` returned for one replicate."""
+        if not isinstance(replicate, Integral) or not 0 <= replicate < self.reps:
+            raise InputError(f"replicate must be a whole number from 0 to {self.reps - 1}, not {replicate!r}.")
+        return self._plans[find(self._scenarios, scenario)].data(int(replicate))
+
+    def plot(
+        self,
+        measure: str = "coverage",
+        *,
+        x: str | None = None,
+        coefficient: str | None = None,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Figure":
+        """A measure against the grid's variable `x`, with 95% Monte Carlo bands. The options are `summary`'s.
+
+        There is a panel for each coefficient, or only for the one named, which may go in `ax`.
+        """
+        from glmjax.display.study_plots import plot_measure
+
+        grid = list(self._scenarios[0].values)
+        return plot_measure(self.summary(**options), grid, measure, x, coefficient, options.get("level", 0.95), ax)
+
+    def plot_distribution(
+        self, coefficient: str | None = None, ax: "Axes | None" = None, /, **scenario: Any
+    ) -> "Figure":
+        """Histograms of one scenario's estimates, each with the normal curve that its standard errors claim."""
+        from glmjax.display.study_plots import plot_distributions
+
+        position = find(self._scenarios, scenario)
+        return plot_distributions(self._estimates[position], str(self._scenarios[position]), coefficient, ax)
+
+    def _losses(self) -> list[str]:
+        """A sentence for each analysis with replicates that a summary cannot use in full."""
+        sentences = []
+        for name in dict.fromkeys(name for by_name in self._estimates for name in by_name):
+            found = [by_name[name] for by_name in self._estimates if name in by_name]
+            statuses = np.concatenate([np.zeros(self.reps, np.int8) if e.status is None else e.status for e in found])
+            converged = statuses == Status.CONVERGED
+            whole = np.concatenate([usable(e).all(1) for e in found])
+            with_se = np.concatenate(
+                [np.isfinite(by_coefficient(e.coef if e.se is None else e.se)).all(1) for e in found]
+            )
+            losses = [] if converged.all() else [status_counts(statuses[~converged])]
+            for lost, cause in ((converged & ~whole, "an aliased or missing estimate"), (whole & ~with_se, "no se")):
+                losses += [f"{lost.sum():,} with {cause}"] if lost.any() else []
+            sentences += [f"Of {len(statuses):,} replicates, {name!r} has {', '.join(losses)}."] if losses else []
+        return sentences
+
+    def __repr__(self) -> str:
+        scenarios = f" in each of {len(self._plans)} scenarios" if len(self._plans) > 1 else ""
+        heading = f"{type(self).__name__}({self.reps:,} replicates{scenarios}: {', '.join(self._estimates[0])})"
+        return "\n".join([heading, *self._losses()])

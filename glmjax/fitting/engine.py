@@ -17,9 +17,10 @@ from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, i
 from glmjax.inference.state import working_state
 from glmjax.model.problem import Problem
 from glmjax.solvers.linalg import epsilon
-from glmjax.solvers.loop import Limits, Mode
+from glmjax.solvers.loop import Mode
 from glmjax.solvers.routes import UNDECIDED, careful_route, quick_route
 from glmjax.solvers.status import Status
+from glmjax.solvers.stopping import Limits
 
 Route = Callable[[Settings, Problem, Controls], Estimate]
 

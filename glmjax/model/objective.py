@@ -108,6 +108,15 @@ class Objective:
         score = block.map(self.row.derivatives, block.predictors(coef)).score
         return block.scaled_designs([block.weighted(u) for u in score])
 
+    def score_products(self, coef: Array) -> Array:
+        """The weighted sum of the outer products of the rows' scores."""
+
+        def of_block(block: Block) -> Array:
+            score = block.map(self.row.derivatives, block.predictors(coef)).score
+            return block.matrix([[a * b for a in score] for b in score])
+
+        return self.rows.sum(of_block)
+
     def observed_information(self, coef: Array) -> Array:
         """The negative Hessian, with no penalty."""
 

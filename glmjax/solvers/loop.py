@@ -1,7 +1,6 @@
 """The one loop: try the rule's step, shorten it until it gains, and judge whether to stop."""
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -9,32 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from glmjax.model.objective import Objective, Point
-from glmjax.solvers.linalg import Inverse, epsilon, inflation, quick_inverse, robust_inverse
+from glmjax.solvers.linalg import Inverse, quick_inverse, robust_inverse
 from glmjax.solvers.methods import Method
 from glmjax.solvers.start import Start
 from glmjax.solvers.steps import Iterate
+from glmjax.solvers.stopping import Limits, Outcome, Progress, judge_carefully, judge_quickly, measure
 from glmjax.solvers.trace import Trace
 
 _MOST_SHORTENINGS = 60
 _MOST_STEPS_AT_EDGE = 8
-# How far the information may fall below its reference before the likelihood counts as flattening out.
-_COLLAPSE = 1e4
-
-
-class Outcome(IntEnum):
-    RUNNING = 0
-    SETTLED = 1  # at a maximum
-    FLAT = 2  # the gains have vanished, but the steps have not
-    STUCK = 3
-    EXHAUSTED = 4
-
-
-class Limits(NamedTuple):
-    """When to stop. `flat_gain` is a gain that counts as none on a plateau; negative, no plateau stops the loop."""
-
-    tol: Any
-    max_iter: Any
-    flat_gain: Any = 0.0
 
 
 class Mode(NamedTuple):
@@ -50,13 +32,11 @@ class Position(NamedTuple):
 
     coef: Array
     value: Array
-    noise: Array  # the rounding error of the value
     curvature: Array  # the diagonal of the observed information
     inverse: Array  # of the observed information
     step: Array  # the rule's
     slope: Array  # of the value along it
-    decrement: Array  # score' information⁻¹ score: twice the gain left
-    flattening: Array
+    progress: Progress
     memory: Any  # the rule's
 
 
@@ -84,7 +64,7 @@ def climb(
 ) -> State:
     """Maximise. Each turn evaluates one trial point, so the pass over the data is compiled only once."""
     invert = robust_inverse if mode.careful else quick_inverse
-    rule, eps, rows = method.rule, epsilon(), objective.problem.rows
+    rule, rows = method.rule, objective.problem.rows
     # Newton's last step squares the error, so it may stop once the predictors, not their sum, are within tol.
     tolerance = limits.tol**2 * (rows if method.is_newton else 1)
 
@@ -93,54 +73,32 @@ def climb(
         return point, Iterate(objective, coef, point, invert if mode.safeguards else _plain_inverse)
 
     def assess(point: Point, iterate: Iterate, last: Position) -> tuple[Position, Array]:
-        """Every rule is judged alike: by what a Newton step would still gain, in units of the dispersion."""
         coef, inverse = iterate.coef, invert(point.information)
-        newton_step = inverse.matrix @ point.score
-        decrement, curvature = newton_step @ point.score, jnp.abs(jnp.diagonal(point.information))
-        if method.is_newton and mode.safeguards:
-            step, memory = newton_step, None
-            if inverse.escape is not None and softening is None:
-                # At a saddle the score is no guide.
-                step += jnp.where(
-                    decrement < 1e-6, inverse.escape * jnp.where(inverse.escape @ point.score < 0, -1, 1), 0
-                )
-        else:
-            step, memory = (rule.step(iterate), None) if rule.init is None else rule.step(iterate, last.memory)
-
-        resolution = curvature @ coef**2 + point.resolution
-        noise = 16 * eps * (point.magnitude + jnp.sqrt(point.spread * resolution))
-        small = decrement <= tolerance * point.spread + (16 * eps) ** 2 * (resolution + point.magnitude)
-        reach = newton_step @ start.reference @ newton_step
-        flattening = reach > _COLLAPSE * decrement
+        step, memory = (inverse.matrix * point.score).sum(1), None
+        progress = measure(point, coef, step, start, tolerance, last.progress)
         if softening is not None:
-            outcome = jnp.where(decrement <= 1e-4 * softening, Outcome.SETTLED, Outcome.RUNNING)
+            outcome = (progress.decrement <= 1e-4 * softening) * Outcome.SETTLED
         elif mode.careful:
             level = start.reference_weight + coef @ start.reference @ coef / rows
-            flattening &= reach > eps**0.64 * level
-            at_noise = (decrement <= jnp.minimum(noise, eps**0.5 * point.spread)) & (decrement >= last.decrement)
-            small |= at_noise & method.is_newton
-            spent = (decrement <= jnp.maximum(4 * noise, limits.flat_gain)) & (limits.flat_gain >= 0)
-            outcome = jnp.select(
-                [
-                    flattening & spent & ((last.flattening & (decrement > 1e-3 * last.decrement)) | (decrement == 0)),
-                    small & ~flattening & inverse.definite,
-                    small & ~flattening & (decrement >= last.decrement) & ~inverse.escape.any(),  # type: ignore[union-attr]
-                ],
-                [Outcome.FLAT, Outcome.SETTLED, Outcome.STUCK],
-                Outcome.RUNNING,
+            progress, outcome = judge_carefully(
+                progress, last.progress, point, inverse, level, limits, method.is_newton
             )
         else:
-            trouble = flattening | ~(inflation(point.information, inverse.matrix) < eps**-0.45)
-            outcome = jnp.where(trouble | (small & ~inverse.definite), Outcome.STUCK, small * Outcome.SETTLED)
-        slope = step @ point.score
-        return Position(
-            coef, point.value, noise, curvature, inverse.matrix, step, slope, decrement, flattening, memory
-        ), outcome
+            outcome = judge_quickly(progress, point, inverse)
+        if not (method.is_newton and mode.safeguards):
+            step, memory = (rule.step(iterate), None) if rule.init is None else rule.step(iterate, last.memory)
+        elif inverse.escape is not None and softening is None:
+            # At a saddle the score is no guide.
+            uphill = jnp.where(inverse.escape @ point.score < 0, -inverse.escape, inverse.escape)
+            step += jnp.where(progress.decrement < 1e-6, uphill, 0)
+        curvature, slope = jnp.abs(jnp.diagonal(point.information)), (step * point.score).sum()
+        return Position(coef, point.value, curvature, inverse.matrix, step, slope, progress, memory), outcome
 
     def gains(point: Point, last: Position, size: Array) -> Array:
         change = point.value - last.value
         # Where the change is lost in rounding, the slopes at both ends still tell.
-        better = jnp.where(jnp.abs(change) <= last.noise, last.slope + point.score @ last.step >= 0, change > 0)
+        by_slopes = last.slope + (point.score * last.step).sum() >= 0
+        better = jnp.where(jnp.abs(change) <= last.progress.noise, by_slopes, change > 0)
         if mode.careful and softening is None:
             # One leap onto a plateau may pass the maximum by, and there the way back is lost in rounding.
             leap = (jnp.abs(jnp.diagonal(point.information)) < 1e-3 * last.curvature).any()
@@ -155,7 +113,7 @@ def climb(
         if rule.init is not None:
             last = last._replace(memory=_choose(first, rule.init(iterate), last.memory))
         position, outcome = assess(point, iterate, last)
-        accepted = jnp.isfinite(point.value + position.decrement)
+        accepted = jnp.isfinite(point.value + position.progress.decrement)
         if mode.safeguards and method.monotone:
             accepted &= first | gains(point, last, size)
         iterations = state.iterations + accepted
@@ -193,7 +151,7 @@ def _first_state(start: Start, method: Method, mode: Mode, visit: Callable[[Arra
     memory = None if init is None else jax.eval_shape(lambda coef: init(visit(coef)[1]), coef)
     nan, zeros, count = jnp.full((), jnp.nan, coef.dtype), jnp.zeros_like(coef), jnp.zeros((), int)
     inverse, memory = jnp.full((len(coef), len(coef)), nan), jax.tree.map(jnp.zeros_like, memory)
-    position = Position(coef, nan, nan, zeros, inverse, zeros, nan, nan, jnp.array(False), memory)
+    position = Position(coef, nan, zeros, inverse, zeros, nan, Progress.unknown(), memory)
     trace = Trace.empty(mode.trace_rows, len(coef)) if mode.trace_rows else None
     return State(position, count, count, count - 1, count + Outcome.RUNNING, trace)
 

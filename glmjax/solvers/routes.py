@@ -12,13 +12,14 @@ from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import is_valid, responses_are_valid
 from glmjax.solvers.basis import find_basis, in_basis
-from glmjax.solvers.linalg import epsilon, quick_inverse, robust_inverse
-from glmjax.solvers.loop import Limits, Mode, Outcome, State, climb
+from glmjax.solvers.linalg import epsilon, inflation, quick_inverse, robust_inverse
+from glmjax.solvers.loop import Mode, State, climb
 from glmjax.solvers.methods import Method, as_method
 from glmjax.solvers.recession import Recession, find_recession, tendencies
 from glmjax.solvers.softening import follow_stages, limit_of_stages, touches_edge
 from glmjax.solvers.start import RowGuess, Start, start_values
 from glmjax.solvers.status import Status
+from glmjax.solvers.stopping import COLLAPSE, Limits, Outcome
 from glmjax.solvers.trace import Trace
 
 # The quick route's status when it has no answer.
@@ -52,7 +53,7 @@ def _quick_start(objective: Objective) -> Start:
     usable = state.outcome == Outcome.SETTLED
     if objective.edges:
         usable &= jnp.isfinite(objective.value(state.at.coef))
-    from_pilot = Start(state.at.coef, start.reference * _PILOT_STRIDE, start.reference_weight)
+    from_pilot = start._replace(coef=state.at.coef, reference=start.reference * _PILOT_STRIDE)
     return lax.cond(usable, lambda: from_pilot, lambda: start_values(objective, quick_inverse, thorough=False))
 
 
@@ -85,6 +86,10 @@ def careful_route(problem: Problem, method: Method, given: Array | None, limits:
     limits = Limits(limits.tol, jnp.where(valid, limits.max_iter, 0), flat_gain)
     if problem.traits.kinked and mode.safeguards:
         state = climb(objective, as_method("newton"), start, limits._replace(max_iter=0), mode)
+    elif len(problem.designs) > 1 and given is None and method.is_newton and mode.safeguards:
+        state = _best_climb(
+            objective, method, start, limits, mode, ~valid | (recession is not None and recession.found)
+        )
     else:
         state = climb(objective, method, start, limits, mode)
     found = _judged(objective, state, start, recession)
@@ -93,6 +98,39 @@ def careful_route(problem: Problem, method: Method, given: Array | None, limits:
     if given is not None:
         valid &= state.iterations >= 0
     return found._replace(status=jnp.where(valid, found.status, Status.INVALID_INPUT))
+
+
+def _best_climb(objective: Objective, method: Method, start: Start, limits: Limits, mode: Mode, final: Array) -> State:
+    """A climb that ends on a plateau or an inflection may have missed a peak, so try from each side of its start."""
+    problem, constant = objective.problem, start.constant
+    assert constant is not None
+    others = [part for j, part in enumerate(problem.slices) if j != problem.main]
+    zeros = jnp.zeros_like(constant)
+    shifts = jnp.stack([zeros, *(zeros.at[part].set(by * constant[part]) for part in others for by in (-3, 3))])
+
+    @jax.jit
+    def attempt(index: Array) -> State:
+        return climb(objective, method, start._replace(coef=start.coef + shifts[index]), limits, mode)
+
+    def unsatisfied(carried: tuple[Array, State]) -> Array:
+        index, best = carried
+        stranded = (best.outcome == Outcome.FLAT) | (best.outcome == Outcome.STUCK)
+        return (index == 0) | ((index < len(shifts)) & stranded & ~final)
+
+    def try_next(carried: tuple[Array, State]) -> tuple[Array, State]:
+        (index, best), state = carried, attempt(carried[0])
+        margin = 100 * best.at.progress.noise + epsilon() ** 0.4 * start.reference_weight
+        better = (index == 0) | (state.at.value > best.at.value + margin) | (best.iterations < 0)
+        return index + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), state, best)
+
+    first = jnp.zeros((), int)
+    return lax.while_loop(unsatisfied, try_next, (first, jax.tree.map(jnp.zeros_like, attempt.eval_shape(first))))[1]
+
+
+def _is_identified(objective: Objective, coef: Array) -> Array:
+    """If some change of the parameters moves no row's density, the rows' scores are linearly dependent."""
+    products = objective.pinned(objective.score_products(coef))
+    return inflation(products, robust_inverse(products).matrix) < epsilon() ** -0.8
 
 
 def _existence(objective: Objective, start: Start) -> tuple[Recession | None, Any]:
@@ -112,17 +150,22 @@ def _judged(objective: Objective, state: State, start: Start, recession: Recessi
     """The status, and which coefficients run off."""
     problem, at, basis = objective.problem, state.at, objective.basis
     assert basis is not None
-    spent = at.flattening & (at.decrement < epsilon() ** 0.25 * start.reference_weight)
-    flat = (state.outcome == Outcome.FLAT) | ((state.outcome == Outcome.STUCK) & spent)
+    progress, settled = at.progress, state.outcome == Outcome.SETTLED
+    spent = progress.flattening & (progress.decrement < epsilon() ** 0.25 * start.reference_weight)
+    flat = ((state.outcome == Outcome.FLAT) | ((state.outcome == Outcome.STUCK) & spent)) & progress.receding
+    if len(problem.designs) > 1 and problem.penalty is None:
+        identified = _is_identified(objective, start.coef)
+        flat &= identified
+        settled &= identified | (jnp.max(at.curvature * jnp.diagonal(at.inverse)) < epsilon() ** -0.7)
     # On a plateau, the coefficients that run off are those whose variance has exploded.
     variances = [jnp.diagonal(basis @ m @ basis.T) for m in (at.inverse, robust_inverse(start.reference).matrix)]
     explosion = variances[0] / jnp.where(variances[1] > 0, variances[1], jnp.inf)
-    loose = flat & (explosion >= jnp.minimum(1e4, explosion.max()))
+    loose = flat & (explosion >= jnp.minimum(COLLAPSE, explosion.max()))
     infinite = jnp.where(loose, jnp.sign(basis @ (at.coef - start.coef + at.step)), 0)
     # A lone constant that runs off, such as log theta, takes its parameter to the edge of its range.
     lone = np.concatenate([[(w or 1) == 1 and j != problem.main] * (w or 1) for j, w in enumerate(problem.widths)])
     status = jnp.select(
-        [(loose & ~lone).any(), flat, state.outcome == Outcome.SETTLED, state.outcome == Outcome.EXHAUSTED],
+        [(loose & ~lone).any(), flat, settled, state.outcome == Outcome.EXHAUSTED],
         [Status.NO_MLE, Status.BOUNDARY, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )

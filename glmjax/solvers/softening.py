@@ -12,9 +12,10 @@ from jax import Array, lax
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.solvers.linalg import epsilon
-from glmjax.solvers.loop import Limits, Mode, Outcome, climb
+from glmjax.solvers.loop import Mode, climb
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.start import Start
+from glmjax.solvers.stopping import Limits, Outcome
 from glmjax.solvers.trace import Trace
 
 _NARROWING = 0.05

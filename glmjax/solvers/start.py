@@ -28,6 +28,7 @@ class Start(NamedTuple):
     coef: Array
     reference: Array
     reference_weight: Array  # of a typical row
+    constant: Array | None = None  # the coefficients that come nearest to a predictor of 1 for every parameter
 
 
 class RowGuess:
@@ -78,7 +79,9 @@ class RowGuess:
         """What each row would weigh in a fit."""
         if not self.problem.is_classical:
             return block.weighted(jnp.ones_like(block.y))
-        information = block.map(self.problem.row.derivatives, (self(block),)).information[0][0]
+        _, (score,), ((information,),) = block.map(self.problem.row.derivatives, (self(block),))
+        # A row may be straight in its predictor, as a success is under the log link, and still inform the fit.
+        information = jnp.where(information == 0, score**2, information)
         return block.weighted(jnp.where(jnp.isfinite(information), jnp.abs(information), 0))
 
 
@@ -190,7 +193,7 @@ def _searched_start(
     weights = jnp.where(jnp.isfinite(weights) & (weights > 0), 3 * weights, 1)
     # The start may itself lie on a plateau, which must not become the standard.
     weights = jnp.maximum(weights, np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free]))
-    return Start(coef, gram * weights[owner], weights[main] * guess.total_weight / problem.rows)
+    return Start(coef, gram * weights[owner], weights[main] * guess.total_weight / problem.rows, constant)
 
 
 def _into_range(objective: Objective, coef: Array, invert: Invert) -> Array:

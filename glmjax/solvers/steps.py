@@ -42,11 +42,7 @@ class Iterate:
             total = self.row_scores.T @ self.row_scores / jnp.where(self._spread > 0, self._spread, 1)
         else:
             # A weight counts copies of its row, so it enters once, not squared.
-            def of_block(block: Block) -> Array:
-                score = block.map(objective.row.derivatives, block.predictors(self.coef)).score
-                return block.matrix([[a * b for a in score] for b in score])
-
-            total = objective.rows.sum(of_block)
+            total = objective.score_products(self.coef)
         return self._penalised(objective.pinned(total))
 
     @cached_property

@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from types import FunctionType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -60,6 +62,18 @@ def _optax_rule(optimiser: Any) -> StepRule:
     return StepRule(step, lambda at: optimiser.init(at.coef), "Optax")
 
 
+def _optax_key(part: Any, depth: int = 12) -> Hashable:
+    """Equal for optimisers that were made alike, so that writing optax.adam(0.1) in a loop compiles once."""
+    if isinstance(part, jax.core.Tracer):
+        raise InputError("An optimiser's settings are compiled in, so they cannot be traced. Loop over them in Python.")
+    if depth and isinstance(part, tuple | list):
+        return tuple(_optax_key(item, depth - 1) for item in part)
+    if depth and isinstance(part, FunctionType) and part.__module__.startswith("optax."):
+        read = [cell.cell_contents for cell in part.__closure__ or ()]
+        return part.__code__, _optax_key([*read, part.__defaults__, part.__kwdefaults__], depth - 1)
+    return snapshot(part)
+
+
 def _checked(rule: StepRule) -> StepRule:
     """A user's rule, which says what is wrong if it returns the wrong thing."""
 
@@ -95,7 +109,7 @@ def as_method(method: Any) -> Method:
     if isinstance(method, StepRule):
         return Method(snapshot((method.step, method.init, method.name)), _checked(method), max_iter=1000)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        return Method(snapshot((method.init, method.update)), _optax_rule(method), monotone=False, max_iter=10_000)
+        return Method(_optax_key((method.init, method.update)), _optax_rule(method), monotone=False, max_iter=10_000)
     if callable(method):
         raise InputError(
             f"method is the function {getattr(method, '__name__', method)}. Call an Optax optimiser with its settings, "

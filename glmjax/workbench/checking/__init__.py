@@ -1,0 +1,110 @@
+"""Checks that a family's function is a density that can be fitted."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from glmjax.errors import InputError
+from glmjax.likelihood.density import Row
+from glmjax.likelihood.family import Family
+from glmjax.likelihood.traits import Traits, traits
+from glmjax.workbench.checking import identities, mass, tails
+from glmjax.workbench.checking.measuring import tabulate
+from glmjax.workbench.checking.settings import Settings, read_known, spread
+from glmjax.workbench.report import Finding, Report, first_line
+
+
+@dataclass(frozen=True, repr=False)
+class FamilyReport(Report):
+    """The answer of `check_family`. `exponential` and `canonical` are None if the function could not be probed."""
+
+    exponential: bool | None = None
+    canonical: bool | None = None
+
+
+def check_family(family: Family, known: Mapping[str, Any] | None = None) -> FamilyReport:
+    """Test a family over a spread of parameter values. Print the report, or read `.ok` and `.problems`.
+
+    The function must be finite and twice differentiable, have total mass 1 and a score of mean zero, give the
+    same information in both forms, identify its parameters, and agree with its own sampler and CDF. A fault is
+    reported, never raised, with what it spoils and the likely slip.
+
+    `known` is as in `fit`: scalars, or arrays of values to try. Arguments that it leaves out keep their
+    defaults, or else are given trial values.
+    """
+    if not isinstance(family, Family):
+        raise InputError(
+            f"check_family takes a family, not {family!r}. Decorate the function with gj.family(...), "
+            "or call the built-in with its brackets."
+        )
+    given, findings = read_known(family, known), []
+    name = family.name
+    if family._uncensored is not None:
+        family = family._uncensored
+        given.pop("event", None)
+        findings.append(Finding("censoring", None, "The response is checked as it is before censoring."))
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        # The function is the user's, so any error may come out of it.
+        try:
+            settings = spread(family, given)
+            kind = traits(_as_fitted(settings))
+        except Exception as error:
+            return FamilyReport(name, (Finding("function", False, first_line(error), "everything."),))
+        indicators = tails.censoring_indicators(settings)
+        settings = settings.with_known({name: 1 - value for name, value in indicators.items()})
+        findings += [*_checks(family, settings, kind, indicators), *_dispersion(settings, kind), _kind(kind)]
+    if settings.known:
+        findings.append(Finding("known", None, settings.describe_known()))
+    return FamilyReport(name, tuple(findings), kind.exponential, kind.canonical)
+
+
+def _as_fitted(settings: Settings) -> Row:
+    """The row as a fit sees it: a marked dispersion has no coefficient."""
+    row = settings.row
+    return replace(row, free=tuple(name for name in row.free if name != row.density.dispersion) or row.free)
+
+
+def _checks(family: Family, settings: Settings, kind: Traits, indicators: Mapping[str, float]) -> Iterator[Finding]:
+    try:
+        table = tabulate(settings)
+    except Exception as error:
+        yield Finding("function", False, first_line(error), "any fit that estimates the dispersion by likelihood.")
+        return
+    yield identities.finite(settings, table)
+    if not np.isfinite(table.loglik).any():
+        return
+    masses = mass.weigh(settings, table)
+    yield (derivatives := identities.differentiable(settings, table, masses.examined, kind.kinked))
+    moments = identities.Moments.of(settings, masses.examined & bool(derivatives.passed))
+    yield from mass.findings(settings, masses, moments.biased(), moments.conclusive.any())
+    if derivatives.passed:
+        yield from identities.findings(settings, moments, table, masses.ok, kind.kinked)
+    if masses.ok:
+        yield from tails.findings(family, settings.select(masses.right), indicators)
+
+
+def _dispersion(settings: Settings, kind: Traits) -> Iterator[Finding]:
+    name, free = settings.row.density.dispersion, settings.row.free
+    if name in free and len(free) > 1 and not kind.dispersion_scales:
+        yield Finding(
+            "dispersion",
+            False,
+            f"{name} is marked as the dispersion, but the score is not proportional to its inverse.",
+            "weights and standard errors, so a fit refuses it.",
+            "a standard deviation or a shape is marked, where a variance belongs. Marking nothing is always right.",
+        )
+
+
+def _kind(kind: Traits) -> Finding:
+    if kind.canonical:
+        text = "An exponential family with the canonical link: Newton's method and Fisher scoring are the same."
+    elif kind.exponential:
+        text = "An exponential family, but the link is not canonical: the observed information depends on y."
+    elif kind.censored:
+        text = "Not an exponential family. Under censoring only the observed information is defined."
+    else:
+        text = "Not an exponential family: the expected information is found by a sum or an integral."
+    return Finding("kind", None, text)

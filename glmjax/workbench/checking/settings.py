@@ -1,0 +1,133 @@
+"""The values of the parameters and known arguments at which a family is tried."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glmjax import devices
+from glmjax.errors import InputError, unknown_choice
+from glmjax.likelihood.density import Row
+from glmjax.likelihood.family import REQUIRED, Family
+from glmjax.likelihood.program import float_type
+from glmjax.likelihood.supports import Support
+from glmjax.model.arrays import as_numbers, is_traced
+
+_COUNT = 48
+# None is round, since many slips vanish at 0 or 1.
+_PREDICTORS = np.array([-1.4, -0.9, -0.62, -0.37, -0.19, 0.23, 0.31, 0.44, 0.58, 0.71, 0.83, 1.27, 1.6, 1.9, 2.3, 3.4])
+_GUESSES = np.array([0.23, 0.37, 0.61, 0.8, 1.3, 1.45, 1.7, 2, 3, 5])
+_FIRST_MILD = 12
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each array has one value for each setting. The first settings are mild: all predictors lie in (0, 1)."""
+
+    row: Row
+    eta: dict[str, np.ndarray]
+    parameters: dict[str, np.ndarray]
+    known: dict[str, np.ndarray]
+    guessed: tuple[str, ...]  # known arguments whose range nobody has told
+
+    def __len__(self) -> int:
+        return len(self.eta[self.row.free[0]])
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return self.parameters | self.known
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the support, infinite where it has none."""
+        low, high = self.row.density.bounds(self.known)
+        return np.full(len(self), -np.inf if low is None else low), np.full(len(self), np.inf if high is None else high)
+
+    def select(self, index: Any) -> "Settings":
+        eta, parameters, known = (
+            {name: x[index] for name, x in part.items()} for part in (self.eta, self.parameters, self.known)
+        )
+        return replace(self, eta=eta, parameters=parameters, known=known)
+
+    def with_known(self, values: Mapping[str, float]) -> "Settings":
+        known = self.known | {name: np.full(len(self), value, float_type()) for name, value in values.items()}
+        return replace(self, known=known, guessed=tuple(name for name in self.guessed if name not in values))
+
+    def describe(self, index: Any) -> str:
+        return ", ".join(f"{name} = {x[index]:.3g}" for name, x in self.values.items())
+
+    def describe_known(self) -> str:
+        ranges = (f"{name} {x.min():g}" + f" to {x.max():g}" * bool(np.ptp(x)) for name, x in self.known.items())
+        advice = f" The values of {', '.join(self.guessed)} are guesses: give true ones with known=."
+        return f"Tried with {', '.join(ranges)}." + advice * bool(self.guessed)
+
+
+def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    """The user's known values, as vectors of one length."""
+    known = {} if known is None else known
+    if not isinstance(known, Mapping) or is_traced(list(known.values())):
+        raise InputError("known must be a dict of concrete values, as in known={'trials': 10}.")
+    arrays = {}
+    for name, values in known.items():
+        if name not in family.links and name not in family.arguments:
+            raise unknown_choice(f"argument of {family.name}", name, [*family.links, *family.arguments])
+        arrays[name] = np.asarray(as_numbers(values, f"known[{name!r}]"), float_type()).ravel()
+        if not arrays[name].size or np.isnan(arrays[name]).any():
+            raise InputError(f"known[{name!r}] is empty or holds NaN. Give the values to try.")
+    if len({len(x) for x in arrays.values()} - {1}) > 1:
+        raise InputError("The arrays in known differ in length. Give scalars, or one value a row.")
+    if all(name in arrays for name in family.parameters):
+        raise InputError(f"known fixes every parameter of {family.name}. Leave at least one free.")
+    return dict(zip(arrays, np.broadcast_arrays(*arrays.values())))
+
+
+def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
+    """Seeded settings that cover each link's working range."""
+    random = np.random.default_rng(0)
+
+    def deal(pool: np.ndarray, count: int = _COUNT) -> np.ndarray:
+        return random.permutation(np.resize(random.permutation(pool), count))
+
+    rows = deal(np.arange(max(map(len, given.values()), default=1)))
+    known = {name: x[rows] for name, x in given.items()}
+    known |= {name: deal(pool) + base for name, pool, base in _bound_pools(family.support, known)}
+    guessed = tuple(name for name, value in family.arguments.items() if value is REQUIRED and name not in known)
+    known |= {name: deal(_GUESSES) for name in guessed}
+    row = Row(family._density(known), tuple(name for name in family.parameters if name not in known))
+
+    eta, parameters = {}, {}
+    links = devices.compiled(_links, devices.Effort.LEAST, 1)(row, _PREDICTORS.astype(float_type()))
+    for name in row.free:
+        value, slope = (np.asarray(x) for x in links[name])
+        # Where a link has flattened out, a probability has rounded to 0 or 1.
+        usable = np.isfinite(value) & (np.abs(slope) > 0.01 * np.minimum(np.abs(value), 1))
+        pool = np.flatnonzero(usable | (usable.sum() < 4))
+        mild = pool[(_PREDICTORS[pool] > 0) & (_PREDICTORS[pool] < 1)]
+        index = np.append(deal(mild if len(mild) else pool, _FIRST_MILD), deal(pool, _COUNT - _FIRST_MILD))
+        eta[name], parameters[name] = _PREDICTORS[index].astype(float_type()), value[index]
+    return Settings(row, eta, parameters, {name: x.astype(float_type()) for name, x in known.items()}, guessed)
+
+
+def _links(row: Row, eta: Array) -> Any:
+    def one(x: Array) -> Any:
+        values, slopes = jax.jvp(lambda x: row.parameters((x,) * len(row.free)), (x,), (jnp.ones_like(x),))
+        return {name: (values[name], slopes[name]) for name in row.free}
+
+    return jax.vmap(one)(eta)
+
+
+def _bound_pools(support: Support, known: Mapping[str, np.ndarray]) -> list[tuple[str, np.ndarray, Any]]:
+    """For each named bound that is not given: its name, and steps to take from a base, so that low < high."""
+    low, high = (known.get(end, end) if isinstance(end, str) else end for end in (support.low, support.high))
+    lows = np.array([0, 1, 2] if support.discrete else [0.2, 0.45, 0.8])
+    lengths = np.array([1, 2, 3, 5, 8, 13, 30] if support.discrete else [0.6, 0.85, 2.3, 3.1, 9.4])
+    pools: list[tuple[str, np.ndarray, Any]] = []
+    if isinstance(low, str):
+        room = high is None or isinstance(high, str) or np.min(high) > lows.max()
+        pools.append((low, lows, 0) if room else (low, -lengths, high))
+    if isinstance(high, str):
+        pools.append((high, lengths, lows.max() if isinstance(low, str) else 0 if low is None else low))
+    return pools

@@ -1,0 +1,134 @@
+"""Runs several methods on one model, from one start."""
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
+from glmjax.fitting.models import Model
+from glmjax.fitting.result import Fit
+from glmjax.model.arrays import is_traced
+from glmjax.solvers.methods import as_method
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_OPTIONS = ("method", "tol", "max_iter", "safeguards")
+
+
+@dataclass(frozen=True, repr=False)
+class Race:
+    """The answer of `race`. It prints as its table. `fits` holds each method's fit, with its trace."""
+
+    model: Model
+    fits: dict[str, Fit]
+    seconds: dict[str, float]
+    best: Fit
+
+    @property
+    def gaps(self) -> dict[str, np.ndarray]:
+        """For each method, how far each iterate's log-likelihood lies below the highest that any reached."""
+        paths = {label: _logliks(fit) for label, fit in self.fits.items()}
+        top = max(np.nanmax(path) for path in (_logliks(self.best), *paths.values()))
+        return {label: top - path for label, path in paths.items()}
+
+    def table(self) -> "pd.DataFrame":
+        """A row for each method: its status, iterations, last gap, and seconds without compiling."""
+        import pandas as pd
+
+        gaps = self.gaps
+        rows = {
+            label: (fit.status.name, fit.iterations, gaps[label][fit.iterations], self.seconds[label])
+            for label, fit in self.fits.items()
+        }
+        return pd.DataFrame.from_dict(rows, "index", columns=["status", "iterations", "gap", "seconds"])
+
+    def plot_gaps(self, ax: "Axes | None" = None) -> "Axes":
+        """The gap to the maximum by iteration, on a log scale."""
+        from glmjax.display.races import plot_gaps
+
+        return plot_gaps(self, ax)
+
+    def plot_paths(self, coefficients: Sequence[str | int] | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The paths of two coefficients, by default the first two, over the log-likelihood's contours.
+
+        Any other coefficients follow those two along the ridge of the quadratic approximation. With one
+        coefficient, the paths are drawn on the log-likelihood's curve.
+        """
+        from glmjax.display.races import plot_paths
+
+        names = self.model.names
+        chosen = (
+            names[:2] if coefficients is None else [coefficients] if isinstance(coefficients, str) else coefficients
+        )
+        for name in chosen:
+            if name not in names and name not in range(len(names)):
+                raise unknown_choice("coefficient", name, names)
+        columns = [names.index(name) if isinstance(name, str) else name for name in chosen]
+        if len(set(columns)) != len(columns) or len(columns) not in (1, 2):
+            raise InputError(f"plot_paths draws one coefficient or two different ones, not {coefficients!r}.")
+        return plot_paths(self, columns, ax)
+
+    def __repr__(self) -> str:
+        return self.table().to_string(formatters={"gap": "{:.1e}".format, "seconds": "{:.4f}".format})
+
+
+def _logliks(fit: Fit) -> np.ndarray:
+    assert fit.trace is not None
+    return np.asarray(fit.trace.loglik)
+
+
+def race(
+    model: Model,
+    methods: Sequence[Any] | Mapping[str, Any] = ("newton", "fisher", "lbfgs"),
+    *,
+    start: Any = None,
+    **options: Any,
+) -> Race:
+    """Fit a model by each method from the same start. Print the result, or call `plot_gaps` and `plot_paths`.
+
+    `methods` is a list of what `method=` takes, or a dict of them by label. `tol`, `max_iter` and `safeguards`
+    apply to all, or to one that is given as a dict: `{"plain": {"method": "newton", "safeguards": False}}`.
+    A method that fails does not warn, since the table shows its status.
+    """
+    if not isinstance(model, Model) or is_traced(model._problem):
+        raise InputError(f"race takes a gj.Model(family, X, y) of concrete data first, not {model!r}.")
+    if model._problem.traits.kinked:
+        raise InputError(f"{model.family.name} has a kink, so every method takes the same smoothed Newton steps.")
+    entries = _entries(methods, options)
+    fits, seconds = {}, {}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        if start is None:
+            start = model.fit(trace=True).trace.coef[0]  # type: ignore[union-attr]
+        best = model.fit(start=start, trace=True)
+        for label, entry in entries.items():
+            fits[label] = model.fit(start=start, trace=True, **entry)
+            began = time.perf_counter()
+            model.fit(start=start, trace=True, **entry)
+            seconds[label] = time.perf_counter() - began
+    if not best.converged:
+        best = max((best, *fits.values()), key=lambda fit: _logliks(fit)[fit.iterations])
+    return Race(model, fits, seconds, best)
+
+
+def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The options of each fit, by label."""
+    if isinstance(methods, str) or hasattr(methods, "update") and hasattr(methods, "init"):
+        methods = [methods]
+    if not isinstance(methods, Mapping | Sequence) or not methods:
+        raise InputError("methods must be a list, such as ['newton', 'fisher'], or a dict of methods by label.")
+    entries: dict[str, dict[str, Any]] = {}
+    for label, method in methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods):
+        entry = {**shared, **(method if isinstance(method, Mapping) else {"method": method})}
+        for name in entry:
+            if name not in _OPTIONS:
+                raise unknown_choice("option of a race", name, _OPTIONS)
+        name = as_method(entry.get("method", "auto")).rule.name
+        label = str(label or (method if isinstance(method, str) else name))
+        entries[f"{label} {len(entries) + 1}" if label in entries else label] = entry
+    return entries

@@ -65,6 +65,11 @@ def replicates_per_chunk(numbers: int) -> int:
     return min(chunk_size(numbers, 1), 2**11 if on_cpu() else 2**16)
 
 
+def replicates_per_set_up(numbers: int) -> int:
+    """The chunk of a study that must repeat a costly set-up for each chunk, so that memory is the only limit."""
+    return max(1, min(2**11, 2**21 // numbers))
+
+
 def workers() -> int:
     """How many threads hand chunks to one device. XLA runs a small problem on one core only."""
     if not on_cpu():
@@ -112,9 +117,10 @@ def compiler_options(effort: Effort = Effort.FULL) -> dict[str, Any]:
     """Options for glmjax's own outermost `jit` calls. No global setting is touched."""
     if not on_cpu():
         return {}
-    optional: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if effort else {}
-    if effort < Effort.FULL:
-        optional["xla_cpu_use_fusion_emitters"] = False
+    # Where the older code generator still exists, it compiles faster and its code runs faster.
+    optional: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if effort:
+        optional["xla_cpu_prefer_vector_width"] = 512
     accepted = {name: value for name, value in optional.items() if _accepts(name, value)}
     return {"xla_backend_optimization_level": int(effort), **accepted}
 

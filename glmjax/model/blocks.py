@@ -1,6 +1,5 @@
 """Sums over rows. A row is differentiated with respect to its few predictors; matrix products do the rest."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -33,7 +32,7 @@ class Block:
             self.known[PRIOR_WEIGHT] = jnp.where(self.present, problem.weights, 1)
             self.multiplier = self.present.astype(self.y.dtype)
         self._products = [
-            operator.mul(*(x[index] for index in np.tril_indices(len(x))))
+            jnp.concatenate([x[j] * x[: j + 1] for j in range(len(x))])
             if reused and x is not None and devices.keeps_products(problem.rows, len(x))
             else None
             for x in self.columns

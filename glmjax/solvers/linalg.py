@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from glmjax.likelihood.program import float_type
@@ -30,14 +30,15 @@ def quick_inverse(matrix: Array) -> Inverse:
     if size > _LARGEST_SWEPT:
         inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(size, dtype=matrix.dtype))
         return Inverse(inverse, jnp.isfinite(inverse[0, 0]))
-    # The sweep operator, unrolled: a LAPACK call costs more than all this arithmetic.
-    definite = jnp.array(True)
-    for j in range(size):
-        unit = np.arange(size) == j
-        pivot = matrix[j, j]
-        column = jnp.where(unit, -1, matrix[j])
-        definite &= pivot > 0
-        matrix = jnp.where(unit | unit[:, None], 0, matrix) - column[:, None] * (column / jnp.abs(pivot))
+
+    # The sweep operator: a LAPACK call costs more than all this arithmetic.
+    def sweep(j: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        (swept, definite), unit = carried, jnp.arange(size) == j
+        pivot, column = swept[j, j], jnp.where(unit, -1, swept[j])
+        swept = jnp.where(unit | unit[:, None], 0, swept) - column[:, None] * (column / jnp.abs(pivot))
+        return swept, definite & (pivot > 0)
+
+    matrix, definite = lax.fori_loop(0, size, sweep, (matrix, jnp.array(True)))
     return Inverse(-matrix, definite)
 
 

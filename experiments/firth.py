@@ -42,7 +42,7 @@ def main(reps=20_000, sizes=(20, 40, 80, 160)):
     result.plot_distribution("x1", axes[1, 1], n=sizes[0])
     rates = effect.query("analysis == 'ML'")["separated"]
     axes[1, 0].bar_label(axes[1, 0].bar(list(map(str, sizes)), rates), [f"{rate:.2%}" for rate in rates])
-    axes[1, 0].set(xlabel="n", ylabel="share of replicates")
+    axes[1, 0].set(xlabel="n", ylabel="share of replicates", ylim=(0, 1.1 * rates.max() or 1))
     titles = ["Bias", "Coverage of 95% Wald intervals", "Separation: no ML estimate", f"Estimates at n = {sizes[0]}"]
     for panel, title in zip(axes.flat, titles):
         panel.set_title(title)

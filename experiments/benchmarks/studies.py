@@ -4,17 +4,18 @@ Run `python -m experiments.benchmarks.studies [REPS]`. Each case has a process o
 its own. It is read before `fit_many` gets its data. Times are those of a second call, with nothing left to compile.
 """
 
-import multiprocessing
+import json
 import resource
+import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import glmjax as gj
+from experiments.benchmarks.timing import Result
 
 ROWS, COEF = 200, np.array([0.5, -0.5, 0.25, 0.0, 1.0])
 DESIGN = np.random.default_rng(1).normal(size=(ROWS, len(COEF)))
@@ -87,14 +88,23 @@ def measure(name, reps):
     }
 
 
+def in_own_process(name, reps):
+    code = f"import json, experiments.benchmarks.studies as s; print(json.dumps(s.measure({name!r}, {reps})))"
+    return json.loads(subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout)
+
+
+def run(reps=1_000_000):
+    for name in CASES:
+        found = in_own_process(name, reps)
+        ours = f"{found['study µs']:.3g} µs a replicate, {found['peak MB']:.0f} MB"
+        against = f"fit_many {found['fit_many µs']:.3g} µs"
+        yield Result(f"study of {found['reps']:,}: {name}", ours, against, 1 / found["ratio"], peer=False)
+
+
 def main(reps=1_000_000):
     import pandas as pd
 
-    rows = {}
-    for name in CASES:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows[name] = pool.submit(measure, name, reps).result()
-    table = pd.DataFrame.from_dict(rows, orient="index")
+    table = pd.DataFrame.from_dict({name: in_own_process(name, reps) for name in CASES}, orient="index")
     print(f"{ROWS} rows and {len(COEF)} columns, JAX {jax.__version__}\n{table.round(2).to_string()}")
     return table
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -66,6 +67,27 @@ def _stages(code: Code) -> _Stages:
     return _Stages(whole, set_up, draw, list(kept), tuple(map(varies, whole.jaxpr.outvars)))
 
 
+def _survey(equations: Sequence[Any], varying: set[Any]) -> tuple[int, bool]:
+    """The size of the largest array that depends on the key, and whether some loop does not."""
+    largest, shared_loop = 1, False
+    for equation in equations:
+        name, flags = equation.primitive.name, [not isinstance(a, Literal) and a in varying for a in equation.invars]
+        if not any(flags):
+            shared_loop |= name == "while"
+            continue
+        varying.update(equation.outvars)
+        largest = max([largest, *(variable.aval.size for variable in equation.outvars)])
+        if name in (*CALLS, "scan"):
+            inner = getattr(callee(equation), "jaxpr", callee(equation))
+            size, shares = _survey(inner.eqns, set(compress(inner.invars, flags)))
+            # In a scan that carries a state, what looks fixed may depend on the key from the second step.
+            stateless = name != "scan" or all(
+                a.aval.ndim > b.aval.ndim for a, b in zip(equation.outvars, inner.outvars)
+            )
+            largest, shared_loop = max(largest, size), shared_loop or (shares and stateless)
+    return largest, shared_loop
+
+
 def _set_up(code: Code, numbers: list[Any]) -> tuple[list[Array], list[Array]]:
     stages = _stages(code)
     values = dict(zip(stages.whole.jaxpr.constvars, stages.whole.consts)) | dict(
@@ -107,7 +129,8 @@ class Generator:
                 f"What generate returns{scenario.place} does not depend on its key, so all replicates would be the "
                 "same. Draw from the key, with jax.random or family.sample, and return arrays or a dict of them."
             )
-        self.numbers_per_replicate = max((v.aval.size for e in stages.draw for v in e.outvars), default=1)
+        # A sampler takes many rows in blocks, since their tables would not all fit in memory.
+        self.numbers_per_replicate, self.repeats_set_up = _survey(stages.draw, {stages.whole.jaxpr.invars[-1]})
 
     def data(self, arrays: Sequence[Any]) -> Any:
         supply = iter(arrays)
@@ -120,6 +143,7 @@ class Generator:
     def prepare(self, group: int | None, mesh: Any) -> Callable[[np.ndarray, int], list[Array]]:
         """Do the set-up. Gives a function from a chunk's replicates, and how many of them count, to their arrays."""
         code, numbers = self.program
+        group = None if self.repeats_set_up else group
         kept, shared = shared_on(mesh, devices.compiled(_set_up, devices.Effort.SOME, 1)(code, numbers))
         stream, batched = shared_on(mesh, self._stream), (*(False for _ in kept), False, True)
 

@@ -38,6 +38,8 @@ class Plan:
         numbers = max(self.generator.numbers_per_replicate, *(each.numbers_per_replicate for each in self.analyses))
         self._group = devices.group_size(numbers, 1)
         self.stride = self._group or 1
+        if chunk_size is None and self.generator.repeats_set_up:
+            chunk_size = devices.replicates_per_set_up(self.generator.numbers_per_replicate)
         self._chunk = -(-(chunk_size or devices.replicates_per_chunk(numbers)) // self.stride) * self.stride
 
     @property

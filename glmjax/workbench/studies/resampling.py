@@ -29,7 +29,7 @@ class Bootstrap(Study):
 
     def __init__(self, refits: Study, fit: Fit) -> None:
         vars(self).update(vars(refits))
-        self._fit = fit
+        self._centre, self._unit = np.asarray(fit.coef), np.asarray(fit.se)
 
     @property
     def coef(self) -> np.ndarray:
@@ -56,10 +56,9 @@ class Bootstrap(Study):
             raise unknown_choice("method", method, _INTERVALS)
         if method == "percentile":
             return _tails(self.coef, level)
-        centre = np.asarray(self._fit.coef)
-        unit, units = (np.asarray(self._fit.se), self.estimates().se) if method == "studentized" else (1, 1)
+        unit, units = (self._unit, self.estimates().se) if method == "studentized" else (1, 1)
         with np.errstate(all="ignore"):
-            return (centre - unit * _tails((self.coef - centre) / units, level).T[::-1]).T
+            return (self._centre - unit * _tails((self.coef - self._centre) / units, level).T[::-1]).T
 
 
 def _tails(values: np.ndarray, level: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from glmjax.fitting.verdicts import status_counts
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.measures import MEASURES, critical_values, measure
 from glmjax.workbench.studies.plans import Plan
-from glmjax.workbench.studies.scenarios import find
+from glmjax.workbench.studies.scenarios import Scenario, find
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,9 +43,17 @@ def by_coefficient(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
+def _spoilt_by_aliasing(estimates: Estimates) -> np.ndarray:
+    """A column that is lost in only some replicates can change what the others mean, as a lost reference level does."""
+    if estimates.aliased is None:
+        return np.zeros(by_coefficient(estimates.coef).shape, bool)
+    always = estimates.aliased[estimates.status != Status.INVALID_INPUT].all(0)
+    return estimates.aliased | (estimates.aliased & ~always).any(1, keepdims=True)
+
+
 def usable(estimates: Estimates, include: Iterable[Status] = ()) -> np.ndarray:
     """For each replicate and coefficient, whether its estimate counts."""
-    finite = np.isfinite(by_coefficient(estimates.coef))
+    finite = np.isfinite(by_coefficient(estimates.coef)) & ~_spoilt_by_aliasing(estimates)
     if estimates.status is None:
         return finite
     return finite & np.isin(estimates.status, [Status.CONVERGED, *include])[:, None]
@@ -55,6 +63,7 @@ def _summaries(estimates: Estimates, level: float, null: float, include: list[St
     coef, used = by_coefficient(estimates.coef), usable(estimates, include)
     critical = np.broadcast_to(critical_values(level, estimates.df), len(coef))
     status = np.zeros(0) if estimates.status is None else estimates.status
+    aliased = _spoilt_by_aliasing(estimates).sum(0)
     failures = {column: np.count_nonzero(status == value) for column, value in _FAILURES.items()}
     for j, (name, truth) in enumerate(zip(estimates.names, estimates.truth)):
         kept = used[:, j]
@@ -68,7 +77,7 @@ def _summaries(estimates: Estimates, level: float, null: float, include: list[St
             "n_used": len(values),
             "n_failed": len(coef) - len(values),
             **failures,
-            "n_aliased": 0 if estimates.aliased is None else np.count_nonzero(estimates.aliased[:, j]),
+            "n_aliased": aliased[j],
             "n_no_se": 0 if estimates.se is None else np.count_nonzero(~np.isfinite(margin)),
         }
 
@@ -79,7 +88,8 @@ class Study:
     def __init__(
         self, plans: Sequence[Plan], records: Sequence[np.ndarray], truths: Sequence[dict[str, np.ndarray]]
     ) -> None:
-        self._plans, self._scenarios = plans, [plan.scenario for plan in plans]
+        self._plans: Sequence[Plan] | None = plans
+        self._scenarios = [plan.scenario for plan in plans]
         self._estimates = [
             {
                 output.name: Estimates(
@@ -92,6 +102,10 @@ class Study:
             for plan, stored, truth in zip(plans, records, truths)
         ]
         self.reps = len(records[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle keeps the results, and leaves out the user's code."""
+        return vars(self) | {"_plans": None, "_scenarios": [Scenario(each.labels) for each in self._scenarios]}
 
     def _each(self) -> Iterator[tuple[dict[str, Any], Estimates]]:
         for scenario, by_name in zip(self._scenarios, self._estimates):
@@ -147,6 +161,10 @@ class Study:
         """Make again what `generate` returned for one replicate."""
         if not isinstance(replicate, Integral) or not 0 <= replicate < self.reps:
             raise InputError(f"replicate must be a whole number from 0 to {self.reps - 1}, not {replicate!r}.")
+        if self._plans is None:
+            raise InputError(
+                "A copied or unpickled study cannot make data. Run it again, with enough reps to reach it."
+            )
         return self._plans[find(self._scenarios, scenario)].data(int(replicate))
 
     def plot(
@@ -194,6 +212,6 @@ class Study:
         return sentences
 
     def __repr__(self) -> str:
-        scenarios = f" in each of {len(self._plans)} scenarios" if len(self._plans) > 1 else ""
+        scenarios = f" in each of {len(self._scenarios)} scenarios" if len(self._scenarios) > 1 else ""
         heading = f"{type(self).__name__}({self.reps:,} replicates{scenarios}: {', '.join(self._estimates[0])})"
         return "\n".join([heading, *self._losses()])

@@ -1,5 +1,7 @@
 """Summaries against exact theory and against direct counting."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -53,6 +55,7 @@ def test_the_table_holds_every_replicate(slopes):
     rows = table.query("slope == 2 and coefficient == 'x1'")
     assert_array_equal(rows["estimate"], slopes.estimates(slope=2).coef[:, 1])
     assert set(table["status"]) == {"CONVERGED"}
+    assert pickle.loads(pickle.dumps(slopes)).table().equals(table)
     with pytest.raises(gj.InputError, match="101 scenarios match"):
         slopes.estimates()
 
@@ -85,15 +88,14 @@ def test_failures_are_counted_and_a_statistic_sees_the_final_fit():
     separated = ~invalid & np.where(aliased, ~steps.any(1), (steps >= 0).all(1) | (steps <= 0).all(1))
     assert_array_equal(result.estimates("separated").coef, separated)
     summary = result.summary().set_index(["analysis", "coefficient"])
-    slope, square = summary.loc["ml", "x0"], summary.loc["ml", "x1"]
+    slope, used = summary.loc["ml", "x0"], ~(separated | invalid | aliased)
     assert (slope["n_no_mle"], slope["n_invalid_input"]) == (separated.sum(), invalid.sum())
-    assert (slope["n_used"], slope["n_failed"]) == ((~separated & ~invalid).sum(), (separated | invalid).sum())
-    assert square["n_aliased"] == (aliased & ~invalid).sum() > 0
-    assert square["n_failed"] == (separated | invalid | aliased).sum()
-    assert slope["bias"] == pytest.approx(result.estimates("ml").coef[~separated & ~invalid, 0].mean() - 1)
+    assert (slope["n_used"], slope["n_failed"]) == (used.sum(), (~used).sum())
+    assert slope["n_aliased"] == (aliased & ~invalid).sum() > 0
+    assert slope["bias"] == pytest.approx(result.estimates("ml").coef[used, 0].mean() - 1)
     assert summary.loc[("separated", "value"), "average"] == separated.mean()
     included = result.summary(include=[gj.Status.NO_MLE]).iloc[0]
-    assert (included["n_used"], included["n_no_se"]) == ((~invalid).sum(), separated.sum())
+    assert (included["n_used"], included["n_no_se"]) == ((~invalid & ~aliased).sum(), (separated & ~aliased).sum())
     assert f"{separated.sum()} NO_MLE" in repr(result)
 
 

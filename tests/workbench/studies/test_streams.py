@@ -3,6 +3,7 @@
 import hashlib
 import io
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -72,10 +73,16 @@ def test_a_derived_sampler_is_set_up_outside_the_draws():
     def rayleigh(y, scale):
         return jnp.log(y / scale**2) - y**2 / (2 * scale**2)
 
+    def many_rows(vary, key):
+        return rayleigh.sample(key, scale=jax.random.exponential(key, (1500,)) if vary else np.arange(1.0, 1501))
+
     generator = drawing.Generator(lambda key: rayleigh.sample(key, scale=np.array([1.0, 3.0])), Scenario({}), 0)
     stages = drawing._stages(generator.program.code)
     assert any(equation.primitive.name == "while" for equation in stages.set_up)
     assert not any(equation.primitive.name == "while" for equation in stages.draw)
+    for rows_vary in (False, True):
+        long = drawing.Generator(partial(many_rows, rows_vary), Scenario({}), 0)
+        assert long.repeats_set_up != rows_vary
     (sample,) = generator.prepare(16, None)(np.arange(2048, dtype=np.uint32), 2048)
     assert stats.kstest(np.ravel(np.asarray(sample) / [1, 3]), "rayleigh").pvalue > 0.001
 

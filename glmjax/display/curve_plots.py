@@ -108,10 +108,10 @@ def plot_curve(fit: Fit, x: Any, level: float, ax: Any) -> Any:
     ax.scatter(places[~censored], y[~censored], label="Observed", **style)
     if censored.any():
         ax.scatter(places[censored], y[censored], label="Censored", **style | {"marker": "^", "color": "C1"})
-    ax.set(xlabel=sweep.name, ylabel=labels.response if (trials == 1).all() else f"{labels.response}, as a proportion")
-    if held:
-        ax.set_title("Other predictors and offsets held at typical values", fontsize="medium")
-    ax.legend()
+    ax.set_xlabel(sweep.name + (" (all else held at typical values)" if held else ""))
+    ax.set_ylabel(labels.response + ("" if (trials == 1).all() else ", as a proportion"))
+    # Above the axes, since data and band may fill every corner.
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize="small", columnspacing=1)
     return ax
 
 

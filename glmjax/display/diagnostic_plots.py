@@ -65,7 +65,7 @@ def _cook_contours(ax: Any, rank: int) -> None:
     leverage = np.linspace(1e-4, min(right, 0.999), 200)
     for distance, style in ((0.5, ":"), (1, "-.")):
         height = np.sqrt(distance * rank * (1 - leverage) / leverage)
-        if height.min() < max(map(abs, limits)):
+        if height.min() < 0.9 * max(map(abs, limits)):
             ax.plot(leverage, height, style, color="0.4", linewidth=0.8, label=f"Cook's distance {distance:g}")
             ax.plot(leverage, -height, style, color="0.4", linewidth=0.8)
     ax.set(xlim=(0, right), ylim=limits)

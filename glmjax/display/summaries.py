@@ -121,7 +121,9 @@ def _goodness(fit: Fit) -> Section:
     if sum(design is not None for design in layout.designs) == 1 and np.isfinite(fit.deviance):
         rank = np.sum(~np.asarray(fit.aliased)[layout.slices[layout.main]])
         null_df = fit.df_resid + rank - int(fit._compute(_at_first_row)[1])
-        null, residual = aligned_numbers([fit.null_deviance, fit.deviance], 5)
+        null, residual = (
+            number(x) if not x >= 1e5 else f"{x:.0f}" for x in map(float, (fit.null_deviance, fit.deviance))
+        )
         width = max(len(null), len(residual))
         lines.append(f"    Null deviance: {null:>{width}}  on {null_df}  degrees of freedom")
         lines.append(f"Residual deviance: {residual:>{width}}  on {fit.df_resid}  degrees of freedom")

@@ -76,8 +76,9 @@ def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = 
     statistic = numpy.where(usable & (statistic > -1e-4), numpy.maximum(statistic, 0), np.nan)
     df_resid = numpy.asarray(large.df_resid)
     p_value = _p_value(statistic, df, df_resid if test == "f" else None)
-    members = map(as_array, (statistic / numpy.maximum(df, 1) if test == "f" else statistic, df, df_resid, p_value))
-    return Anova(*members, test=test, models=(_described(small), _described(large)))  # type: ignore[misc]
+    statistic = statistic / numpy.maximum(df, 1) if test == "f" else statistic
+    models = _described(small), _described(large)
+    return Anova(as_array(statistic), as_array(df), as_array(df_resid), as_array(p_value), test, models)
 
 
 def _check_pair(small: Fit, large: Fit) -> None:
@@ -92,7 +93,9 @@ def _check_pair(small: Fit, large: Fit) -> None:
         raise InputError(f"anova takes two single fits or two batches of one length, not shapes {shapes}.")
     kept = [fit._about.labels.rows for fit in (small, large) if fit._about.labels.rows is not None]
     same_frame = small._about.labels.frame_rows == large._about.labels.frame_rows
-    if small._about.rows != large._about.rows or (len(kept) == 2 and same_frame and not np.array_equal(*kept)):
+    if small._about.rows != large._about.rows or (
+        len(kept) == 2 and same_frame and not np.array_equal(kept[0], kept[1])
+    ):
         raise InputError(
             f"The fits are on different rows ({small._about.rows} and {large._about.rows}). If missing values "
             "dropped some, drop the incomplete rows first and fit both again."
@@ -191,9 +194,9 @@ def _report(small: Fit, large: Fit, outcome: Outcome, usable: Any, test: str) ->
 
 
 def _p_value(chi_squared: Any, df: Any, df_resid: Any) -> Any:
-    special: Any = jax.scipy.special
-    if not is_traced((chi_squared, df, df_resid)):
-        from scipy import special
+    import scipy.special
+
+    special: Any = jax.scipy.special if is_traced((chi_squared, df, df_resid)) else scipy.special
     if df_resid is None:
         return special.gammaincc(df / 2, chi_squared / 2)
     return special.betainc(df_resid / 2, df / 2, df_resid / (df_resid + chi_squared))

@@ -13,7 +13,7 @@ from glmjax.errors import AccuracyWarning, unknown_choice, warn
 from glmjax.fitting.record import as_array, numpy_for
 from glmjax.fitting.simulation import fitted_distributions
 from glmjax.inference import residuals as plain
-from glmjax.inference.censoring import is_censored
+from glmjax.inference.censoring import censoring_indicator
 from glmjax.likelihood import derived, distribution
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import is_traced
@@ -63,17 +63,18 @@ def _quantile_residuals(fit: Fit, key: Any) -> Array:
     """Φ⁻¹(U), with U uniform over the probabilities that the observation stands for (Dunn and Smyth's residual)."""
     values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
     family, values = fit.family._before_censoring(values)
-    numpy, atom = numpy_for((y, values, key)), getattr(family.support, "atom", None)
-    y, is_random = numpy.asarray(y), family.support.discrete or atom is not None or is_censored(fit._layout.row)
-    below, above = _tails(family, y, values)
-    if is_random:
-        # A censored row stands for all that lies above y, and a count for its own step of the CDF.
-        step = 0.0
-        if family.support.discrete or atom is not None:
-            step = numpy.exp(numpy.where(family.support.discrete or y == atom, family.loglik(y, **values), -np.inf))
-        before = _tails(family, y - 1, values)[0] if family.support.discrete else numpy.maximum(below - step, 0)
-        width = numpy.where(censored, above, step)
-        below, above = numpy.where(censored, below, before), numpy.where(censored, 0, above)
+    numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._layout.row)
+    y, discrete, atom = numpy.asarray(y), family.support.discrete, getattr(family.support, "atom", None)
+    through, above = _tails(family, y, values)
+    # The observation stands for a stretch of probability of this width, with the rest below and above it.
+    below, width = through, numpy.zeros_like(through)
+    if discrete or atom is not None:
+        width = numpy.exp(numpy.where(discrete or y == atom, family.loglik(y, **values), -np.inf))
+        below = numpy.asarray(family.cdf(y - 1, **values)) if discrete else numpy.maximum(through - width, 0)
+    if indicator is not None:
+        stretch = (through, above, 0) if indicator.above else (0, through, above)
+        below, width, above = (numpy.where(censored, *pair) for pair in zip(stretch, (below, width, above)))
+    if discrete or atom is not None or indicator is not None:
         key = jax.random.key(_SEED) if key is None else derived.as_key(key)
         share = numpy.asarray(jax.random.uniform(key, y.shape, y.dtype, minval=epsilon()))
         below, above = below + share * width, above + (1 - share) * width

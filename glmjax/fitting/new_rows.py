@@ -149,7 +149,7 @@ def warn_unless_estimable(fit: Fit, new: Problem) -> None:
         which = f"for {doubtful} of the {new.rows} new rows "
     else:
         return
-    names = ", ".join(name for name, each in zip(fit.names, aliased.any(0)) if each)
+    names = ", ".join(fit.names[index] for index in np.flatnonzero(aliased.any(0)))
     warn(
         f"The fit is rank-deficient, and the prediction {which}depends on aliased coefficients ({names}), which the "
         "data do not determine. They were taken as 0.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from glmjax.fitting.result import Fit
 
 _POINTS_A_SIDE = 30
+_PLATEAU_ROOT = 0.1  # of the statistic
 _AT_A_SUPREMUM = (Status.CONVERGED, Status.NO_MLE, Status.BOUNDARY)
 
 
@@ -122,6 +124,16 @@ def _index(fit: Fit, name: str | int) -> int:
     return fit.names.index(name)
 
 
+def _grid(path: Path, side: int, limit: float, runaway: int) -> np.ndarray:
+    """Values on one side, to a little past the limit. A runaway's start where its plateau ends."""
+    if runaway == side:
+        return np.empty(0)
+    if not np.isfinite(limit):
+        return path.estimate + np.linspace(0, 4 * side * path.unit, _POINTS_A_SIDE + 1)[1:]
+    start = path.limit(side, _PLATEAU_ROOT) if runaway else path.estimate
+    return start + np.linspace(0, 1.3 * (limit - start), _POINTS_A_SIDE * (2 if runaway else 1) + 1)[1:]
+
+
 def profile(fit: Fit, name: str | int, level: float) -> Profile:
     require_single(fit, "profile")
     check_level(level)
@@ -137,14 +149,14 @@ def profile(fit: Fit, name: str | int, level: float) -> Profile:
     interval = _limits(fit, path, index, level, doubts)
     if doubts:
         warn(" ".join(sorted(doubts)), AccuracyWarning)
-    points = {path.estimate: (0.0, np.asarray(fit.coef))}
+    runaway = int(np.asarray(fit.infinite)[index])
+    points = {} if runaway else {path.estimate: (0.0, np.asarray(fit.coef))}
     for side, limit in zip((-1, 1), interval):
-        reach = 1.3 * (limit - path.estimate) if np.isfinite(limit) else 4 * side * path.unit
-        try:
-            for value in path.estimate + np.linspace(0, reach, _POINTS_A_SIDE + 1)[1:]:
+        # The curve ends early at the edge of the range.
+        with suppress(Lost):
+            for value in _grid(path, side, limit, runaway):
                 points[value] = path.at(value)
-        except Lost:
-            continue  # past the edge of the range, where the curve ends
+    points = points or {path.estimate: (0.0, np.asarray(fit.coef))}
     values = np.array(sorted(points))
     statistic, coef = (np.array([points[value][part] for value in values]) for part in range(2))
     coef = np.where(aliased, np.nan, coef)

@@ -15,7 +15,7 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
-from glmjax.fitting.record import About
+from glmjax.fitting.record import About, numpy_for
 from glmjax.fitting.result import Fit
 from glmjax.fitting.source import Source
 from glmjax.fitting.verdicts import require_concrete
@@ -43,7 +43,7 @@ def stored(fit: Fit) -> dict[str, Any]:
     require_concrete(fit, "Pickling")
     about, problem, estimate = fit._about, fit._problem, fit._estimate
     if not fit._is_batch:
-        problem = problem.map_rows(lambda values: np.asarray(values)[: about.rows])
+        problem = problem.map_rows(lambda values: numpy_for(values).asarray(values)[: about.rows])
     data = {name: getattr(problem, name) for name in _DATA}
     flags = about.batched and jax.tree.unflatten(jax.tree.structure(problem), about.batched)
     arrays = {
@@ -114,7 +114,7 @@ def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
 
 def _penalty(state: dict[str, Any] | None) -> str | Callable[[Array], Array] | None:
     if state is None or state["kind"] == "jeffreys":
-        return state and state["kind"]
+        return None if state is None else "jeffreys"
     if state["kind"] == "function":
         return state["function"]
     return partial(_quadratic, **{name: state[name] for name in ("constant", "gradient", "hessian")})

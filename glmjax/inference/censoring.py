@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
-from glmjax.likelihood import expectation
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.program import float_type
 from glmjax.likelihood.traits import traits
@@ -18,41 +17,45 @@ from glmjax.model.problem import Problem
 
 
 class Indicator(NamedTuple):
-    """A known argument, and its value (0 or 1) in the rows that were observed."""
+    """A known argument, its value (0 or 1) in observed rows, and whether censored rows lie above their y."""
 
     name: str
     observed: float
+    above: bool
 
 
-def _mass_and_height(row: Row, known: dict[str, Array]) -> tuple[Array, Array, Array]:
-    """The total mass with its error, and the function's value at a response inside the support."""
+def _heights(row: Row, responses: Array, known: dict[str, Array]) -> Array:
     eta = tuple(map(jnp.asarray, traits(row).reference))
-    low, high = row.density.bounds(known)
-    if low is None:
-        inside = 1.0 if high is None else high - 1
-    else:
-        inside = low + 1 if high is None or row.density.support.discrete else (low + high) / 2
-    return *expectation.total_mass(row.law(eta, known)), row.loglik(jnp.asarray(inside), eta, known)
+    return jnp.exp(jax.vmap(lambda y: row.loglik(y, eta, known))(responses))
 
 
 @cache
 def censoring_indicator(row: Row) -> Indicator | None:
-    """The known argument with which the function is a density at one of 0 and 1, and finite but none at the other."""
+    """The known argument with which the function is a density at one of 0 and 1, and its tail at the other."""
     density = row.density
     if density.censored:
-        return Indicator("event", 1.0)
+        return Indicator("event", 1.0, True)
     candidates = [name for name in density.given if name not in density.support.named_bounds]
     if traits(row).exponential or not candidates:
         return None
     plain = {name: 0.61 for name in (*density.links, *density.given) if name not in row.free}
     plain |= {end: value for end, value in ((density.support.low, 1.0), (density.support.high, 9.0)) if end in plain}
-    probe = devices.compiled(_mass_and_height, devices.Effort.LEAST, 1)
+    low, high = density.bounds(plain)
+    step = np.finfo(float_type()).eps ** (1 / 3)
+    y = (1.0 if high is None else high - 1) if low is None else low + 1
+    if density.support.discrete:
+        before, after = y - 1, y
+    else:
+        y = y if low is None or high is None else (low + high) / 2
+        before, after = y - step, y + step
+    probe, responses = devices.compiled(_heights, devices.Effort.LEAST, 1), np.array([before, y, after], float_type())
     for name in candidates:
-        settings = [plain | dict.fromkeys(candidates, 1.0) | {name: value} for value in (0.0, 1.0)]
-        mass, error, height = np.array([probe(row, jax.tree.map(float_type().type, known)) for known in settings]).T
-        is_density = (np.abs(mass - 1) < 1e-4) & (error < 1e-4)
-        if is_density.sum() == 1 and -np.inf < height[is_density.argmin()] <= 0:
-            return Indicator(name, float(is_density.argmax()))
+        settings = [jax.tree.map(float_type().type, plain | {name: value}) for value in (0.0, 1.0)]
+        heights = [np.asarray(probe(row, responses, known)).tolist() for known in settings]
+        for observed in (1, 0):
+            height, (first, _, last) = heights[observed][1], heights[1 - observed]
+            if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
+                return Indicator(name, float(observed), last < first)
     return None
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -46,7 +47,7 @@ def _prepare(problem: Problem, estimate: Estimate) -> tuple[Parts, Array, Array]
         problem = replace(problem, penalty=replace(problem.penalty, scale=estimate.dispersion))
     objective, coef = working_state(problem, estimate)
     assert objective.basis is not None and objective.aliased is not None
-    columns = Objective(problem).rows.whole().scaled_designs([1.0] * len(problem.designs))
+    columns = Objective(problem).rows.whole().scaled_designs([jnp.ones(())] * len(problem.designs))
     return (objective.problem, objective.basis, objective.aliased), coef, 1 / abs(columns).max(0)
 
 

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import special
+
+import glmjax as gj
+from tests.inference.examples import DATA, R, fitted
+
+
+def test_diagnostics_show_rs_standardised_residuals():
+    axes = Figure().subplots(2, 2)
+    assert fitted("gamma").plot(axes) is axes
+    expected = R["gamma"]
+    scale = np.sqrt(float(fitted("gamma").dispersion) * (1 - np.array(expected["leverage"])))
+    assert_allclose(axes[0, 0].collections[0].get_offsets()[:, 1], expected["residuals"]["deviance"] / scale, atol=1e-6)
+    points = np.column_stack([expected["leverage"], expected["residuals"]["pearson"] / scale])
+    assert_allclose(axes[1, 1].collections[0].get_offsets(), points, atol=1e-6)
+
+
+def test_counts_get_quantile_residuals():
+    assert "quantile" in fitted("poisson").plot(Figure().subplots(2, 2))[0, 0].get_ylabel()
+
+
+def test_the_curve_of_a_binomial_is_a_proportion():
+    ax = fitted("binomial").plot_curve("x", ax=Figure().subplots())
+    (x, y), (intercept, slope, other) = ax.lines[0].get_data(), R["binomial"]["coef"]
+    assert_allclose(y, special.expit(intercept + slope * x + other * np.sort(DATA.z)[30]), rtol=1e-6)
+    assert_allclose(ax.collections[-1].get_offsets()[:, 1], DATA.wins / DATA.trials)
+    with pytest.raises(gj.InputError, match="which predictor"):
+        fitted("binomial").plot_curve()
+
+
+def test_the_profile_crosses_the_cutoff_at_its_limits():
+    x, y = fitted("poisson").profile("x").plot(Figure().subplots()).lines[0].get_data()
+    assert_allclose(np.interp(R["poisson"]["profile"][1], x, y), -3.841459 / 2, rtol=1e-3)

@@ -1,5 +1,7 @@
 """The expected information, mean and variance of one row of a fit, by the cheapest route that is exact."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +14,7 @@ from glmjax.likelihood.traits import traits
 Matrix = tuple[tuple[Array, ...], ...]
 
 
+@partial(jax.jit, static_argnames=("row", "strict"))
 def expected_information(row: Row, y: Array, eta: Predictors, known: Known, strict: bool) -> Matrix:
     """E[-H] with respect to the linear predictors. With `strict`, it is NaN where it missed its accuracy."""
     found = traits(row)

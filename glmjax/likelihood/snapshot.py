@@ -31,6 +31,13 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
     return (*code.co_names, *inner)
 
 
+@functools.lru_cache(maxsize=1024)
+def _instructions(code: types.CodeType) -> Hashable:
+    """What the code does, wherever in a file it stands."""
+    constants = (_instructions(c) if isinstance(c, types.CodeType) else repr(c) for c in code.co_consts)
+    return code.co_code, code.co_names, code.co_varnames, code.co_argcount, code.co_flags, *constants
+
+
 def _from_library(module: Any) -> bool:
     return isinstance(module, str) and module.partition(".")[0] in _LIBRARIES
 
@@ -85,4 +92,4 @@ def _of_function(function: types.FunctionType, depth: int) -> Hashable:
             read.append(None)
     if not str(function.__module__).startswith("glmjax."):
         read += [scope[name] for name in names if name in scope]
-    return code, *(snapshot(item, depth, names) for item in read if item is not function)
+    return _instructions(code), *(snapshot(item, depth, names) for item in read if item is not function)

@@ -98,6 +98,8 @@ def _mills_excess(t: Array) -> Array:
     return denominator / (numerator * t)
 
 
+@jax.custom_jvp
+@jax.jit
 def _normal_ratio(x: Array) -> Pair:
     """r = φ(x) / Φ(x), and x + r, which cancels in the lower tail."""
     far = x < -_NORMAL_TAIL
@@ -107,24 +109,24 @@ def _normal_ratio(x: Array) -> Pair:
     return jnp.where(far, excess - x, near), jnp.where(far, excess, x + near)
 
 
+@_normal_ratio.defjvp
+def _normal_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    ratio, gap = _normal_ratio(*primals)
+    change = -ratio * gap * tangents[0]
+    return (ratio, gap), (change, tangents[0] + change)
+
+
 @jax.custom_jvp
-def _log_ndtr_slope(x: Array) -> Array:
-    return _normal_ratio(x)[0]
-
-
-_log_ndtr_slope.defjvps(lambda dx, ratio, x: -ratio * _normal_ratio(x)[1] * dx)
-
-
-@jax.custom_jvp
+@jax.jit
 def log_ndtr(x: Array) -> Array:
     """The log of the standard normal distribution function."""
     tail = lax.erfc(jnp.abs(x) / math.sqrt(2)) / 2
     far = x < -_NORMAL_TAIL
-    lower = jnp.log(jnp.where(far, 1 / (_log_ndtr_slope(x) * math.sqrt(2 * math.pi)), tail))
+    lower = jnp.log(jnp.where(far, 1 / (_normal_ratio(x)[0] * math.sqrt(2 * math.pi)), tail))
     return jnp.where(x > 0, -_log1p_on_unit_interval(tail / (1 - tail)), lower - jnp.where(far, x * x / 2, 0))
 
 
-log_ndtr.defjvps(lambda dx, _, x: _log_ndtr_slope(x) * dx)
+log_ndtr.defjvps(lambda dx, _, x: _normal_ratio(x)[0] * dx)
 
 
 def normal_log_tails(x: Array) -> Pair:

@@ -165,9 +165,9 @@ class Objective:
                 def of(point: Array) -> Array:
                     return jnp.array(expected_information(self.row, y, tuple(point), known, strict=True))
 
-                return jax.jacfwd(of)(at), jax.jacfwd(jax.jacfwd(of))(at)
+                return jax.jacfwd(lambda point: (jax.jacfwd(of)(point),) * 2, has_aux=True)(at)
 
-            first, second = block.map(lambda y, at, known: weights(y, jnp.stack(at), known), eta)
+            second, first = block.map(lambda y, at, known: weights(y, jnp.stack(at), known), eta)
             gradient = block.vector(tuple(jnp.einsum("abn,nabc->cn", variances, first)))
             curvature = block.matrix(jnp.einsum("abn,nabcd->cdn", variances, second))
             slopes = jnp.einsum("nabc,cnj->jabn", first, jnp.stack(designs))

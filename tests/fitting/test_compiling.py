@@ -1,0 +1,61 @@
+"""What compiles and what does not, by counting."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import glmjax as gj
+
+RANDOM = np.random.default_rng(0)
+
+
+def data(rows):
+    X = np.column_stack([np.ones(rows), RANDOM.normal(size=rows)])
+    return X, RANDOM.poisson(3, rows)
+
+
+def test_new_data_families_known_values_and_tolerances_compile_nothing(compilations):
+    def fit_and_read(theta, tol, max_iter):
+        fit = gj.fit(gj.families.negative_binomial(), *data(50), known={"theta": theta}, tol=tol, max_iter=max_iter)
+        return fit.coef, fit.se, fit.p_value, fit.status
+
+    fit_and_read(2.0, 1e-8, 50)
+    assert compilations
+    compilations.clear()
+    fit_and_read(3, 1e-5, 20)
+    assert not compilations
+
+
+def test_a_hundred_lengths_compile_a_handful_of_times(compilations):
+    gj.fit(gj.families.poisson(), *data(10))
+    compilations.clear()
+    for rows in np.linspace(100, 1000, 100).astype(int):
+        assert np.isfinite(gj.fit(gj.families.poisson(), *data(rows)).se).all()
+    assert len(compilations) <= 3
+
+
+def test_the_number_of_data_sets_compiles_nothing(compilations):
+    X, y = data(30)
+    gj.fit_many(gj.families.poisson(), X, [y] * 3)
+    compilations.clear()
+    assert len(gj.fit_many(gj.families.poisson(), X, [y] * 5000).coef) == 5000
+    assert not compilations
+
+
+def test_redefined_functions_and_what_they_read_are_never_stale(compilations):
+    notebook, (X, y) = {"gj": gj, "jnp": jnp}, data(40)
+    cell = """
+@gj.family(support="count", links={"rate": "log"})
+def counts(y, rate):
+    return y * jnp.log(mean(rate)) - mean(rate)
+"""
+
+    def intercept_after(source):
+        exec(source, notebook)
+        return float(gj.fit(notebook["counts"], X, y).coef[0])
+
+    first = intercept_after("exposure = 1.0\ndef mean(rate): return exposure * rate" + cell)
+    compilations.clear()
+    assert intercept_after(cell) == first and not compilations
+    assert intercept_after("exposure = 2.0") == pytest.approx(first - np.log(2))
+    assert intercept_after("def mean(rate): return rate / exposure") == pytest.approx(first + np.log(2))

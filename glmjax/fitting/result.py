@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting import diagnostics, predicting, profiles, simulation, uncertainty, verdicts
 from glmjax.fitting.record import Record, as_array, numpy_for, remembered
@@ -76,7 +77,11 @@ class Fit(Record):
     @property
     def se(self) -> Array:
         """The standard errors."""
-        return as_array(uncertainty.root_of_diagonal(self._estimate.cov))
+        cov = self._estimate.cov
+        if isinstance(cov, np.ndarray) or is_traced(cov):
+            return as_array(uncertainty.root_of_diagonal(cov))
+        # In a loop of small fits, a compiled call costs less than the trip to NumPy and back.
+        return devices.compiled(uncertainty.root_of_diagonal, devices.Effort.LEAST)(cov)
 
     @property
     def information(self) -> str:

@@ -119,7 +119,7 @@ def _report(result: Fit, controls: Controls) -> None:
         )
     if status == Status.INVALID_INPUT:
         raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
-    if message := verdict(result):
+    if status != Status.CONVERGED and (message := verdict(result)):
         warn(message, ConvergenceWarning)
     elif not result._layout.traits.canonical or result._about.settings.dispersion == "pearson":
         if np.isnan(result._estimate.dispersion):

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -329,8 +329,16 @@ def family(
     )
 
 
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    # A built-in family is often made anew for each fit of a loop, and inspecting is slow.
+    return _remembered_signature(function) if inspect.isfunction(function) else inspect.signature(function)
+
+
+_remembered_signature = lru_cache(maxsize=64)(inspect.signature)
+
+
 def _other_arguments(function: Callable[..., Any], name: str, parameters: tuple[str, ...]) -> dict[str, Any]:
-    after_y = list(inspect.signature(function).parameters.values())[1:]
+    after_y = list(_signature(function).parameters.values())[1:]
     named = {p.name: p.default for p in after_y if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     if not any(p.kind is p.VAR_KEYWORD for p in after_y):
         for parameter in parameters:

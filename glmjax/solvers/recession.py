@@ -33,6 +33,7 @@ class Recession(NamedTuple):
     found: Array
     direction: Array
     undetermined: Array  # the rows that stay finite do not pin the coefficient down
+    far_along: Array  # working coefficients, all of them, at which the separated rows are far out
 
 
 def tendencies(objective: Objective, coef: Array) -> Tendencies:
@@ -111,7 +112,7 @@ def asks_of_rows(rows: Array, signs: Array) -> tuple[Array, Array]:
     return free, _unit_rows(asks, jnp.linalg.norm(asks, axis=1) > 10 * negligible())
 
 
-def find_recession(objective: Objective, tending: Tendencies) -> Recession:
+def find_recession(objective: Objective, tending: Tendencies, coef: Array) -> Recession:
     """Newton's method on Σ log(1 + aᵢ·d), where aᵢ·d ≥ 0 is what row i asks of the direction d.
 
     That function is self-concordant, so it has a maximum exactly if its Newton decrement is below 1 somewhere
@@ -142,10 +143,15 @@ def find_recession(objective: Objective, tending: Tendencies) -> Recession:
         advance,
         (zeros, zeros, jnp.zeros(len(rows), bool), no, no, jnp.zeros((), int)),
     )
-    part = objective.problem.slices[objective.problem.main]
+    block, main = objective.rows.whole(), objective.problem.main
+    part = objective.problem.slices[main]
+    change = jnp.zeros_like(coef).at[part].set(back @ free @ step)
+    needed = (tending.signs * -np.log(10 * epsilon()) - block.predictors(coef)[main]) / block.changes(change)[main]
+    length = jnp.where(found & separated, needed, 0).max()
     back = back if objective.basis is None else objective.basis[part, part] @ back
     loose = found & undetermined(rows, separated, back)
-    return Recession(found, clean_direction(back, free @ step, loose), loose)
+    far_along = jnp.where(found & (length > 0), coef + length * change, coef)
+    return Recession(found, clean_direction(back, free @ step, loose), loose, far_along)
 
 
 def clean_direction(back: Array, direction: Array, loose: Array) -> Array:

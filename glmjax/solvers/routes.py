@@ -83,6 +83,10 @@ def careful_route(problem: Problem, method: Method, given: Array | None, limits:
     start = default if given is None else default._replace(coef=basis.inverse @ given)
 
     recession, flat_gain = _existence(objective, default)
+    if recession is not None and given is None and method.is_newton and mode == Mode(careful=True):
+        # Newton's method would creep there, one unit of the predictor a step. A trace shows that creeping.
+        reachable = jnp.isfinite(objective.value(recession.far_along))
+        start = start._replace(coef=jnp.where(reachable, recession.far_along, start.coef))
     limits = Limits(limits.tol, jnp.where(valid, limits.max_iter, 0), flat_gain)
     if problem.traits.kinked and mode.safeguards:
         state = climb(objective, as_method("newton"), start, limits._replace(max_iter=0), mode)
@@ -140,7 +144,7 @@ def _existence(objective: Objective, start: Start) -> tuple[Recession | None, An
     if problem.penalty is not None or problem.designs[problem.main] is None:
         return None, negligible_gain
     tending = tendencies(objective, start.coef)
-    recession = find_recession(objective, tending)
+    recession = find_recession(objective, tending, start.coef)
     # Where the maximum is known to exist, a plateau is only a long way to it.
     certain = tending.coercive & ~recession.found & (len(problem.designs) == 1)
     return recession, jnp.where(certain, -1.0, negligible_gain)

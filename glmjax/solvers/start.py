@@ -164,6 +164,8 @@ def _searched_start(
         levels = jnp.concatenate([levels, problem.traits.reference[j] + jnp.array(_LADDER)])
         if j == main:
             levels = levels.at[0].set(jnp.mean(guess.typical(sample)))
+        if k == 1 and problem.traits.exact_centres[0]:
+            levels = levels[:1]
         return jnp.concatenate([levels[:, None] * constant + shift, lifted])
 
     def merit(coef: Array) -> Array:

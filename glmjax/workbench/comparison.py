@@ -154,7 +154,7 @@ def _slip(model: Model, name: str, points: np.ndarray, own: np.ndarray, right: n
     for words, other in _near_misses(model, name, points):
         if factor := _factor(own, other, _units(other)):
             return f"{words}." if _near(factor, 1) else f"{words}, and {_factor_in_words(model, name, factor)}"
-    wrong = (_errors(own, right) > ACCURACY).any(0)
+    wrong = _errors(own, right).max(0) > ACCURACY
     if not wrong.all():
         listed = [index for index in np.argwhere(wrong) if index[0] <= index[-1] or not wrong[tuple(index[::-1])]]
         entries = ", ".join(_entry(model, index) for index in listed[:6]) + ", ..." * (len(listed) > 6)

@@ -48,10 +48,11 @@ def text(report):
     [
         (asymmetric_laplace, "real", LOCATION_SCALE, "only where tau < 1"),
         (pareto_with_moving_end, "positive", {"scale": "log", "shape": "identity"}, "Var[score] equals E[-Hessian]"),
+        (lambda y, a, b, dose: poisson(y, a * dose / (b + dose)), "count", {"a": "log", "b": "log"}, "between rows"),
         (conway_maxwell, "count", {"rate": "log", "nu": "log"}, "series is too short"),
         (lambda y, at: -log(np.pi) - log1p((y - at) ** 2), "real", {"at": "identity"}, "Not an exponential family"),
         (
-            lambda y, mean, event: -event * log(mean) - y / mean,
+            lambda y, mean, event=1: -event * log(mean) - y / mean,
             "positive",
             {"mean": "log"},
             "With event = 0 the function is log P(Y > y)",
@@ -95,6 +96,7 @@ def test_slips_in_the_density_are_named(function, support, links, slip, spares_e
         (lambda y, mean: normal(log(y), mean, 1.0) - log(y), "real", {"mean": "identity"}, {"finite"}),
         (lambda y, a, b: -log(a * b) - y / (a * b), "positive", {"a": "log", "b": "log"}, {"identified"}),
         (lambda y, end: jnp.where(y < end, -log(end), -jnp.inf), "positive", {"end": "log"}, {"score"}),
+        (lambda y, m: normal(y, m, 1.0) + jnp.where(m < 0, m, 0), "real", {"m": "identity"}, {"mass", "score"}),
         (lambda y, mean: np.log(mean), "count", {"mean": "log"}, {"function"}),
         (lambda y, mean: {}["missing"], "count", {"mean": "log"}, {"function"}),
         (lambda y, mean: y * log(-mean), "count", {"mean": "log"}, {"finite"}),

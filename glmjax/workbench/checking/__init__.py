@@ -79,10 +79,11 @@ def _checks(family: Family, settings: Settings, kind: Traits, indicators: Mappin
     masses = mass.weigh(settings, table)
     yield (derivatives := identities.differentiable(settings, table, masses.examined, kind.kinked))
     moments = identities.Moments.of(settings, masses.examined & bool(derivatives.passed))
-    yield from mass.findings(settings, masses, moments.biased(), moments.conclusive.any())
+    yield from mass.findings(settings, masses, moments.biased(), bool(moments.conclusive.any()))
     if derivatives.passed:
         yield from identities.findings(settings, moments, table, masses.ok, kind.kinked)
     if masses.ok:
+        yield from mass.hidden_by_defaults(settings, (name for name in settings.defaulted if name not in indicators))
         yield from tails.findings(family, settings.select(masses.right), indicators)
 
 

@@ -1,6 +1,7 @@
 """Finiteness, Bartlett's two identities, and identification."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -151,6 +152,18 @@ def _information(moments: Moments, centred: np.ndarray, kinked: bool, moving: bo
     )
 
 
+def _identified_across_rows(settings: Settings) -> bool:
+    """Add up the information over the known values at one set of parameters, as a nonlinear regression does."""
+    if not any(np.ptp(x) for x in settings.known.values()):
+        return False
+    k = len(settings.eta)
+    rows = replace(settings.select(np.zeros(len(settings), int)), known=settings.known)
+    values = average(rows, k + k * k).values
+    total = np.nansum(values[:, k : k + k * k].reshape(-1, k, k) - values[:, :k, None] * values[:, None, :k], axis=0)
+    root = np.sqrt(np.diagonal(total))
+    return bool((root > 0).all() and np.linalg.eigvalsh(total / np.outer(root, root))[0] > ACCURACY)
+
+
 def _identified(moments: Moments) -> Finding:
     """A singular information at every setting. At single points, as for the skew-normal at 0, it does no harm."""
     mean, names = moments.mean[moments.conclusive], list(moments.settings.eta)
@@ -158,6 +171,8 @@ def _identified(moments: Moments) -> Finding:
     flat = values < np.finfo(values.dtype).eps ** 0.7
     if not flat[:, 0].all():
         return Finding("identified", True, "The information has full rank.")
+    if _identified_across_rows(moments.settings.select(moments.conclusive)):
+        return Finding("identified", True, "The information has full rank once the known values differ between rows.")
     involved = [name for name, share in zip(names, (vectors**2 * flat[:, None]).sum(2).max(0)) if share > 1e-4]
     if len(involved) == 1:
         text, slip = f"The distribution does not depend on {involved[0]}.", "it is unused, or it cancels."

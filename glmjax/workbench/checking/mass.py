@@ -1,9 +1,10 @@
 """Is the total mass 1? Where it is not, is that a slip, or only a parameter out of its range?"""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jax.extend.core import Literal
 
 from glmjax.likelihood.expectation import ACCURACY
 from glmjax.likelihood.program import equations
@@ -75,6 +76,9 @@ def weigh(settings: Settings, table: Table) -> Masses:
 def _ranges(settings: Settings, wrong: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
     """Ranges that a value may be meant to keep to, where neither a link nor the user has kept it there."""
     for name, x in settings.parameters.items():
+        if wrong.any() and _branches_on(settings, name):
+            # Whoever wrote a branch for a range meant the density to hold there.
+            continue
         if x.min() < 0:
             yield x > 0, f"{name} > 0"
             yield x > -1, f"{name} > -1"
@@ -87,11 +91,30 @@ def _ranges(settings: Settings, wrong: np.ndarray) -> Iterator[tuple[np.ndarray,
         yield from ((x > 1, f"{name} > 1"), (x < 2, f"{name} < 2"))
 
 
+def _branches_on(settings: Settings, name: str) -> bool:
+    """Whether the function compares the parameter with a fixed number."""
+    density = settings.row.density
+    parameter = density.program.jaxpr.invars[1 + list(density.links).index(name)]
+    return any(
+        equation.primitive.name in ("lt", "le", "gt", "ge", "min", "max")
+        and any(x is parameter for x in equation.invars)
+        and any(isinstance(x, Literal) for x in equation.invars)
+        for equation in density.program.jaxpr.eqns
+    )
+
+
 def _has_series(settings: Settings) -> bool:
     return any(
         equation.primitive.name == "scan" or any(getattr(x.aval, "size", 0) >= _SERIES_TERMS for x in equation.outvars)
         for equation in equations(settings.row.density.program.jaxpr)
     )
+
+
+def hidden_by_defaults(settings: Settings, names: Iterable[str]) -> Iterator[Finding]:
+    """A default of 1 hides a misplaced factor. Other values may never have been meant, so this only remarks."""
+    for name in names:
+        if settings.known[name][0] == 1 and not unit_mass(settings.select(slice(8)).with_known({name: 2}))[2].any():
+            yield Finding("default", None, f"It is a density with {name} = 1, but not with {name} = 2.")
 
 
 def findings(settings: Settings, masses: Masses, biased: list[str], score_known: bool) -> Iterator[Finding]:
@@ -101,7 +124,7 @@ def findings(settings: Settings, masses: Masses, biased: list[str], score_known:
         yield Finding("mass", True, f"The density {verb} to 1 at {masses.right.sum()} settings.")
     else:
         yield _failure(settings, masses, verb, biased, score_known)
-    if masses.remarks:
+    if masses.ok and masses.remarks:
         yield Finding("range", None, " ".join(masses.remarks))
 
 

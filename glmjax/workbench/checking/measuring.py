@@ -1,6 +1,7 @@
 """The compiled measurements of a check. Each is compiled for one setting, and run on all in turn."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
-from glmjax.likelihood.density import Known, Predictors, Row
+from glmjax.likelihood.density import Known, Predictors, Row, differentiate
 from glmjax.likelihood.distribution import log_tails
+from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import from_line, locate
 from glmjax.likelihood.program import float_type
 from glmjax.likelihood.quadrature import integrate
+from glmjax.workbench.checking.replaying import hoisted
 from glmjax.workbench.checking.settings import Settings
 
 _POINTS = 40
@@ -75,13 +78,19 @@ def tabulate(settings: Settings, y: np.ndarray | None = None) -> Table:
     return Table(y, *(column[:, : y.shape[1]] for column in _each(_table, settings, filled)))
 
 
+def _law(row: Row, eta: Predictors, known: Known) -> Law:
+    loglik = hoisted(lambda y: row.loglik(y, eta, known))
+    return replace(row.law(eta, known), log_density=lambda y, _: loglik(y))
+
+
 def _averages(row: Row, eta: Predictors, known: Known, entries: Array) -> tuple[Array, ...]:
+    @hoisted
     def derivatives(y: Array) -> Array:
-        _, u, information = row.derivatives(y, eta, known)
+        _, u, information = differentiate(lambda at: row.kernel(y, at, known), eta)
         values = jnp.stack([*u, *(a * b for a in u for b in u), *(entry for line in information for entry in line)])
         return jnp.where(jnp.arange(len(values)) < entries, values, 0)
 
-    law = row.law(eta, known)
+    law = _law(row, eta, known)
     unit, value, _, error = integrate(law, derivatives, locate(law))
     return unit + jnp.log(value[0]), error[0] / value[0], value[1:] / value[0], error[1:] / value[0]
 
@@ -92,7 +101,7 @@ def average(settings: Settings, entries: int) -> Averages:
 
 
 def _distribution(row: Row, eta: Predictors, known: Known) -> tuple[Array, Array, Array]:
-    law = row.law(eta, known)
+    law = _law(row, eta, known)
     bulk = locate(law)
     cuts = from_line(law, bulk.centre + bulk.width * jnp.asarray(_CUTS, bulk.centre.dtype))
     cuts = jnp.floor(cuts) if law.discrete else cuts

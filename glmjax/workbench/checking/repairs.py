@@ -17,6 +17,7 @@ from glmjax import devices
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.expectation import ACCURACY
 from glmjax.likelihood.program import float_type, run_equation
+from glmjax.workbench.checking.replaying import read
 from glmjax.workbench.checking.settings import Settings
 
 _NODES, _MOST_TERMS, _CLOSE = 2001, 60, 3e-3
@@ -67,10 +68,10 @@ def _altered(density: Density, factors: Array, y: Array, values: tuple[Array, ..
     def evaluate(*inputs: Array) -> Array:
         held = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*density.program.consts, *inputs]))
         for place, equation in enumerate(jaxpr.eqns):
-            operands = [x.val if isinstance(x, Literal) else held[x] for x in equation.invars]
+            operands = [read(held, x) for x in equation.invars]
             operands = [x * factors[places[place, i]] if (place, i) in places else x for i, x in enumerate(operands)]
             held.update(zip(equation.outvars, run_equation(equation, operands)))
-        return jnp.asarray(jaxpr.outvars[0].val) if isinstance(jaxpr.outvars[0], Literal) else held[jaxpr.outvars[0]]
+        return jnp.asarray(read(held, jaxpr.outvars[0]))
 
     return jax.vmap(lambda ys, at: jax.vmap(lambda y: evaluate(y, *at))(ys))(y, values)
 
@@ -133,7 +134,7 @@ class Search:
         for name, (low, high, discrete) in _SUPPORTS.items():
             y, weights = _grid(low, high, discrete)
             masses[name] = self._mass(self._loglik(y), weights)
-        masses["gj.Interval(0, None, atom=0)"] = masses["'positive'"] + np.exp(self._loglik(0.0)[:, 0])
+        masses = {"gj.Interval(0, None, atom=0)": masses["'positive'"] + np.exp(self._loglik(0.0)[:, 0])} | masses
         found = next((name for name, mass in masses.items() if self._mends(mass)), None)
         if found is None:
             return ""
@@ -191,7 +192,7 @@ def term_in_parameters(settings: Settings, log_mass: np.ndarray) -> str:
     """The log of the mass as one or two simple terms, if it is."""
     from scipy.special import gammaln
 
-    terms = {}
+    terms: dict[str, np.ndarray] = {}
     for name, x in settings.values.items():
         terms |= {f"log({name})": np.log(x), name: x, f"log(1 - {name})": np.log1p(-x), f"gammaln({name})": gammaln(x)}
         terms |= {f"1 / {name}": 1 / x, f"{name}**2": x**2, f"log(1 - exp(-{name}))": np.log(-np.expm1(-x))}

@@ -1,6 +1,7 @@
 """The values of the parameters and known arguments at which a family is tried."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +34,7 @@ class Settings:
     parameters: dict[str, np.ndarray]
     known: dict[str, np.ndarray]
     guessed: tuple[str, ...]  # known arguments whose range nobody has told
+    defaulted: tuple[str, ...]  # those at a default of 0 or 1, which may be indicators
 
     def __len__(self) -> int:
         return len(self.eta[self.row.free[0]])
@@ -96,6 +98,8 @@ def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
     known |= {name: deal(pool) + base for name, pool, base in _bound_pools(family.support, known)}
     guessed = tuple(name for name, value in family.arguments.items() if value is REQUIRED and name not in known)
     known |= {name: deal(_GUESSES) for name in guessed}
+    defaults = _indicator_defaults(family, known)
+    known |= {name: np.full(_COUNT, value) for name, value in defaults.items()}
     row = Row(family._density(known), tuple(name for name in family.parameters if name not in known))
 
     eta, parameters = {}, {}
@@ -108,7 +112,19 @@ def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
         mild = pool[(_PREDICTORS[pool] > 0) & (_PREDICTORS[pool] < 1)]
         index = np.append(deal(mild if len(mild) else pool, _FIRST_MILD), deal(pool, _COUNT - _FIRST_MILD))
         eta[name], parameters[name] = _PREDICTORS[index].astype(float_type()), value[index]
-    return Settings(row, eta, parameters, {name: x.astype(float_type()) for name, x in known.items()}, guessed)
+    known = {name: x.astype(float_type()) for name, x in known.items()}
+    return Settings(row, eta, parameters, known, guessed, tuple(defaults))
+
+
+def _indicator_defaults(family: Family, known: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Defaults of 0 or 1, so that other values can be tried. One that Python branches on must stay as it is."""
+    defaults = {}
+    for name, value in family.arguments.items():
+        if name not in known and isinstance(value, int | float) and value in (0, 1):
+            with suppress(InputError):
+                family._density([*known, name])
+                defaults[name] = float(value)
+    return defaults
 
 
 def _links(row: Row, eta: Array) -> Any:

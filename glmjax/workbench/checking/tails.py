@@ -63,7 +63,9 @@ def censoring_indicators(settings: Settings) -> dict[str, float]:
             steps = np.diff(tail)
             monotone = ~(steps > _TOLERANCE).any(1) | ~(steps < -_TOLERANCE).any(1)
             graded = (((tail > 0) & (tail < 1)).sum(1) > 1) & ~(tail > 1 + _TOLERANCE).any(1)
-            if (monotone & graded).mean() > 0.6 and not unit_mass(trial)[2].any():
+            if (monotone & graded).mean() < 0.6 or unit_mass(trial)[2].any():
+                continue
+            if unit_mass(trial.with_known({name: 1 - value}))[1].any():
                 found[name] = value
                 break
     return found

@@ -5,7 +5,9 @@ in a design is short. Left so, drawing a design takes several times as long as f
 """
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +15,39 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax.likelihood.program import run_equation
+from glmjax.workbench.studies.normal_quantiles import erf_inv
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# These may call a scalar routine, and then nothing that is fused with them is vectorised.
+_LIBRARY_CALLS = ("erf_inv", "log", "log1p", "tan")
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "neg", "max", "min", "or", "shift_right_logical"),
-    *("bitcast_convert_type", "convert_element_type", "erf_inv", "log", "log1p", "exp", "tan"),
+    *("bitcast_convert_type", "convert_element_type", "exp"),
+    *_LIBRARY_CALLS,
 }
 
 
-class Flat(NamedTuple):
+@dataclass(eq=False)
+class Flat:
     """An array that is held as a vector for as long as only its elements matter."""
 
     vector: Array
     shape: tuple[int, ...]
 
+    @cached_property
+    def array(self) -> Array:
+        return (_stored(self.vector) if len(self.shape) > 1 else self.vector).reshape(self.shape)
+
+
+def _stored(vector: Array) -> Array:
+    """The same, but XLA cannot fuse across it. A plain barrier is dropped too early; a loop that never runs is not."""
+    never = lax.optimization_barrier(jnp.zeros((), bool))
+    return lax.while_loop(lambda state: state[0], lambda state: (~state[0], jnp.flip(state[1])), (never, vector))[1]
+
 
 def shaped(value: Any) -> Any:
-    if not isinstance(value, Flat):
-        return value
-    return lax.optimization_barrier(value.vector).reshape(value.shape)
+    return value.array if isinstance(value, Flat) else value
 
 
 def threefry_bits(key: Array, count: int, width: int) -> Array:
@@ -68,5 +83,8 @@ def run_flat(equation: Any, operands: list[Any]) -> list[Any]:
         others = [x for x in operands if not isinstance(x, Flat) or x.shape != shape]
         if all(not isinstance(x, Flat) and np.size(x) == 1 for x in others):
             vectors = [x.vector if isinstance(x, Flat) else jnp.reshape(x, ()) for x in operands]
+            vectors = list(map(_stored, vectors)) if name in _LIBRARY_CALLS else vectors
+            if name == "erf_inv" and vectors[0].dtype == np.float64:
+                return [Flat(erf_inv(*vectors), shape)]
             return [Flat(run_equation(equation, vectors)[0], shape)]
     return run_equation(equation, list(map(shaped, operands)))

@@ -10,8 +10,8 @@ from glmjax.fitting.profiles import Profile
 from glmjax.fitting.result import Fit
 from glmjax.fitting.uncertainty import values_by_row
 from glmjax.fitting.verdicts import require_single
-from glmjax.inference.censoring import censored_rows
 from glmjax.inference.wald import critical_value
+from glmjax.model.censoring import censored_rows
 
 _POINTS = 128
 

@@ -8,7 +8,7 @@ from glmjax.errors import InputError, import_extra
 from glmjax.fitting.result import Fit
 from glmjax.fitting.simulation import no_distribution
 from glmjax.fitting.verdicts import require_single
-from glmjax.inference.censoring import is_censored
+from glmjax.model.censoring import is_censored
 
 _LABELLED = 3
 _GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 0}

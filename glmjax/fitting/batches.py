@@ -21,7 +21,7 @@ Batched = tuple[bool, ...]
 def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
     """The arguments with `take` applied to the batched leaves."""
     leaves, structure = jax.tree.flatten(arguments)
-    return structure.unflatten([take(leaf) if each else leaf for leaf, each in zip(leaves, batched)])
+    return jax.tree.unflatten(structure, [take(leaf) if each else leaf for leaf, each in zip(leaves, batched)])
 
 
 def map_in_groups(
@@ -33,7 +33,9 @@ def map_in_groups(
 
     def one(own: list[Array]) -> Any:
         supply = iter(own)
-        return function(*structure.unflatten([next(supply) if each else leaf for leaf, each in zip(leaves, batched)]))
+        return function(
+            *jax.tree.unflatten(structure, [next(supply) if each else leaf for leaf, each in zip(leaves, batched)])
+        )
 
     if group is None:
         return jax.vmap(one)(mapped)
@@ -74,7 +76,7 @@ def _chunk(
     def on_each_device(own: list[Array], count: Array) -> Any:
         length = len(own[batched.index(True)])
         own_count = jnp.clip(count - lax.axis_index(mesh.axis_names) * length, 0, length)
-        return on_one_device(structure.unflatten(own), own_count)
+        return on_one_device(jax.tree.unflatten(structure, own), own_count)
 
     # Each device runs its own loops, so none waits for another's slowest data set.
     specs = [_spec(mesh, each) for each in batched], PartitionSpec()
@@ -159,7 +161,7 @@ def map_in_chunks(
         (np.asarray(leaf) if devices.on_cpu() else leaf) if each else shared_on(mesh, leaf)
         for leaf, each in zip(leaves, batched)
     ]
-    arguments, gathered = structure.unflatten(leaves), []
+    arguments, gathered = jax.tree.unflatten(structure, leaves), []
 
     def compute(first: int) -> int:
         count = min(chunk, total - first)

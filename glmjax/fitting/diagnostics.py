@@ -13,10 +13,10 @@ from glmjax.errors import AccuracyWarning, unknown_choice, warn
 from glmjax.fitting.record import as_array, numpy_for
 from glmjax.fitting.simulation import fitted_distributions
 from glmjax.inference import residuals as plain
-from glmjax.inference.censoring import censoring_indicator
 from glmjax.likelihood import derived, distribution
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import is_traced
+from glmjax.model.censoring import censoring_indicator
 from glmjax.solvers.linalg import epsilon
 
 if TYPE_CHECKING:

@@ -151,7 +151,7 @@ def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tang
     objective, coef = working_state(primals[0], estimate)
     assert objective.basis is not None
     zeros = jnp.zeros_like(coef)
-    score_change = jax.jvp(lambda *data: through(*data, zeros)[0], primals, tangents)[1]
+    score_change = jax.jvp(lambda problem, controls: through(problem, controls, zeros)[0], primals, tangents)[1]
     change = jnp.linalg.inv(objective.evaluate(coef).information) @ score_change
     _, (_, cov_change, dispersion_change) = jax.jvp(through, (*primals, zeros), (*tangents, change))
     # The theorem holds only at a smooth interior maximum, and not while the penalty follows the dispersion.

@@ -9,10 +9,10 @@ import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.fitting.record import numpy_for
-from glmjax.inference.censoring import censoring_indicator
 from glmjax.likelihood.family import REQUIRED
 from glmjax.likelihood.program import float_type
 from glmjax.model.arrays import as_numbers, column_names, is_traced
+from glmjax.model.censoring import censoring_indicator
 from glmjax.model.problem import Problem
 from glmjax.solvers.linalg import epsilon
 

@@ -12,6 +12,7 @@ import numpy as np
 from glmjax.errors import InputError, unknown_choice
 from glmjax.likelihood.program import float_type
 from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.model.censoring import is_censored
 from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem
 from glmjax.solvers.methods import Method, as_method
@@ -75,7 +76,7 @@ def _start(problem: Problem, start: Any) -> Any:
 
 
 def require_expected_information(problem: Problem, what: str) -> None:
-    if problem.traits.censored:
+    if is_censored(problem.row):
         raise InputError(
             f"{what} needs the expected information, which {problem.row.density.name} does not define: under "
             "censoring it depends on how the censoring arose, and the log-likelihood does not say. "
@@ -110,7 +111,7 @@ def read_options(
             require_expected_information(problem, "Jeffreys' penalty")
     if tol is None:
         tol = np.finfo(float_type()).eps ** (0.52 if method.exact else 0.45)
-    elif not (isinstance(tol, jax.core.Tracer) or (isinstance(tol, Real | jax.Array) and 0 <= tol < np.inf)):
+    elif not (isinstance(tol, jax.core.Tracer) or (isinstance(tol, Real | jax.Array) and 0 <= float(tol) < np.inf)):
         raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
         max_iter = method.max_iter

@@ -12,8 +12,8 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.record import as_array, numpy_for
-from glmjax.inference.censoring import has_distribution
 from glmjax.inference.rows import fitted_arguments
+from glmjax.model.censoring import has_distribution
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit

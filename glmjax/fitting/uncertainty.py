@@ -11,10 +11,10 @@ from jax import Array
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.record import as_array, numpy_for
 from glmjax.inference import covariance as covariances
-from glmjax.inference.censoring import is_censored
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
 from glmjax.inference.wald import critical_value
 from glmjax.model.arrays import is_traced
+from glmjax.model.censoring import is_censored
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit

@@ -9,7 +9,7 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.inference import goodness
-from glmjax.inference.censoring import is_censored
+from glmjax.model.censoring import is_censored
 from glmjax.solvers.status import Status
 
 if TYPE_CHECKING:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from glmjax.inference.censoring import is_censored
 from glmjax.inference.covariance import Choice, working_covariance
 from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
 from glmjax.inference.estimate import Estimate
@@ -16,6 +15,7 @@ from glmjax.inference.state import scaled_state, working_state
 from glmjax.likelihood.density import Predictors
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.model.blocks import Block
+from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.linalg import epsilon, robust_inverse

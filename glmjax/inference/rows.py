@@ -5,12 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from glmjax.inference.censoring import censored_rows, has_distribution, is_censored, uncensored
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known, Predictors, Row
 from glmjax.likelihood.row_expectations import expected_information, mean_and_variance
 from glmjax.model.blocks import Block, Rows
+from glmjax.model.censoring import censored_rows, has_distribution, is_censored, uncensored
 from glmjax.model.problem import Problem
 
 

@@ -141,7 +141,7 @@ class Family:
         density = Density(
             self.name, program, self.links, links, given, defaults, self.support, self.dispersion, self._censored
         )
-        if any(e.params.get("name") == derived.log_tails.__name__ for e in equations(program.jaxpr)):
+        if any(e.params.get("name") == "log_tails" for e in equations(program.jaxpr)):
             return replace(density, sketch=replace(density, program=copy_context().run(traced, True)))
         return density
 

@@ -50,6 +50,10 @@ def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str
     return program
 
 
+def literal_value(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
+
+
 def run_equation(equation: Any, arguments: list[Any]) -> list[Any]:
     """Apply one primitive as it stands."""
     result = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))

@@ -20,7 +20,7 @@ from jax.extend.core import Literal
 
 from glmjax.likelihood import special
 from glmjax.likelihood.idioms import find_calls
-from glmjax.likelihood.program import Program, run_equation
+from glmjax.likelihood.program import Program, literal_value, run_equation
 
 Lazy = Callable[[], "Value"]
 
@@ -286,7 +286,7 @@ def _evaluate(program: Program, inputs: Sequence[Value], flipped: bool) -> list[
     values = dict(zip(jaxpr.constvars, map(Value, program.consts))) | dict(zip(jaxpr.invars, inputs))
 
     def read(atom: Any) -> Value:
-        return Value(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, Literal) else values[atom]
+        return Value(literal_value(atom)) if isinstance(atom, Literal) else values[atom]
 
     calls, position = find_calls(jaxpr.eqns), 0
     while position < len(jaxpr.eqns):

@@ -48,7 +48,7 @@ def snapshot(thing: Any, depth: int = _DEPTH, names: tuple[str, ...] = ()) -> Ha
     `names` are the attributes that the function reading `thing` mentions.
     """
     if isinstance(thing, _PLAIN):
-        return type(thing), thing if thing == thing else "nan"
+        return type(thing).__name__, thing if thing == thing else "nan"
     if isinstance(thing, np.ndarray):
         return thing.shape, thing.dtype.str, hash(thing.tobytes())
     if depth == 0:

@@ -205,7 +205,7 @@ def _dispersion_scales(probe: _Probe, score: np.ndarray, usable: np.ndarray) -> 
 def _range(probe: _Probe, index: int, regular: np.ndarray) -> tuple[float, float]:
     """The nearest edges beyond which the function is NaN, if they are the same at every setting."""
 
-    def defined(value: np.ndarray) -> np.ndarray:
+    def defined(value: np.ndarray) -> Any:
         loglik = probe(eta=probe.with_predictor(index, value))[0]
         # The far probes of a continuous response are left out: they can overflow into NaN.
         return (loglik[:, 0 if probe.row.density.support.discrete else 2 : -2] < np.inf).all(1, keepdims=True)

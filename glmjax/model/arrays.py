@@ -30,7 +30,7 @@ def as_numbers(values: Any, what: str) -> Any:
     if hasattr(values, "toarray"):
         raise InputError(f"{what} is a sparse matrix, which glmjax does not take. Pass {what}.toarray().")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -64,13 +64,13 @@ class Block:
         """X'u, from each parameter's u by row."""
         return jnp.concatenate([self._project(x, u) for x, u in zip(self.columns, values)])
 
-    def matrix(self, weights: Sequence[Sequence[Array]]) -> Array:
+    def matrix(self, weights: Sequence[Sequence[Array]] | Array) -> Array:
         """X'WX, from the k × k entries of W by row."""
         k = len(self.columns)
         lower = {(i, j): self._cross(i, j, weights[i][j]) for i in range(k) for j in range(i + 1)}
         return jnp.block([[lower[i, j] if j <= i else lower[j, i].T for j in range(k)] for i in range(k)])
 
-    def scaled_designs(self, values: Sequence[Array]) -> Array:
+    def scaled_designs(self, values: Sequence[Array | float]) -> Array:
         """The designs side by side, of shape (rows, p), each row times its parameter's value."""
         parts = [(u * jnp.ones_like(self.y))[None] if x is None else x * u for x, u in zip(self.columns, values)]
         return jnp.concatenate(parts).T

@@ -136,6 +136,11 @@ def build_problem(
         profiled,
         masked=weights is not None,
     )
+    if profiled and problem.traits.kinked:
+        raise InputError(
+            f"{family.name} has a kink, so its standard errors do not scale as those of a dispersion model. Leave out "
+            f"dispersion={family.dispersion!r}: it is then estimated like any other parameter."
+        )
     if profiled and not problem.traits.dispersion_scales:
         raise InputError(
             f"{family.dispersion!r} is marked as the dispersion of {family.name}, but the score is not proportional "

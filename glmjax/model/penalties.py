@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from glmjax.errors import unknown_choice
-from glmjax.likelihood.program import digest, equations, float_type, run_equation, trace
+from glmjax.likelihood.program import digest, equations, float_type, literal_value, run_equation, trace
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def as_penalty(penalty: str | Callable[[Array], Array] | None, size: int, scale:
     program = trace(penalty, [(size,)], "The penalty")
     jaxpr = program.jaxpr
     atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
-    literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if isinstance(atom, Literal)]
+    literals = [literal_value(atom) for atom in atoms if isinstance(atom, Literal)]
     places = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars, *_results(jaxpr)])}
     key = (
         tuple(None if isinstance(atom, Literal) else places[atom] for atom in atoms),

@@ -42,7 +42,8 @@ class Existence:
         if self.exists:
             return "The maximum likelihood estimate exists: no direction improves some rows and harms none."
         runaways = ", ".join(f"{name} → {'+' if s > 0 else '-'}inf" for name, s in zip(self.names, self.infinite) if s)
-        return f"The maximum likelihood estimate does not exist: {runaways}, fitting {self.separated.sum()} rows ever better."
+        rows = self.separated.sum()
+        return f"The maximum likelihood estimate does not exist: {runaways}, fitting {rows} rows ever better."
 
 
 def _constraints(problem: Problem) -> tuple[Array, ...]:

@@ -60,10 +60,8 @@ def tendencies(objective: Objective, coef: Array) -> Tendencies:
         below, above = steep & (rung[0] < 0), steep & (rung[0] > 0)
         return (rises | (score > 0), falls | (score < 0), steep_below | below, steep_above | above), None
 
-    never = jnp.zeros(block.y.shape, bool)
-    (rises, falls, steep_below, steep_above), _ = lax.scan(
-        look, (never,) * 4, (jnp.asarray(levels), jnp.asarray(shares))
-    )
+    never: tuple[Array, ...] = (jnp.zeros(block.y.shape, bool),) * 4
+    (rises, falls, steep_below, steep_above), _ = lax.scan(look, never, (jnp.asarray(levels), jnp.asarray(shares)))
     up, down = rises & ~falls & np.isinf(high), falls & ~rises & np.isinf(low)
     informative = block.present & (rises | falls)
     coercive = (up | steep_above | np.isfinite(high)) & (down | steep_below | np.isfinite(low))
@@ -138,10 +136,11 @@ def find_recession(objective: Objective, tending: Tendencies, coef: Array) -> Re
         return point + length * step, step, separated, ~bounded & settled.all(), bounded, count + 1
 
     no, zeros = jnp.array(False), jnp.zeros(size)
+    first: tuple[Array, ...] = (zeros, zeros, jnp.zeros(len(rows), bool), no, no, jnp.zeros((), int))
     _, step, separated, found, _, _ = lax.while_loop(
         lambda carried: ~carried[3] & ~carried[4] & (carried[5] < 200),
         advance,
-        (zeros, zeros, jnp.zeros(len(rows), bool), no, no, jnp.zeros((), int)),
+        first,
     )
     block, main = objective.rows.whole(), objective.problem.main
     part = objective.problem.slices[main]

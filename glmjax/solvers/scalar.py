@@ -35,5 +35,14 @@ def maximise_scalar(function: Callable[[Array], Array], start: Array, wanted: Ar
 
     start = lax.stop_gradient(start)
     nan, far = jnp.full_like(start, jnp.nan), jnp.full_like(start, jnp.inf)
-    first = (start, start, nan, -far, far, 0.5 + jnp.abs(start) / 4, ~jnp.asarray(wanted), jnp.zeros((), int))
+    first: tuple[Array, ...] = (
+        start,
+        start,
+        nan,
+        -far,
+        far,
+        0.5 + jnp.abs(start) / 4,
+        ~jnp.asarray(wanted),
+        jnp.zeros((), int),
+    )
     return lax.stop_gradient(lax.while_loop(lambda carried: ~carried[6] & (carried[7] < 150), advance, first)[1])

@@ -70,7 +70,7 @@ class RowGuess:
         # Responses are drawn toward their mean, since the link may be infinite at them, as log is at 0.
         typical = self.typical_response(block)
         if self.problem.row.density.support.discrete:
-            pull = 0.5 / jnp.maximum(1, jnp.abs(typical))
+            pull: Array | float = 0.5 / jnp.maximum(1, jnp.abs(typical))
         else:
             pull = 0.05 if self.problem.is_classical else 0.0
         return self.from_response(block, block.y + (typical - block.y) * pull, self.typical(block))
@@ -188,7 +188,7 @@ def _searched_start(
     else:
         order = others * (1 if k == 2 else 2) or [main]
     tables = {j: candidates_for(j) for j in set(order)}
-    coef, _ = lax.scan(improve, first, (np.array([owner == j for j in order]), jnp.stack([tables[j] for j in order])))
+    coef, _ = lax.scan(improve, first, (jnp.array([owner == j for j in order]), jnp.stack([tables[j] for j in order])))
 
     _, u, _ = sample.map(row.derivatives, sample.predictors(coef))
     weights = jnp.stack([_geometric_mean(sample, x**2) for x in u])

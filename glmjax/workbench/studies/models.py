@@ -11,11 +11,11 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.single import fit
-from glmjax.inference.censoring import is_censored
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.rows import fitted_arguments
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import as_numbers
+from glmjax.model.censoring import is_censored
 from glmjax.model.checks import check_designs, check_weights
 from glmjax.model.inputs import build_problem, in_floats
 from glmjax.model.problem import Problem

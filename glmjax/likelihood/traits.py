@@ -13,7 +13,7 @@ from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.likelihood.centres import CENTRES, Centre
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.links import approximate_forward
+from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.program import equations, float_type
 from glmjax.likelihood.rewriting import SWITCHES
 
@@ -133,7 +133,7 @@ def traits(row: Row) -> Traits:
         censored = row.density.censored or (affine and not definite and bool(row.density.given))
         exponential = definite and not censored
         best = np.argmax(np.where(regular, share - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
-        centres = [_centre(probe, j, regular) for j in range(len(row.free))]
+        centres = [_centre_without_link(row, j) or _centre(probe, j, regular) for j in range(len(row.free))]
         return Traits(
             exponential=exponential,
             canonical=exponential and all(_fits(np.empty((len(y), 0)), h) is not None for y, _, h in tables),
@@ -231,6 +231,14 @@ def _edge(defined: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, regul
         return side * np.inf
     edge = float(np.median(edges))
     return float(round(edge)) if abs(edge - round(edge)) < _tolerance() else edge
+
+
+def _centre_without_link(row: Row, index: int) -> tuple[Centre | None, bool] | None:
+    """A user's link has no exact inverse and may not reach the peak, so look on the parameter's own scale."""
+    if not row.linked or isinstance(row.density.links[row.free[index]], NamedLink):
+        return None
+    plain = traits(replace(row, linked=False))
+    return (plain.centres[index], True) if plain.exact_centres[index] else None
 
 
 def _centre(probe: _Probe, index: int, regular: np.ndarray) -> tuple[Centre | None, bool]:

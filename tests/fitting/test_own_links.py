@@ -1,0 +1,26 @@
+"""A link of one's own gives what a named one would."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import glmjax as gj
+
+x = np.linspace(-2, 2, 100)
+X = np.column_stack([np.ones(100), x])
+
+
+def test_the_saturated_model_is_not_held_to_the_range_of_the_link():
+    guessing = gj.families.binomial(gj.Link(lambda eta: 0.5 + 0.5 * jax.nn.sigmoid(eta)))
+    y = np.random.default_rng(0).random(100) < 0.5 + 0.5 / (1 + np.exp(-2 * x))
+    fit = gj.fit(guessing, X, y)
+    prob = 0.5 + 0.5 / (1 + np.exp(-X @ fit.coef))
+    np.testing.assert_allclose(fit.deviance, -2 * stats.bernoulli.logpmf(y, prob).sum(), rtol=1e-10)
+
+
+def test_a_response_that_the_link_cannot_reach_adds_its_whole_squared_residual():
+    y = np.exp(x) + np.random.default_rng(0).normal(size=100)
+    fit = gj.fit(gj.families.gaussian(gj.Link(jnp.exp)), X, y)
+    assert (y < 0).any()
+    np.testing.assert_allclose(fit.residuals("deviance"), y - np.exp(X @ fit.coef), atol=1e-10)

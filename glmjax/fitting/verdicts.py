@@ -47,9 +47,11 @@ def verdict(fit: Fit) -> str | None:
             "the edge, such as logit or log, avoids this."
         )
     if status == Status.MAX_ITER:
+        method = fit._about.settings.method
+        other = "give start=" if method.is_newton else "try method='newton'"
         return (
-            f"MAX_ITER: {fit._about.settings.method.rule.name} had not converged after {fit.iterations} iterations. "
-            "Raise max_iter, try method='newton', or look at the path with trace=True."
+            f"MAX_ITER: {method.rule.name} had not converged after {fit.iterations} iterations. "
+            f"Raise max_iter, {other}, or look at the path with trace=True."
         )
     if status == Status.STALLED:
         return (

@@ -13,8 +13,8 @@ from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.likelihood.centres import CENTRES, Centre
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.links import NamedLink, approximate_forward
-from glmjax.likelihood.program import equations, float_type
+from glmjax.likelihood.links import NamedLink, approximate_forward, as_link
+from glmjax.likelihood.program import equations, float_type, trace
 from glmjax.likelihood.rewriting import SWITCHES
 
 _SETTINGS, _POINTS = 96, 14
@@ -235,9 +235,13 @@ def _edge(defined: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, regul
 
 def _centre_without_link(row: Row, index: int) -> tuple[Centre | None, bool] | None:
     """A user's link has no exact inverse and may not reach the peak, so look on the parameter's own scale."""
-    if not row.linked or isinstance(row.density.links[row.free[index]], NamedLink):
+    density, name, identity = row.density, row.free[index], as_link("identity")
+    if not row.linked or isinstance(density.links[name], NamedLink):
         return None
-    plain = traits(replace(row, linked=False))
+    # The other parameters keep their links, which hold them in range.
+    programs = {**density.link_programs, name: trace(identity.inverse, [()], "The identity")}
+    density = replace(density, links={**density.links, name: identity}, link_programs=programs)
+    plain = traits(replace(row, density=density))
     return (plain.centres[index], True) if plain.exact_centres[index] else None
 
 

@@ -24,3 +24,16 @@ def test_a_response_that_the_link_cannot_reach_adds_its_whole_squared_residual()
     fit = gj.fit(gj.families.gaussian(gj.Link(jnp.exp)), X, y)
     assert (y < 0).any()
     np.testing.assert_allclose(fit.residuals("deviance"), y - np.exp(X @ fit.coef), atol=1e-10)
+
+
+def test_the_saturated_model_is_found_beside_another_parameter():
+    half_angle = gj.Link(lambda eta: 2 * jnp.arctan(eta))
+
+    @gj.family(support=gj.Interval(-np.pi, np.pi), links={"direction": half_angle, "kappa": "log"})
+    def von_mises(y, direction, kappa):
+        return kappa * (jnp.cos(y - direction) - 1) - jnp.log(2 * jnp.pi * jax.scipy.special.i0e(kappa))
+
+    y = np.random.default_rng(0).vonmises(2 * np.arctan(1 + 2 * x), 4)
+    fit = gj.fit(von_mises, X, y, start=[1, 2, 1])
+    losses = np.exp(fit.coef[2]) * (1 - np.cos(y - 2 * np.arctan(X @ fit.coef[:2])))
+    np.testing.assert_allclose(fit.deviance, 2 * losses.sum(), rtol=1e-10)

@@ -191,9 +191,16 @@ def _softplus(x: Array) -> Array:
     return -special.logistic_log_tails(x)[1]
 
 
+def _log_softplus(x: Array) -> Array:
+    """Far below 0 softplus is exp, and the derivatives of its log would overflow."""
+    far = x < -40
+    return jnp.where(far, x, jnp.log(_softplus(jnp.where(far, 0, x))))
+
+
 def _log_add_exp(a: Value, b: Value) -> Value:
     if a.equals(0) or b.equals(0):
-        return _apply(_softplus, b if a.equals(0) else a)
+        x = b if a.equals(0) else a
+        return _derived(_softplus(x.raw), x, log=lambda: _apply(_log_softplus, x))
     return _apply(special.log_add_exp, a, b)
 
 

@@ -37,3 +37,11 @@ def test_the_saturated_model_is_found_beside_another_parameter():
     fit = gj.fit(von_mises, X, y, start=[1, 2, 1])
     losses = np.exp(fit.coef[2]) * (1 - np.cos(y - 2 * np.arctan(X @ fit.coef[:2])))
     np.testing.assert_allclose(fit.deviance, 2 * losses.sum(), rtol=1e-10)
+
+
+def test_rows_far_below_the_bend_of_softplus_leave_the_standard_errors_standing():
+    y = np.random.default_rng(0).poisson(np.logaddexp(0, 1000 + 900 * x))
+    fit = gj.fit(gj.families.poisson(gj.Link(jax.nn.softplus)), X, y)
+    eta = np.maximum(X @ fit.coef, -100)
+    weights = stats.logistic.cdf(eta) ** 2 / np.logaddexp(0, eta)
+    np.testing.assert_allclose(fit.cov, np.linalg.inv(X.T * weights @ X), rtol=1e-8)

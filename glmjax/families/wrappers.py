@@ -81,7 +81,7 @@ def censored(family: Family) -> Family:
         return jnp.where(event == 1, observed, jnp.where(event == 0, survived, jnp.nan))
 
     result = _wrap(censored, (family,), log_density, family.support, {}, {"event": REQUIRED})
-    result._censored, result._uncensored = True, family
+    result._censored, result._uncensored, result._parts = True, family, (family, None)
     return result
 
 
@@ -119,21 +119,31 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
         start, stop = ({**family.arguments, **known}[b] if isinstance(b, str) else b for b in (first, last))
         return start, stop, {name: value for name, value in known.items() if name not in added}
 
-    def log_density(y: Array, /, **known: Array) -> Array:
+    def within(y: Array, /, **known: Array) -> Array:
         start, stop, values = split(known)
         inside = (True if start is None else y >= start) & (True if stop is None else y <= stop)
+        return jnp.where(inside, _masked(family, y, values), -jnp.inf)
+
+    def log_kept(y: Array, /, **known: Array) -> Array:
+        start, stop, values = split(known)
         if only_lowest:
-            kept = log_one_minus_exp(family.function(jnp.full_like(y, start - 1), **values))
-        else:
-            kept = _log_probability(family, _just_below(family, start), stop, values)
-        return jnp.where(inside, _masked(family, y, values) - kept, -jnp.inf)
+            return log_one_minus_exp(family.function(jnp.full_like(y, start - 1), **values))
+        return _log_probability(family, _just_below(family, start), stop, values)
+
+    def log_density(y: Array, /, **known: Array) -> Array:
+        return within(y, **known) - log_kept(y, **known)
 
     def log_survival(y: Array, /, **known: Array) -> Array:
         start, stop, values = split(known)
         kept = _log_probability(family, _just_below(family, start), stop, values)
         return _log_probability(family, y, stop, values) - kept
 
-    return _wrap(truncated, (family, low, high), log_density, support, {}, added, log_survival)
+    result, body, constant = (
+        _wrap(truncated, (family, low, high), function, support, {}, added, log_survival)
+        for function in (log_density, within, log_kept)
+    )
+    result._parts = body, constant
+    return result
 
 
 def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:

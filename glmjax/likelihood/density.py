@@ -1,7 +1,7 @@
 """A family's function as it was when traced, and the log-likelihood of one row that follows from it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,6 +37,8 @@ class Density:
     dispersion: str | None
     censored: bool
     sketch: "Density | None" = None  # the same without its integrals, which are too slow to probe
+    # For a wrapper: the response's own log-density, and a term free of y that is to be subtracted from it.
+    parts: "tuple[Density, Density | None] | None" = None
 
     def bounds(self, known: Known) -> tuple[Any, Any]:
         return self.support.bounds({**self.defaults, **known})
@@ -70,6 +72,17 @@ def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> De
             curvature[i, j] = curvature[j, i] = -second
         score.append(first)
     return Derivatives(value, tuple(score), tuple(tuple(curvature[i, j] for j in range(k)) for i in range(k)))
+
+
+def _differentiate_at_once(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
+    """The same from one copy of the function, which matters where it holds an integral."""
+
+    def with_gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda x: (function(tuple(x)),) * 2, has_aux=True)(point)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(with_gradient, has_aux=True)(jnp.stack(at))
+    return Derivatives(value, tuple(gradient), tuple(tuple(line) for line in -hessian))
 
 
 @dataclass(frozen=True)
@@ -132,12 +145,20 @@ class Row:
     @partial(jax.jit, static_argnums=0)
     def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
         """The kernel, the score and the observed information."""
-        return differentiate(lambda point: self.kernel(y, point, known), eta)
+        how = differentiate if self.density.sketch is None else _differentiate_at_once
+        return how(lambda point: self.kernel(y, point, known), eta)
+
+    @property
+    def sketch(self) -> "Row":
+        """The row without its integrals, if it has any: near enough to start from."""
+        return replace(self, density=self.density.sketch or self.density)
 
     def law(self, eta: Predictors, known: Known) -> Law:
         """The distribution of the response, before any censoring."""
-        if self.density.censored:
-            known = {**known, "event": 1.0}
+        if self.density.parts is not None:
+            body, constant = self.density.parts
+            law = replace(self, density=body).law(eta, known)
+            return law if constant is None else _less_constant(law, replace(self, density=constant), eta, known)
         support = self.density.support
         return Law(
             lambda y, theta: self.loglik(y, tuple(theta), known),
@@ -146,3 +167,14 @@ class Row:
             support.discrete,
             getattr(support, "atom", None),
         )
+
+
+def _less_constant(law: Law, constant: Row, eta: Predictors, known: Known) -> Law:
+    """The constant may be an integral, so it is computed once. Its Taylor series gives the exact derivatives at eta."""
+    value, gradient, information = _differentiate_at_once(lambda at: constant.loglik(jnp.zeros(()), at, known), eta)
+
+    def log_density(y: Array, theta: Array) -> Array:
+        shift = theta - law.theta
+        return law.log_density(y, theta) - value - (jnp.array(gradient) - jnp.array(information) @ shift / 2) @ shift
+
+    return replace(law, log_density=log_density)

@@ -64,6 +64,7 @@ class Family:
         self._sample, self._cdf, self._log_survival = sample, cdf, log_survival
         self._censored = False
         self._uncensored: Family | None = None
+        self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
         # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
         self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
         if dispersion is not None and dispersion not in self.links:
@@ -141,6 +142,10 @@ class Family:
         density = Density(
             self.name, program, self.links, links, given, defaults, self.support, self.dispersion, self._censored
         )
+        if self._parts is not None:
+            body, constant = (f and f._density(name for name in given if name in f.arguments) for f in self._parts)
+            assert body is not None
+            density = replace(density, parts=(body, constant))
         if any(e.params.get("name") == "log_tails" for e in equations(program.jaxpr)):
             return replace(density, sketch=replace(density, program=copy_context().run(traced, True)))
         return density

@@ -37,16 +37,19 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _by_partials(function: Callable[..., Any]) -> Callable[..., Any]:
-    def with_slope(index: int, *at: Array) -> Any:
-        return jax.jvp(lambda x: function(*at[:index], x, *at[index + 1 :]), (at[index],), (jnp.ones_like(at[index]),))
+    def with_slopes(moving: tuple[int, ...], *at: Array) -> Any:
+        # All partial derivatives from one copy of the function, since each copy is compiled.
+        def along(point: Array) -> Any:
+            changed = dict(zip(moving, point))
+            return (function(*(changed.get(index, x) for index, x in enumerate(at))),) * 2
+
+        return jax.jacfwd(along, has_aux=True)(jnp.stack([at[index] for index in moving]))
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
-        terms = []
-        for index, tangent in enumerate(tangents):
-            if not isinstance(tangent, SymbolicZero):
-                value, slope = _by_partials(partial(with_slope, index))(*primals)
-                terms.append(jax.tree.map(partial(jnp.multiply, tangent), slope))
-        return value, jax.tree.map(lambda *parts: sum(parts), *terms)
+        moving = tuple(index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+        slopes, value = _by_partials(partial(with_slopes, moving))(*primals)
+        change = jnp.stack([tangents[index] for index in moving])
+        return value, jax.tree.map(lambda slope: (slope * change).sum(-1), slopes)
 
     wrapped = jax.custom_jvp(lambda *at: function(*at))
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -104,7 +104,7 @@ def traits(row: Row) -> Traits:
     """Probe the row once."""
     if row.density.sketch is not None:
         # The integrals only normalise or censor. That moves the peak, and keeps the rest.
-        return replace(traits(replace(row, density=row.density.sketch)), exact_centres=(False,) * len(row.free))
+        return replace(traits(row.sketch), exact_centres=(False,) * len(row.free))
     with jax.core.eval_context(), np.errstate(all="ignore"):
         probe = _Probe(row)
         try:

@@ -132,7 +132,7 @@ def _searched_start(
     objective: Objective, guess: RowGuess, invert: Invert, thorough: bool, rival: Array | None
 ) -> Start:
     """Least squares for the main parameter, then the likeliest of some constants for one parameter after another."""
-    problem, rows, row = objective.problem, objective.rows, objective.row
+    problem, rows, row = objective.problem, objective.rows, objective.row.sketch
     k, main = len(row.free), problem.main
     owner = np.repeat(np.arange(k), [width or 1 for width in problem.widths])
 

@@ -17,11 +17,18 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def block_rows(columns: int) -> int:
+def block_rows(rows: int, columns: int) -> int:
     """How many rows one step of a pass over the data takes."""
     if not on_cpu():
-        return 2**20
-    return max(1024, min(4096, 1 << (_CACHED_NUMBERS * 2 // columns).bit_length() - 1))
+        return min(rows, 2**20)
+    if rows <= 4096:
+        return rows
+    return max(256, min(2048, 1 << (_CACHED_NUMBERS // 2 // columns).bit_length() >> 1))
+
+
+def for_product(left: jax.Array) -> jax.Array:
+    """The left factor of X'WX. XLA would fold its transpose into the product, which then runs at half the speed."""
+    return jax.lax.optimization_barrier(left) if on_cpu() and len(left) > 12 else left
 
 
 def keeps_products(rows: int, columns: int) -> bool:

@@ -13,6 +13,8 @@ from glmjax import devices
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known, Predictors
 from glmjax.model.problem import Problem
 
+_NARROW = 8
+
 T = TypeVar("T")
 RowFunction = Callable[[Array, Predictors, Known], T]
 
@@ -78,7 +80,9 @@ class Block:
     def _project(self, x: Array | None, values: Array) -> Array:
         if x is None:
             return self.total(values)[None]
-        return x @ jnp.broadcast_to(self.weighted(values), self.y.shape)
+        values = jnp.broadcast_to(self.weighted(values), self.y.shape)
+        # A wide design is read as it lies in memory: transposing it would cost as much as the product.
+        return values @ x.T if len(x) > _NARROW else x @ values
 
     def _cross(self, i: int, j: int, weight: Array) -> Array:
         left, right, products = self.columns[i], self.columns[j], self._products[i]
@@ -89,15 +93,15 @@ class Block:
         if i == j and products is not None:
             place = np.zeros((len(left), len(left)), int)
             place[np.tril_indices(len(left))] = np.arange(len(products))
-            return self._project(products, weight)[np.maximum(place, place.T)]
-        return (left * self.weighted(weight)) @ right.T
+            return (products @ jnp.broadcast_to(self.weighted(weight), self.y.shape))[np.maximum(place, place.T)]
+        return devices.for_product(left * self.weighted(weight)) @ right.T
 
 
 def _combination(columns: Array | None, coef: Array) -> Array:
     if columns is None:
         return coef[0]
-    if len(columns) > 8:
-        return coef @ columns
+    if len(columns) > _NARROW:
+        return columns.T @ coef
     # Written out, it fuses with what follows.
     return sum((coef[j] * columns[j] for j in range(1, len(columns))), coef[0] * columns[0])
 
@@ -107,7 +111,7 @@ class Rows:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._length = devices.block_rows(problem.size)
+        self._length = devices.block_rows(problem.rows, problem.size)
         self._stand_in = None
         if problem.masked:
             first = jnp.argmax(problem.present)
@@ -153,14 +157,14 @@ class Rows:
         count = -(-self.problem.rows // self._length)
         return lax.fori_loop(0, count, lambda index, carried: function(carried, self._block(index)), initial)
 
-    def sum(self, function: Callable[[Block], T]) -> T:
-        """Add up a pytree over the blocks."""
+    def sum(self, function: Callable[[Block], T], stride: int = 1) -> T:
+        """Add up a pytree over the blocks, or over every stride-th."""
         if self._only is not None:
             return function(self._only)
         once = jax.jit(lambda index: function(self._block(index)))
         first = jnp.zeros((), int)
         zeros = jax.tree.map(jnp.zeros_like, once.eval_shape(first))
-        indices = jnp.arange(-(-self.problem.rows // self._length))
+        indices = jnp.arange(0, -(-self.problem.rows // self._length), stride)
         return lax.scan(lambda total, index: (jax.tree.map(jnp.add, total, once(index)), None), zeros, indices)[0]
 
     def total(self, function: RowFunction[Array], coef: Array) -> Array:
@@ -170,7 +174,7 @@ class Rows:
 
 def by_row(problem: Problem, function: Callable[[Block], Any]) -> Any:
     """Results for every row, absent ones too, computed a block at a time. Rows are on their first axis."""
-    length = min(problem.rows, devices.block_rows(problem.size))
+    length = devices.block_rows(problem.rows, problem.size)
     if problem.rows == length:
         return function(Block(problem))
     count = -(-problem.rows // length)

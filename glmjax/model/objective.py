@@ -117,13 +117,13 @@ class Objective:
 
         return self.rows.sum(of_block)
 
-    def observed_information(self, coef: Array) -> Array:
-        """The negative Hessian, with no penalty."""
+    def observed_information(self, coef: Array, stride: int = 1) -> Array:
+        """The negative Hessian, with no penalty. With a stride, only that of some blocks of rows."""
 
         def of_block(block: Block) -> Array:
             return block.matrix(block.map(self.row.derivatives, block.predictors(coef)).information)
 
-        return self.pinned(self.rows.sum(of_block))
+        return self.pinned(self.rows.sum(of_block, stride))
 
     def working_weights(self, block: Block, eta: Predictors, strict: bool = True) -> Matrix:
         """Each row's expected information about its linear predictors."""

@@ -15,6 +15,7 @@ from glmjax.solvers.basis import find_basis, in_basis
 from glmjax.solvers.linalg import epsilon, inflation, quick_inverse, robust_inverse
 from glmjax.solvers.loop import Mode, State, climb
 from glmjax.solvers.methods import Method, as_method
+from glmjax.solvers.pilot import has_pilot, pilot_start
 from glmjax.solvers.recession import Recession, find_recession, tendencies
 from glmjax.solvers.softening import follow_stages, limit_of_stages, touches_edge
 from glmjax.solvers.start import RowGuess, Start, start_values
@@ -26,7 +27,6 @@ from glmjax.solvers.trace import Trace
 UNDECIDED = -1
 
 _QUICK_NEWTON_STEPS = 30
-_PILOT_STRIDE = 17  # a prime, so as not to fall in step with a pattern in the rows
 
 
 class Maximum(NamedTuple):
@@ -42,25 +42,15 @@ class Maximum(NamedTuple):
     trace: Trace | None
 
 
-def _quick_start(objective: Objective) -> Start:
-    """With many rows, a fit to some of them is a start from which few passes over all remain."""
-    problem = objective.problem
-    if problem.rows < _PILOT_STRIDE * max(2000, 20 * problem.size) or problem.penalty is not None:
-        return start_values(objective, quick_inverse, thorough=False)
-    pilot = Objective(objective.rows.every(_PILOT_STRIDE))
-    start = start_values(pilot, quick_inverse, thorough=False)
-    state = climb(pilot, as_method("newton"), start, Limits(0.01, _QUICK_NEWTON_STEPS), Mode(careful=False))
-    usable = state.outcome == Outcome.SETTLED
-    if objective.edges:
-        usable &= jnp.isfinite(objective.value(state.at.coef))
-    from_pilot = start._replace(coef=state.at.coef, reference=start.reference * _PILOT_STRIDE)
-    return lax.cond(usable, lambda: from_pilot, lambda: start_values(objective, quick_inverse, thorough=False))
-
-
 def quick_route(problem: Problem, method: Method, given: Array | None, limits: Limits, mode: Mode) -> Maximum:
     """CONVERGED or UNDECIDED. Well-conditioned information that has not collapsed proves that the maximum exists."""
     objective = Objective(problem)
-    start = _quick_start(objective)
+    if has_pilot(problem):
+        # Whoever asks for another method, or for a trace, wants to see it climb.
+        hurry = given is None and method.is_newton and not mode.trace_rows
+        start = pilot_start(objective, limits.tol if hurry else None)
+    else:
+        start = start_values(objective, quick_inverse, thorough=False)
     if given is not None:
         start = start._replace(coef=given)
     if method.is_newton:

@@ -35,6 +35,7 @@ class Progress(NamedTuple):
 
     decrement: Array  # score' information⁻¹ score: twice the gain left
     noise: Array  # the rounding error of the log-likelihood
+    spread: Array  # about the dispersion
     small: Array  # the decrement is within the tolerance, or within rounding
     reach: Array  # the step's squared length under the reference information
     flattening: Array
@@ -43,7 +44,7 @@ class Progress(NamedTuple):
     @classmethod
     def unknown(cls) -> "Progress":
         nan, no = jnp.full((), jnp.nan, float), jnp.array(False)
-        return cls(nan, nan, no, nan, no, jnp.zeros((), float))
+        return cls(nan, nan, nan, no, nan, no, jnp.zeros((), float))
 
     @property
     def receding(self) -> Array:
@@ -59,7 +60,7 @@ def measure(point: Point, coef: Array, step: Array, start: Start, tolerance: Arr
     small = decrement <= tolerance * point.spread + (16 * eps) ** 2 * (resolution + point.magnitude)
     reach = (step * start.reference * step[:, None]).sum()
     trend = (last.trend + jnp.nan_to_num(jnp.log(reach / last.reach), posinf=0, neginf=0)) / 2
-    return Progress(decrement, noise, small, reach, reach > COLLAPSE * decrement, trend)
+    return Progress(decrement, noise, point.spread, small, reach, reach > COLLAPSE * decrement, trend)
 
 
 def judge_quickly(now: Progress, point: Point, inverse: Inverse) -> Array:

@@ -48,7 +48,7 @@ def group_size(rows: int, columns: int) -> int | None:
     """How many data sets advance in lockstep. None is the whole chunk, in one plain vmap."""
     if not on_cpu():
         return None
-    return max(1, min(16, 1 << max(0, (_CACHED_NUMBERS // 2 // (rows * columns)).bit_length() - 1)))
+    return max(1, min(64, 1 << max(0, (_CACHED_NUMBERS // 2 // (rows * columns)).bit_length() - 1)))
 
 
 def straggler_group() -> int:
@@ -91,9 +91,9 @@ def local_mesh() -> Mesh | None:
 
 
 def chunks_at_once() -> int:
-    """How many compiled calls are under way together. With two, one is prepared while the other runs."""
+    """How many compiled calls are under way together. With two a core, one is prepared while the other runs."""
     mesh = local_mesh()
-    return workers() if mesh is None else max(2, workers() // mesh.size)
+    return 2 * workers() if mesh is None else max(2, workers() // mesh.size)
 
 
 class Effort(IntEnum):

@@ -1,13 +1,19 @@
 """Compiling takes nearly all of the suite's time, so tests compile cheaply."""
 
+import gc
 import os
 
 import jax
 import pytest
 
-import glmjax  # noqa: F401  (turns on 64-bit mode before any test makes an array)
+from glmjax import devices
 
-# This governs the tests' own jit calls and eager operations. glmjax chooses the options of its own.
+# Tracing makes millions of long-lived objects, which the collector would search again and again.
+gc.set_threshold(200_000, 50, 100)
+
+# Tests that start a process of their own still get the options that users get.
+_options = devices.compiler_options
+devices.compiler_options = lambda effort=None: _options(devices.Effort.LEAST)
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

@@ -94,7 +94,7 @@ def against_itself():
         }
         require_agreement(runs["plain"](), runs["own logistic"](), 1e-6)
         require_agreement(runs["poisson"](), runs["own poisson"](), 1e-6)
-        times = {name: seconds / B for name, seconds in best_times(15, **runs).items()}
+        times = {name: seconds / B for name, seconds in best_times(9, **runs).items()}
     times["larger"] /= 10
     for work, name, base, against in [
         ("logistic, one shared design", "shared", "plain", "separate designs"),

@@ -71,8 +71,9 @@ def estimate_concrete(
         estimate = devices.compiled(_run, devices.effort_for(numbers, repeated=True), 2)(
             False, settings, problem, controls
         )
-        if np.asarray(estimate.status) != UNDECIDED:
-            return estimate
+        status = np.asarray(estimate.status)
+        if int(status) != UNDECIDED:
+            return estimate._replace(status=status)
     before_careful()
     return devices.compiled(_run, devices.effort_for(numbers), 2)(True, settings, problem, controls)
 

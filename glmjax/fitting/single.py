@@ -103,9 +103,9 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
     if problem.rows * problem.size <= _CHECKED_AT_ONCE:
         check_designs(problem, labels)
     own = padded(problem)
+    estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
+    result = Fit(own, estimate, controls, about)
     with jax.core.eval_context():
-        estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
-        result = Fit(own, estimate, controls, about)
         _report(result, controls)
     return result
 

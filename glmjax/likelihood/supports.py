@@ -48,6 +48,15 @@ class Support:
         return f"{brackets[0] + low if low else '(-inf'}, {high + brackets[1] if high else 'inf)'}"
 
 
+def _between(y: Any, low: Any, high: Any, closed: bool) -> Any:
+    inside = abs(y) < math.inf
+    if low is not None:
+        inside &= y >= low if closed else y > low
+    if high is not None:
+        inside &= y <= high if closed else y < high
+    return inside
+
+
 @dataclass(frozen=True)
 class Interval(Support):
     """A continuous response between `low` and `high`. A bound may be infinite, or name a known argument.
@@ -60,12 +69,7 @@ class Interval(Support):
     discrete: ClassVar[bool] = False
 
     def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
-        low, high = self.bounds(known)
-        inside = abs(y) < math.inf
-        if low is not None:
-            inside &= y >= low if self.closed else y > low
-        if high is not None:
-            inside &= y <= high if self.closed else y < high
+        inside = _between(y, *self.bounds(known), closed=self.closed)
         return inside if self.atom is None else inside | (y == self.atom)
 
     def __str__(self) -> str:
@@ -83,7 +87,7 @@ class Integers(Support):
     discrete: ClassVar[bool] = True
 
     def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
-        return Interval(self.low, self.high).contains(y, known)
+        return _between(y, *self.bounds(known), closed=True)
 
     def __str__(self) -> str:
         return f"the integers in {self._text('[]')}"

@@ -1,5 +1,6 @@
 """Turns what users pass into arrays of floats."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -64,7 +65,7 @@ def column_names(design: Any) -> tuple[str, ...] | None:
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     dtype = float_type()
-    size = dtype.itemsize * int(np.prod(shape))
+    size = dtype.itemsize * math.prod(shape)
     if size < 2**16:
         return np.empty(shape, dtype)
     buffer = np.empty(size + _ALIGNMENT, np.uint8)

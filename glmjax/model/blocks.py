@@ -13,7 +13,7 @@ from glmjax import devices
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known, Predictors
 from glmjax.model.problem import Problem
 
-_NARROW = 8
+_NARROW = 12
 
 T = TypeVar("T")
 RowFunction = Callable[[Array, Predictors, Known], T]

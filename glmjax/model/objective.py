@@ -70,23 +70,28 @@ class Objective:
         main = self.problem.main
         derivatives = self.row.derivatives if softening is None else partial(self._softened, softening)
 
-        def of_block(block: Block) -> tuple[Array, Array, Array]:
+        def of_block(block: Block) -> tuple[Array, ...]:
             eta = block.predictors(coef)
             value, u, w = block.map(derivatives, eta)
-            curvature, offset = jnp.abs(w[main][main]), block.offsets[main]
-            terms = [self.in_range(value, eta), block.weighted(u[main] ** 2), curvature]
-            terms += [block.map(self.row.magnitude, eta)] if exact_magnitude else []
-            terms += [] if offset is None else [curvature * offset**2]
-            return block.total(jnp.stack(terms)), block.vector(u), block.matrix(w)
+            curvature = w[main][main] if self.problem.traits.canonical else jnp.abs(w[main][main])
+            offset, zero = block.offsets[main], jnp.zeros(())
+            return (
+                block.total(self.in_range(value, eta)),
+                block.vector(u),
+                block.matrix(w),
+                block.total(block.map(self.row.magnitude, eta)) if exact_magnitude else zero,
+                block.total(block.weighted(u[main] ** 2)),
+                block.total(curvature),
+                zero if offset is None else block.total(curvature * offset**2),
+            )
 
-        sums, score, information = self.rows.sum(of_block)
-        value, magnitude = sums[0], sums[3] if exact_magnitude else jnp.abs(sums[0])
+        value, score, information, magnitude, squares, curvature, resolution = self.rows.sum(of_block)
+        magnitude = magnitude if exact_magnitude else jnp.abs(value)
         if self.problem.penalty is not None:
             penalty, gradient, hessian = self.penalty_derivatives(coef)
             value, score, information = value - penalty, score - gradient, information + hessian
             magnitude += jnp.abs(penalty)
-        resolution = jnp.zeros_like(value) if self.problem.offsets[main] is None else sums[-1]
-        spread = jnp.where(sums[2] > 0, sums[1] / sums[2], 0)
+        spread = jnp.where(curvature > 0, squares / curvature, 0)
         return Point(value, score, self.pinned(information), magnitude, spread, resolution)
 
     def loglik(self, coef: Array) -> Array:

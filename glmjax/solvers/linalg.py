@@ -32,14 +32,14 @@ def quick_inverse(matrix: Array) -> Inverse:
         return Inverse(inverse, jnp.isfinite(inverse[0, 0]))
 
     # The sweep operator: a LAPACK call costs more than all this arithmetic.
-    def sweep(j: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        (swept, definite), unit = carried, jnp.arange(size) == j
-        pivot, column = swept[j, j], jnp.where(unit, -1, swept[j])
-        swept = jnp.where(unit | unit[:, None], 0, swept) - column[:, None] * (column / jnp.abs(pivot))
-        return swept, definite & (pivot > 0)
+    def sweep(j: Array, swept: Array) -> Array:
+        unit = jnp.arange(size) == j
+        column = jnp.where(unit, -1, swept[j])
+        return jnp.where(unit | unit[:, None], 0, swept) - column[:, None] * (column / jnp.abs(swept[j, j]))
 
-    matrix, definite = lax.fori_loop(0, size, sweep, (matrix, jnp.array(True)))
-    return Inverse(-matrix, definite)
+    inverse = -lax.fori_loop(0, size, sweep, matrix)
+    # Each pivot whose sign was changed takes at least 2 from the trace of the product.
+    return Inverse(inverse, (matrix * inverse).sum() > size - 1)
 
 
 def robust_inverse(matrix: Array) -> Inverse:

@@ -69,10 +69,11 @@ class RowGuess:
     def __call__(self, block: Block) -> Array:
         # Responses are drawn toward their mean, since the link may be infinite at them, as log is at 0.
         typical = self.typical_response(block)
-        if self.problem.row.density.support.discrete:
-            pull: Array | float = 0.5 / jnp.maximum(1, jnp.abs(typical))
-        else:
-            pull = 0.05 if self.problem.is_classical else 0.0
+        support, size = self.problem.row.density.support, jnp.abs(typical)
+        pull: Array | float = 0.05 if self.problem.is_classical else 0.0
+        if support.discrete:
+            # Small counts are noisy, so pulling them further saves a step.
+            pull = jnp.minimum(lax.rsqrt(1 + size), 4 / size) if support.high is None else 0.5 / jnp.maximum(1, size)
         return self.from_response(block, block.y + (typical - block.y) * pull, self.typical(block))
 
     def weights(self, block: Block) -> Array:

@@ -67,6 +67,12 @@ def chunk_size(rows: int, columns: int) -> int:
     return min(2**16, 1 << max(0, (numbers // (rows * columns)).bit_length() - 1))
 
 
+def replicates_per_group(numbers: int) -> int | None:
+    """The group of a study, in which drawing the data takes cache too."""
+    group = group_size(numbers, 1)
+    return group and min(group, 16)
+
+
 def replicates_per_chunk(numbers: int) -> int:
     """The chunk of a study whose largest array for one replicate has so many numbers."""
     return min(chunk_size(numbers, 1), 2**11 if on_cpu() else 2**16)

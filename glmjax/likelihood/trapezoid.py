@@ -35,5 +35,6 @@ def trapezoid(law: Law, function: Integrand, bulk: Bulk) -> Sums:
 def suffices(sums: Sums) -> Array:
     """Whether the terms were smooth, and a total mass of 1 shows that no hump was missed."""
     eps = float(jnp.finfo(sums.value.dtype).eps)
-    complete = jnp.abs(sums.log_unit + jnp.log(sums.value[0])) <= max(1e-10, 30 * eps)
+    # Mass that is lost where y rounds onto an edge counts a thousandfold, since the squared score is that large there.
+    complete = jnp.abs(sums.log_unit + jnp.log(sums.value[0])) <= max(2e-12, 30 * eps)
     return complete & jnp.all(sums.error <= max(1e-7, 300 * eps) * sums.size)

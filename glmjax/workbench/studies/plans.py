@@ -36,7 +36,7 @@ class Plan:
             raise InputError(f"Two results of the analyses are both called {twice[0]!r}. Rename one.")
         self.record = np.dtype([column for analysis in self.analyses for column in analysis.columns])
         numbers = max(self.generator.numbers_per_replicate, *(each.numbers_per_replicate for each in self.analyses))
-        self._group = devices.group_size(numbers, 1)
+        self._group = devices.replicates_per_group(numbers)
         self.stride = self._group or 1
         if chunk_size is None and self.generator.repeats_set_up:
             chunk_size = devices.replicates_per_set_up(self.generator.numbers_per_replicate)

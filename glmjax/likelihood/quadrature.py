@@ -83,7 +83,7 @@ def halves(law: Law, bulk: Bulk) -> tuple[Array, Array, Array]:
         return start, direction, direction * (jnp.clip(ends, -far, far) - start) + 1
     # Stop where rounding y would begin to blur its distance from the edge.
     blur = jnp.finfo(ends.dtype).eps * jnp.abs(ends)
-    gap = jnp.maximum(0.1 * jnp.sqrt(blur * jnp.abs(ends - from_line(law, bulk.centre))), 2 * blur)
+    gap = jnp.maximum(0.03 * jnp.sqrt(blur * jnp.abs(ends - from_line(law, bulk.centre))), 2 * blur)
     last = jnp.where(jnp.isfinite(ends), ends - direction * (gap + 1 / horizon(law)), direction * horizon(law))
     return start, direction, lax.stop_gradient(jnp.maximum(direction * position(law, bulk, last), 0))
 

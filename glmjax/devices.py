@@ -63,7 +63,7 @@ def straggler_sizes(chunk: int) -> tuple[int, int | None]:
 
 def chunk_size(rows: int, columns: int) -> int:
     """How many data sets one compiled call takes: a power of two."""
-    numbers = 2**18 if on_cpu() else 2**26
+    numbers = 2**19 if on_cpu() else 2**26
     return min(2**16, 1 << max(0, (numbers // (rows * columns)).bit_length() - 1))
 
 
@@ -75,7 +75,7 @@ def replicates_per_group(numbers: int) -> int | None:
 
 def replicates_per_chunk(numbers: int) -> int:
     """The chunk of a study whose largest array for one replicate has so many numbers."""
-    return min(chunk_size(numbers, 1), 2**11 if on_cpu() else 2**16)
+    return min(chunk_size(numbers, 2), 2**11 if on_cpu() else 2**16)
 
 
 def replicates_per_set_up(numbers: int) -> int:

@@ -46,7 +46,7 @@ def against_glmax():
 
         run, theirs = ours(family, X, Y), jax.tree_util.Partial(jax.jit(jax.vmap(one)), X, Y)
         require_agreement(run(), theirs(), 1e-2)
-        times = best_times(5, ours=run, glmax=theirs)
+        times = best_times(9, ours=run, glmax=theirs)
         yield Result(
             f"10,000 {kind.replace('p', 'P')} fits, {n} × {p} each",
             duration(times["ours"] / B),

@@ -32,7 +32,7 @@ def best_times(rounds=7, **contenders):
     times = dict.fromkeys(contenders, np.inf)
     for _ in range(rounds):
         for name, run in contenders.items():
-            time.sleep(0.2)  # BLAS threads spin for a while after a call, and would slow the next contender
+            time.sleep(0.1)  # BLAS threads spin for a while after a call, and would slow the next contender
             began = time.perf_counter()
             jax.block_until_ready(run())
             times[name] = min(times[name], time.perf_counter() - began)

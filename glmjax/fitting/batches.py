@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
 from glmjax.fitting.progress import progress_bar
+from glmjax.model.arrays import aligned_empty
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
 Batched = tuple[bool, ...]
@@ -163,20 +164,31 @@ def map_in_chunks(
     ]
     arguments, gathered = jax.tree.unflatten(structure, leaves), []
 
-    def compute(first: int) -> int:
-        count = min(chunk, total - first)
-        index: Any = slice(first, first + chunk)
-        if count < chunk or which is not None:
-            index = np.minimum(np.arange(first, first + chunk), total - 1)
-            index = index if which is None else which[index]
-        part = pick(arguments, batched, lambda leaf: leaf[index])
-        results = run_chunk(function, fixed, part, batched, group, mesh, count)
-        if first == 0:
+    def compute(span: tuple[int, int]) -> int:
+        first, count = span
+
+        def take(leaf: Any) -> Any:
+            if count == chunk and which is None:
+                return leaf[first : first + chunk]
+            # Only whole groups that hold a data set are read, so the rest of a short chunk is never written.
+            filled = chunk if group is None or mesh is not None else -(-count // group) * group
+            index = np.minimum(np.arange(first, first + filled), max(first + count - 1, 0))
+            values = leaf[index if which is None else which[index]]
+            if filled == chunk:
+                return values
+            part = aligned_empty((chunk, *leaf.shape[1:]), leaf.dtype)
+            part[:filled] = values
+            return part
+
+        results = run_chunk(function, fixed, pick(arguments, batched, take), batched, group, mesh, count)
+        if not gathered:
             gathered.append(jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), results))
         for whole, result in zip(jax.tree.leaves(gathered), jax.tree.leaves(results)):
             whole[first : first + count] = np.asarray(result)[:count]
         return count
 
     with progress_bar(total, unit) as advance:
-        in_threads(compute, range(0, total, chunk), advance)
+        spans = [(first, min(chunk, total - first)) for first in range(0, total, chunk)]
+        # An empty first call compiles, so that no data set is fitted while the other cores wait.
+        in_threads(compute, [(0, 0)] * (len(spans) > 1 and group is not None) + spans, advance)
     return gathered[0]

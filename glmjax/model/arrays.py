@@ -63,8 +63,7 @@ def column_names(design: Any) -> tuple[str, ...] | None:
     return tuple(map(str, columns))
 
 
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    dtype = float_type()
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = dtype.itemsize * math.prod(shape)
     if size < 2**16:
         return np.empty(shape, dtype)
@@ -78,7 +77,7 @@ def padded_copy(values: Any, rows: int) -> np.ndarray:
     values = np.asarray(values)
     if values.ndim == 0:
         return values.astype(float_type())
-    copy, given = aligned_empty((rows, *values.shape[1:])), len(values)
+    copy, given = aligned_empty((rows, *values.shape[1:]), float_type()), len(values)
     if copy.nbytes < _PARALLEL_BYTES:
         copy[:given] = values
     else:

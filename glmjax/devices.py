@@ -58,7 +58,7 @@ def straggler_group() -> int:
 
 def straggler_sizes(chunk: int) -> tuple[int, int | None]:
     """The chunk and group sizes for the concrete data sets that need the careful route."""
-    return (min(chunk, 8), 1) if on_cpu() else (chunk, None)
+    return (min(chunk, 16), 1) if on_cpu() else (chunk, None)
 
 
 def chunk_size(rows: int, columns: int) -> int:

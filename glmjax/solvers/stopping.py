@@ -12,6 +12,8 @@ from glmjax.solvers.start import Start
 
 # How far the information may fall below its reference before the likelihood counts as flattening out.
 COLLAPSE = 1e4
+# The quick route leaves sooner, since the data sets of a group wait for each other.
+_SUSPICIOUS = 1e3
 
 
 class Outcome(IntEnum):
@@ -65,7 +67,8 @@ def measure(point: Point, coef: Array, step: Array, start: Start, tolerance: Arr
 
 def judge_quickly(now: Progress, point: Point, inverse: Inverse) -> Array:
     """Give up at the first sign of trouble."""
-    trouble = now.flattening | ~(inflation(point.information, inverse.matrix) < epsilon() ** -0.45)
+    trouble = now.reach > _SUSPICIOUS * now.decrement
+    trouble |= ~(inflation(point.information, inverse.matrix) < epsilon() ** -0.45)
     return jnp.where(trouble | (now.small & ~inverse.definite), Outcome.STUCK, now.small * Outcome.SETTLED)
 
 

@@ -162,7 +162,8 @@ def map_in_chunks(
         (np.asarray(leaf) if devices.on_cpu() else leaf) if each else shared_on(mesh, leaf)
         for leaf, each in zip(leaves, batched)
     ]
-    arguments, gathered = jax.tree.unflatten(structure, leaves), []
+    arguments = jax.tree.unflatten(structure, leaves)
+    gathered: list[Any] = []
 
     def compute(span: tuple[int, int]) -> int:
         first, count = span

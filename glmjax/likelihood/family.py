@@ -143,7 +143,10 @@ class Family:
             self.name, program, self.links, links, given, defaults, self.support, self.dispersion, self._censored
         )
         if self._parts is not None:
-            body, constant = (f and f._density(name for name in given if name in f.arguments) for f in self._parts)
+            body, constant = (
+                None if part is None else part._density(name for name in given if name in part.arguments)
+                for part in self._parts
+            )
             assert body is not None
             density = replace(density, parts=(body, constant))
         if any(e.params.get("name") == "log_tails" for e in equations(program.jaxpr)):

@@ -35,6 +35,14 @@ def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputErr
     return InputError(f"Unknown {what} {given!r}. The choices are {', '.join(map(repr, choices))}.{hint}")
 
 
+def no_expected_information(family: str, mend: str) -> InputError:
+    """The error for asking a censored family for it."""
+    return InputError(
+        f"{family} does not define the expected information: under censoring it depends on how the censoring arose, "
+        f"and the log-likelihood does not say. {mend}"
+    )
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside glmjax, which is the one that the user can change."""
     frame: FrameType | None = sys._getframe()

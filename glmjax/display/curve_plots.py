@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmjax.display.diagnostic_plots import point_style, present_rows
-from glmjax.errors import InputError, import_extra, unknown_choice
+from glmjax.display.figures import own_axes_unless
+from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.profiles import Profile
 from glmjax.fitting.result import Fit
 from glmjax.fitting.uncertainty import values_by_row
@@ -24,10 +25,6 @@ class Sweep(NamedTuple):
     grid: np.ndarray
     arguments: dict[str, Any]
     holds_others: bool
-
-
-def _axes(ax: Any) -> Any:
-    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _chosen(x: str | None, varying: list[str]) -> str:
@@ -98,7 +95,7 @@ def plot_curve(fit: Fit, x: Any, level: float, ax: Any) -> Any:
         order = np.argsort(observed)
         sweep, held = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {}, False), False
         band = (np.asarray(fit.predict(level=level))[rows] / trials[:, None])[order]
-    ax, band = _axes(ax), np.where(np.isfinite(band), band, np.nan)
+    ax, band = own_axes_unless(ax), np.where(np.isfinite(band), band, np.nan)
     by_level = bool(sweep.arguments) and (len(sweep.grid) != _POINTS or sweep.grid.dtype.kind != "f")
     _draw_band(ax, sweep.grid, band, f"{100 * level:g}% confidence", by_level)
     places = np.searchsorted(sweep.grid, sweep.observed) - 0.1 if by_level else sweep.observed
@@ -129,7 +126,7 @@ def _draw_band(ax: Any, grid: np.ndarray, band: np.ndarray, label: str, by_level
 
 
 def plot_profile(profile: Profile, ax: Any) -> Any:
-    ax, drop = _axes(ax), critical_value(profile.level, None) ** 2 / 2
+    ax, drop = own_axes_unless(ax), critical_value(profile.level, None) ** 2 / 2
     ax.plot(profile.values, -profile.statistic / 2, color="C0", label="Profile")
     if np.isfinite(profile.se):
         z = np.linspace(-1.3, 1.3, _POINTS) * np.sqrt(2 * drop)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from glmjax.errors import InputError, import_extra
+from glmjax.display.figures import pyplot
+from glmjax.errors import InputError
 from glmjax.fitting.result import Fit
 from glmjax.fitting.simulation import no_distribution
 from glmjax.fitting.verdicts import require_single
@@ -78,7 +79,7 @@ def plot_diagnostics(fit: Fit, axes: Any) -> Any:
 
     require_single(fit, "plot")
     if axes is None:
-        axes = import_extra("matplotlib.pyplot", "plot").subplots(2, 2, figsize=(9, 7), layout="constrained")[1]
+        axes = pyplot().subplots(2, 2, figsize=(9, 7), layout="constrained")[1]
     if np.size(axes) != 4:
         raise InputError(f"plot draws on four axes, as from plt.subplots(2, 2), but was given {np.size(axes)}.")
     against_fit, normal, spread, against_leverage = np.ravel(axes)

@@ -6,25 +6,18 @@ import jax
 import numpy as np
 
 from glmjax import devices
-from glmjax.errors import import_extra
+from glmjax.display.figures import marker, own_axes_unless
 from glmjax.workbench.racing import Race
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 70
-_MARKERS = "osD^vP*X"
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _style(index: int, length: int) -> dict[str, Any]:
-    """Hollow markers of several shapes keep methods apart where their iterates coincide."""
-    marker = _MARKERS[index % len(_MARKERS)]
     return {
-        "marker": marker,
+        "marker": marker(index),
         "markersize": 5,
         "fillstyle": "none",
         "linewidth": 1.2,
@@ -33,7 +26,7 @@ def _style(index: int, length: int) -> dict[str, Any]:
 
 
 def plot_gaps(race: Race, ax: "Axes | None") -> "Axes":
-    ax, gaps = _axes(ax), race.gaps
+    ax, gaps = own_axes_unless(ax), race.gaps
     top = np.asarray(race.best.trace.loglik)[race.best.iterations]  # type: ignore[union-attr]
     rounding = 4 * np.finfo(top.dtype).eps * max(abs(top), 1)
     for index, (label, gap) in enumerate(gaps.items()):
@@ -54,7 +47,7 @@ def plot_gaps(race: Race, ax: "Axes | None") -> "Axes":
 
 
 def plot_paths(race: Race, columns: list[int], ax: "Axes | None") -> "Axes":
-    ax, names, gaps = _axes(ax), race.model.names, race.gaps
+    ax, names, gaps = own_axes_unless(ax), race.model.names, race.gaps
     traces: dict[str, Any] = {label: fit.trace for label, fit in race.fits.items()}
     paths = {label: np.nan_to_num(np.asarray(trace.coef))[:, columns] for label, trace in traces.items()}
     centre = np.nan_to_num(np.asarray(race.best.coef))

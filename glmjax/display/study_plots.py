@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmjax.errors import InputError, import_extra, unknown_choice
+from glmjax.display.figures import marker, pyplot
+from glmjax.errors import InputError, unknown_choice
 from glmjax.workbench.studies.measures import MEASURES
 from glmjax.workbench.studies.result import Estimates, by_coefficient, usable
 
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MARKERS = "osD^vP*X"
 _PANELS_A_ROW = 3
 _BAND = 1.96
 
@@ -31,7 +31,7 @@ def _panels(names: Sequence[str], coefficient: str | None, ax: "Axes | None") ->
         return {names[0]: ax}
     columns = min(len(names), _PANELS_A_ROW)
     rows = -(-len(names) // columns)
-    figure = import_extra("matplotlib.pyplot", "plot").figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    figure = pyplot().figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
     return {name: figure.add_subplot(rows, columns, position + 1) for position, name in enumerate(names)}
 
 
@@ -65,7 +65,7 @@ def plot_measure(
             axes.axhline(reference, color="0.5", linewidth=0.8, linestyle="--")
         for curve, rows in summary[summary["coefficient"] == name].groupby("_curve", sort=False):
             index = styles.index(curve)
-            style = {"color": f"C{index}", "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "label": curve}
+            style = {"color": f"C{index}", "marker": marker(index), "markersize": 4, "label": curve}
             rows = rows.sort_values(x) if numeric else rows
             values, band = rows[measure].to_numpy(), _BAND * rows[f"{measure}_mcse"].to_numpy()
             if numeric and len(rows) > 1:

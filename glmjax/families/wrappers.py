@@ -11,11 +11,14 @@ from jax import Array
 
 from glmjax.errors import AccuracyWarning, DataWarning, InputError, warn
 from glmjax.likelihood import derived
+from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.expectation import ACCURACY, total_mass
-from glmjax.likelihood.family import REQUIRED, Family
+from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
+from glmjax.likelihood.program import float_type
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Bound, Integers, Interval, Support
+from glmjax.likelihood.tracing import SKETCHING
 from glmjax.likelihood.traits import traits
 
 
@@ -29,30 +32,30 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
     if family._uncensored is not None:
         return censored(zero_inflated(family._uncensored, link))
     support = family.support
-    atom = getattr(support, "atom", None)
+    atom = support.atom
     if atom not in (None, 0):
         raise InputError(f"{family.name} already has an atom at {atom:g}, and a support can hold only one.")
 
     def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
         rest = jnp.log1p(-zero)
         if not family.support.discrete and atom is None:
-            own = family.function(jnp.where(y == 0, family._interior(values), y), **values)
+            own = family.function(jnp.where(y == 0, _interior(family, values), y), **values)
             return jnp.where(y == 0, jnp.log(zero), rest + own)
         own = rest + _masked(family, y, values)
         return jnp.where(y == 0, jnp.logaddexp(jnp.log(zero), own), own)
 
     def sample(key: Array, size: tuple[int, ...], /, zero: Array, **values: Array) -> Array:
         first, second = jax.random.split(key)
-        draws = family._draws(first, size, values)
+        draws = family._supplied.draws(first, size, values)
         inflated = jnp.where(jax.random.uniform(second, size, zero.dtype) < zero, 0 * jnp.abs(draws), draws)
         return jnp.where((zero >= 0) & (zero <= 1), inflated, jnp.nan)
 
     def cdf(y: Array, /, zero: Array, **values: Array) -> Array:
-        mixed = zero * (y >= 0) + (1 - zero) * family._supplied_cdf(y, values)
+        mixed = zero * (y >= 0) + (1 - zero) * family._supplied.lower_tail(y, values)
         return jnp.where((zero >= 0) & (zero <= 1), mixed, jnp.nan)
 
     def log_survival(y: Array, /, zero: Array, **values: Array) -> Array:
-        own = jnp.log1p(-zero) + family._log_tails(y, values)[1]
+        own = jnp.log1p(-zero) + _log_tails(family, y, values)[1]
         return jnp.where(y < 0, jnp.logaddexp(jnp.log(zero), own), own)
 
     if isinstance(support, Interval):
@@ -62,7 +65,10 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         low = None if support.low is None else 0.0 if isinstance(support.low, str) else min(support.low, 0.0)
         high = max(support.high, 0.0) if isinstance(support.high, float) else support.high
         wider = support if (low, high) == (support.low, support.high) else Integers(low, high)
-    options = {"sample": sample if family._sample else None, "cdf": cdf if family._has_cdf else None}
+    options = {
+        "sample": sample if family._supplied.sample else None,
+        "cdf": cdf if family._supplied.gives_cdf else None,
+    }
     return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, log_survival, **options)
 
 
@@ -76,12 +82,12 @@ def censored(family: Family) -> Family:
 
     def log_density(y: Array, /, event: Array, **values: Array) -> Array:
         # A time of 0 may be censored, though no density is defined there.
-        observed = family.function(jnp.where(event == 0, family._interior(values), y), **values)
-        survived = family._log_tails(y, values)[1]
+        observed = family.function(jnp.where(event == 0, _interior(family, values), y), **values)
+        survived = _log_tails(family, y, values)[1]
         return jnp.where(event == 1, observed, jnp.where(event == 0, survived, jnp.nan))
 
     result = _wrap(censored, (family,), log_density, family.support, {}, {"event": REQUIRED})
-    result._censored, result._uncensored, result._parts = True, family, (family, None)
+    result._uncensored, result._parts = family, (family, None)
     return result
 
 
@@ -109,7 +115,7 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
     added = {bound: REQUIRED for bound in asked.named_bounds if bound not in family.arguments}
     ends = (own.low if first is None else first, own.high if last is None else last)
     support: Support = Integers(*ends) if own.discrete else Interval(*ends)
-    atom = getattr(own, "atom", None)
+    atom = own.atom
     if atom is not None and Interval(*(b if isinstance(b, float) else None for b in (first, last))).contains(atom, {}):
         support = Interval(*ends, atom=atom)
 
@@ -152,7 +158,7 @@ def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:
         return asked
     if support.discrete and not asked.is_integer():
         raise InputError(f"The response is a whole number, so a bound must be one too, not {asked:g}. Both are kept.")
-    atom = getattr(support, "atom", None)
+    atom = support.atom
     removes_atom = atom is not None and side * atom < side * asked
     return None if isinstance(own, float) and side * asked <= side * own and not removes_atom else asked
 
@@ -161,7 +167,7 @@ def _just_below(family: Family, low: Any) -> Any:
     """A value that Y exceeds exactly when Y >= low."""
     if low is not None and family.support.discrete:
         return jnp.ceil(low) - 1
-    if low is None or (atom := getattr(family.support, "atom", None)) is None:
+    if low is None or (atom := family.support.atom) is None:
         return low
     precision = jnp.finfo(jnp.result_type(float))
     return jnp.where(low == atom, atom - abs(atom) * precision.eps - precision.tiny, low)
@@ -170,20 +176,34 @@ def _just_below(family: Family, low: Any) -> Any:
 def _log_probability(family: Family, low: Any, high: Any, values: Mapping[str, Array]) -> Array:
     """log P(low < Y <= high), from whichever tail keeps more digits."""
     if low is None:
-        return family._log_tails(high, values)[0]
+        return _log_tails(family, high, values)[0]
     if high is None:
-        return family._log_tails(low, values)[1]
+        return _log_tails(family, low, values)[1]
     ends = jnp.stack(jnp.broadcast_arrays(low, high))
-    (under_low, over_low), (under_high, over_high) = jax.vmap(lambda y: family._log_tails(y, values))(ends)
+    (under_low, over_low), (under_high, over_high) = jax.vmap(lambda y: _log_tails(family, y, values))(ends)
     upper = over_low < under_high
     whole, removed = jnp.where(upper, over_low, under_high), jnp.where(upper, over_high, under_low)
     return whole + log_one_minus_exp(removed - whole)
 
 
+def _log_tails(family: Family, y: Any, values: Mapping[str, Array]) -> Array:
+    """log P(Y <= y) and log P(Y > y)."""
+    y = jnp.asarray(y, float_type())
+    if family._supplied.log_survival is not None:
+        return family._supplied.log_tails(y, values)
+    if SKETCHING.get():
+        return -jnp.logaddexp(0, jnp.stack([-y, y]))
+    return derived.log_tails(*family._row(values), y)
+
+
+def _interior(family: Family, values: Mapping[str, Array]) -> Any:
+    return family.support.interior({**family.arguments, **values})
+
+
 def _masked(family: Family, y: Array, values: Mapping[str, Array]) -> Array:
     """The log-density, or minus infinity outside the support, where the function may give anything."""
     inside = family.support.contains(y, {**family.arguments, **values})
-    return jnp.where(inside, family.function(jnp.where(inside, y, family._interior(values)), **values), -jnp.inf)
+    return jnp.where(inside, family.function(jnp.where(inside, y, _interior(family, values)), **values), -jnp.inf)
 
 
 def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
@@ -226,7 +246,7 @@ def _wrap(
     parameter = inspect.Parameter
     keywords = [parameter(name, parameter.KEYWORD_ONLY, default=default) for name, default in named.items()]
     function.__signature__ = inspect.Signature([parameter("_y", parameter.POSITIONAL_ONLY), *keywords])  # type: ignore[attr-defined]
-    options["log_survival"] = log_survival if family._log_survival else None
+    options["log_survival"] = log_survival if family._supplied.log_survival else None
     result = Family(function, support=support, links=links, name=f"{wrapper.__name__}({family.name})", **options)
     result._recipe = (wrapper, arguments)
     return result

@@ -64,7 +64,7 @@ def _quantile_residuals(fit: Fit, key: Any) -> Array:
     values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
     family, values = fit.family._before_censoring(values)
     numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._layout.row)
-    y, discrete, atom = numpy.asarray(y), family.support.discrete, getattr(family.support, "atom", None)
+    y, discrete, atom = numpy.asarray(y), family.support.discrete, family.support.atom
     through, above = _tails(family, y, values)
     # The observation stands for a stretch of probability of this width, with the rest below and above it.
     below, width = through, numpy.zeros_like(through)
@@ -91,7 +91,7 @@ def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:
     if is_traced(below):
         return below, 1 - below
     above = 1 - np.asarray(below)
-    far = (above < epsilon() ** 0.6) & (y < np.asarray(family._bounds(values)[1]))
+    far = (above < epsilon() ** 0.6) & (y < np.asarray(family.support.ends({**family.arguments, **values})[1]))
     if far.any():
         row, theta, known = family._row({name: np.asarray(value)[far] for name, value in values.items()})
         logs, errors = derived.over_rows(distribution.log_survival, row, (), theta, known, y[far])

@@ -9,7 +9,7 @@ import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.fitting.record import numpy_for
-from glmjax.likelihood.family import REQUIRED
+from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.program import float_type
 from glmjax.model.arrays import as_numbers, column_names, is_traced
 from glmjax.model.censoring import censoring_indicator

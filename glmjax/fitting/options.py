@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.likelihood.program import float_type
 from glmjax.model.arrays import as_numbers, is_traced
 from glmjax.model.censoring import is_censored
@@ -77,11 +77,8 @@ def _start(problem: Problem, start: Any) -> Any:
 
 def require_expected_information(problem: Problem, what: str) -> None:
     if is_censored(problem.row):
-        raise InputError(
-            f"{what} needs the expected information, which {problem.row.density.name} does not define: under "
-            "censoring it depends on how the censoring arose, and the log-likelihood does not say. "
-            "Use the observed information (method='newton')."
-        )
+        mend = f"{what} needs it. Use the observed information (method='newton')."
+        raise no_expected_information(problem.row.density.name, mend)
 
 
 def read_options(

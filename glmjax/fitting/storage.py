@@ -22,6 +22,7 @@ from glmjax.fitting.verdicts import require_concrete
 from glmjax.inference.estimate import Estimate
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.program import float_type
+from glmjax.likelihood.tracing import density_of
 from glmjax.model.inputs import padded
 from glmjax.model.labels import Labels
 from glmjax.model.penalties import as_penalty
@@ -139,7 +140,7 @@ def restore(state: dict[str, Any]) -> Fit:
     fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
     estimate = Estimate(**fields, trace=trace and Trace(**trace))
     profiled = family.dispersion not in (None, *free, *data["known"])
-    row = Row(family._density(data["known"]), free)
+    row = Row(density_of(family, data["known"]), free)
     problem = Problem(**data, row=row, profiled=profiled, masked=data["weights"] is not None)
     if (penalty := _penalty(state["penalty"])) is not None:
         problem = replace(problem, penalty=as_penalty(penalty, problem.size, state["penalty"]["scale"]))

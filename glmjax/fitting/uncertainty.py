@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
 from glmjax.fitting.record import as_array, numpy_for
 from glmjax.inference import covariance as covariances
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
@@ -34,10 +34,7 @@ def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
     if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
     if kind == "expected" != fit.information and is_censored(layout.row):
-        raise InputError(
-            f"{fit.family.name} does not define the expected information: under censoring it depends on how the "
-            "censoring arose, and the log-likelihood does not say. Use 'observed' or a sandwich such as 'HC0'."
-        )
+        raise no_expected_information(fit.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
     if kind == "observed" and layout.traits.kinked:
         raise InputError(
             f"The log-likelihood {fit.family.name} has a kink, whose curvature the observed information misses. "

@@ -11,7 +11,7 @@ from glmjax.inference.dispersion import ml_dispersion
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion
 from glmjax.likelihood import expectation
-from glmjax.likelihood.density import Known, Predictors, Row
+from glmjax.likelihood.density import Known, Predictors, Row, replaced
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.traits import traits
 from glmjax.model.blocks import Block
@@ -44,10 +44,6 @@ def mass_of_a_row(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     return mass[0], error[0]
 
 
-def _replaced(eta: Predictors, index: int, value: Array) -> Predictors:
-    return (*eta[:index], value, *eta[index + 1 :])
-
-
 def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) -> Array:
     """Twice what one row would gain if its main parameter were its own, the others staying as they are."""
     found, name = traits(row), row.free[main]
@@ -56,23 +52,23 @@ def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) 
     if centre is not None and found.exact_centres[main]:
         value = centre.of(y, row.density.bounds(known)[1])
         # On the parameter's own scale, since the link may not reach it, as log does not reach 0.
-        theta = _replaced(tuple(row.parameters(eta).values()), main, jnp.nan_to_num(value, posinf=700, neginf=-700))
+        theta = replaced(tuple(row.parameters(eta).values()), main, jnp.nan_to_num(value, posinf=700, neginf=-700))
         saturated = replace(row, linked=False).loglik(y, theta, known)
         own = approximate_forward(row.density.links[name], value)
     fixed_y, fixed_eta, fixed_known = lax.stop_gradient((y, eta, known))
     (low, high), missing = found.ranges[main], ~jnp.isfinite(saturated)
 
     def kernel(x: Array) -> Array:
-        value = row.kernel(fixed_y, _replaced(fixed_eta, main, x), fixed_known)
+        value = row.kernel(fixed_y, replaced(fixed_eta, main, x), fixed_known)
         return jnp.where((x >= low) & (x <= high), value, jnp.nan)
 
     best = maximise_scalar(kernel, fixed_eta[main] + 0 * fixed_y, missing)
-    gain = jnp.where(missing, row.loglik(y, _replaced(eta, main, best), known), saturated) - row.loglik(y, eta, known)
+    gain = jnp.where(missing, row.loglik(y, replaced(eta, main, best), known), saturated) - row.loglik(y, eta, known)
     if isinstance(row.density.links[name], NamedLink) and not found.kinked:
         # Where the two log-likelihoods cancel, the integral of the score between them keeps its digits.
         reach = jnp.where(jnp.isfinite(own), own - eta[main], 0)
         nodes = eta[main] + reach * (1 + _NODES.astype(y.dtype)) / 2
-        scores = jax.vmap(lambda x: row.derivatives(y, _replaced(eta, main, x), known).score[main])(nodes)
+        scores = jax.vmap(lambda x: row.derivatives(y, replaced(eta, main, x), known).score[main])(nodes)
         cancels = jnp.isfinite(own) & (jnp.abs(gain) < 1e-4 * row.magnitude(y, eta, known))
         gain = jnp.where(cancels, reach * (scores @ _NODE_WEIGHTS.astype(y.dtype)) / 2, gain)
     return 2 * jnp.maximum(gain, 0)
@@ -108,7 +104,7 @@ def null_deviance(problem: Problem, estimate: Estimate) -> Array:
 
     def predictors(block: Block, coef: Array, level: Array) -> Predictors:
         offset = block.offsets[main]
-        return _replaced(block.predictors(coef), main, level if offset is None else level + offset)
+        return replaced(block.predictors(coef), main, level if offset is None else level + offset)
 
     def kernel(level: Array) -> Array:
         def of_block(block: Block) -> Array:

@@ -8,7 +8,7 @@ from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import block_deviances
 from glmjax.inference.rows import as_distributions, main_score_and_weight, moments
 from glmjax.inference.state import at_fitted_dispersion
-from glmjax.likelihood.density import Known, Predictors
+from glmjax.likelihood.density import Known, Predictors, replaced
 from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
 
@@ -41,7 +41,7 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
 
     def side(y: Array, eta: Predictors, known: Known) -> Array:
         def typical(x: Array) -> Array:
-            value = row.parameters((*eta[:main], x, *eta[main + 1 :]))[row.free[main]]
+            value = row.parameters(replaced(eta, main, x))[row.free[main]]
             return value if centre is None else centre.response(value, row.density.bounds(known)[1])
 
         slope = jax.jvp(typical, (eta[main],), (jnp.ones_like(eta[main]),))[1]

@@ -55,12 +55,16 @@ class Derivatives(NamedTuple):
     information: tuple[tuple[Array, ...], ...]
 
 
+def replaced(eta: Predictors, index: int, value: Array) -> Predictors:
+    return (*eta[:index], value, *eta[index + 1 :])
+
+
 def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
     """Forward mode only: it carries no NaN out of the unused branch of a `where`."""
 
     def slope(of: Callable[[Predictors], Any], index: int, point: Predictors) -> Any:
         def along(x: Array) -> Any:
-            return of((*point[:index], x, *point[index + 1 :]))
+            return of(replaced(point, index, x))
 
         return jax.jvp(along, (point[index],), (jnp.ones_like(point[index]),))
 
@@ -165,7 +169,7 @@ class Row:
             jnp.stack(eta),
             *self.density.bounds(known),
             support.discrete,
-            getattr(support, "atom", None),
+            support.atom,
         )
 
 

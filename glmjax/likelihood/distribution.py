@@ -17,14 +17,8 @@ from glmjax.likelihood.sums import log_atom, nothing
 
 def cdf(law: Law, y: Array) -> tuple[Array, Array]:
     """P(Y <= y), and its relative error."""
-    value, error = log_cdf(law, y)
-    return jnp.exp(value), error
-
-
-def log_cdf(law: Law, y: Array) -> tuple[Array, Array]:
-    """log P(Y <= y), and its error: absolute, or relative where the log is below -1."""
     tails, errors = log_tails(law, y, locate(law))
-    return tails[0], errors[0]
+    return jnp.exp(tails[0]), errors[0]
 
 
 def log_survival(law: Law, y: Array) -> tuple[Array, Array]:
@@ -101,13 +95,8 @@ def quantile(law: Law, q: Array) -> tuple[Array, Array]:
     return jnp.where(interior, y, jnp.where(q == 0, low, jnp.where(q == 1, high, jnp.nan))), error
 
 
-def sample(law: Law, key: Array, size: tuple[int, ...]) -> Array:
-    """Draws by inversion, or NaN if they cannot be trusted. The table does not depend on the key."""
-    return from_uniform(law, jax.random.uniform(key, size, law.theta.dtype))
-
-
 def from_uniform(law: Law, uniform: Array) -> Array:
-    """The draws that these uniform numbers stand for."""
+    """The draws that these uniform numbers stand for, or NaN if they cannot be trusted."""
     table = lax.stop_gradient(tabulate(law))
     draws = invert(law, table, uniform)
     # No feasible number of draws could reveal an error in probability of 100 times the usual bar.

@@ -3,8 +3,6 @@
 All are differentiable in theta in forward mode.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,17 +55,6 @@ def total_mass(law: Law) -> tuple[Array, Array]:
     """The sum or integral of the density, and its relative error."""
     sums = integrate(law, nothing, locate(law))
     return jnp.exp(sums.log_unit) * sums.value[0], sums.error[0] / sums.size[0]
-
-
-def expect(law: Law, function: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The mean of an array-valued function of y, with the density scaled to mass 1.
-
-    The error is the largest over the entries, each relative to the mean of its absolute value.
-    """
-    sums = integrate(law, lambda y: jnp.ravel(function(y)), locate(law))
-    values, errors = _averages(sums)
-    shape = jax.eval_shape(function, sums.log_unit).shape
-    return values.reshape(shape), jnp.max(jnp.where(errors == 0, 0, errors * sums.size[0] / sums.size[1:]))
 
 
 def _integrated_moments(law: Law) -> tuple[Array, Array, Array, Array]:

@@ -1,11 +1,8 @@
 """A family: one log-density, and what is derived from it."""
 
 import importlib
-import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextvars import ContextVar, copy_context
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,22 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.likelihood import derived, distribution, expectation
-from glmjax.likelihood.density import Density, Known, Predictors, Row
+from glmjax.likelihood.arguments import other_arguments
+from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.links import Link, NamedLink, as_link
-from glmjax.likelihood.program import Program, equations, float_type, trace
+from glmjax.likelihood.program import float_type
 from glmjax.likelihood.snapshot import snapshot
-from glmjax.likelihood.special import log_one_minus_exp
+from glmjax.likelihood.supplied import Shortcut, Supplied
 from glmjax.likelihood.supports import Support, as_support
+from glmjax.likelihood.tracing import density_of
 from glmjax.likelihood.traits import Traits, traits
-
-REQUIRED = inspect.Parameter.empty
-
-Shortcut = Callable[..., Any] | None
-
-_DENSITIES: dict[Hashable, Density] = {}
-_SKETCHING = ContextVar("sketching", default=False)
 
 
 class Family:
@@ -59,19 +51,15 @@ class Family:
         self.links = {parameter: as_link(link) for parameter, link in links.items()}
         self.parameters = tuple(self.links)
         self.dispersion = dispersion
-        self.arguments = _other_arguments(function, self.name, self.parameters)
+        self.arguments = other_arguments(function, self.name, self.parameters)
         self.__doc__ = function.__doc__
-        self._sample, self._cdf, self._log_survival = sample, cdf, log_survival
-        self._censored = False
-        self._uncensored: Family | None = None
+        self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
+        self._uncensored: Family | None = None  # what `censored` wrapped
         self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
         # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
         self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
         if dispersion is not None and dispersion not in self.links:
             raise unknown_choice("dispersion parameter", dispersion, self.parameters)
-        for role, shortcut in self._shortcuts.items():
-            if shortcut is not None and not callable(shortcut):
-                raise InputError(f"{role} must be a function, not {shortcut!r}. Leave it out to have it derived.")
         for bound in self.support.named_bounds:
             if bound not in self.arguments:
                 raise InputError(
@@ -97,65 +85,24 @@ class Family:
             "dispersion": self.dispersion,
             "name": self.name,
         }
-        return partial(Family, **options, **self._shortcuts), (self.function,)
-
-    @property
-    def _shortcuts(self) -> dict[str, Any]:
-        return {"sample": self._sample, "cdf": self._cdf, "log_survival": self._log_survival}
+        return partial(Family, **options, **self._supplied.by_role), (self.function,)
 
     def _snapshot(self) -> Hashable:
         links = tuple(
             (name, link.name if isinstance(link, NamedLink) else snapshot(link.inverse))
             for name, link in self.links.items()
         )
-        functions = snapshot(self.function), snapshot(self._log_survival)
-        return functions, links, self.name, self.support, self.dispersion, self._censored
+        functions = snapshot(self.function), snapshot(self._supplied.log_survival)
+        return functions, links, self.name, self.support, self.dispersion, self._uncensored is None
 
-    def _density(self, supplied: Iterable[str]) -> Density:
-        """The function as it stands now, traced for these supplied names."""
-        supplied = tuple(supplied)
-        for name in supplied:
+    def _require_names(self, names: Iterable[str]) -> None:
+        for name in names:
             if name not in self.links and name not in self.arguments:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
-        given = tuple(name for name in self.arguments if name in supplied)
-        key = (self._snapshot(), given, float_type())
-        if (density := _DENSITIES.get(key)) is None:
-            density = _DENSITIES[key] = self._trace(given)
-        return density
-
-    def _trace(self, given: tuple[str, ...]) -> Density:
-        defaults = {name: value for name, value in self.arguments.items() if name not in given}
-        for name, value in defaults.items():
-            if value is REQUIRED:
-                raise InputError(f"{self.name} needs {name!r}. In a fit, supply it as known={{{name!r}: ...}}.")
-        names = (*self.parameters, *given)
-        what = f"The log-likelihood {self.name}"
-
-        def traced(sketching: bool) -> Program:
-            _SKETCHING.set(sketching)
-            return trace(lambda y, *rest: self.function(y, **dict(zip(names, rest))), [()] * (1 + len(names)), what)
-
-        program = copy_context().run(traced, False)
-        if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
-            raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
-        links = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in self.links.items()}
-        density = Density(
-            self.name, program, self.links, links, given, defaults, self.support, self.dispersion, self._censored
-        )
-        if self._parts is not None:
-            body, constant = (
-                None if part is None else part._density(name for name in given if name in part.arguments)
-                for part in self._parts
-            )
-            assert body is not None
-            density = replace(density, parts=(body, constant))
-        if any(e.params.get("name") == "log_tails" for e in equations(program.jaxpr)):
-            return replace(density, sketch=replace(density, program=copy_context().run(traced, True)))
-        return density
 
     def _row(self, values: Mapping[str, ArrayLike]) -> tuple[Row, Predictors, Known]:
         """The row on the parameters' own scale, with the values split into parameters and the rest."""
-        density = self._density(values)
+        density = density_of(self, values)
         for name in self.parameters:
             if name not in values:
                 raise InputError(f"{self.name} needs the parameter {name!r}, by keyword.")
@@ -181,11 +128,8 @@ class Family:
 
     def expected_information(self, /, **values: ArrayLike) -> Array:
         """The mean of the observed information, of shape (..., k, k)."""
-        if self._censored or _traits(self._row(values)[0]).censored:
-            raise InputError(
-                f"{self.name} does not define the expected information: under censoring it depends on how the "
-                "censoring arose, and the log-likelihood does not say. Use observed_information."
-            )
+        if self._uncensored is not None or _traits(self._row(values)[0]).censored:
+            raise no_expected_information(self.name, "Use observed_information.")
         return self._expected(expectation.expected_information, "expected information", values)
 
     def mean(self, /, **values: ArrayLike) -> Array:
@@ -201,8 +145,8 @@ class Family:
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
         y = jnp.asarray(y, float_type())
-        if self._has_cdf:
-            supplied = self._supplied_cdf(y, dict(zip(self.parameters, theta)) | dict(known))
+        if self._supplied.gives_cdf:
+            supplied = self._supplied.lower_tail(y, dict(zip(self.parameters, theta)) | dict(known))
             if not isinstance(supplied, jax.core.Tracer) and not jnp.isnan(supplied).any():
                 return supplied
             estimate = derived.over_rows(derived.completed_cdf, row, (), theta, known, y, supplied)
@@ -225,11 +169,12 @@ class Family:
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
         size, key = derived.as_size(size), derived.as_key(key)
-        if self._sample is None:
+        if self._supplied.sample is None:
             draws = derived.draws(row, size, key, theta, known)
         else:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
-            draws = self._draws(key, size + jnp.broadcast_shapes(*(x.shape for x in arrays.values())), arrays)
+            shape = size + jnp.broadcast_shapes(*(x.shape for x in arrays.values()))
+            draws = self._supplied.draws(key, shape, arrays)
         return derived.warn_of_nan(draws, f"A draw from {self.name}")
 
     def _before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, Any]]:
@@ -245,60 +190,6 @@ class Family:
         row, theta, known = self._row(values)
         estimate = derived.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
         return derived.vouched(estimate, f"The {what} of {self.name}")
-
-    def _draws(self, key: Array, shape: tuple[int, ...], values: Mapping[str, Array]) -> Array:
-        """From the family's own sampler."""
-        assert self._sample is not None
-        draws = jnp.asarray(self._sample(key, shape, **values), float_type())
-        if draws.shape != shape:
-            raise InputError(f"The sampler of {self.name} was asked for shape {shape}, but gave {draws.shape}.")
-        return draws
-
-    def _bounds(self, values: Mapping[str, Array]) -> tuple[Any, Any]:
-        low, high = self.support.bounds({**self.arguments, **values})
-        return -np.inf if low is None else low, np.inf if high is None else high
-
-    def _interior(self, values: Mapping[str, Array]) -> Any:
-        """A harmless response, to stand in the branch of a `where` that is not taken."""
-        low, high = self.support.bounds({**self.arguments, **values})
-        if low is None:
-            return 1.0 if high is None else high - 1
-        return low if self.support.discrete else low + 1 if high is None else (low + high) / 2
-
-    def _inside(self, y: Array, values: Mapping[str, Array]) -> tuple[Array, Array, Array]:
-        """What to hand a supplied CDF for y, and whether y has nothing below it or nothing above."""
-        low, high = self._bounds(values)
-        y = jnp.floor(y) if self.support.discrete else y
-        under, over = (y < low if self.support.discrete else y <= low) | (y == -np.inf), y >= high
-        if (atom := getattr(self.support, "atom", None)) is not None:
-            under, over = under & (y < atom), over & (y >= atom)
-        return jnp.where(under | over, self._interior(values), y), under, over
-
-    @property
-    def _has_cdf(self) -> bool:
-        return self._cdf is not None or self._log_survival is not None
-
-    def _supplied_cdf(self, y: Array, values: Mapping[str, Array]) -> Array:
-        y, under, over = self._inside(y, values)
-        own = self._cdf(y, **values) if self._cdf else jnp.exp(self._log_tails(y, values)[0])
-        return jnp.where(under, 0, jnp.where(over, 1, own))
-
-    def _log_tails(self, y: ArrayLike, values: Mapping[str, Array]) -> Array:
-        """log P(Y <= y) and log P(Y > y), for a wrapper's log-density."""
-        y = jnp.asarray(y, float_type())
-        if self._log_survival is None and _SKETCHING.get():
-            return -jnp.logaddexp(0, jnp.stack([-y, y]))
-        if self._log_survival is None:
-            return derived.log_tails(*self._row(values), y)
-        y, under, over = self._inside(y, values)
-        above = self._log_survival(y, **values)
-        below = jnp.where(above == 0, -jnp.inf, log_one_minus_exp(jnp.where(above == 0, -1, above)))
-        return jnp.stack(
-            [
-                jnp.where(under, -jnp.inf, jnp.where(over, 0, below)),
-                jnp.where(under, 0, jnp.where(over, -jnp.inf, above)),
-            ]
-        )
 
 
 def family(
@@ -337,25 +228,8 @@ def family(
     )
 
 
-def _signature(function: Callable[..., Any]) -> inspect.Signature:
-    # A built-in family is often made anew for each fit of a loop, and inspecting is slow.
-    return _remembered_signature(function) if inspect.isfunction(function) else inspect.signature(function)
-
-
-_remembered_signature = lru_cache(maxsize=64)(inspect.signature)
-
-
-def _other_arguments(function: Callable[..., Any], name: str, parameters: tuple[str, ...]) -> dict[str, Any]:
-    after_y = list(_signature(function).parameters.values())[1:]
-    named = {p.name: p.default for p in after_y if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    if not any(p.kind is p.VAR_KEYWORD for p in after_y):
-        for parameter in parameters:
-            if parameter not in named:
-                raise unknown_choice(f"parameter of {name} (after y, which comes first)", parameter, named)
-    return {argument: default for argument, default in named.items() if argument not in parameters}
-
-
 def _imported(module: str, name: str) -> Any:
+    """Pickles name this function, so it must stay here."""
     found: Any = importlib.import_module(module)
     for part in name.split("."):
         found = getattr(found, part)

@@ -17,6 +17,7 @@ class Support:
 
     low: Bound = None
     high: Bound = None
+    atom: float | None = field(default=None, init=False, repr=False)
     discrete: ClassVar[bool]
 
     def __post_init__(self) -> None:
@@ -38,6 +39,18 @@ class Support:
         """Both ends, with names looked up in `known`."""
         low, high = (known[bound] if isinstance(bound, str) else bound for bound in (self.low, self.high))
         return low, high
+
+    def ends(self, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The same, infinite where there is no bound."""
+        low, high = self.bounds(known)
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+    def interior(self, known: Mapping[str, Any]) -> Any:
+        """A harmless response, to stand in the branch of a `where` that is not taken."""
+        low, high = self.bounds(known)
+        if low is None:
+            return 1.0 if high is None else high - 1
+        return low if self.discrete else low + 1 if high is None else (low + high) / 2
 
     def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
         """Whether y lies between the ends, for NumPy and JAX arrays alike. Being whole is not asked."""

@@ -12,6 +12,7 @@ from glmjax.errors import InputError, unknown_choice
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.program import float_type
+from glmjax.likelihood.tracing import density_of
 from glmjax.model.arrays import as_numbers, column_names, padded_copy
 from glmjax.model.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
@@ -119,7 +120,7 @@ def build_problem(
     known = {} if known is None else known
     if not isinstance(known, Mapping):
         raise InputError("known must map names to values, as in known={'trials': n}.")
-    density = family._density(known)
+    density = density_of(family, known)
     designs, offsets = _by_parameter(X, "X", family, known), _by_parameter(offset, "offset", family, known)
     if not designs:
         raise InputError("X gives no design. For an intercept alone, pass a column of ones.")

@@ -1,4 +1,4 @@
-"""Whether data can be fitted, as a flag inside compiled code. `inputs.py` names the cause where it can raise."""
+"""Whether data can be fitted, as a flag inside compiled code. `checks.py` names the cause where it can raise."""
 
 import jax
 import jax.numpy as jnp

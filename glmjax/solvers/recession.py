@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from glmjax.likelihood.density import replaced
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.solvers.basis import orthonormalise
@@ -48,7 +49,7 @@ def tendencies(objective: Objective, coef: Array) -> Tendencies:
 
     def score_at(level: Array | float, share: Array | float) -> Array:
         x = level + share * own
-        at = (*eta[:main], x, *eta[main + 1 :])
+        at = replaced(eta, main, x)
         score = block.map(row.derivatives, at).score[main]
         noise = 16 * epsilon() * block.map(row.magnitude, at) / jnp.maximum(1, jnp.abs(x))
         return jnp.where((x > low) & (x < high) & ~(jnp.abs(score) < noise), score, 0)

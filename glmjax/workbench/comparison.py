@@ -17,6 +17,7 @@ from glmjax.likelihood.density import Derivatives, Known, Predictors
 from glmjax.likelihood.expectation import ACCURACY
 from glmjax.model.arrays import as_numbers, is_traced
 from glmjax.model.blocks import Block
+from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.workbench.report import Finding, Report, first_line
 
@@ -201,7 +202,7 @@ def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[
         other._problem = replace(problem, **changes)
         return _automatic(other, name, points)
 
-    if name != "score" and not problem.traits.censored:
+    if name != "score" and not is_censored(problem.row):
         other = "observed" if name == "expected" else "expected"
         yield f"this is the {other} information, not the {name}", _automatic(model, other, points)
     weights = np.asarray(problem.weights)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmjax.errors import AccuracyWarning, InputError, import_extra, unknown_choice, warn
+from glmjax.errors import AccuracyWarning, InputError, import_extra, warn
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs import require_family
 
@@ -111,8 +111,7 @@ def _read_known(family: Family, known: Mapping[str, Any] | Iterable[str] | str |
     held: dict[str, float | None] = {}
     for key, value in known.items() if isinstance(known, Mapping) else dict.fromkeys(known).items():
         name = str(key)
-        if name not in family.parameters and name not in family.arguments:
-            raise unknown_choice(f"argument of {family.name}", name, [*family.parameters, *family.arguments])
+        family._require_names([name])
         if value is None or str(value) == name:
             held[name] = None
         elif np.ndim(value) == 0 and (np.asarray(value).dtype.kind in "biuf" or getattr(value, "is_number", False)):

@@ -8,6 +8,7 @@ from scipy import stats
 
 import glmjax as gj
 from glmjax.families import binomial, censored, gamma, gaussian, poisson, truncated, weibull, zero_inflated
+from glmjax.likelihood.tracing import density_of
 from tests.likelihood import plain_families as plain
 
 COUNTS = np.arange(5.0)
@@ -85,8 +86,8 @@ def test_wrappers_pickle_and_share_compiled_code():
         return censored(zero_inflated(truncated(weibull(), high=high)))
 
     copy = pickle.loads(pickle.dumps(make(5)))
-    assert copy._density(["event"]) is make(5)._density(["event"])
-    assert copy._density(["event"]) is not make(6)._density(["event"])
+    assert density_of(copy, ["event"]) is density_of(make(5), ["event"])
+    assert density_of(copy, ["event"]) is not density_of(make(6), ["event"])
 
 
 def test_a_lost_term_is_reported():

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import InputError
+from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.family import REQUIRED, Family
+from glmjax.likelihood.family import Family
 from glmjax.likelihood.program import float_type
 from glmjax.likelihood.supports import Support
+from glmjax.likelihood.tracing import density_of
 from glmjax.model.arrays import as_numbers, is_traced
 
 _COUNT = 48
@@ -73,9 +75,8 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     if not isinstance(known, Mapping) or is_traced(list(known.values())):
         raise InputError("known must be a dict of concrete values, as in known={'trials': 10}.")
     arrays = {}
+    family._require_names(known)
     for name, values in known.items():
-        if name not in family.links and name not in family.arguments:
-            raise unknown_choice(f"argument of {family.name}", name, [*family.links, *family.arguments])
         arrays[name] = np.asarray(as_numbers(values, f"known[{name!r}]"), float_type()).ravel()
         if not arrays[name].size or np.isnan(arrays[name]).any():
             raise InputError(f"known[{name!r}] is empty or holds NaN. Give the values to try.")
@@ -100,7 +101,7 @@ def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
     known |= {name: deal(_GUESSES) for name in guessed}
     defaults = _indicator_defaults(family, known)
     known |= {name: np.full(_COUNT, value) for name, value in defaults.items()}
-    row = Row(family._density(known), tuple(name for name in family.parameters if name not in known))
+    row = Row(density_of(family, known), tuple(name for name in family.parameters if name not in known))
 
     eta, parameters = {}, {}
     links = devices.compiled(_links, devices.Effort.LEAST, 1)(row, _PREDICTORS.astype(float_type()))
@@ -122,7 +123,7 @@ def _indicator_defaults(family: Family, known: Mapping[str, np.ndarray]) -> dict
     for name, value in family.arguments.items():
         if name not in known and isinstance(value, int | float) and value in (0, 1):
             with suppress(InputError):
-                family._density([*known, name])
+                density_of(family, [*known, name])
                 defaults[name] = float(value)
     return defaults
 

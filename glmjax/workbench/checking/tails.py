@@ -48,7 +48,10 @@ class _Reference(NamedTuple):
 
 
 def censoring_indicators(settings: Settings) -> dict[str, float]:
-    """Known arguments that turn the function into the log of a tail probability, each with the value that does."""
+    """Known arguments that turn the function into the log of a tail probability, each with the value that does.
+
+    A fit recognises only a tail that is the density's own. This must find a wrong one too, to report it.
+    """
     support, found = settings.row.density.support, {}
     names = [
         name
@@ -75,16 +78,15 @@ def findings(family: Family, settings: Settings, indicators: Mapping[str, float]
     checks: list[tuple[str, Callable[[_Reference], Finding]]] = [
         ("censoring", partial(_censored_branch, name, value)) for name, value in indicators.items()
     ]
-    for role, shortcut in family._shortcuts.items():
-        if shortcut is not None:
-            checks.append((role, partial(_sampler, family) if role == "sample" else partial(_tail, family, role)))
+    for role in family._supplied.by_role:
+        checks.append((role, partial(_sampler, family) if role == "sample" else partial(_tail, family, role)))
     if not checks:
         return
     settings = settings.select(np.unique(np.linspace(0, len(settings) - 1, _SETTINGS).astype(int)))
     y, cdf, error = distribution(settings)
     low, high = (end[:, None] for end in settings.bounds())
     support = settings.row.density.support
-    atom = np.full(y.shape, support.discrete) | (y == getattr(support, "atom", None))
+    atom = np.full(y.shape, support.discrete) | (y == support.atom)
     cdf = np.where((error < _TOLERANCE / 2) & (atom | (y > low)) & (y < high), cdf, np.nan)
     reference = _Reference(settings, y, cdf, cdf - np.where(atom, np.exp(tabulate(settings, y).loglik), 0))
     for name, check in checks:
@@ -108,8 +110,7 @@ def _censored_branch(name: str, value: float, reference: _Reference) -> Finding:
 
 
 def _tail(family: Family, role: str, reference: _Reference) -> Finding:
-    shortcut, meant = family._shortcuts[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
-    assert shortcut is not None
+    shortcut, meant = family._supplied.by_role[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
     values = {name: x[:, None] for name, x in reference.settings.values.items()}
     own = np.broadcast_to(_hastily(lambda y, values: shortcut(y, **values), reference.y, values), reference.y.shape)
     if role == "cdf" and not np.isnan(own).all():
@@ -134,10 +135,10 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
 
     settings, spoils = reference.settings, "simulations and studies, but no fit."
     shape = (_DRAWS, len(settings))
-    draws = _hastily(lambda values: family._draws(jax.random.key(0), shape, values), settings.values)
+    draws = _hastily(lambda values: family._supplied.draws(jax.random.key(0), shape, values), settings.values)
     (low, high), support = settings.bounds(), settings.row.density.support
     inside = (draws >= low) & (draws <= high) & ((draws % 1 == 0) | (not support.discrete))
-    if (outside := ~inside & (draws != getattr(support, "atom", None))).any():
+    if (outside := ~inside & (draws != support.atom)).any():
         at = tuple(np.argwhere(outside)[0])
         text = f"It drew {draws[at]:.4g}, outside {support}, at {settings.describe(at[1])}."
         return Finding("sample", False, text, spoils, "it draws from another distribution.")

@@ -10,7 +10,8 @@ import numpy as np
 import sympy as sp
 
 from glmjax.errors import InputError
-from glmjax.likelihood.family import REQUIRED, Family
+from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.family import Family
 from glmjax.likelihood.program import trace
 from glmjax.workbench.symbolic.algebra import in_statistics, is_zero, multipliers, tidy
 from glmjax.workbench.symbolic.evidence import Evidence
@@ -113,7 +114,7 @@ class Working:
 
     def _regular(self) -> list[int]:
         """The scores that are known to have mean zero."""
-        return [] if self.family._censored else [i for i, each in enumerate(self.theta) if each not in self.moving]
+        return [] if self.family._uncensored else [i for i, each in enumerate(self.theta) if each not in self.moving]
 
     def _expected(self, i: int, j: int) -> sp.Expr:
         """An entry in closed form if E[score] = 0 settles it, and else as an unevaluated E(...)."""

@@ -1,6 +1,6 @@
 """Evaluated expressions turned into numbers: design matrices, by formulaic, and single columns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,19 +36,44 @@ def as_numbers(label: str, data: pd.Series | pd.DataFrame, table: Table) -> np.n
     raise InputError(f"{label!r} must hold real numbers, but holds {data.dtype}.{mend}")
 
 
+class _Visible:
+    """Stands for a name that begins with two underscores. formulaic would leave out the column of such a string."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __eq__(self, other: object) -> bool:
+        return self.name == getattr(other, "name", other)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def _visible(names: Iterable[Any]) -> list[Any]:
+    return [_Visible(name) if isinstance(name, str) and name.startswith("__") else name for name in names]
+
+
 def coded(label: str, data: pd.Series | pd.DataFrame, factor: Factor | None, table: Table) -> Any:
     """A variable in the form in which formulaic takes it."""
     if factor is not None:
-        return C(factor.categorical(label, data, table), factor.contrasts, levels=list(factor.levels))
+        column, levels = factor.categorical(label, data, table), _visible(factor.levels)
+        return C(column.cat.rename_categories(levels), factor.contrasts, levels=levels)
     numbers = as_numbers(label, data, table)
-    return numbers if numbers.ndim == 1 else dict(zip(data.columns, numbers.T))
+    return numbers if numbers.ndim == 1 else dict(zip(_visible(data.columns), numbers.T))
 
 
 def design_matrix(
     terms: tuple[tuple[str, ...], ...], variables: Mapping[str, Any], rows: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """The matrix and its column names, from terms that are products of `coded` variables."""
-    constant = [FormulaFactor("1", eval_method="literal")]
+    # formulaic tells factors apart by their text alone, and a column may be called 1.
+    one = "1."
+    while one in variables:
+        one += "0"
+    constant = [FormulaFactor(one, eval_method="literal")]
     formula = SimpleFormula(
         [Term([FormulaFactor(label, eval_method="lookup") for label in term] or constant) for term in terms]
     )
@@ -56,6 +81,6 @@ def design_matrix(
     try:
         with np.errstate(invalid="ignore"):  # a row of weight zero may hold an infinity
             matrix: Any = materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
-    except (FormulaicError, ValueError) as error:
+    except (FormulaicError, ValueError, IndexError) as error:
         raise InputError(f"Cannot code the formula's factors: {error}") from error
     return np.asarray(matrix, dtype=float), tuple(matrix.model_spec.column_names)

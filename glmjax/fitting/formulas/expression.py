@@ -9,21 +9,22 @@ import builtins
 import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmjax.errors import InputError
+from glmjax.fitting.formulas.arithmetic import HELPERS, Arithmetic
 from glmjax.fitting.formulas.functions import FUNCTIONS, Declared
 from glmjax.fitting.formulas.syntax import mask, unmask
 from glmjax.fitting.formulas.table import Table, as_column
 from glmjax.fitting.formulas.text import numbers_as_text
 
-# An expression that calls one of these treats missing values itself, or needs every row in its place.
-_SEES_GAPS = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", "ffill", "bfill"}
-_SEES_GAPS |= {"interpolate", "lag", "shift", "diff", "rolling", "roll"}
+# An expression that calls one of these needs every row in its place, or treats missing values itself.
+_SEQUENTIAL = {"ffill", "bfill", "interpolate", "lag", "shift", "diff", "rolling", "roll"}
+_SEES_GAPS = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", *_SEQUENTIAL}
 _PROBES = 8
 
 
@@ -44,11 +45,6 @@ class _Module:
     name: str
 
 
-def _counted(value: Any) -> Any:
-    """NumPy adds Booleans as a logical or, where R counts them."""
-    return value.astype(float) if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
-
-
 class _Binder(ast.NodeTransformer):
     """Finds what each name means: a column first, then the caller's variable, then a formula function."""
 
@@ -57,7 +53,7 @@ class _Binder(ast.NodeTransformer):
         self.columns: list[str] = []
         self.captured: dict[str, Any] = {}
         self.states: list[dict[str, Any]] = []
-        self.sees_gaps = False
+        self.calls: set[str] = set()
         self._local: set[str] = set()
         self._in_option = False
 
@@ -68,7 +64,7 @@ class _Binder(ast.NodeTransformer):
                 self._local.add(node.arg)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 self._local.add(node.id)
-        return ast.unparse(self.visit(tree))
+        return ast.unparse(Arithmetic().visit(self.visit(tree)))
 
     def _column(self, name: str) -> ast.expr:
         if name not in self.table:
@@ -106,23 +102,17 @@ class _Binder(ast.NodeTransformer):
         self._in_option = outer
         return node
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
-        return node
-
     def visit_Call(self, node: ast.Call) -> ast.expr:
         called = node.func
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(option) for option in node.keywords]
         if not isinstance(called, ast.Name):
-            self.sees_gaps |= getattr(called, "attr", "") in _SEES_GAPS
+            self.calls.add(getattr(called, "attr", ""))
             node.func = self.visit(called)
             return node
         if called.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
-        self.sees_gaps |= called.id in _SEES_GAPS
+        self.calls.add(called.id)
         # As in R, only a function hides a function: a column or a number may be called `scale`.
         function = self.scope.get(called.id)
         if callable(function) and not (called.id in FUNCTIONS and _is_unsuited(function)):
@@ -143,6 +133,8 @@ def _is_unsuited(function: Any) -> bool:
 class Expression:
     """Code bound to its columns. It keeps only what it uses of the caller's scope, so that it can be pickled."""
 
+    _types: Mapping[str, Any] = MappingProxyType({})  # Earlier pickles have none.
+
     def __init__(self, code: str, table: Table, scope: Mapping[str, Any]) -> None:
         self.label = unmask(code, "`")
         binder = _Binder(table, scope)
@@ -156,7 +148,9 @@ class Expression:
         if code.isidentifier() and not binder.columns:
             raise table.no_column(self.label)
         self.columns, self._captured, self._states = binder.columns, binder.captured, binder.states
-        self._sees_gaps = binder.sees_gaps
+        self._sees_gaps, self._sequential = bool(binder.calls & _SEES_GAPS), bool(binder.calls & _SEQUENTIAL)
+        if not self._code.isidentifier():
+            self._types = {name: table[name].dtype for name in self.columns}
 
     @classmethod
     def of_column(cls, name: str, table: Table) -> "Expression":
@@ -176,10 +170,9 @@ class Expression:
 
     def is_rowwise(self, table: Table, values: Values) -> bool:
         """Whether a row alone gets the value that it got among the others, which x - x.mean() does not."""
-        if self._code.isidentifier() or self._sees_gaps:
+        if self._code.isidentifier() or self._sequential:
             return True
-        rows = np.flatnonzero(~values.missing)
-        for row in rows[:: max(1, len(rows) // _PROBES)]:
+        for row in self._probes(table, np.flatnonzero(~values.missing)):
             try:
                 alone = self._compute(table, np.array([row]))[0].to_numpy()[0]
             except InputError:
@@ -190,12 +183,23 @@ class Expression:
                 return False
         return True
 
+    def _probes(self, table: Table, rows: np.ndarray) -> set[int]:
+        """Some of `rows`, with each column's extremes and a gap: capping and imputing change only those."""
+        probes = set(rows[:: max(1, len(rows) // _PROBES)])
+        for name in self.columns:
+            gaps = _gaps(table[name])[rows]
+            probes.update(rows[gaps][:1])
+            if table[name].ndim == 1 and table[name].dtype.kind == "f" and len(filled := rows[~gaps]):
+                numbers = np.asarray(table[name])[filled]
+                probes.update(filled[[numbers.argmin(), numbers.argmax()]])
+        return probes
+
     def _present(self, table: Table) -> np.ndarray:
         gaps = [_gaps(table[name]) for name in self.columns]
         return ~np.any(gaps, axis=0) if gaps and not self._sees_gaps else np.ones(table.rows, dtype=bool)
 
     def _compute(self, table: Table, rows: np.ndarray) -> tuple[pd.Series | pd.DataFrame, Declared | None]:
-        columns = [_take(table[name], rows) for name in self.columns]
+        columns = [_as_fitted(_take(table[name], rows), self._types.get(name)) for name in self.columns]
         try:
             try:
                 result = self._run(columns)
@@ -209,7 +213,7 @@ class Expression:
         return data, replace(declared, values=None) if declared else None
 
     def _run(self, columns: list[Any]) -> Any:
-        names = {**FUNCTIONS, "_states": self._states, "_counted": _counted}
+        names = {**FUNCTIONS, **HELPERS, "_states": self._states}
         for name, value in self._captured.items():
             names[name] = importlib.import_module(value.name) if isinstance(value, _Module) else value
         names.update({f"_column_{position}": column for position, column in enumerate(columns)})
@@ -227,6 +231,19 @@ def _take(column: Any, rows: np.ndarray) -> Any:
         return column[rows]
     column = column.iloc[rows].reset_index(drop=True)
     return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
+
+
+def _as_fitted(column: Any, fitted: Any) -> Any:
+    """With the order of levels and the unit of time that the fit saw, which pandas infers anew for any data."""
+    if isinstance(fitted, pd.CategoricalDtype) and column.ndim == 1:
+        found = pd.Index(column.dropna().unique().tolist())
+        unseen = found[~found.isin(fitted.categories)]
+        levels = fitted.categories.append(unseen) if len(unseen) else fitted.categories
+        return pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels, fitted.ordered))
+    if column.dtype.kind in "mM" and column.dtype != fitted and column.dtype.kind == getattr(fitted, "kind", ""):
+        unit = getattr(fitted, "unit", None) or np.datetime_data(getattr(fitted, "numpy_dtype", fitted))[0]
+        return column.dt.as_unit(unit)
+    return column
 
 
 def _as_data(result: Any, rows: int) -> pd.Series | pd.DataFrame:

@@ -126,6 +126,7 @@ def _read(
     others = [name for name in table.names if name not in response.columns]
 
     variables, terms = {}, {}
+    codes: dict[str, str] = {}
     summands: dict[str, list[Source]] = defaultdict(list)
     for parameter, (left, right) in sides.items():
         if parameter != main and left not in ("", parameter):
@@ -134,7 +135,10 @@ def _read(
         if (sides[main][0],) in side.terms:
             raise InputError(f"The response {response.label!r} is also a predictor. Take it off the right side.")
         for code in dict.fromkeys(code for term in side.terms for code in term):
-            variables[unmask(code, "`")] = Expression(code, table, scope)
+            label = unmask(code, "`")
+            if codes.setdefault(label, code) != code and label in table and not label.isidentifier():
+                raise InputError(f"{label} is both a column and an expression in the formula. Rename the column.")
+            variables[label] = Expression(code, table, scope)
         terms[parameter] = tuple(tuple(unmask(code, "`") for code in term) for term in side.terms)
         for code in side.offsets:
             summands[parameter].append(Expression(code, table, scope))

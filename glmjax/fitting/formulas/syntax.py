@@ -2,6 +2,7 @@
 
 import keyword
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,7 +28,9 @@ class RightSide:
 
 def mask(name: str) -> str:
     """A Python identifier that stands for any column name."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"_masked_{name.encode().hex()}_"
+    # Python normalises identifiers, and so would read the micro sign as a Greek letter.
+    is_plain = name.isidentifier() and not keyword.iskeyword(name) and unicodedata.is_normalized("NFKC", name)
+    return name if is_plain else f"_masked_{name.encode().hex()}_"
 
 
 def unmask(code: str, quote: str = "") -> str:
@@ -65,6 +68,21 @@ def split(formula: object, columns: Sequence[str]) -> tuple[str, str]:
     return "", "".join(pieces)
 
 
+def _bracketed_intercept(tokens: Sequence[str]) -> bool | None:
+    """Whether there is an intercept, if the last word on it is in brackets. R heeds (x - 1), and formulaic does not."""
+    adding, intercept = [True, True], None  # for each open bracket, and what is outside them all
+    for previous, token in zip(["", *tokens], tokens):
+        if token in ("(", "["):
+            adding.append(adding[-1])
+        elif token in (")", "]"):
+            adding.pop()
+        elif not token.strip("+-"):
+            adding[-1] = adding[-2] == (token.count("-") % 2 == 0)
+        elif token == "1" and not previous.strip("+-(["):
+            intercept = adding[-1] if len(adding) > 2 else None
+    return intercept
+
+
 def parse_right(text: str, others: Sequence[str]) -> RightSide:
     """The terms in R's order: by degree, then as written. A dot stands for the columns `others`."""
     shown = unmask(text, "`").strip()
@@ -90,6 +108,8 @@ def parse_right(text: str, others: Sequence[str]) -> RightSide:
         return written.index(code) if code in written else len(written)
 
     terms = [tuple(sorted((f.expr for f in term.factors if f.expr != "1"), key=place)) for term in formula]
+    if (intercept := _bracketed_intercept(written)) is not None:
+        terms = [()] * intercept + [term for term in terms if term]
     offsets = [code for code in dict.fromkeys(written) if code.startswith("offset(")]
     for code in offsets:
         if [term for term in terms if code in term] != [(code,)]:

@@ -231,3 +231,86 @@ def test_a_declared_factor_is_taken_at_its_word():
 def test_a_row_of_weight_zero_may_hold_an_infinity():
     frame = frame_of("y ~ g:log(x - 1) + offset(log(x - 1))", weights=[0, 1, 1, 1, 1, 1])
     assert len(frame.rows) == 6
+
+
+X, B = np.array(SMALL["x"]), np.array([1.0, 0, 1, 1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("pmin(x, y, 3 * b)", [1, 0, 2, 3, 0, 0]),
+        ("pmax(x, y, 3 * b)", [3, 2, 3, 5, 5, 6]),
+        ("exp(-b)", np.exp(-B)),
+        ("np.log1p(b)", np.log1p(B)),
+        ("I(b / (x > 0))", B),
+        ("I(t.dt.year^7)", 2020.0**7),
+        ("I(t.dt.year * t.dt.year * t.dt.year)", 2020.0**3),
+        ("poly(t.dt.year, 3, raw=TRUE)", 2020.0**3),
+        ("sqrt(c.cat.codes)", np.sqrt([0, 1, 0, 1, 2, 2])),
+        ("I(100 * c.cat.codes)", [0, 100, 0, 100, 200, 200]),
+        ("bs(x, knots=[4, 2])", [0, 0, 0, 0, 1 / 8, 1]),
+        ("factor(g, ['c', 'b', 'a'])", [1, 0, 1, 0, 0, 0]),
+        ("relevel(factor(g, levels=['c', 'b', 'a']), 'b')", [1, 0, 1, 0, 0, 0]),
+        ("C(relevel(g, 'b'), contr.sum)", [1, 0, 1, 0, -1, -1]),
+        ("\N{MICRO SIGN}g", X),
+    ],
+)
+def test_last_columns_are_those_of_r(term, expected):
+    data = small(b=B == 1, c=pd.Categorical(SMALL["g"]), t=pd.date_range("2020", periods=6), **{"\N{MICRO SIGN}g": X})
+    assert_allclose(frame_of(f"y ~ {term}", data).designs["mean"][:, -1], expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [("log(x, y)", "takes 1"), ("bs(x, knots=[2, 9])", "between 1 and 6"), ("log(x) + `log(x)`", "Rename")],
+)
+def test_what_numpy_or_formulaic_would_misread_is_refused(right, message):
+    with pytest.raises(InputError, match=message):
+        frame_of(f"y ~ {right}", small(**{"log(x)": X}))
+
+
+def test_an_intercept_in_brackets_is_read_as_in_r():
+    without = ["(x - 1)", "g + (0 + x)", "g / (x - 1)", "x - (g + 1)", "0 + ((x + g)^1)", "(1 + x) - 1"]
+    kept = ["0 + x + g - (g - 1)", "(x - 1) + 1", "0 + (1 + x)", "(x - g) + g"]
+    assert [right for right in without + kept if "Intercept" in frame_of(f"y ~ {right}").columns["mean"]] == kept
+
+
+def test_names_that_are_special_to_formulaic_keep_their_columns():
+    assert_array_equal(frame_of("y ~ .", {"y": X, 0: B, 1: X}).designs["mean"].T, [np.ones(6), B, X])
+    data = small(g=["a", "__other__", "b"] * 2)
+    frame = frame_of("y ~ 0 + g", data)
+    assert frame.columns["mean"] == ("g[__other__]", "g[a]", "g[b]")
+    assert_array_equal(frame.encoder({"g": "__other__"})[0]["mean"], [[1, 0, 0]])
+    assert_array_equal(frame_of("y ~ C(g, contr.treatment('__other__'))", data).designs["mean"][1], [1, 0, 0])
+    assert_array_equal(frame_of("y ~ relevel(g, 'a')", data).designs["mean"][1], [1, 1, 0])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_long_identifiers_stay_apart(sign):
+    labels = [sign * 2**60, sign * 2**60 + 1, None] * 2
+    for data in (small(g=pd.array(labels, "Int64")), pl.DataFrame({**SMALL, "g": labels})):
+        assert_array_equal(frame_of("y ~ C(g)", data).designs["mean"][:, 1], [0, 1, 0, 1])
+
+
+def test_masks_and_indexes_are_heeded():
+    assert_array_equal(frame_of("y ~ m", {"y": X, "m": np.ma.array(np.ones((6, 2)), mask=np.eye(6, 2))}).rows, X[1:5])
+    with pytest.warns(DataWarning, match="different orders"):
+        frame_of("y ~ x", {"y": small().y, "x": small().x[::-1]})
+
+
+def test_new_data_get_the_fitted_order_of_levels_and_unit_of_time():
+    days = pd.date_range("2020", periods=6, unit="ns")
+    data = small(g=pd.Categorical(SMALL["g"], list("cba"), ordered=True), t=days)
+    frame = frame_of("y ~ I(g.cat.codes) + I(g > 'b') + poly(t, 2)", data)
+    for g in (["a"], pd.Categorical(["a"])):
+        assert_allclose(frame.encoder({"g": g, "t": days[:1].as_unit("s")})[0]["mean"], frame.designs["mean"][:1])
+    assert_array_equal(frame_of("y ~ I(g == 'a')", data).encoder({"g": ["z", "a"]})[0]["mean"][:, 1], [0, 1])
+
+
+@pytest.mark.parametrize("term", ["I(x.fillna(x.mean()))", "pmin(x, x.quantile(0.99))"])
+def test_prediction_warns_of_an_expression_that_changes_few_rows(term):
+    x = np.where(np.arange(100) == 5, np.nan, np.arange(100))
+    with pytest.warns(DataWarning, match="depends on the other rows"):
+        frame_of(f"y ~ {term}", {"y": np.ones(100), "x": x}).encoder({"x": [1, 2]})
+    frame_of("y ~ I(x.fillna(0)) + I(x.isna())", {"y": np.ones(100), "x": x}).encoder({"x": [1, None]})

@@ -17,7 +17,7 @@ from glmjax.model.inputs import build_problem, padded
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.basis import find_basis, in_basis
-from glmjax.solvers.recession import asks_of_rows, clean_direction, negligible, standardise, tendencies, undetermined
+from glmjax.solvers.recession import asks_of_rows, clean_direction, negligible, standardise, tendencies
 from glmjax.solvers.start import RowGuess
 
 
@@ -51,30 +51,37 @@ def _constraints(problem: Problem) -> tuple[Array, ...]:
     objective = in_basis(problem, basis)
     tending = tendencies(objective, jnp.zeros(problem.size))
     rows, back = standardise(objective.rows.whole(), tending.informative)
-    return (rows, basis.matrix @ back, *asks_of_rows(rows, tending.signs))
+    return (basis.matrix @ back, *asks_of_rows(rows, tending.signs))
 
 
-def _in_coefficients(rows: Array, separated: Array, back: Array, direction: Array) -> Array:
-    return clean_direction(back, direction, undetermined(rows, separated, back))
+def _in_coefficients(back: Array, direction: Array) -> Array:
+    # A row that gains too little to count as separated must not pin a coefficient down.
+    return clean_direction(back, direction, jnp.ones(len(back), bool))
+
+
+def _solve(asks: np.ndarray, goal: np.ndarray, tolerance: float) -> np.ndarray:
+    from scipy.optimize import linprog
+
+    # HiGHS drops entries below 1e-9, and can fail if the answer turns on them. In larger units it keeps them.
+    for unit in (1, 2**10):
+        options = {"primal_feasibility_tolerance": unit * tolerance, "dual_feasibility_tolerance": tolerance}
+        result = linprog(-goal, -unit * asks, np.zeros(len(asks)), bounds=(-1, 1), method="highs", options=options)
+        if result.status == 0:
+            return result.x
+    raise RuntimeError(f"The linear program of check_existence failed: {result.message}")
 
 
 def _best_direction(asks: np.ndarray, goal: np.ndarray) -> np.ndarray:
     """Maximise goal·d over the unit box with asks·d ≥ 0. Rows join the program only once they are violated."""
-    from scipy.optimize import linprog
-
     batch, tolerance = 50 * asks.shape[1], max(1e-10, negligible() / 4)
     included = np.zeros(len(asks), bool)
     included[:: max(1, len(asks) // batch)] = True
-    options = {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
     while True:
-        some = asks[included]
-        result = linprog(-goal, A_ub=-some, b_ub=np.zeros(len(some)), bounds=(-1, 1), method="highs", options=options)
-        if result.status != 0:
-            raise RuntimeError(f"The linear program of check_existence failed: {result.message}")
-        margins = np.where(included, 0, asks @ result.x)
+        direction = _solve(asks[included], goal, tolerance)
+        margins = np.where(included, 0, asks @ direction)
         worst = np.argsort(margins)[:batch]
         if margins[worst[0]] >= -tolerance:
-            return result.x
+            return direction
         included[worst[margins[worst] < 0]] = True
 
 
@@ -84,7 +91,8 @@ def check_existence(
     """Whether the maximum likelihood estimate exists, for a family with one linear predictor.
 
     The log-likelihood tells which rows keep improving as their predictor goes to +∞ or -∞. A linear program
-    (SciPy's HiGHS) then looks for a direction that moves some of them that way and harms no row.
+    (SciPy's HiGHS) then looks for a direction that moves some of them that way and harms no row. Rows that
+    overlap by less than about 1e-9 of the design's spread count as tied, and so as separated.
     """
     problem, labels = build_problem(family, X, y, weights, offset, known)
     if is_traced(problem):
@@ -97,7 +105,7 @@ def check_existence(
     check_responses(problem, labels, warn_of_fractions=False)
     check_designs(problem, labels)
     effort = devices.effort_for(problem.rows * problem.size)
-    rows, back, free, asks = (np.asarray(x, float) for x in devices.compiled(_constraints, effort)(padded(problem)))
+    back, free, asks = (np.asarray(x, float) for x in devices.compiled(_constraints, effort)(padded(problem)))
     # Each round separates more rows, and the sum of directions separates them all.
     direction, separated, live = np.zeros(problem.size), np.zeros(len(asks), bool), asks.any(1)
     while (waiting := live & ~separated).any():
@@ -106,7 +114,7 @@ def check_existence(
         if not gained.any():
             break
         direction, separated = direction + step, separated | gained
-    direction = np.asarray(devices.compiled(_in_coefficients, effort)(rows, separated, back, free @ direction), float)
+    direction = np.asarray(devices.compiled(_in_coefficients, effort)(back, free @ direction), float)
     names = labels.coefficient_names(problem.row.free, problem.widths)
     if separated.any():
         direction = direction / np.abs(direction).max()

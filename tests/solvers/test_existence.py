@@ -55,3 +55,18 @@ def test_the_finite_coefficients_are_those_of_the_limit():
         fit = gj.fit(LOGISTIC, X, y)
     limit = gj.fit(LOGISTIC, X[5:], y[5:])
     np.testing.assert_allclose(np.array([fit.coef, fit.se])[:, :2], np.array([limit.coef, limit.se])[:, :2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("gap", [3e-9, 1e-9])
+def test_rows_that_are_barely_separated_leave_the_direction_whole(gap):
+    X = np.column_stack([np.ones(8), 0.5 + np.array([-1, 1, 0, gap, 0, gap, 0, gap]), [0, 1, 1, 1, -1, -1, 0, 0]])
+    found = gj.check_existence(LOGISTIC, X, np.arange(8) % 2)
+    np.testing.assert_allclose(found.direction, [-0.5, 1, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", [406, 453, 458])
+def test_an_overlap_of_the_size_that_highs_drops(seed):
+    tied, rest = np.random.default_rng(seed).normal(size=(2, 6))
+    z = np.r_[tied, tied, rest[:4]]
+    X = np.column_stack([np.ones(16), z + np.r_[np.zeros(6), np.full(6, -1e-9), -1, -2, 1, 2], z])
+    assert gj.check_existence(LOGISTIC, X, np.repeat([0, 1, 0, 1], [6, 6, 2, 2])).exists

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from glmjax import devices
-from glmjax.errors import InputError
+from glmjax.errors import DataWarning, InputError, warn
 from glmjax.fitting.batches import run_chunk, shared_on
 from glmjax.likelihood.program import run_equation
 from glmjax.workbench.studies.programs import CALLS, Code, callee, is_key, run_equations, run_inner, trace_program
@@ -128,6 +128,12 @@ class Generator:
             raise InputError(
                 f"What generate returns{scenario.place} does not depend on its key, so all replicates would be the "
                 "same. Draw from the key, with jax.random or family.sample, and return arrays or a dict of them."
+            )
+        if any(equation.primitive.name == "io_callback" for equation in stages.set_up):
+            warn(
+                f"generate has an io_callback{scenario.place} that does not depend on the key. It is called once, and "
+                "all replicates share its result. If it draws random numbers, seed it with jax.random.key_data(key).",
+                DataWarning,
             )
         # A sampler takes many rows in blocks, since their tables would not all fit in memory.
         self.numbers_per_replicate, self.repeats_set_up = _survey(stages.draw, {stages.whole.jaxpr.invars[-1]})

@@ -1,6 +1,7 @@
 """All that one scenario needs to run: its traced functions, the form of its records, and its chunks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ class Plan:
         chunk_size: int | None,
     ) -> None:
         self.scenario, self.generator = scenario, Generator(generate, scenario, seed)
+        self._flags = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         self.analyses = [Analysis(name, analyse, self.generator) for name, analyse in analyses.items()]
         self.outputs = [output for analysis in self.analyses for output in analysis.outputs]
         names = [output.name for output in self.outputs]
@@ -47,6 +49,12 @@ class Plan:
         """Whether some of its work is done in Python, out of sight of a fingerprint."""
         return any(code.unique for code in (self.generator.program.code, *(a.program.code for a in self.analyses)))
 
+    @contextmanager
+    def _as_traced(self) -> Iterator[None]:
+        """These settings change the draws, and a `with` block reaches neither other threads nor later calls."""
+        with jax.enable_x64(self._flags[0]), jax.threefry_partitionable(self._flags[1]):
+            yield
+
     def prepare(self) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
         """How many replicates one call may take, and the function from their indices to their records."""
         mesh = devices.local_mesh()
@@ -54,6 +62,7 @@ class Plan:
         draw = self.generator.prepare(self._group, mesh)
         analyses = [analysis.prepare(self._group, mesh) for analysis in self.analyses]
 
+        @self._as_traced()
         def compute(replicates: np.ndarray) -> np.ndarray:
             count = len(replicates)
             arrays, records = draw(np.resize(replicates.astype(np.uint32), size), count), np.empty(count, self.record)
@@ -65,8 +74,10 @@ class Plan:
 
     def data(self, replicate: int) -> Any:
         """One replicate's data, from the code that made them in the study."""
-        arrays = self.generator.prepare(self._group, None)(np.full(self._chunk, replicate, np.uint32), self.stride)
-        own = [
-            np.asarray(x)[replicate % self.stride] if varies else x for x, varies in zip(arrays, self.generator.varies)
-        ]
-        return self.generator.data(jax.device_put([np.array(array) for array in own]))
+        # Its whole group is drawn, since JAX's rbg generators make a batch from the first key alone.
+        place = replicate % self.stride
+        group = np.arange(self.stride, dtype=np.uint32) + np.uint32(replicate - place)
+        with self._as_traced():
+            arrays = self.generator.prepare(self._group, None)(np.resize(group, self._chunk), self.stride)
+            own = [np.asarray(x)[place] if varies else x for x, varies in zip(arrays, self.generator.varies)]
+            return self.generator.data(jax.device_put([np.array(array) for array in own]))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import io_callback
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
@@ -65,6 +66,27 @@ def test_draws_depend_only_on_seed_scenario_and_index():
     streams.append(draws(grid=[{"group": "a", "scale": 1.0}], reps=5000, seed=2).estimates().coef)
     assert len(np.unique(streams)) == np.size(streams)
     assert stats.kstest(np.ravel(streams), "uniform").pvalue > 0.001
+
+
+def test_a_setting_in_a_with_block_holds_for_every_chunk_and_for_data():
+    with jax.threefry_partitionable(False):
+        result = draws(reps=70, chunk_size=32)
+        expected = jax.random.uniform(documented_key(1, "{}", 69), (3,))
+    assert_array_equal(result.estimates().coef[69], expected)
+    assert_array_equal(result.data(69), expected)
+
+
+def test_data_are_made_again_from_a_key_that_draws_whole_batches():
+    result = draws(lambda key: jax.random.uniform(jax.random.key(jax.random.bits(key), impl="rbg"), (3,)))
+    assert_array_equal(result.data(37), result.estimates().coef[37])
+
+
+def test_a_callback_that_all_replicates_would_share_warns():
+    def generate(key):
+        return jax.random.uniform(key) + io_callback(np.random.default_rng().normal, np.float64(0))
+
+    with pytest.warns(gj.DataWarning, match="called once"):
+        drawing.Generator(generate, Scenario({}), 0)
 
 
 def test_scenarios_that_differ_only_in_numbers_compile_once(compilations):

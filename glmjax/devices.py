@@ -26,6 +26,11 @@ def block_rows(rows: int, columns: int) -> int:
     return max(256, min(2048, 1 << (_CACHED_NUMBERS // 2 // columns).bit_length() >> 1))
 
 
+def integrals_at_once(rows: int) -> int:
+    """How many rows are integrated in lockstep."""
+    return 64 if on_cpu() else max(64, min(rows, 2**16))
+
+
 def for_product(left: jax.Array) -> jax.Array:
     """The left factor of X'WX. XLA would fold its transpose into the product, which then runs at half the speed."""
     return jax.lax.optimization_barrier(left) if on_cpu() and len(left) > 12 else left
@@ -49,6 +54,11 @@ def group_size(rows: int, columns: int) -> int | None:
     if not on_cpu():
         return None
     return max(1, min(64, 1 << max(0, (_CACHED_NUMBERS // 2 // (rows * columns)).bit_length() - 1)))
+
+
+def shared_design_group_size(rows: int, columns: int) -> int | None:
+    """A shared design takes no room for each data set, so more of those fit in the cache."""
+    return group_size(rows, -(-columns // 4))
 
 
 def straggler_group() -> int:

@@ -37,12 +37,12 @@ def weibull_responses(key, X):
     return weibull.sample(key, scale=jnp.exp(X @ COEF), shape=1.5)
 
 
-# The family, its responses, whether each replicate draws a design, and the share of REPS that is run.
+# The family, its responses, and whether each replicate draws a design.
 CASES = {
-    "logistic, new design": (LOGISTIC, logistic_responses, True, 1),
-    "logistic, fixed design": (LOGISTIC, logistic_responses, False, 1),
-    "user's Weibull, fixed design": (weibull, weibull_responses, False, 1),
-    "user's Weibull, new design": (weibull, weibull_responses, True, 0.002),
+    "logistic, new design": (LOGISTIC, logistic_responses, True),
+    "logistic, fixed design": (LOGISTIC, logistic_responses, False),
+    "user's Weibull, fixed design": (weibull, weibull_responses, False),
+    "user's Weibull, new design": (weibull, weibull_responses, True),
 }
 
 
@@ -53,8 +53,7 @@ def timed(call):
 
 
 def measure(name, reps):
-    family, responses, new_design, share = CASES[name]
-    reps = max(1, int(reps * share))
+    family, responses, new_design = CASES[name]
 
     def generate(key):
         for_design, for_response = jax.random.split(key)

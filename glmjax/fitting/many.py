@@ -90,10 +90,9 @@ def _one(route: engine.Route, settings: Settings, problem: Problem, controls: Co
 
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
     """All by the quick route, and then the few that it gave up on by the careful one, so that they hold up no other."""
-    # Shared designs take no room for each data set, so more of those fit in the cache.
     shared = len(problem.designs) == 1 and problem.designs[0].ndim == 2 and problem.weights is None
-    columns = -(-problem.size // 4) if shared else problem.size
-    chunk, group = devices.chunk_size(problem.rows, problem.size), devices.group_size(problem.rows, columns)
+    chunk = devices.chunk_size(problem.rows, problem.size)
+    group = (devices.shared_design_group_size if shared else devices.group_size)(problem.rows, problem.size)
     fit_all = partial(map_in_chunks, _one, unit="fits")
     carefully = partial(fit_all, (engine.careful, settings), (problem, controls), axes, *devices.straggler_sizes(chunk))
     if not engine.has_quick_route(settings, problem):

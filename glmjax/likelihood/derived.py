@@ -1,7 +1,6 @@
 """What a family's methods derive, over whole arrays, and how they own up to a lack of accuracy."""
 
 import math
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,8 +22,7 @@ Estimate = tuple[Array, Array]
 
 _BLOCK = 128  # rows whose panels fit in the cache
 _PLAIN_BLOCK = 2**14  # bounds the memory of a log-density that holds an integral
-_SAMPLING_BLOCK = 1024  # up to here no loop over rows stands between a table and the replicates that share it
-_NODES_A_ROW = 100
+NODES_A_ROW = 100
 _HOPELESS = 1e-2
 
 
@@ -41,14 +39,14 @@ def completed_cdf(law: Law, y: Array, supplied: Array) -> Estimate:
     return only_if(jnp.isnan(supplied), lambda law: distribution.cdf(law, y), law, (supplied, jnp.zeros_like(supplied)))
 
 
-def _run(function: Callable[..., Any], static: tuple, arrays: tuple, numbers: int) -> Any:
+def run(function: Callable[..., Any], static: tuple, arrays: tuple, numbers: int) -> Any:
     """Call a compiled function. For a few values compiling is nearly all the time, so it is done hastily."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
         return jax.jit(function, static_argnums=range(len(static)))(*static, *arrays)
     return devices.compiled(function, devices.effort_for(numbers), len(static))(*static, *arrays)
 
 
-def _shape(*arrays: Any) -> tuple[int, ...]:
+def common_shape(*arrays: Any) -> tuple[int, ...]:
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     try:
         return np.broadcast_shapes(*shapes)
@@ -58,7 +56,7 @@ def _shape(*arrays: Any) -> tuple[int, ...]:
 
 def at_points(quantity: Callable[..., Any], row: Row, *arrays: Any) -> Any:
     """quantity(row, y, parameters, known values) for each row."""
-    return _run(_at_points, (quantity, row), arrays, math.prod(_shape(arrays)))
+    return run(_at_points, (quantity, row), arrays, math.prod(common_shape(arrays)))
 
 
 def _at_points(quantity: Callable[..., Any], row: Row, *arrays: Any) -> Any:
@@ -67,7 +65,7 @@ def _at_points(quantity: Callable[..., Any], row: Row, *arrays: Any) -> Any:
 
 def over_rows(quantity: Callable[..., Estimate], row: Row, options: tuple, *arrays: Any) -> Estimate:
     """quantity(law, *options, *points) for each row. The arrays are the parameters, known values and points."""
-    return _run(_over_rows, (quantity, row, options), arrays, _NODES_A_ROW * math.prod(_shape(arrays)))
+    return run(_over_rows, (quantity, row, options), arrays, NODES_A_ROW * math.prod(common_shape(arrays)))
 
 
 def _over_rows(quantity: Callable[..., Estimate], row: Row, options: tuple, *arrays: Any) -> Estimate:
@@ -87,42 +85,6 @@ def log_tails(row: Row, theta: Predictors, known: Known, y: Array) -> Array:
         return jnp.where(errors <= expectation.ACCURACY, tails, jnp.nan)
 
     return reversible(one)(theta, known, y)
-
-
-def draws(row: Row, size: tuple[int, ...], key: Array, theta: Predictors, known: Known) -> Array:
-    """Draws of shape size + the parameters' shape."""
-    numbers = math.prod(_shape(theta, known)) * (_NODES_A_ROW + math.prod(size) // 10)
-    return _run(_draws, (row, size), (key, theta, known), numbers)
-
-
-def _draws(row: Row, size: tuple[int, ...], key: Array, theta: Predictors, known: Known) -> Array:
-    shape = _shape(theta, known)
-    uniform = jax.random.uniform(key, (math.prod(shape), *size), theta[0].dtype)
-
-    def one(index: Array, theta: Predictors, known: Known) -> Array:
-        return distribution.from_uniform(row.law(theta, known), uniform[index])
-
-    index = jnp.arange(len(uniform)).reshape(shape)
-    rows_first = map_rows(one, index, *jax.lax.stop_gradient((theta, known)), block=_SAMPLING_BLOCK)
-    return jnp.moveaxis(rows_first, range(len(shape)), range(len(size), len(size) + len(shape)))
-
-
-def as_size(size: Any) -> tuple[int, ...]:
-    try:
-        lengths = tuple(map(operator.index, size if np.ndim(size) else [size]))
-    except TypeError:
-        lengths = (-1,)
-    if min(lengths, default=0) < 0:
-        raise InputError(f"size is a whole number or a tuple of them, none negative, not {size!r}.")
-    return lengths
-
-
-def as_key(key: Any) -> Array:
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
-        raise InputError("sample takes one random key first, as in family.sample(jax.random.key(0), 100, ...).")
-    return key
 
 
 def vouched(estimate: Estimate, what: str) -> Array:

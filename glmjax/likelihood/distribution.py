@@ -1,4 +1,4 @@
-"""The distribution function of a law, its inverse, and draws from it.
+"""The distribution function of a law, and its inverse.
 
 These need the normalising constant, so a total mass other than 1 counts as error.
 """
@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from glmjax.likelihood.expectation import ACCURACY
-from glmjax.likelihood.inversion import invert, tabulate
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, bounds, from_line, locate, log_densities, log_stretch
 from glmjax.likelihood.quadrature import halves, march, origin, position
@@ -93,14 +91,6 @@ def quantile(law: Law, q: Array) -> tuple[Array, Array]:
         y = jnp.where(y == law.atom, law.atom, y)
         low, high = jnp.minimum(low, law.atom), jnp.maximum(high, law.atom)
     return jnp.where(interior, y, jnp.where(q == 0, low, jnp.where(q == 1, high, jnp.nan))), error
-
-
-def from_uniform(law: Law, uniform: Array) -> Array:
-    """The draws that these uniform numbers stand for, or NaN if they cannot be trusted."""
-    table = lax.stop_gradient(tabulate(law))
-    draws = invert(law, table, uniform)
-    # No feasible number of draws could reveal an error in probability of 100 times the usual bar.
-    return jnp.where(table.error < min(100 * ACCURACY, 0.01), draws, jnp.nan)
 
 
 def _search(law: Law, bulk: Bulk, q: Array) -> tuple[Array, Array]:

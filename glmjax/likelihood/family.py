@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.errors import InputError, no_expected_information, unknown_choice
-from glmjax.likelihood import derived, distribution, expectation
+from glmjax.likelihood import derived, distribution, expectation, sampling
 from glmjax.likelihood.arguments import other_arguments
 from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.links import Link, NamedLink, as_link
@@ -168,9 +168,9 @@ class Family:
         """Random draws, as floats, of shape `size` + the parameters' shape. `key` is a `jax.random.key`."""
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
-        size, key = derived.as_size(size), derived.as_key(key)
+        size, key = sampling.as_size(size), sampling.as_key(key)
         if self._supplied.sample is None:
-            draws = derived.draws(row, size, key, theta, known)
+            draws = sampling.draws(row, size, key, theta, known)
         else:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
             shape = size + jnp.broadcast_shapes(*(x.shape for x in arrays.values()))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from glmjax.likelihood.expectation import ACCURACY
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, bounds, from_line, locate
 from glmjax.likelihood.panels import NODES, panel_rule
@@ -60,7 +61,13 @@ def tabulate(law: Law) -> Table:
 
 
 def invert(law: Law, table: Table, uniform: Array) -> Array:
-    """Turn uniform numbers into draws: bisection among the knots, then a monotone cubic between two."""
+    """The draws that these uniform numbers stand for, or NaN if they cannot be trusted."""
+    # No feasible number of draws could reveal an error in probability of 100 times the usual bar.
+    return jnp.where(table.error < min(100 * ACCURACY, 0.01), _look_up(law, table, uniform), jnp.nan)
+
+
+def _look_up(law: Law, table: Table, uniform: Array) -> Array:
+    """Bisection among the knots, then a monotone cubic between two."""
     signed = uniform * (table.total.sum() + table.atom) - table.atom - table.total[0]
     upper, wanted = signed >= 0, jnp.abs(signed)
 

@@ -19,6 +19,10 @@ def float_type() -> np.dtype:
     return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
+def epsilon() -> float:
+    return float(np.finfo(float_type()).eps)
+
+
 def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str) -> Program:
     """Trace a scalar-valued function of floats, and say what to write instead where that fails."""
     try:

@@ -48,12 +48,18 @@ def _from_two_responses(row: Row, responses: tuple[Array, Array], eta: Predictor
     return masked_product(weight_a, first.information[0][0]) + masked_product(weight_b, second.information[0][0])
 
 
+def has_exact_moments(row: Row) -> bool:
+    """Whether the score is b (y - μ), with μ a known function of the one parameter."""
+    found = traits(row)
+    return len(row.free) == 1 and found.linear and found.exact_centres[0]
+
+
 def mean_and_variance(row: Row, y: Array, eta: Predictors, known: Known) -> tuple[Array, Array]:
     """E[y] and Var[y]. Each is NaN where it does not exist or missed its accuracy."""
     found = traits(row)
     centre = found.centres[0]
-    if len(eta) == 1 and found.linear and centre is not None and found.exact_centres[0]:
-        # The score is b (y - μ), so μ is where it vanishes, and the variance is W / b².
+    if centre is not None and has_exact_moments(row):
+        # μ is where the score vanishes, and the variance is W / b².
         mean = centre.response(row.parameters(eta)[row.free[0]], row.density.bounds(known)[1])
         weight = expected_information(row, y, eta, known, strict=True)[0][0]
         slope = jax.jvp(lambda at: row.derivatives(at, eta, known).score[0], (mean,), (jnp.ones_like(mean),))[1]

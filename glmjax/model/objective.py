@@ -12,6 +12,7 @@ from glmjax.likelihood.density import Derivatives, Known, Predictors, differenti
 from glmjax.likelihood.row_expectations import Matrix, expected_information
 from glmjax.likelihood.special import masked_product
 from glmjax.model.blocks import Block, Rows
+from glmjax.model.interpolation import information_scales, interpolated
 from glmjax.model.problem import Problem
 
 
@@ -132,7 +133,10 @@ class Objective:
 
     def working_weights(self, block: Block, eta: Predictors, strict: bool = True) -> Matrix:
         """Each row's expected information about its linear predictors."""
-        return block.map(partial(expected_information, self.row, strict=strict), eta)
+        of_row = partial(expected_information, self.row, strict=strict)
+        if self.problem.traits.exponential:
+            return block.map(of_row, eta)
+        return interpolated(block, of_row, eta, information_scales)
 
     def expected_information(self, coef: Array, strict: bool = True) -> Array:
         """X'WX, with no penalty. With `strict` it is NaN if a row's integral missed its accuracy."""

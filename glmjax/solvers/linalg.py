@@ -7,13 +7,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from glmjax.likelihood.program import float_type
+from glmjax.likelihood.program import epsilon
 
 _LARGEST_SWEPT = 12
-
-
-def epsilon() -> float:
-    return float(np.finfo(float_type()).eps)
 
 
 class Inverse(NamedTuple):

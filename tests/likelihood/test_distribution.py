@@ -6,8 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import glmjax as gj
-from glmjax.likelihood import distribution
+from glmjax.likelihood import distribution, inversion
+from glmjax.likelihood.density import Row
+from glmjax.likelihood.equivariance import equivariance
 from glmjax.likelihood.law import Law
+from glmjax.likelihood.tracing import density_of
 from tests.likelihood import plain_families as plain
 from tests.likelihood.plain_families import hasty_jit
 
@@ -50,7 +53,7 @@ def test_derived_sampler_fits(family, values, reference):
 def test_the_sampling_table_is_far_more_accurate_than_a_test_of_fit_can_tell():
     uniform = jnp.linspace(1e-6, 1 - 1e-6, 10_001)
     law = Law(lambda y, t: jax.scipy.stats.gamma.logpdf(y, t[0]), jnp.array([0.01]), 0.0, None, False)
-    draws = hasty_jit(lambda: distribution.from_uniform(law, uniform))()
+    draws = hasty_jit(lambda: inversion.invert(law, inversion.tabulate(law), uniform))()
     assert_allclose(stats.gamma.cdf(draws, 0.01)[10:], uniform[10:], atol=1e-5)
 
 
@@ -95,3 +98,27 @@ def test_draws_need_the_constant():
 def test_bad_input_is_named(call, message):
     with pytest.raises(gj.InputError, match=message):
         call()
+
+
+@gj.family(support="positive", links={"rate": "log"})
+def capped_exponential(y, rate):
+    """A change of form that lies beyond the reach of probing."""
+    rate = jnp.minimum(rate, 1e9)
+    return jnp.log(rate) - rate * y
+
+
+@pytest.mark.parametrize(
+    ("family", "location", "scale"),
+    [(plain.gev, 0, 1), (plain.log_laplace, None, 0), (plain.weibull, None, 0), (plain.two_normals, None, None)],
+)
+def test_locations_and_scales_are_recognised(family, location, scale):
+    row = Row(density_of(family, ()), family.parameters, linked=False)
+    assert equivariance(row)[:2] == (location, scale)
+
+
+def test_rows_that_share_a_table_are_each_checked():
+    rate = np.array([1e-12, 3.0, 1e8, 1e12, -1.0])
+    with pytest.warns(gj.AccuracyWarning, match="4000 of 10000"):
+        draws = np.asarray(capped_exponential.sample(KEY, 2000, rate=rate))
+    assert np.isnan(draws[:, 3:]).all()
+    assert stats.kstest(draws[:, :3] * rate[:3], "expon", axis=0).pvalue.min() > 0.001

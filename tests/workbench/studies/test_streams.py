@@ -18,6 +18,7 @@ from glmjax.fitting import progress
 from glmjax.workbench.studies import drawing
 from glmjax.workbench.studies.normal_quantiles import erf_inv
 from glmjax.workbench.studies.scenarios import Scenario
+from tests.likelihood.plain_families import weibull
 from tests.workbench.studies.examples import draws
 
 
@@ -98,22 +99,21 @@ def test_scenarios_that_differ_only_in_numbers_compile_once(compilations):
 
 
 def test_a_derived_sampler_is_set_up_outside_the_draws():
-    @gj.family(support="positive", links={"scale": "log"})
-    def rayleigh(y, scale):
-        return jnp.log(y / scale**2) - y**2 / (2 * scale**2)
+    def many_rows(name, vary, key):
+        values = 1 + jax.random.uniform(key, (1500,)) if vary else np.arange(1.0, 1501)
+        return weibull.sample(key, **{"scale": 1.0, "shape": 2.0, name: values})
 
-    def many_rows(vary, key):
-        return rayleigh.sample(key, scale=jax.random.exponential(key, (1500,)) if vary else np.arange(1.0, 1501))
-
-    generator = drawing.Generator(lambda key: rayleigh.sample(key, scale=np.array([1.0, 3.0])), Scenario({}), 0)
-    stages = drawing._stages(generator.program.code)
-    assert any(equation.primitive.name == "while" for equation in stages.set_up)
-    assert not any(equation.primitive.name == "while" for equation in stages.draw)
+    shape = np.array([1.0, 3.0])
+    generator = drawing.Generator(lambda key: weibull.sample(key, scale=1.0, shape=shape), Scenario({}), 0)
+    new_scales = drawing.Generator(partial(many_rows, "scale", True), Scenario({}), 0)
+    for stages in (drawing._stages(each.program.code) for each in (generator, new_scales)):
+        assert any(equation.primitive.name == "while" for equation in stages.set_up)
+        assert not any(equation.primitive.name == "while" for equation in stages.draw)
     for rows_vary in (False, True):
-        long = drawing.Generator(partial(many_rows, rows_vary), Scenario({}), 0)
+        long = drawing.Generator(partial(many_rows, "shape", rows_vary), Scenario({}), 0)
         assert long.repeats_set_up != rows_vary
     (sample,) = generator.prepare(16, None)(np.arange(2048, dtype=np.uint32), 2048)
-    assert stats.kstest(np.ravel(np.asarray(sample) / [1, 3]), "rayleigh").pvalue > 0.001
+    assert stats.kstest(np.ravel(np.asarray(sample) ** shape), "expon").pvalue > 0.001
 
 
 @pytest.mark.parametrize("terminal", [False, True])

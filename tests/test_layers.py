@@ -8,6 +8,7 @@ LAYERS = [
     "errors",
     "devices",
     "datasets",
+    "jaxtools",
     "likelihood",
     "families",
     "model",

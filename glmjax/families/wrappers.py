@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.errors import AccuracyWarning, DataWarning, InputError, warn
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood import derived
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.expectation import ACCURACY, total_mass
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
-from glmjax.likelihood.program import float_type
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Bound, Integers, Interval, Support
 from glmjax.likelihood.tracing import SKETCHING

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -107,7 +108,8 @@ def run_chunk(
     if mesh is not None:
         arguments = pick(arguments, batched, lambda leaf: jax.device_put(leaf, NamedSharding(mesh, _spec(mesh, True))))
     run = devices.compiled(_chunk, devices.Effort.FULL, 5)
-    return run(function, fixed, batched, group, mesh, arguments, np.int32(count))
+    with jax.core.eval_context(), jax.set_mesh(None):  # a mesh of the caller's would clash with this one
+        return run(function, fixed, batched, group, mesh, arguments, np.int32(count))
 
 
 def in_threads(compute: Callable[[Any], Any], tasks: Sequence[Any], finish: Callable[[Any], object]) -> None:
@@ -115,10 +117,19 @@ def in_threads(compute: Callable[[Any], Any], tasks: Sequence[Any], finish: Call
     # The first compiles, which the others would only wait for.
     for task in tasks[:1]:
         finish(compute(task))
-    device, precise = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    config: Any = jax.config
+    settings = [
+        (jax.default_device, config.jax_default_device),
+        (jax.enable_x64, config.jax_enable_x64),
+        (jax.threefry_partitionable, config.jax_threefry_partitionable),
+        (jax.default_matmul_precision, config.jax_default_matmul_precision),
+    ]
 
     def as_caller(task: Any) -> Any:
-        with jax.default_device(device), jax.enable_x64(precise):
+        # A `with` block of the caller's does not reach other threads.
+        with ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             return compute(task)
 
     workers = devices.chunks_at_once()

@@ -12,11 +12,10 @@ from jax import Array
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.batches import map_in_chunks, map_in_groups
-from glmjax.fitting.record import as_array, numpy_for
 from glmjax.fitting.result import Fit
 from glmjax.fitting.uncertainty import choose
 from glmjax.inference.nesting import Outcome, Request, compare_nested
-from glmjax.model.arrays import is_traced
+from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.model.inputs import in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status

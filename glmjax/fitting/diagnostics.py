@@ -10,14 +10,12 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import AccuracyWarning, unknown_choice, warn
-from glmjax.fitting.record import as_array, numpy_for
 from glmjax.fitting.simulation import fitted_distributions
 from glmjax.inference import residuals as plain
+from glmjax.jaxtools.values import as_array, epsilon, is_traced, numpy_for
 from glmjax.likelihood import derived, distribution, sampling
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import is_traced
 from glmjax.model.censoring import censoring_indicator
-from glmjax.solvers.linalg import epsilon
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit
@@ -75,7 +73,7 @@ def _quantile_residuals(fit: Fit, key: Any) -> Array:
         stretch = (through, above, 0) if indicator.above else (0, through, above)
         below, width, above = (numpy.where(censored, *pair) for pair in zip(stretch, (below, width, above)))
     if discrete or atom is not None or indicator is not None:
-        key = jax.random.key(_SEED) if key is None else sampling.as_key(key)
+        key = jax.random.key(_SEED, impl=sampling.THREEFRY) if key is None else sampling.as_key(key)
         share = numpy.asarray(jax.random.uniform(key, y.shape, y.dtype, minval=epsilon()))
         below, above = below + share * width, above + (1 - share) * width
     if numpy is np:

@@ -15,8 +15,8 @@ from glmjax import devices
 from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
 from glmjax.inference.state import working_state
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon
 from glmjax.solvers.loop import Mode
 from glmjax.solvers.routes import UNDECIDED, careful_route, quick_route
 from glmjax.solvers.status import Status

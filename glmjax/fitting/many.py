@@ -19,8 +19,8 @@ from glmjax.fitting.result import Fit
 from glmjax.fitting.source import Source
 from glmjax.fitting.verdicts import status_counts
 from glmjax.inference.estimate import Estimate
+from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import is_traced
 from glmjax.model.checks import check_designs, check_responses, check_weights, fractional_advice
 from glmjax.model.inputs import build_problem, in_floats
 from glmjax.model.labels import Labels

@@ -13,9 +13,9 @@ from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.fitting.options import require_expected_information
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
+from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.program import float_type
-from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.model.arrays import as_numbers
 from glmjax.model.checks import check_designs, check_responses
 from glmjax.model.inputs import build_problem, in_floats, padded
 from glmjax.model.objective import Objective

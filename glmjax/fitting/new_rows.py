@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
-from glmjax.fitting.record import numpy_for
+from glmjax.jaxtools.values import epsilon, float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
-from glmjax.likelihood.program import float_type
-from glmjax.model.arrays import as_numbers, column_names, is_traced
+from glmjax.model.arrays import as_numbers, column_names
 from glmjax.model.censoring import censoring_indicator
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit

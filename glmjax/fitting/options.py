@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from glmjax.errors import InputError, no_expected_information, unknown_choice
-from glmjax.likelihood.program import float_type
-from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.model.arrays import as_numbers
 from glmjax.model.censoring import is_censored
 from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem

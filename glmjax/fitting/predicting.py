@@ -9,11 +9,9 @@ from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.new_rows import new_problem, warn_unless_estimable
-from glmjax.fitting.record import as_array, numpy_for
 from glmjax.fitting.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
-from glmjax.likelihood.program import float_type
-from glmjax.model.arrays import is_traced
+from glmjax.jaxtools.values import as_array, float_type, is_traced, numpy_for
 from glmjax.model.inputs import in_floats, padded
 from glmjax.model.problem import Problem
 

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting.record import as_array
 from glmjax.fitting.uncertainty import check_level
 from glmjax.fitting.verdicts import require_concrete, require_single, verdict
 from glmjax.inference.constrained import Surface
 from glmjax.inference.profiling import Lost, Path
 from glmjax.inference.wald import critical_value
+from glmjax.jaxtools.values import as_array
 from glmjax.solvers.status import Status
 
 if TYPE_CHECKING:

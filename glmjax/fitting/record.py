@@ -14,8 +14,8 @@ from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.source import Source
 from glmjax.inference.estimate import Estimate
+from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import is_traced
 from glmjax.model.inputs import in_floats, padded
 from glmjax.model.labels import Labels
 from glmjax.model.problem import Problem
@@ -34,19 +34,6 @@ class About:
     penalty: Any = field(default=None, compare=False)  # as the user gave it
     batched: Batched | None = None  # the problem's leaves that differ between the data sets of fit_many
     source: Source | None = None  # holds the problem of a concrete batch
-
-
-def as_array(values: Any) -> jax.Array:
-    """What users get is a JAX array. This makes one with no compiling."""
-    if isinstance(values, jax.Array):
-        return values
-    with jax.core.eval_context():
-        return jax.device_put(values)
-
-
-def numpy_for(values: Any) -> Any:
-    """NumPy for concrete values, where an operation of JAX's would first be compiled."""
-    return jax.numpy if is_traced(values) else np
 
 
 def _on_floats(function: Callable[..., Any], fixed: tuple[Hashable, ...], problem: Problem, *rest: Any) -> Any:

@@ -11,13 +11,13 @@ from jax import Array
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting import diagnostics, predicting, profiles, simulation, uncertainty, verdicts
-from glmjax.fitting.record import Record, as_array, numpy_for, remembered
+from glmjax.fitting.record import Record, remembered
 from glmjax.inference import goodness
 from glmjax.inference.estimate import Estimate, information_kind
 from glmjax.inference.influence import influence
 from glmjax.inference.wald import two_sided_p
+from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import is_traced
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 from glmjax.solvers.trace import Trace

@@ -5,14 +5,12 @@ from __future__ import annotations
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from glmjax.errors import InputError
-from glmjax.fitting.record import as_array, numpy_for
 from glmjax.inference.rows import fitted_arguments
+from glmjax.jaxtools.values import as_array, is_key, numpy_for
 from glmjax.model.censoring import has_distribution
 
 if TYPE_CHECKING:
@@ -43,7 +41,7 @@ def fitted_distributions(fit: Fit, what: str) -> tuple[dict[str, Array], Array, 
 def simulate(fit: Fit, key: Any, reps: int | None) -> Array:
     if reps is not None and (not isinstance(reps, Integral) or reps < 0):
         raise InputError(f"reps must be a whole number that is not negative, not {reps!r}.")
-    if not hasattr(key, "dtype") or not (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or np.ndim(key)):
+    if not hasattr(key, "dtype") or not (is_key(key) or np.ndim(key)):
         raise InputError("simulate takes a random key first, as in fit.simulate(jax.random.key(0), 100).")
     values, _, present, _ = fitted_distributions(fit, "Simulating needs")
     draws = fit.family.sample(key, () if reps is None else (reps,), **values)

@@ -13,8 +13,8 @@ from glmjax.fitting.options import Controls, read_options
 from glmjax.fitting.record import About
 from glmjax.fitting.result import Fit
 from glmjax.fitting.verdicts import verdict
+from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import is_traced
 from glmjax.model.checks import check_designs, check_responses
 from glmjax.model.inputs import build_problem, in_floats, padded
 from glmjax.model.labels import Labels

@@ -15,19 +15,18 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
-from glmjax.fitting.record import About, numpy_for
+from glmjax.fitting.record import About
 from glmjax.fitting.result import Fit
 from glmjax.fitting.source import Source
 from glmjax.fitting.verdicts import require_concrete
 from glmjax.inference.estimate import Estimate
+from glmjax.jaxtools.values import epsilon, float_type, numpy_for
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.program import float_type
 from glmjax.likelihood.tracing import density_of
 from glmjax.model.inputs import padded
 from glmjax.model.labels import Labels
 from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.trace import Trace
 

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
-from glmjax.fitting.record import as_array, numpy_for
 from glmjax.inference import covariance as covariances
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
 from glmjax.inference.wald import critical_value
-from glmjax.model.arrays import is_traced
+from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.model.censoring import is_censored
 
 if TYPE_CHECKING:

@@ -16,10 +16,11 @@ from glmjax import devices
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import maximised_loglik
 from glmjax.inference.state import working_state
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.inputs import in_floats
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon, robust_inverse
+from glmjax.solvers.linalg import robust_inverse
 from glmjax.solvers.start import start_values
 from glmjax.solvers.status import Status
 

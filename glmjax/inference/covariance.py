@@ -10,9 +10,10 @@ from glmjax.inference.estimate import Estimate, information_kind
 from glmjax.inference.influence import hat_values
 from glmjax.inference.rows import main_score_and_weight
 from glmjax.inference.state import scaled_state
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon, positive_root, robust_inverse
+from glmjax.solvers.linalg import positive_root, robust_inverse
 
 INFORMATIONS = ("expected", "observed")
 SANDWICHES = ("HC0", "HC1", "HC2", "HC3")

@@ -10,6 +10,7 @@ from jax import Array, lax
 from glmjax.inference.dispersion import ml_dispersion
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood import expectation
 from glmjax.likelihood.density import Known, Predictors, Row, replaced
 from glmjax.likelihood.links import NamedLink, approximate_forward
@@ -17,7 +18,6 @@ from glmjax.likelihood.traits import traits
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon
 from glmjax.solvers.scalar import maximise_scalar
 from glmjax.solvers.start import RowGuess
 

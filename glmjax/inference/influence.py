@@ -6,9 +6,10 @@ from jax import Array
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.rows import main_score_and_weight
 from glmjax.inference.state import scaled_state
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon, robust_inverse
+from glmjax.solvers.linalg import robust_inverse
 
 
 def hat_values(objective: Objective, coef: Array) -> Array:

@@ -12,13 +12,14 @@ from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import maximised_loglik
 from glmjax.inference.state import scaled_state, working_state
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import Predictors
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon, robust_inverse
+from glmjax.solvers.linalg import robust_inverse
 
 
 class Request(NamedTuple):

@@ -11,10 +11,10 @@ from glmjax.inference.covariance import Choice, lost_coefficients, working_covar
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.rows import as_distributions, moments
 from glmjax.inference.wald import critical_value
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import Predictors
 from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import epsilon
 
 
 class Target(NamedTuple):

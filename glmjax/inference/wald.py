@@ -8,7 +8,7 @@ import jax.scipy.stats
 import numpy as np
 from jax import Array, lax
 
-from glmjax.model.arrays import is_traced
+from glmjax.jaxtools.values import is_traced
 
 _MANY_DF = 1000  # from here the series in 1 / df is more accurate than betainc
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.jaxtools.program import Program
 from glmjax.likelihood import rewriting
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.links import Link, NamedLink
-from glmjax.likelihood.program import Program
 from glmjax.likelihood.rewriting import Value
 from glmjax.likelihood.supports import Support
 

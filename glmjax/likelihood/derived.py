@@ -12,6 +12,7 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, warn
+from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood import distribution, expectation
 from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.law import Law
@@ -41,7 +42,7 @@ def completed_cdf(law: Law, y: Array, supplied: Array) -> Estimate:
 
 def run(function: Callable[..., Any], static: tuple, arrays: tuple, numbers: int) -> Any:
     """Call a compiled function. For a few values compiling is nearly all the time, so it is done hastily."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
+    if is_traced(arrays):
         return jax.jit(function, static_argnums=range(len(static)))(*static, *arrays)
     return devices.compiled(function, devices.effort_for(numbers), len(static))(*static, *arrays)
 
@@ -90,7 +91,7 @@ def log_tails(row: Row, theta: Predictors, known: Known, y: Array) -> Array:
 def vouched(estimate: Estimate, what: str) -> Array:
     """The value. Where it missed its accuracy there is a warning or, under a trace, NaN."""
     value, error = estimate
-    traced = isinstance(value, jax.core.Tracer) or isinstance(error, jax.core.Tracer)
+    traced = is_traced(estimate)
     if not traced:
         missed = ~(error <= expectation.ACCURACY)
         if not missed.any():
@@ -105,7 +106,7 @@ def vouched(estimate: Estimate, what: str) -> Array:
 
 def warn_of_nan(values: Array, what: str) -> Array:
     """Pass the values on, with a warning if any is known to be NaN."""
-    if not isinstance(values, jax.core.Tracer) and (missed := jnp.isnan(values)).any():
+    if not is_traced(values) and (missed := jnp.isnan(values)).any():
         warn(f"{what} is NaN{_count(missed)}. {_CAUSES}", AccuracyWarning)
     return values
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.jaxtools.values import epsilon, float_type
 from glmjax.likelihood.density import Known, Predictors, Row, replaced
-from glmjax.likelihood.program import epsilon, float_type
 
 _TRIALS = 512
 _VALUES = (0.31, 0.58, 0.83, 1.0, 1.27, 1.9, 2.6, 7.0, 40.0, 0.0, -0.37, -1.4)

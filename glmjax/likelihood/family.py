@@ -5,19 +5,18 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.errors import InputError, no_expected_information, unknown_choice
+from glmjax.jaxtools.snapshot import snapshot
+from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood import derived, distribution, expectation, sampling
 from glmjax.likelihood.arguments import other_arguments
 from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.links import Link, NamedLink, as_link
-from glmjax.likelihood.program import float_type
-from glmjax.likelihood.snapshot import snapshot
 from glmjax.likelihood.supplied import Shortcut, Supplied
 from glmjax.likelihood.supports import Support, as_support
 from glmjax.likelihood.tracing import density_of
@@ -147,7 +146,7 @@ class Family:
         y = jnp.asarray(y, float_type())
         if self._supplied.gives_cdf:
             supplied = self._supplied.lower_tail(y, dict(zip(self.parameters, theta)) | dict(known))
-            if not isinstance(supplied, jax.core.Tracer) and not jnp.isnan(supplied).any():
+            if not is_traced(supplied) and not jnp.isnan(supplied).any():
                 return supplied
             estimate = derived.over_rows(derived.completed_cdf, row, (), theta, known, y, supplied)
         else:
@@ -159,7 +158,7 @@ class Family:
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
         q = jnp.asarray(q, float_type())
-        if not isinstance(q, jax.core.Tracer) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
+        if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
         estimate = derived.over_rows(distribution.quantile, row, (), theta, known, q)
         return derived.vouched(estimate, f"The quantile of {self.name}")

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.scipy import special
 
-from glmjax.likelihood.program import float_type
+from glmjax.jaxtools.values import float_type
 
 # Each function with its number of arguments, and primitives or call names of which its trace holds one.
 _IDIOMS: dict[str, tuple[Callable[..., Any], int, tuple[str, ...]]] = {

@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from glmjax.jaxtools.program import Program, literal_value
+from glmjax.jaxtools.replaying import run_equation
 from glmjax.likelihood import special
 from glmjax.likelihood.idioms import find_calls
-from glmjax.likelihood.program import Program, literal_value, run_equation
 
 Lazy = Callable[[], "Value"]
 

@@ -1,5 +1,6 @@
 """Draws from a density by inversion: from one table where the rows can share it, and else from one for each."""
 
+import functools
 import math
 import operator
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax.errors import InputError
+from glmjax.jaxtools.values import is_key
 from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.derived import NODES_A_ROW, common_shape, run
 from glmjax.likelihood.equivariance import Equivariance, equivariance
@@ -17,6 +19,7 @@ from glmjax.likelihood.inversion import invert, tabulate
 from glmjax.likelihood.locating import from_line
 from glmjax.likelihood.mapping import map_rows
 
+THREEFRY = "threefry2x32"
 _BLOCK = 1024  # up to here no loop over rows stands between a table and the replicates that share it
 
 
@@ -95,8 +98,12 @@ def as_size(size: Any) -> tuple[int, ...]:
 
 
 def as_key(key: Any) -> Array:
+    """A Threefry key, the only kind that all of JAX's samplers take."""
     if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        key = jax.random.wrap_key_data(key)
+    if not is_key(key) or key.ndim:
         raise InputError("sample takes one random key first, as in family.sample(jax.random.key(0), 100, ...).")
-    return key
+    if str(jax.random.key_impl(key)) == THREEFRY:
+        return key
+    # From the key's own numbers, since under vmap other kinds draw a whole batch from its first key.
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl=THREEFRY))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import InputError
-from glmjax.likelihood.program import float_type
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Support
 

@@ -7,12 +7,11 @@ from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import jax
-
 from glmjax.errors import InputError
+from glmjax.jaxtools.program import Program, equations, trace
+from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Density
-from glmjax.likelihood.program import Program, equations, float_type, trace
 
 if TYPE_CHECKING:
     from glmjax.likelihood.family import Family
@@ -46,7 +45,7 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
         return trace(lambda y, *rest: family.function(y, **dict(zip(names, rest))), [()] * (1 + len(names)), what)
 
     program = copy_context().run(program_for, False)
-    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+    if is_traced(program.consts):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
     links = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in family.links.items()}
     censored = family._uncensored is not None

@@ -11,10 +11,11 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.errors import InputError
+from glmjax.jaxtools.program import equations, trace
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.centres import CENTRES, Centre
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.links import NamedLink, approximate_forward, as_link
-from glmjax.likelihood.program import equations, float_type, trace
 from glmjax.likelihood.rewriting import SWITCHES
 
 _SETTINGS, _POINTS = 96, 14

@@ -10,14 +10,10 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.errors import InputError
-from glmjax.likelihood.program import float_type
+from glmjax.jaxtools.values import float_type, is_traced
 
 _ALIGNMENT = 64  # XLA reads an array at such an address in place
 _PARALLEL_BYTES = 2**23
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_numbers(values: Any, what: str) -> Any:

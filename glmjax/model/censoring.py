@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.program import float_type
 from glmjax.likelihood.traits import traits
 from glmjax.model.problem import Problem
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.errors import InputError, unknown_choice
+from glmjax.jaxtools.values import float_type, numpy_for
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.program import float_type
 from glmjax.likelihood.tracing import density_of
 from glmjax.model.arrays import as_numbers, column_names, padded_copy
 from glmjax.model.labels import NO_LABELS, Labels
@@ -101,7 +101,7 @@ def _row_values(values: Any, what: str, y: Any, scalar: bool) -> Any:
     if array.ndim == 2:
         _check_count(what, len(array), y)
     if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
-        spread = jnp.broadcast_to if isinstance(array, jax.core.Tracer) else np.broadcast_to
+        spread = numpy_for(array).broadcast_to
         return array if scalar and array.ndim == 0 else spread(array, (*array.shape[:-1], y.shape[-1]))
     if y.ndim == 2 and array.shape == (len(y),) != y.shape[1:]:
         raise InputError(

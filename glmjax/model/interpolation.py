@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax import devices
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import Known, Predictors, replaced
-from glmjax.likelihood.program import epsilon
 from glmjax.likelihood.row_expectations import Matrix
 from glmjax.model.blocks import Block, RowFunction
 

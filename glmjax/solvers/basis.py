@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.blocks import Block, Rows
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import absorb, epsilon, positive_root
+from glmjax.solvers.linalg import absorb, positive_root
 
 
 class Basis(NamedTuple):

@@ -10,8 +10,8 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.errors import InputError
+from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import is_traced
 from glmjax.model.checks import check_designs, check_responses
 from glmjax.model.inputs import build_problem, padded
 from glmjax.model.objective import Objective

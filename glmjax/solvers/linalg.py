@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from glmjax.likelihood.program import epsilon
+from glmjax.jaxtools.values import epsilon
 
 _LARGEST_SWEPT = 12
 

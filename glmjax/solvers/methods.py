@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.errors import InputError, unknown_choice
-from glmjax.likelihood.snapshot import snapshot
+from glmjax.jaxtools.snapshot import snapshot
 from glmjax.solvers.steps import Iterate, StepRule, fisher_scoring, irls, newton
 
 

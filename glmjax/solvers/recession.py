@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import replaced
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.solvers.basis import orthonormalise
-from glmjax.solvers.linalg import absorb, epsilon
+from glmjax.solvers.linalg import absorb
 from glmjax.solvers.start import RowGuess
 
 _FAR = np.array([1.0, 4.0, 15.0, 60.0, 300.0, 1e4, 1e9, 1e18, 1e100])

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import is_valid, responses_are_valid
 from glmjax.solvers.basis import find_basis, in_basis
-from glmjax.solvers.linalg import epsilon, inflation, quick_inverse, robust_inverse
+from glmjax.solvers.linalg import inflation, quick_inverse, robust_inverse
 from glmjax.solvers.loop import Mode, State, climb
 from glmjax.solvers.methods import Method, as_method
 from glmjax.solvers.pilot import has_pilot, pilot_start

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import differentiate
-from glmjax.solvers.linalg import epsilon
 
 
 def maximise_scalar(function: Callable[[Array], Array], start: Array, wanted: Array | bool = True) -> Array:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
-from glmjax.solvers.linalg import epsilon
 from glmjax.solvers.loop import Mode, climb
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.start import Start

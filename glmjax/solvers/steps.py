@@ -10,9 +10,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from glmjax.errors import InputError
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective, Point
-from glmjax.solvers.linalg import Inverse, absorb, epsilon, positive_root
+from glmjax.solvers.linalg import Inverse, absorb, positive_root
 
 
 class Iterate:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Point
-from glmjax.solvers.linalg import Inverse, epsilon, inflation
+from glmjax.solvers.linalg import Inverse, inflation
 from glmjax.solvers.start import Start
 
 # How far the information may fall below its reference before the likelihood counts as flattening out.

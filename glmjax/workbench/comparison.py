@@ -13,9 +13,10 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.models import Model
+from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.density import Derivatives, Known, Predictors
 from glmjax.likelihood.expectation import ACCURACY
-from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.model.arrays import as_numbers
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective

@@ -11,7 +11,7 @@ import numpy as np
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
 from glmjax.fitting.models import Model
 from glmjax.fitting.result import Fit
-from glmjax.model.arrays import is_traced
+from glmjax.jaxtools.values import is_traced
 from glmjax.solvers.methods import as_method
 
 if TYPE_CHECKING:

@@ -47,3 +47,8 @@ def test_cdf_is_derived_where_the_incomplete_beta_function_fails():
 def test_a_parameter_out_of_range_gives_no_draw():
     with pytest.warns(gj.AccuracyWarning, match="at 5000 of 10000"):
         gj.families.poisson().sample(jax.random.key(1), 5000, mean=np.array([-1, 1]))
+
+
+def test_a_key_of_another_kind_serves_too():
+    draws = gj.families.poisson().sample(jax.random.key(0, impl="rbg"), 10_000, mean=4.0)
+    assert abs(draws.mean() - 4) < 4 * 2 / 100

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import Literal
 
+from glmjax.jaxtools.program import equations
 from glmjax.likelihood.expectation import ACCURACY
-from glmjax.likelihood.program import equations
 from glmjax.workbench.checking import repairs
 from glmjax.workbench.checking.measuring import Table, average
 from glmjax.workbench.checking.settings import Settings

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.jaxtools.replaying import hoisted
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Known, Predictors, Row, differentiate
 from glmjax.likelihood.distribution import log_tails
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import from_line, locate
-from glmjax.likelihood.program import float_type
 from glmjax.likelihood.quadrature import integrate
-from glmjax.workbench.checking.replaying import hoisted
 from glmjax.workbench.checking.settings import Settings
 
 _POINTS = 40
@@ -79,6 +79,7 @@ def tabulate(settings: Settings, y: np.ndarray | None = None) -> Table:
 
 
 def _law(row: Row, eta: Predictors, known: Known) -> Law:
+    # A normalising constant may itself be an integral, which must not be compiled and run again for every panel.
     loglik = hoisted(lambda y: row.loglik(y, eta, known))
     return replace(row.law(eta, known), log_density=lambda y, _: loglik(y))
 

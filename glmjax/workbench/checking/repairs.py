@@ -14,10 +14,10 @@ from jax import Array
 from jax.extend.core import Literal
 
 from glmjax import devices
+from glmjax.jaxtools.replaying import run_equation, run_program
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.expectation import ACCURACY
-from glmjax.likelihood.program import float_type, run_equation
-from glmjax.workbench.checking.replaying import read
 from glmjax.workbench.checking.settings import Settings
 
 _NODES, _MOST_TERMS, _CLOSE = 2001, 60, 3e-3
@@ -63,15 +63,15 @@ def _terms(density: Density) -> list[tuple[int, int]]:
 
 def _altered(density: Density, factors: Array, y: Array, values: tuple[Array, ...]) -> Array:
     """The function on a grid for each setting, with every term multiplied by its factor."""
-    jaxpr, places = density.program.jaxpr, {term: index for index, term in enumerate(_terms(density))}
+    equations = density.program.jaxpr.eqns
+    places = {(id(equations[place]), side): index for index, (place, side) in enumerate(_terms(density))}
+
+    def scaled(equation: Any, operands: list[Any]) -> list[Any]:
+        indices = (places.get((id(equation), side)) for side in range(len(operands)))
+        return run_equation(equation, [x if i is None else x * factors[i] for i, x in zip(indices, operands)])
 
     def evaluate(*inputs: Array) -> Array:
-        held = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*density.program.consts, *inputs]))
-        for place, equation in enumerate(jaxpr.eqns):
-            operands = [read(held, x) for x in equation.invars]
-            operands = [x * factors[places[place, i]] if (place, i) in places else x for i, x in enumerate(operands)]
-            held.update(zip(equation.outvars, run_equation(equation, operands)))
-        return jnp.asarray(read(held, jaxpr.outvars[0]))
+        return jnp.asarray(run_program(density.program, inputs, scaled)[0])
 
     return jax.vmap(lambda ys, at: jax.vmap(lambda y: evaluate(y, *at))(ys))(y, values)
 

@@ -12,13 +12,13 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.errors import InputError
+from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.program import float_type
 from glmjax.likelihood.supports import Support
 from glmjax.likelihood.tracing import density_of
-from glmjax.model.arrays import as_numbers, is_traced
+from glmjax.model.arrays import as_numbers
 
 _COUNT = 48
 # None is round, since many slips vanish at 0 or 1.

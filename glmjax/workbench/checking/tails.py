@@ -10,6 +10,7 @@ import numpy as np
 from glmjax import devices
 from glmjax.likelihood.expectation import ACCURACY
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.sampling import THREEFRY
 from glmjax.workbench.checking.mass import unit_mass
 from glmjax.workbench.checking.measuring import distribution, tabulate
 from glmjax.workbench.checking.settings import Settings
@@ -135,7 +136,9 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
 
     settings, spoils = reference.settings, "simulations and studies, but no fit."
     shape = (_DRAWS, len(settings))
-    draws = _hastily(lambda values: family._supplied.draws(jax.random.key(0), shape, values), settings.values)
+    draws = _hastily(
+        lambda values: family._supplied.draws(jax.random.key(0, impl=THREEFRY), shape, values), settings.values
+    )
     (low, high), support = settings.bounds(), settings.row.density.support
     inside = (draws >= low) & (draws <= high) & ((draws % 1 == 0) | (not support.discrete))
     if (outside := ~inside & (draws != support.atom)).any():

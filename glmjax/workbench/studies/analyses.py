@@ -15,9 +15,10 @@ from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.fitting.batches import map_in_chunks, run_chunk, shared_on
 from glmjax.fitting.result import Fit
-from glmjax.likelihood.program import run_equation
+from glmjax.jaxtools.code import Code
+from glmjax.jaxtools.replaying import CALLS, callee, run_equation, run_program
 from glmjax.workbench.studies.drawing import Generator
-from glmjax.workbench.studies.programs import CALLS, Code, callee, run_inner, trace_program
+from glmjax.workbench.studies.tracing import trace_computation
 
 _OWN_FIELDS = ("coef", "se", "df", "status")
 
@@ -106,12 +107,12 @@ def _hopefully(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[l
         if equation.primitive.name != "cond":
             return run_equation(equation, operands)
         taken |= operands[0] != 0
-        return run_inner(equation.params["branches"][0], operands[1:], run_equation)
+        return run_program(equation.params["branches"][0], operands[1:], run_equation)
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
         if not _inner_conditions(equation):
             return run_equation(equation, operands)
-        return run_inner(callee(equation), operands, apply if equation.primitive.name in CALLS else first_branch)
+        return run_program(callee(equation), operands, apply if equation.primitive.name in CALLS else first_branch)
 
     return code.run(numbers, arrays, apply), taken
 
@@ -127,17 +128,21 @@ class Analysis:
             self.outputs = [Output(part, name, names, tuple(fields)) for part, names, fields in kept]
             return [array for _, _, fields in kept for array in fields.values()]
 
-        self.name, self.program, self._varies = name, trace_program(arrays, generator.types, what), generator.varies
+        self.name, self.computation, self._varies = (
+            name,
+            trace_computation(arrays, generator.types, what),
+            generator.varies,
+        )
         if not any(output.coefficients for output in self.outputs):
             raise InputError(f"{what} returns nothing. Return a fit, real arrays or a dict of those.")
-        jaxpr = self.program.code.jaxpr
+        jaxpr = self.computation.code.jaxpr
         names = [f"{output.name}.{field}" for output in self.outputs for field in output.fields]
         self.columns = [(column, atom.aval.dtype, atom.aval.shape) for column, atom in zip(names, jaxpr.outvars)]
         self.numbers_per_replicate = max((a.aval.size for e in jaxpr.eqns for a in (*e.invars, *e.outvars)), default=1)
 
     def prepare(self, group: int | None, mesh: Any) -> Callable[[list[Array], int, np.ndarray], None]:
         """A function of a chunk's arrays and how many replicates they hold, which fills in the records of those."""
-        code, numbers = self.program.code, shared_on(mesh, self.program.numbers)
+        code, numbers = self.computation.code, shared_on(mesh, self.computation.numbers)
         batched = (*(False for _ in numbers), *self._varies)
 
         def analyse(arrays: list[Array], count: int, records: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """A scenario's `generate`, split into a set-up that is done once and the draw of each replicate."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -13,10 +13,12 @@ from jax.extend.core import Literal
 from glmjax import devices
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.fitting.batches import run_chunk, shared_on
-from glmjax.likelihood.program import run_equation
-from glmjax.workbench.studies.programs import CALLS, Code, callee, is_key, run_equations, run_inner, trace_program
+from glmjax.jaxtools.code import Code
+from glmjax.jaxtools.replaying import CALLS, callee, divide, is_among, run_equation, run_equations, run_program
+from glmjax.jaxtools.values import is_key
 from glmjax.workbench.studies.random_bits import run_flat, shaped
 from glmjax.workbench.studies.scenarios import Scenario
+from glmjax.workbench.studies.tracing import trace_computation
 
 
 def _key(stream: Any, replicate: Any) -> Array:
@@ -42,7 +44,7 @@ class _Stages(NamedTuple):
 
 def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
     if equation.primitive.name in CALLS:
-        return run_inner(callee(equation), operands, _inlined)
+        return run_program(callee(equation), operands, _inlined)
     return (run_flat if devices.on_cpu() else run_equation)(equation, operands)
 
 
@@ -51,18 +53,8 @@ def _stages(code: Code) -> _Stages:
     whole = jax.make_jaxpr(lambda numbers, key: list(map(shaped, code.run(numbers, [key], _inlined))))(
         code.number_types, _example_key()
     )
-    varying = {whole.jaxpr.invars[-1]}
-
-    def varies(atom: Any) -> bool:
-        return not isinstance(atom, Literal) and atom in varying
-
-    set_up, draw = [], []
-    for equation in whole.jaxpr.eqns:
-        if any(map(varies, equation.invars)):
-            varying.update(equation.outvars)
-            draw.append(equation)
-        else:
-            set_up.append(equation)
+    set_up, draw, varying = divide(whole.jaxpr.eqns, whole.jaxpr.invars[-1])
+    varies = partial(is_among, variables=varying)
     kept = dict.fromkeys(a for equation in draw for a in equation.invars if not (isinstance(a, Literal) or varies(a)))
     return _Stages(whole, set_up, draw, list(kept), tuple(map(varies, whole.jaxpr.outvars)))
 
@@ -71,7 +63,7 @@ def _survey(equations: Sequence[Any], varying: set[Any]) -> tuple[int, bool]:
     """The size of the largest array that depends on the key, and whether some loop does not."""
     largest, shared_loop = 1, False
     for equation in equations:
-        name, flags = equation.primitive.name, [not isinstance(a, Literal) and a in varying for a in equation.invars]
+        name, flags = equation.primitive.name, [is_among(a, varying) for a in equation.invars]
         if not any(flags):
             shared_loop |= name == "while"
             continue
@@ -120,10 +112,10 @@ class Generator:
             self._leaves = list(map(_slot_or_constant, leaves))
             return [jax.random.key_data(x) if is_key(x) else x for x in leaves if isinstance(x, jax.core.Tracer)]
 
-        self.program = trace_program(arrays, [_example_key()], "generate")
-        self._stream, stages = scenario.stream(seed), _stages(self.program.code)
+        self.computation = trace_computation(arrays, [_example_key()], "generate")
+        self._stream, stages = scenario.stream(seed), _stages(self.computation.code)
         self.varies = stages.varies
-        self.types = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in self.program.code.jaxpr.outvars]
+        self.types = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in self.computation.code.jaxpr.outvars]
         if not any(self.varies):
             raise InputError(
                 f"What generate returns{scenario.place} does not depend on its key, so all replicates would be the "
@@ -148,7 +140,7 @@ class Generator:
 
     def prepare(self, group: int | None, mesh: Any) -> Callable[[np.ndarray, int], list[Array]]:
         """Do the set-up. Gives a function from a chunk's replicates, and how many of them count, to their arrays."""
-        code, numbers = self.program
+        code, numbers = self.computation
         group = None if self.repeats_set_up else group
         kept, shared = shared_on(mesh, devices.compiled(_set_up, devices.Effort.SOME, 1)(code, numbers))
         stream, batched = shared_on(mesh, self._stream), (*(False for _ in kept), False, True)

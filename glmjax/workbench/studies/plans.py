@@ -47,7 +47,9 @@ class Plan:
     @property
     def calls_back(self) -> bool:
         """Whether some of its work is done in Python, out of sight of a fingerprint."""
-        return any(code.unique for code in (self.generator.program.code, *(a.program.code for a in self.analyses)))
+        return any(
+            code.unique for code in (self.generator.computation.code, *(a.computation.code for a in self.analyses))
+        )
 
     @contextmanager
     def _as_traced(self) -> Iterator[None]:

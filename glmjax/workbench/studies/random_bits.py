@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from glmjax.likelihood.program import run_equation
+from glmjax.jaxtools.replaying import run_equation
 from glmjax.workbench.studies.normal_quantiles import erf_inv
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

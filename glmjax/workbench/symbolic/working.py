@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 
 from glmjax.errors import InputError
+from glmjax.jaxtools.program import trace
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.program import trace
 from glmjax.workbench.symbolic.algebra import in_statistics, is_zero, multipliers, tidy
 from glmjax.workbench.symbolic.evidence import Evidence
 from glmjax.workbench.symbolic.operations import exact

@@ -1,16 +1,19 @@
 import errno
 import json
 import os
+import shutil
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
-from glmjax.workbench.studies import drawing
-from tests.workbench.studies.examples import as_drawn, draws, uniforms
+from glmjax.workbench.studies import checkpoints, drawing
+from tests.workbench.studies.examples import as_drawn, draws, regressions, uniforms
 
 
 def contents(folder):
@@ -78,6 +81,33 @@ def test_another_study_is_refused_and_left_untouched(tmp_path, first, second, na
     with pytest.raises(gj.InputError, match=f"different study.*{named}"):
         draws(checkpoint=tmp_path, **second)
     assert contents(tmp_path) == before
+
+
+def test_a_checkpoint_outlives_an_upgrade_only_if_its_results_do(tmp_path, whole, drawn, monkeypatch):
+    draws(reps=96, checkpoint=tmp_path)
+    before = contents(tmp_path)
+    monkeypatch.setattr(checkpoints, "software", lambda: "later")
+    with pytest.raises(gj.InputError, match="value.coef of replicate 0 now comes out otherwise"):
+        draws(analyse=lambda x: x + 1e-3, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+    drawn.clear()
+    with pytest.warns(gj.DataWarning, match="96 of its replicates were computed again and agree"):
+        assert_array_equal(draws(analyse=jnp.abs, checkpoint=tmp_path).estimates().coef, whole)
+    assert_array_equal(draws(analyse=jnp.abs, checkpoint=tmp_path).estimates().coef, whole)
+    assert drawn == [96, 104]
+    with pytest.raises(gj.InputError, match="constants of analyse"):
+        draws(analyse=lambda x: jnp.maximum(x, 0), checkpoint=tmp_path)
+
+
+def test_a_stored_checkpoint_of_version_1_opens(tmp_path):
+    shutil.copytree(Path(__file__).with_name("version_1.checkpoint"), tmp_path, dirs_exist_ok=True)
+    (path,) = tmp_path.glob("*/*.npz")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Another version", gj.DataWarning)
+        extended = regressions(reps=48, checkpoint=tmp_path).estimates("fit").coef
+    with np.load(path) as file:
+        assert_array_equal(extended[:32], file["fit.coef"])
+    assert_allclose(extended, regressions(reps=48).estimates("fit").coef, rtol=1e-9)
 
 
 def test_other_folders_and_versions_are_refused(tmp_path):

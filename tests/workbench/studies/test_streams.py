@@ -106,7 +106,7 @@ def test_a_derived_sampler_is_set_up_outside_the_draws():
     shape = np.array([1.0, 3.0])
     generator = drawing.Generator(lambda key: weibull.sample(key, scale=1.0, shape=shape), Scenario({}), 0)
     new_scales = drawing.Generator(partial(many_rows, "scale", True), Scenario({}), 0)
-    for stages in (drawing._stages(each.program.code) for each in (generator, new_scales)):
+    for stages in (drawing._stages(each.computation.code) for each in (generator, new_scales)):
         assert any(equation.primitive.name == "while" for equation in stages.set_up)
         assert not any(equation.primitive.name == "while" for equation in stages.draw)
     for rows_vary in (False, True):

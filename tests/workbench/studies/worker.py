@@ -23,7 +23,8 @@ def save(result, path, **more):
 def on_three_devices_until_killed(folder):
     jax.config.update("jax_num_cpu_devices", 3)
     result = regressions(chunk_size=64)
-    many = gj.fit_many(GAUSSIAN, X, np.tile(result.estimates("y").coef, (20, 1))[:-7])
+    with jax.set_mesh(jax.make_mesh((3,), ("theirs",))):
+        many = gj.fit_many(GAUSSIAN, X, np.tile(result.estimates("y").coef, (20, 1))[:-7])
     save(result, folder / "devices.npz", many=many.coef, devices=devices.local_mesh().size)
     replace = os.replace
 

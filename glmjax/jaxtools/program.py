@@ -1,6 +1,5 @@
 """A user's function, traced once into JAX primitives."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,18 +8,10 @@ import numpy as np
 from jax.extend import core
 
 from glmjax.errors import InputError
+from glmjax.jaxtools.values import float_type
 
 # A jaxpr with its constants. Its class differs between JAX versions; `.jaxpr` and `.consts` do not.
 Program = Any
-
-
-def float_type() -> np.dtype:
-    """The precision in force."""
-    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
-
-
-def epsilon() -> float:
-    return float(np.finfo(float_type()).eps)
 
 
 def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str) -> Program:
@@ -58,23 +49,9 @@ def literal_value(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
 
-def run_equation(equation: Any, arguments: list[Any]) -> list[Any]:
-    """Apply one primitive as it stands."""
-    result = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
-    return result if equation.primitive.multiple_results else [result]
-
-
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those of inner calls and loops too."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
-
-
-def digest(*arrays: Any) -> str:
-    """A hash of the arrays' contents."""
-    summary = hashlib.sha256()
-    for array in map(np.asarray, arrays):
-        summary.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return summary.hexdigest()

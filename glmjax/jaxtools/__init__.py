@@ -1,0 +1,1 @@
+"""Work on JAX's arrays and traces that knows nothing of statistics."""

@@ -1,0 +1,71 @@
+"""Runs the equations of a traced function one by one."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from glmjax.jaxtools.values import float_type
+
+Apply = Callable[[Any, list[Any]], list[Any]]
+
+CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
+
+
+def run_equation(equation: Any, arguments: list[Any]) -> list[Any]:
+    """Apply one primitive as it stands."""
+    result = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
+    return result if equation.primitive.multiple_results else [result]
+
+
+def run_equations(
+    equations: Sequence[Any], values: dict[Any, Any], outputs: Sequence[Any], apply: Apply = run_equation
+) -> list[Any]:
+    """Carry the equations out. `values` holds the variables that they start from, and gains their results."""
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in equations:
+        values.update(zip(equation.outvars, apply(equation, list(map(read, equation.invars)))))
+    return list(map(read, outputs))
+
+
+def run_program(program: Any, arguments: Sequence[Any], apply: Apply) -> list[Any]:
+    """Carry out a jaxpr, with or without constants."""
+    jaxpr = getattr(program, "jaxpr", program)
+    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()))) | dict(zip(jaxpr.invars, arguments))
+    return run_equations(jaxpr.eqns, values, jaxpr.outvars, apply)
+
+
+def callee(equation: Any) -> Any:
+    return next(value for value in equation.params.values() if hasattr(value, "eqns"))
+
+
+def is_among(atom: Any, variables: set[Any]) -> bool:
+    return not isinstance(atom, Literal) and atom in variables
+
+
+def divide(equations: Iterable[Any], variable: Any) -> tuple[list[Any], list[Any], set[Any]]:
+    """The equations that are free of a variable, those that depend on it, and the variables that do."""
+    free, dependent, varying = [], [], {variable}
+    for equation in equations:
+        if any(is_among(atom, varying) for atom in equation.invars):
+            varying.update(equation.outvars)
+            dependent.append(equation)
+        else:
+            free.append(equation)
+    return free, dependent, varying
+
+
+def hoisted(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The function of one number, with all that does not depend on that number computed now."""
+    program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float_type()))
+    jaxpr, (argument,) = program.jaxpr, program.jaxpr.invars
+    now, later, _ = divide(jaxpr.eqns, argument)
+    held = dict(zip(jaxpr.constvars, program.consts))
+    run_equations(now, held, [])
+    return jax.jit(lambda x: jnp.asarray(run_equations(later, held | {argument: x}, jaxpr.outvars)[0]))

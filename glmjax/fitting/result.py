@@ -192,7 +192,9 @@ class Fit(Record):
     @remembered
     def null_deviance(self) -> Array:
         """The deviance with only the offset, and an intercept if the design has a constant column."""
-        return self._compute(goodness.null_deviance)
+        if self._layout.traits.exact_centres[self._layout.main]:
+            return self._compute(goodness.null_deviance)
+        return self.deviance + self._compute(goodness.explained_deviance)
 
     @property
     def fitted(self) -> Array:

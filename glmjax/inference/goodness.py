@@ -1,6 +1,7 @@
 """How well a model fits: its log-likelihood, and its deviance from the saturated and the null model."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -63,8 +64,10 @@ def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) 
         return jnp.where((x >= low) & (x <= high), value, jnp.nan)
 
     best = maximise_scalar(kernel, fixed_eta[main] + 0 * fixed_y, missing)
-    gain = jnp.where(missing, row.loglik(y, replaced(eta, main, best), known), saturated) - row.loglik(y, eta, known)
-    if isinstance(row.density.links[name], NamedLink) and not found.kinked:
+    # One mapped call, since a function that holds an integral is slow to compile.
+    highest, fitted = jax.vmap(lambda x: row.loglik(y, replaced(eta, main, x), known))(jnp.stack([best, eta[main]]))
+    gain = jnp.where(missing, highest, saturated) - fitted
+    if found.exact_centres[main] and isinstance(row.density.links[name], NamedLink) and not found.kinked:
         # Where the two log-likelihoods cancel, the integral of the score between them keeps its digits.
         reach = jnp.where(jnp.isfinite(own), own - eta[main], 0)
         nodes = eta[main] + reach * (1 + _NODES.astype(y.dtype)) / 2
@@ -77,7 +80,10 @@ def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) 
 def block_deviances(block: Block, eta: Predictors) -> Array:
     """Each row's unweighted deviance. As in R it is not divided by a constant dispersion."""
     problem = block.problem
-    deviances = block.map(lambda *args: unit_deviance(problem.row, problem.main, *args), eta)
+    return _unscaled(problem, block.map(lambda *args: unit_deviance(problem.row, problem.main, *args), eta))
+
+
+def _unscaled(problem: Problem, deviances: Array) -> Array:
     fixed = problem.known.get(str(problem.row.density.dispersion))
     return deviances * fixed if fixed is not None and jnp.ndim(fixed) == 0 else deviances
 
@@ -96,31 +102,48 @@ def has_intercept(problem: Problem) -> Array:
     return (((design == first) | ~problem.present[:, None]).all(0) & (first != 0)).any()
 
 
-def null_deviance(problem: Problem, estimate: Estimate) -> Array:
-    """As in R: the main predictor is the offset, plus a constant if the design has one."""
-    main, row = problem.main, problem.row
-    fixed_problem, fixed_coef = lax.stop_gradient((problem, estimate.effective_coef))
-    objective = Objective(fixed_problem)
+def _with_level(block: Block, coef: Array, level: Array) -> Predictors:
+    main = block.problem.main
+    offset = block.offsets[main]
+    return replaced(block.predictors(coef), main, level if offset is None else level + offset)
 
-    def predictors(block: Block, coef: Array, level: Array) -> Predictors:
-        offset = block.offsets[main]
-        return replaced(block.predictors(coef), main, level if offset is None else level + offset)
 
-    def kernel(level: Array) -> Array:
+def _null_level(problem: Problem, estimate: Estimate) -> Array:
+    """As in R: the null model's main predictor is the offset, plus a constant if the design has one."""
+    problem, coef = lax.stop_gradient((problem, estimate.effective_coef))
+    main, objective = problem.main, Objective(problem)
+
+    def kernel(row: Row, level: Array) -> Array:
         def of_block(block: Block) -> Array:
-            eta = predictors(block, fixed_coef, level)
+            eta = _with_level(block, coef, level)
             return block.total(objective.in_range(block.map(row.kernel, eta), eta))
 
         return objective.rows.sum(of_block)
 
     guess, whole = RowGuess(objective), objective.rows.whole()
     # Starts from which every row is in range, whichever side the edge is on.
-    levels = guess.typical(whole) - predictors(whole, fixed_coef, jnp.zeros(()))[main] + 0 * whole.y
-    fitted = whole.changes(fixed_coef)[main] + 0 * whole.y
+    levels = guess.typical(whole) - _with_level(whole, coef, jnp.zeros(()))[main] + 0 * whole.y
+    fitted = whole.changes(coef)[main] + 0 * whole.y
     starts = jnp.stack([f(x) for x in (levels, fitted) for f in (jnp.mean, jnp.min, jnp.max)])
-    start = starts[jnp.argmax(jnp.nan_to_num(lax.map(kernel, starts), nan=-jnp.inf))]
-    level = jnp.where(has_intercept(fixed_problem), maximise_scalar(kernel, start), 0)
-    rows = Objective(problem).rows
-    return rows.sum(
-        lambda block: block.total(block_deviances(block, predictors(block, estimate.effective_coef, level)))
+    start = starts[jnp.argmax(jnp.nan_to_num(lax.map(partial(kernel, problem.row.sketch), starts), nan=-jnp.inf))]
+    return jnp.where(has_intercept(problem), maximise_scalar(partial(kernel, problem.row), start), 0)
+
+
+def null_deviance(problem: Problem, estimate: Estimate) -> Array:
+    level = _null_level(problem, estimate)
+    return Objective(problem).rows.sum(
+        lambda block: block.total(block_deviances(block, _with_level(block, estimate.effective_coef, level)))
     )
+
+
+def explained_deviance(problem: Problem, estimate: Estimate) -> Array:
+    """The null deviance less the deviance, with no search for the saturated model."""
+    level, coef = _null_level(problem, estimate), estimate.effective_coef
+
+    def of_block(block: Block) -> Array:
+        both = zip(block.predictors(coef), _with_level(block, coef, level))
+        eta = tuple(jnp.stack(jnp.broadcast_arrays(*pair)) for pair in both)
+        fitted, null = jax.vmap(partial(block.map, problem.row.kernel))(eta)
+        return block.total(_unscaled(block.problem, 2 * (fitted - null)))
+
+    return Objective(problem).rows.sum(of_block)

@@ -78,7 +78,7 @@ def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> De
     return Derivatives(value, tuple(score), tuple(tuple(curvature[i, j] for j in range(k)) for i in range(k)))
 
 
-def _differentiate_at_once(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
+def differentiate_at_once(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
     """The same from one copy of the function, which matters where it holds an integral."""
 
     def with_gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -149,7 +149,7 @@ class Row:
     @partial(jax.jit, static_argnums=0)
     def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
         """The kernel, the score and the observed information."""
-        how = differentiate if self.density.sketch is None else _differentiate_at_once
+        how = differentiate if self.density.sketch is None else differentiate_at_once
         return how(lambda point: self.kernel(y, point, known), eta)
 
     @property
@@ -175,7 +175,7 @@ class Row:
 
 def _less_constant(law: Law, constant: Row, eta: Predictors, known: Known) -> Law:
     """The constant may be an integral, so it is computed once. Its Taylor series gives the exact derivatives at eta."""
-    value, gradient, information = _differentiate_at_once(lambda at: constant.loglik(jnp.zeros(()), at, known), eta)
+    value, gradient, information = differentiate_at_once(lambda at: constant.loglik(jnp.zeros(()), at, known), eta)
 
     def log_density(y: Array, theta: Array) -> Array:
         shift = theta - law.theta

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.density import differentiate
+from glmjax.likelihood.density import differentiate_at_once
 
 
 def maximise_scalar(function: Callable[[Array], Array], start: Array, wanted: Array | bool = True) -> Array:
@@ -17,7 +17,7 @@ def maximise_scalar(function: Callable[[Array], Array], start: Array, wanted: Ar
 
     def advance(carried: tuple[Array, ...]) -> tuple[Array, ...]:
         trial, best, highest, low, high, stride, _, count = carried
-        value, (slope,), ((curvature,),) = differentiate(lambda at: function(at[0]), (trial,))
+        value, (slope,), ((curvature,),) = differentiate_at_once(lambda at: function(at[0]), (trial,))
         noise = 1e3 * epsilon() * jnp.abs(highest)
         good = jnp.isfinite(value + slope) & ~(value < highest - noise - epsilon() ** 0.25 * jnp.abs(highest))
         upward = jnp.where(good, slope > 0, trial < best)

@@ -29,7 +29,7 @@ def summarise(fit: Fit, covariance: str | None, cluster: Any) -> Report:
     if fit._is_batch:
         return Report.of(_heading(fit), *_overview(fit, se), [source], [Note(note) for note in notes])
     trouble = verdict(fit)
-    notes += [*_aliased(fit), *_missing_errors(fit), *([] if is_quasi(fit) else fit._loglik[1])]
+    notes += [*_aliased(fit), *_missing_errors(fit), *_peaks(fit), *([] if is_quasi(fit) else fit._loglik[1])]
     return Report.of(
         _heading(fit),
         [Note(trouble)] if trouble else [],
@@ -140,6 +140,12 @@ def _goodness(fit: Fit) -> Section:
 def _aliased(fit: Fit) -> list[str]:
     names = [name for name, aliased in zip(fit.names, np.asarray(fit.aliased)) if aliased]
     return [f"Aliased, since earlier columns determine them: {', '.join(names)}."] if names else []
+
+
+def _peaks(fit: Fit) -> list[str]:
+    if not (fit.converged and fit._layout.has_several_peaks):
+        return []
+    return ["This likelihood can have several peaks. To look for a higher one, fit again with other start= values."]
 
 
 def _missing_errors(fit: Fit) -> list[str]:

@@ -26,7 +26,7 @@ Route = Callable[[Settings, Problem, Controls], Estimate]
 
 
 def has_quick_route(settings: Settings, problem: Problem) -> bool:
-    return settings.safeguards and settings.method.monotone and not problem.traits.kinked
+    return settings.safeguards and settings.method.monotone and not (problem.traits.kinked or problem.has_several_peaks)
 
 
 def _alternates(settings: Settings, problem: Problem) -> bool:

@@ -15,7 +15,7 @@ from glmjax.jaxtools.program import equations, trace
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.centres import CENTRES, Centre
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.links import NamedLink, approximate_forward, as_link
+from glmjax.likelihood.links import NamedLink, approximate_forward, as_link, is_dimensionless
 from glmjax.likelihood.rewriting import SWITCHES
 
 _SETTINGS, _POINTS = 96, 14
@@ -42,6 +42,7 @@ class Traits:
     ranges: tuple[tuple[float, float], ...]  # of each linear predictor, outside which it is NaN
     centres: tuple[Centre | None, ...]  # how each parameter follows the response, if it does
     exact_centres: tuple[bool, ...]  # whether that is where the row's log-likelihood peaks
+    several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
 
 
 class _Probe:
@@ -135,10 +136,11 @@ def traits(row: Row) -> Traits:
         exponential = definite and not censored
         best = np.argmax(np.where(regular, share - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
         centres = [_centre_without_link(row, j) or _centre(probe, j, regular) for j in range(len(row.free))]
+        linear = exponential and all(_fits(y[:, None], s) is not None for y, s, _ in tables)
         return Traits(
             exponential=exponential,
             canonical=exponential and all(_fits(np.empty((len(y), 0)), h) is not None for y, _, h in tables),
-            linear=exponential and all(_fits(y[:, None], s) is not None for y, s, _ in tables),
+            linear=linear,
             kinked=kinked,
             censored=censored,
             dispersion_scales=_dispersion_scales(probe, score, finite & regular[:, None]),
@@ -146,6 +148,7 @@ def traits(row: Row) -> Traits:
             ranges=tuple(_range(probe, j, regular) for j in range(len(row.free))),
             centres=tuple(centre for centre, _ in centres),
             exact_centres=tuple(exact for _, exact in centres),
+            several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in range(len(row.free))),
         )
 
 
@@ -193,6 +196,20 @@ def _kinked(probe: _Probe, regular: np.ndarray) -> bool:
         at_right = np.where(lower[..., None], at_middle, at_right)
     jump = (np.abs(at_right - at_left) / size).max(-1)
     return bool((jump[regular] > 0.02).any())
+
+
+def _has_valley(probe: _Probe, index: int, regular: np.ndarray) -> bool:
+    """As a circular density or a mixture has. A predictor with units of its own is tried at several scales."""
+    link = probe.row.density.links[probe.row.free[index]]
+    for spacing in (0.9,) if is_dimensionless(link) else (0.23, 0.9, 4.3, 61):
+        line = spacing * (np.arange(_POINTS) - _POINTS / 2 + 0.3)
+        heights = probe(probe.y[:, 7:8], probe.with_predictor(index, line))[0]
+        heights = np.where(np.isfinite(heights), heights, np.nan)
+        left, right = np.fmax.accumulate(heights, 1), np.fmax.accumulate(heights[:, ::-1], 1)[:, ::-1]
+        valleys = (np.minimum(left, right) - heights > 0.05 * (1 + np.abs(heights))).any(1)
+        if (valleys & regular).sum() > regular.sum() / 10:
+            return True
+    return False
 
 
 def _dispersion_scales(probe: _Probe, score: np.ndarray, usable: np.ndarray) -> bool:

@@ -68,6 +68,11 @@ class Problem:
         return len(self.designs) == 1 and self.traits.exponential
 
     @property
+    def has_several_peaks(self) -> bool:
+        """Whether even one row's log-likelihood has, so that where a climb starts matters."""
+        return self.traits.several_peaks[self.main]
+
+    @property
     def has_jeffreys_penalty(self) -> bool:
         return self.penalty is not None and self.penalty.code is None
 

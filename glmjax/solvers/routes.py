@@ -147,7 +147,9 @@ def _judged(objective: Objective, state: State, start: Start, recession: Recessi
     assert basis is not None
     progress, settled = at.progress, state.outcome == Outcome.SETTLED
     spent = progress.flattening & (progress.decrement < epsilon() ** 0.25 * start.reference_weight)
-    flat = ((state.outcome == Outcome.FLAT) | ((state.outcome == Outcome.STUCK) & spent)) & progress.receding
+    # A climb that starts on the plateau is too short to show a trend, but a coefficient's information is gone.
+    receding = progress.receding | (at.curvature < epsilon() ** 0.4 * jnp.diagonal(start.reference)).any()
+    flat = ((state.outcome == Outcome.FLAT) | ((state.outcome == Outcome.STUCK) & spent)) & receding
     if len(problem.designs) > 1 and problem.penalty is None:
         identified = _is_identified(objective, start.coef)
         flat &= identified

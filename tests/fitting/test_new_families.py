@@ -1,5 +1,6 @@
 """Families that are not built in, written plainly, fit with no start values to what SciPy finds."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -146,6 +147,30 @@ def test_fit_and_information(family):
         wanted = np.block([[a.T * w @ b for b, w in zip(designs, line)] for a, line in zip(designs, weights)])
         scale = np.outer(*[np.sqrt(np.diag(wanted))] * 2)
         np.testing.assert_allclose(model.expected_information(coef) / scale, wanted / scale, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_wrapped_angles_do_not_end_on_a_lower_peak(seed):
+    random = np.random.default_rng(seed)
+    truth = np.array([random.uniform(2.9, 3.4), random.uniform(-0.6, 0.6)])
+    y = random.vonmises(X @ truth, 3)
+    best = optimize.minimize(lambda coef: -np.cos(y - X @ coef).sum(), truth, tol=1e-10).x
+    coef = gj.fit(von_mises, X, y).coef[:2]
+    np.testing.assert_allclose(np.exp(1j * (X @ coef)), np.exp(1j * (X @ best)), atol=1e-5)
+
+
+def test_an_empty_top_category_leaves_the_model_of_the_others():
+    @gj.family(support=gj.Integers(0, 2), links={"level": "identity", "gap": "log"})
+    def ordinal(y, level, gap):
+        first, second = jax.nn.sigmoid(-level), jax.nn.sigmoid(gap - level)
+        return jnp.log(jnp.where(y == 0, first, jnp.where(y == 1, second - first, 1 - second)))
+
+    y = 1.0 * (X @ [0.3, 1] + np.random.default_rng(5).logistic(size=N) > 0)
+    with pytest.warns(gj.ConvergenceWarning, match="BOUNDARY.*gap → \\+inf"):
+        fit = gj.fit(ordinal, X, y)
+    best = optimize.minimize(lambda coef: np.logaddexp(0, (1 - 2 * y) * (X @ coef)).sum(), [0, 0], tol=1e-10).x
+    np.testing.assert_allclose(fit.coef[:2], best, atol=1e-5)
+    assert np.isfinite(fit.se[:2]).all()
 
 
 @gj.family(support="real", links=LOCATION_SCALE)

@@ -131,7 +131,9 @@ def _missing_known(fit: Fit, name: str, own: Any, needed: bool) -> Any:
     if not needed:
         return np.nan
     default = fit.family.arguments.get(name, REQUIRED)
-    if name == fit.family.support.high and default is not REQUIRED:
+    support = fit.family.support
+    # One trial gives a probability, unless the support then has no other value, as after truncation at 1.
+    if name == support.high and default is not REQUIRED and support.low == 0:
         return default
     return _shared(fit, own, f"a value of {name!r} for each row", f"known={{{name!r}: ...}}")
 

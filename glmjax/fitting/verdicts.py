@@ -49,9 +49,10 @@ def verdict(fit: Fit) -> str | None:
     if status == Status.MAX_ITER:
         method = fit._about.settings.method
         other = "give start=" if method.is_newton else "try method='newton'"
+        penalty = " A penalty must be smooth, which the lasso's is not." * callable(fit._about.penalty)
         return (
             f"MAX_ITER: {method.rule.name} had not converged after {fit.iterations} iterations. "
-            f"Raise max_iter, {other}, or look at the path with trace=True."
+            f"Raise max_iter, {other}, or look at the path with trace=True.{penalty}"
         )
     if status == Status.STALLED:
         return (
@@ -76,7 +77,9 @@ def doubts_about_loglik(fit: Fit, loglik: Array, rounding: Array) -> list[str]:
     if (np.asarray(rounding) > 1e-3 + 1e-5 * np.abs(loglik)).any():
         doubts.append(
             f"The log-likelihood's terms are so large that rounding leaves it uncertain by about "
-            f"{np.nanmax(rounding):.1g}. The estimates and the deviance are not affected."
+            f"{np.nanmax(rounding):.1g}."
+            + " The estimates and the deviance are not affected."
+            * bool(np.all(fit.converged))
         )
     return doubts
 

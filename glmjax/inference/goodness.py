@@ -19,8 +19,8 @@ from glmjax.likelihood.traits import traits
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
+from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.scalar import maximise_scalar
-from glmjax.solvers.start import RowGuess
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -49,15 +49,21 @@ def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) 
     """Twice what one row would gain if its main parameter were its own, the others staying as they are."""
     found, name = traits(row), row.free[main]
     centre, own = found.centres[main], jnp.full_like(y, jnp.nan)
-    saturated = own
+    saturated, (low, high) = own, found.ranges[main]
     if centre is not None and found.exact_centres[main]:
         value = centre.of(y, row.density.bounds(known)[1])
         # On the parameter's own scale, since the link may not reach it, as log does not reach 0.
         theta = replaced(tuple(row.parameters(eta).values()), main, jnp.nan_to_num(value, posinf=700, neginf=-700))
-        saturated = replace(row, linked=False).loglik(y, theta, known)
+        plain = replace(row, linked=False)
         own = approximate_forward(row.density.links[name], value)
+        # At an atom or an inflated count the function has another form, and need not peak at the centre.
+        _, score, information = lax.stop_gradient(plain.derivatives(y, theta, known))
+        inside = (own > low) & (own < high)
+        astray = inside & (score[main] ** 2 > epsilon() ** 0.6 * jnp.abs(information[main][main]))
+        saturated = jnp.where(astray, jnp.nan, plain.loglik(y, theta, known))
+        own = jnp.where(astray, jnp.nan, own)
     fixed_y, fixed_eta, fixed_known = lax.stop_gradient((y, eta, known))
-    (low, high), missing = found.ranges[main], ~jnp.isfinite(saturated)
+    missing = ~jnp.isfinite(saturated)
 
     def kernel(x: Array) -> Array:
         value = row.kernel(fixed_y, replaced(fixed_eta, main, x), fixed_known)

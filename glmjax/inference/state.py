@@ -9,7 +9,7 @@ from glmjax.inference.estimate import Estimate
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.basis import find_basis, in_basis
-from glmjax.solvers.start import RowGuess
+from glmjax.solvers.guesses import RowGuess
 
 
 def working_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array]:

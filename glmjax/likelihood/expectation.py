@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from glmjax.likelihood.exponential import choose_probes, probe_information, probe_moments, score_at
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import from_line, locate, only_if
-from glmjax.likelihood.probes import choose_probes, probe_information, probe_moments, score_at
 from glmjax.likelihood.quadrature import integrate
 from glmjax.likelihood.sums import Sums, nothing
 

@@ -274,7 +274,7 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
         return [Value(np.asarray(inputs[0].raw, params["new_dtype"]))]
     if varies and flipped and name in SWITCHES:
         return [_apply(SWITCHES[name], *inputs)]
-    if varies and output is not None and jnp.issubdtype(output.dtype, jnp.floating):
+    if (varies or name == "lgamma") and output is not None and jnp.issubdtype(output.dtype, jnp.floating):
         rule = _RULES.get(name)
         if name == "custom_jvp_call":
             called = params["call_jaxpr"].jaxpr.debug_info

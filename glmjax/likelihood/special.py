@@ -164,8 +164,8 @@ digamma.defjvps(lambda dx, _, x: _trigamma(x) * dx)
 
 @jax.custom_jvp
 def log_gamma(x: Array) -> Array:
-    """The log of the gamma function, with a cheap second derivative."""
-    return lax.lgamma(x)
+    """The log of the gamma function, with a cheap second derivative. JAX's misses its zeros by 1e-15."""
+    return jnp.where((x == 1) | (x == 2), 0, lax.lgamma(x))
 
 
 log_gamma.defjvps(lambda dx, _, x: digamma(x) * dx)

@@ -6,26 +6,17 @@ from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.jaxtools.program import equations, trace
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.centres import CENTRES, Centre
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.links import NamedLink, approximate_forward, as_link, is_dimensionless
+from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
+from glmjax.likelihood.probing import POINTS, Probe
 from glmjax.likelihood.rewriting import SWITCHES
-
-_SETTINGS, _POINTS = 96, 14
-_PREDICTORS = (0.31, 0.58, 0.83, 1.27, 1.9, 2.6, -0.37, -0.71, -1.4)
-# 0 and 1 are among them because a known argument may be an indicator that changes the function's form.
-_KNOWN_VALUES = (0.0, 1.0, 0.37, 0.61, 1.43, 1.71, 2.6, 5.0)
-_REAL = np.array([-410, -37, -6.1, -2.3, -1.1, -0.43, 0.19, 0.47, 0.93, 1.61, 2.9, 7.3, 43, 390])
-_POSITIVE = np.array([0.003, 0.04, 0.17, 0.39, 0.67, 0.91, 1.23, 1.7, 2.3, 3.4, 5.9, 13, 47, 390])
-_UNIT = np.array([0.003, 0.02, 0.09, 0.17, 0.26, 0.34, 0.43, 0.52, 0.63, 0.71, 0.82, 0.9, 0.97, 0.996])
-_COUNTS = np.array([0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 31, 90, 400.0])
+from glmjax.likelihood.units import powers_of_the_unit
 
 
 @dataclass(frozen=True)
@@ -43,62 +34,7 @@ class Traits:
     centres: tuple[Centre | None, ...]  # how each parameter follows the response, if it does
     exact_centres: tuple[bool, ...]  # whether that is where the row's log-likelihood peaks
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
-
-
-class _Probe:
-    """The row's derivatives on a table of settings × responses, in one small compiled function."""
-
-    def __init__(self, row: Row) -> None:
-        density = row.density
-        random = np.random.default_rng(0)
-        self.row = row
-        self.eta = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
-        names = [name for name in (*density.links, *density.given) if name not in row.free]
-        self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
-        for bound, value in ((density.support.low, 1.0), (density.support.high, 9.0)):
-            if bound in self.known:
-                self.known[str(bound)] = np.full((_SETTINGS, 1), value)
-        self.y = self.responses(density.support.discrete)
-        self._function = jax.jit(jax.vmap(self._one), compiler_options=devices.compiler_options(devices.Effort.LEAST))
-
-    def responses(self, whole: bool) -> np.ndarray:
-        low, high = self.row.density.bounds(self.known)
-        if low is not None and high is not None:
-            y = low + _COUNTS % (high - low + 1) if whole else low + (high - low) * _UNIT
-        elif low is None and high is None:
-            y = np.round(_REAL * 2) if whole else _REAL
-        else:
-            distance = _COUNTS if whole else _POSITIVE
-            y = high - distance[::-1] if low is None else low + distance
-        return np.broadcast_to(y, (_SETTINGS, _POINTS))
-
-    def _one(self, y: Any, eta: Any, known: Any) -> Any:
-        row = self.row
-        _, score, information = row.derivatives(y, tuple(eta), known)
-        high = row.density.bounds(known)[1]
-        centres = jnp.stack([centre.of(y, high) for centre in CENTRES])
-        if row.linked:
-            centres = jnp.stack([approximate_forward(row.density.links[name], centres) for name in row.free])
-        flat = [row.loglik(y, tuple(eta), known), *score, *(entry for line in information for entry in line)]
-        return jnp.stack(flat), jnp.broadcast_to(centres, (len(row.free), len(CENTRES)))
-
-    def __call__(self, y: Any = None, eta: Any = None, known: Any = None) -> tuple[np.ndarray, ...]:
-        """The log-likelihood (S, P), score (S, P, k), information (S, P, k²) and centres (S, P, k, C)."""
-
-        def flat(x: Any) -> np.ndarray:
-            return np.broadcast_to(x, self.y.shape).astype(float_type()).ravel()
-
-        results = self._function(
-            flat(self.y if y is None else y),
-            [flat(x) for x in (self.eta if eta is None else eta)],
-            {name: flat(x) for name, x in (self.known | (known or {})).items()},
-        )
-        table, centres = (np.asarray(x, dtype=float).reshape(self.y.shape + x.shape[1:]) for x in results)
-        k = len(self.eta)
-        return table[..., 0], table[..., 1 : k + 1], table[..., k + 1 :], centres
-
-    def with_predictor(self, index: int, value: Any) -> list[Any]:
-        return [value if j == index else x for j, x in enumerate(self.eta)]
+    units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
 
 
 @cache
@@ -108,7 +44,7 @@ def traits(row: Row) -> Traits:
         # The integrals only normalise or censor. That moves the peak, and keeps the rest.
         return replace(traits(row.sketch), exact_centres=(False,) * len(row.free))
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        probe = _Probe(row)
+        probe = Probe(row)
         try:
             loglik, score, information, _ = probe()
         except (NotImplementedError, ValueError, TypeError) as error:
@@ -125,8 +61,7 @@ def traits(row: Row) -> Traits:
         # Where nearly every response is possible; far probes may overflow.
         regular = (share >= min(0.75, share.max())) & (share > 0) & ~np.isnan(loglik[:, 2:-2]).any(1)
         regular = regular if regular.any() else (share == share.max()) & (share > 0)
-        tables = [(probe.y[s, finite[s]], score[s, finite[s]], information[s, finite[s]]) for s in np.where(regular)[0]]
-        tables = [table for table in tables if table[1].any()]
+        tables = _tables(probe, regular)
         kinked = _kinked(probe, regular)
         # The score has mean zero, so the intercept of the information on it is the expected information.
         expectations = [_fits(*table[1:]) for table in tables]
@@ -149,7 +84,17 @@ def traits(row: Row) -> Traits:
             centres=tuple(centre for centre, _ in centres),
             exact_centres=tuple(exact for _, exact in centres),
             several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in range(len(row.free))),
+            units=powers_of_the_unit(probe, regular) if len(row.free) > 1 else None,
         )
+
+
+def _tables(probe: Probe, regular: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each regular setting, the responses at which all is finite, with their scores and informations."""
+    responses = probe.y, probe.special_responses()
+    y, loglik, score, information = (np.concatenate(pair, 1) for pair in zip(*((y, *probe(y)[:3]) for y in responses)))
+    finite = np.isfinite(loglik) & np.isfinite(score).all(-1) & np.isfinite(information).all(-1)
+    tables = [(y[s, finite[s]], score[s, finite[s]], information[s, finite[s]]) for s in np.flatnonzero(regular)]
+    return [table for table in tables if table[1].any()]
 
 
 def _tolerance() -> float:
@@ -173,7 +118,7 @@ def _definite(expectation: Any, information: np.ndarray) -> bool:
     return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > 10 * _tolerance())
 
 
-def _kinked(probe: _Probe, regular: np.ndarray) -> bool:
+def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     """Bisect between neighbouring responses, toward the larger change of score, and see if a jump is left."""
     density = probe.row.density
     if density.support.discrete or not any(e.primitive.name in SWITCHES for e in equations(density.program.jaxpr)):
@@ -198,11 +143,11 @@ def _kinked(probe: _Probe, regular: np.ndarray) -> bool:
     return bool((jump[regular] > 0.02).any())
 
 
-def _has_valley(probe: _Probe, index: int, regular: np.ndarray) -> bool:
+def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:
     """As a circular density or a mixture has. A predictor with units of its own is tried at several scales."""
     link = probe.row.density.links[probe.row.free[index]]
     for spacing in (0.9,) if is_dimensionless(link) else (0.23, 0.9, 4.3, 61):
-        line = spacing * (np.arange(_POINTS) - _POINTS / 2 + 0.3)
+        line = spacing * (np.arange(POINTS) - POINTS / 2 + 0.3)
         heights = probe(probe.y[:, 7:8], probe.with_predictor(index, line))[0]
         heights = np.where(np.isfinite(heights), heights, np.nan)
         left, right = np.fmax.accumulate(heights, 1), np.fmax.accumulate(heights[:, ::-1], 1)[:, ::-1]
@@ -212,7 +157,7 @@ def _has_valley(probe: _Probe, index: int, regular: np.ndarray) -> bool:
     return False
 
 
-def _dispersion_scales(probe: _Probe, score: np.ndarray, usable: np.ndarray) -> bool:
+def _dispersion_scales(probe: Probe, score: np.ndarray, usable: np.ndarray) -> bool:
     name = probe.row.density.dispersion
     if name not in probe.known:
         return False
@@ -220,7 +165,7 @@ def _dispersion_scales(probe: _Probe, score: np.ndarray, usable: np.ndarray) -> 
     return bool(np.allclose(tripled[usable], score[usable], rtol=100 * _tolerance(), atol=_tolerance()))
 
 
-def _range(probe: _Probe, index: int, regular: np.ndarray) -> tuple[float, float]:
+def _range(probe: Probe, index: int, regular: np.ndarray) -> tuple[float, float]:
     """The nearest edges beyond which the function is NaN, if they are the same at every setting."""
 
     def defined(value: np.ndarray) -> Any:
@@ -263,7 +208,7 @@ def _centre_without_link(row: Row, index: int) -> tuple[Centre | None, bool] | N
     return (plain.centres[index], True) if plain.exact_centres[index] else None
 
 
-def _centre(probe: _Probe, index: int, regular: np.ndarray) -> tuple[Centre | None, bool]:
+def _centre(probe: Probe, index: int, regular: np.ndarray) -> tuple[Centre | None, bool]:
     """The function of y that, taken for the parameter, makes y likeliest."""
     between = probe.responses(whole=False)
     candidates = probe(between)[3][..., index, :]

@@ -17,8 +17,8 @@ from glmjax.model.inputs import build_problem, padded
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.basis import find_basis, in_basis
+from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.recession import asks_of_rows, clean_direction, negligible, standardise, tendencies
-from glmjax.solvers.start import RowGuess
 
 
 @dataclass(frozen=True)

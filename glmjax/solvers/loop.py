@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Objective, Point
 from glmjax.solvers.linalg import Inverse, quick_inverse, robust_inverse
 from glmjax.solvers.methods import Method
@@ -103,6 +104,10 @@ def climb(
             # One leap onto a plateau may pass the maximum by, and there the way back is lost in rounding.
             leap = (jnp.abs(jnp.diagonal(point.information)) < 1e-3 * last.curvature).any()
             better &= ~leap | (size < 1e-3)
+            # Where a formula's terms grow and cancel, rounding alone can look like a gain.
+            noise = 16 * epsilon() * point.magnitude
+            slight = jnp.maximum(1.05 * last.progress.noise, epsilon() ** 0.38 * rows * last.progress.spread)
+            better &= (change > 300 * noise) | (noise <= slight)
         return better
 
     def turn(state: State) -> State:

@@ -15,8 +15,9 @@ from glmjax.likelihood.density import replaced
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.solvers.basis import orthonormalise
+from glmjax.solvers.candidates import mean
+from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.linalg import absorb
-from glmjax.solvers.start import RowGuess
 
 _FAR = np.array([1.0, 4.0, 15.0, 60.0, 300.0, 1e4, 1e9, 1e18, 1e100])
 
@@ -45,8 +46,9 @@ def tendencies(objective: Objective, coef: Array) -> Tendencies:
     own = RowGuess(objective).from_response(block, block.y, 0.0)
     far = _FAR[np.finfo(block.y.dtype).max ** 0.5 > _FAR]
     # Rungs are level + share × the row's own predictor: beside that one, a narrow peak cannot be stepped over.
-    levels = np.concatenate([-far, far, [-0.5, 0.5, 0, 0]])
-    shares = np.concatenate([0 * far, 0 * far, [1, 1, 0.99, 1.01]])
+    spread = mean(block, jnp.abs(own - mean(block, own)))
+    levels = jnp.concatenate([-far, far, np.array([-0.5, 0.5, 0, 0]), spread * np.array([-1, -0.1, 0.1, 1])])
+    shares = np.concatenate([0 * far, 0 * far, [1, 1, 0.99, 1.01], np.ones(4)])
 
     def score_at(level: Array | float, share: Array | float) -> Array:
         x = level + share * own
@@ -63,7 +65,7 @@ def tendencies(objective: Objective, coef: Array) -> Tendencies:
         return (rises | (score > 0), falls | (score < 0), steep_below | below, steep_above | above), None
 
     never: tuple[Array, ...] = (jnp.zeros(block.y.shape, bool),) * 4
-    (rises, falls, steep_below, steep_above), _ = lax.scan(look, never, (jnp.asarray(levels), jnp.asarray(shares)))
+    (rises, falls, steep_below, steep_above), _ = lax.scan(look, never, (levels, jnp.asarray(shares)))
     up, down = rises & ~falls & np.isinf(high), falls & ~rises & np.isinf(low)
     informative = block.present & (rises | falls)
     coercive = (up | steep_above | np.isfinite(high)) & (down | steep_below | np.isfinite(low))

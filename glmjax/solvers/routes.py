@@ -13,13 +13,14 @@ from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import is_valid, responses_are_valid
 from glmjax.solvers.basis import find_basis, in_basis
+from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.linalg import inflation, quick_inverse, robust_inverse
 from glmjax.solvers.loop import Mode, State, climb
 from glmjax.solvers.methods import Method, as_method
 from glmjax.solvers.pilot import has_pilot, pilot_start
 from glmjax.solvers.recession import Recession, find_recession, tendencies
 from glmjax.solvers.softening import follow_stages, limit_of_stages, touches_edge
-from glmjax.solvers.start import RowGuess, Start, start_values
+from glmjax.solvers.start import Start, start_values
 from glmjax.solvers.status import Status
 from glmjax.solvers.stopping import COLLAPSE, Limits, Outcome
 from glmjax.solvers.trace import Trace
@@ -82,9 +83,8 @@ def careful_route(problem: Problem, method: Method, given: Array | None, limits:
     if problem.traits.kinked and mode.safeguards:
         state = climb(objective, as_method("newton"), start, limits._replace(max_iter=0), mode)
     elif len(problem.designs) > 1 and given is None and method.is_newton and mode.safeguards:
-        state = _best_climb(
-            objective, method, start, limits, mode, ~valid | (recession is not None and recession.found)
-        )
+        final = ~valid | (recession is not None and recession.found)
+        state = _best_climb(objective, method, start, limits, mode, final)
     else:
         state = climb(objective, method, start, limits, mode)
     found = _judged(objective, state, start, recession)
@@ -103,6 +103,8 @@ def _best_climb(objective: Objective, method: Method, start: Start, limits: Limi
     zeros = jnp.zeros_like(constant)
     shifts = jnp.stack([zeros, *(zeros.at[part].set(by * constant[part]) for part in others for by in (-3, 3))])
 
+    usual = jnp.diagonal(robust_inverse(start.reference).matrix)
+
     @jax.jit
     def attempt(index: Array) -> State:
         return climb(objective, method, start._replace(coef=start.coef + shifts[index]), limits, mode)
@@ -110,12 +112,15 @@ def _best_climb(objective: Objective, method: Method, start: Start, limits: Limi
     def unsatisfied(carried: tuple[Array, State]) -> Array:
         index, best = carried
         stranded = (best.outcome == Outcome.FLAT) | (best.outcome == Outcome.STUCK)
+        stranded |= (best.outcome == Outcome.EXHAUSTED) & (limits.max_iter >= method.max_iter)
+        # The gains can vanish just short of an inflection, where the information is nearly singular.
+        stranded |= (best.outcome == Outcome.SETTLED) & (jnp.diagonal(best.at.inverse) > COLLAPSE * usual).any()
         return (index == 0) | ((index < len(shifts)) & stranded & ~final)
 
     def try_next(carried: tuple[Array, State]) -> tuple[Array, State]:
         (index, best), state = carried, attempt(carried[0])
-        margin = 100 * best.at.progress.noise + epsilon() ** 0.4 * start.reference_weight
-        better = (index == 0) | (state.at.value > best.at.value + margin) | (best.iterations < 0)
+        gain = state.at.value - best.at.value - 100 * jnp.maximum(state.at.progress.noise, best.at.progress.noise)
+        better = (index == 0) | (gain > epsilon() ** 0.4 * start.reference_weight) | (best.iterations < 0)
         return index + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), state, best)
 
     first = jnp.zeros((), int)
@@ -168,9 +173,11 @@ def _judged(objective: Objective, state: State, start: Start, recession: Recessi
     )
     if recession is not None:
         part = problem.slices[problem.main]
-        status = jnp.where(recession.found, Status.NO_MLE, status)
-        loose = loose.at[part].set(jnp.where(recession.found, recession.undetermined, loose[part]))
-        infinite = infinite.at[part].set(jnp.where(recession.found, jnp.sign(recession.direction), infinite[part]))
+        # A row can seem to rise for ever where its density ends abruptly. A sharp peak refutes that.
+        recedes = recession.found & ~(settled & (explosion < COLLAPSE).all())
+        status = jnp.where(recedes, Status.NO_MLE, status)
+        loose = loose.at[part].set(jnp.where(recedes, recession.undetermined, loose[part]))
+        infinite = infinite.at[part].set(jnp.where(recedes, jnp.sign(recession.direction), infinite[part]))
     iterations = jnp.maximum(state.iterations, 0)
     return Maximum(objective, at.coef, at.inverse, status, iterations, infinite.astype(np.int8), loose, state.trace)
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from glmjax.likelihood.links import approximate_forward, is_dimensionless
+from glmjax.likelihood.links import is_dimensionless
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
+from glmjax.solvers.candidates import Candidates, geometric_mean, mean, off_the_plateau
+from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.linalg import Inverse
 
-_LADDER = (-5.0, -2.5, -1.0, 0.0, 1.3, 3.0)
 _SEARCHED_ROWS = 128
 
 Invert = Callable[[Array], Inverse]
@@ -29,61 +30,6 @@ class Start(NamedTuple):
     reference: Array
     reference_weight: Array  # of a typical row
     constant: Array | None = None  # the coefficients that come nearest to a predictor of 1 for every parameter
-
-
-class RowGuess:
-    """A linear predictor for each row of the main parameter, from that row's response."""
-
-    def __init__(self, objective: Objective) -> None:
-        self.objective, self.problem = objective, objective.problem
-
-        def of_block(block: Block) -> Array:
-            one = jnp.ones_like(block.y)
-            return block.total(jnp.stack([block.y, jnp.abs(block.y), self._high(block) * one, one]))
-
-        sums = objective.rows.sum(of_block)
-        self._mean_share, self._mean_size, self.total_weight = sums[0] / sums[2], sums[1] / sums[3], sums[3]
-
-    def _high(self, block: Block) -> Array | float:
-        density = self.problem.row.density
-        return density.bounds(block.known)[1] if density.support.high in block.known else 1.0
-
-    def typical_response(self, block: Block) -> Array:
-        return self._mean_share * self._high(block)
-
-    def from_response(self, block: Block, y: Array, otherwise: Array | float) -> Array:
-        main, traits, row = self.problem.main, self.problem.traits, self.problem.row
-        centre, (low, high) = traits.centres[main], traits.ranges[main]
-        if centre is None:
-            return jnp.full(jnp.shape(y), otherwise, block.y.dtype)
-        eta = approximate_forward(row.density.links[row.free[main]], centre.of(y, row.density.bounds(block.known)[1]))
-        return jnp.where((eta > low) & (eta < high), eta, otherwise)
-
-    def typical(self, block: Block) -> Array:
-        fallback: Array | float = self.problem.traits.reference[self.problem.main]
-        if self.problem.row.density.support.low is None:
-            # The link may be undefined at the mean response, as log is below 0. Its size keeps the units.
-            fallback = self.from_response(block, self._mean_size, fallback)
-        return self.from_response(block, self.typical_response(block), fallback)
-
-    def __call__(self, block: Block) -> Array:
-        # Responses are drawn toward their mean, since the link may be infinite at them, as log is at 0.
-        typical = self.typical_response(block)
-        support, size = self.problem.row.density.support, jnp.abs(typical)
-        pull: Array | float = 0.05 if self.problem.is_classical else 0.0
-        if support.discrete:
-            # Small counts are noisy, so pulling them further saves a step.
-            pull = jnp.minimum(lax.rsqrt(1 + size), 4 / size) if support.high is None else 0.5 / jnp.maximum(1, size)
-        return self.from_response(block, block.y + (typical - block.y) * pull, self.typical(block))
-
-    def weights(self, block: Block) -> Array:
-        """What each row would weigh in a fit."""
-        if not self.problem.is_classical:
-            return block.weighted(jnp.ones_like(block.y))
-        _, (score,), ((information,),) = block.map(self.problem.row.derivatives, (self(block),))
-        # A row may be straight in its predictor, as a success is under the log link, and still inform the fit.
-        information = jnp.where(information == 0, score**2, information)
-        return block.weighted(jnp.where(jnp.isfinite(information), jnp.abs(information), 0))
 
 
 def _less_offset(block: Block, index: int, eta: Array) -> Array:
@@ -112,23 +58,6 @@ def _scoring_start(objective: Objective, guess: RowGuess, invert: Invert) -> Sta
     return Start(invert(information).matrix @ right, information, weight / objective.problem.rows)
 
 
-def _mean(block: Block, values: Array) -> Array:
-    return block.total(values) / block.total(jnp.ones(()))
-
-
-def _geometric_mean(block: Block, values: Array) -> Array:
-    """Unlike the mean, it is not led astray by the rows that a start fits worst."""
-    return jnp.exp(_mean(block, jnp.log(values + 1e-9 * _mean(block, values))))
-
-
-def _candidate_values(block: Block, residual: Array) -> Array:
-    """Sizes that a parameter often has: those of the residuals and the responses, and their powers."""
-    size, robust = _mean(block, jnp.abs(residual)), 2 * _geometric_mean(block, jnp.abs(residual))
-    level = _mean(block, block.y)
-    spread = _mean(block, jnp.abs(block.y - level))
-    return jnp.stack([size, robust, size**2, 1 / size, 1 / size**2, level, 1 / level, spread, level**3 / spread**2])
-
-
 def _searched_start(
     objective: Objective, guess: RowGuess, invert: Invert, thorough: bool, rival: Array | None
 ) -> Start:
@@ -155,19 +84,21 @@ def _searched_start(
     sample = rows.whole() if stride == 1 else Block(rows.every(stride))
     at_first = sample.predictors(first)[main]
     residual = guess(sample) - at_first
-    values = _candidate_values(sample, residual)
+    sizes = Candidates(sample, residual)
+    others = [j for j in range(k) if j != main]
+    for j in others if problem.traits.units else ():
+        first = jnp.where(owner == j, sizes.reference(j) * constant + shift, first)
     # Shifts of the whole fit. After the extreme ones, no row overflows however the offsets are spread.
-    lifts = [_mean(sample, guess.typical(sample) - at_first), *([residual.min(), residual.max()] if thorough else [])]
-    lifted = jnp.stack([*(first + lift * constant for lift in lifts), first if rival is None else rival])
+    lifts = [mean(sample, guess.typical(sample) - at_first), *([residual.min(), residual.max()] if thorough else [])]
+    lifted = [first + lift * constant * (owner == main) for lift in lifts] + [first if rival is None else rival]
 
     def candidates_for(j: int) -> Array:
-        levels = approximate_forward(row.density.links[row.free[j]], values)
-        levels = jnp.concatenate([levels, problem.traits.reference[j] + jnp.array(_LADDER)])
+        levels = sizes.levels(j)
         if j == main:
             levels = levels.at[0].set(jnp.mean(guess.typical(sample)))
         if k == 1 and problem.traits.exact_centres[0]:
             levels = levels[:1]
-        return jnp.concatenate([levels[:, None] * constant + shift, lifted])
+        return jnp.concatenate([levels[:, None] * constant + shift, jnp.stack(lifted)])
 
     def merit(coef: Array) -> Array:
         eta = sample.predictors(coef)
@@ -181,9 +112,9 @@ def _searched_start(
         mine, candidates = turn
         options = jnp.concatenate([coef[None], jnp.where(mine & jnp.isfinite(candidates), candidates, coef)])
         merits = lax.map(merit, options) if problem.rows > 4096 * stride else jax.vmap(merit)(options)
-        return options[jnp.argmax(merits)], None
+        cautious = thorough and k > 1 and not problem.profiled
+        return options[off_the_plateau(options, merits) if cautious else jnp.argmax(merits)], None
 
-    others = [j for j in range(k) if j != main]
     if thorough or problem.traits.centres[main] is None:
         order = [*others, main] * (1 if k == 1 else 2)
     else:
@@ -192,11 +123,16 @@ def _searched_start(
     coef, _ = lax.scan(improve, first, (jnp.array([owner == j for j in order]), jnp.stack([tables[j] for j in order])))
 
     _, u, _ = sample.map(row.derivatives, sample.predictors(coef))
-    weights = jnp.stack([_geometric_mean(sample, x**2) for x in u])
+    weights = jnp.stack([geometric_mean(sample, x**2) for x in u])
     weights = jnp.where(jnp.isfinite(weights) & (weights > 0), 3 * weights, 1)
     # The start may itself lie on a plateau, which must not become the standard.
     weights = jnp.maximum(weights, np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free]))
-    return Start(coef, gram * weights[owner], weights[main] * guess.total_weight / problem.rows, constant)
+    weight = weights[main] * guess.total_weight / problem.rows
+    if not (problem.profiled or is_dimensionless(row.density.links[row.free[main]])):
+        # Gains are judged against it, so it must not depend on the predictor's unit.
+        size = geometric_mean(sample, residual**2)
+        weight *= jnp.where((size > 0) & (problem.traits.centres[main] is not None), size, 1)
+    return Start(coef, gram * weights[owner], weight, constant)
 
 
 def _into_range(objective: Objective, coef: Array, invert: Invert) -> Array:

@@ -159,6 +159,28 @@ def test_wrapped_angles_do_not_end_on_a_lower_peak(seed):
     np.testing.assert_allclose(np.exp(1j * (X @ coef)), np.exp(1j * (X @ best)), atol=1e-5)
 
 
+@gj.family(support="real", links={"mu": "identity", "sigma": "log", "tau": "log"})
+def ex_gaussian(y, mu, sigma, tau):
+    return -jnp.log(tau) + (mu - y) / tau + sigma**2 / (2 * tau**2) + log_ndtr((y - mu) / sigma - sigma / tau)
+
+
+@pytest.mark.parametrize(
+    "family, frozen, rest",
+    [
+        (ex_gaussian, lambda m, s, t: stats.exponnorm(np.exp(t - s), m, np.exp(s)), [-0.9, 0]),
+        (skew_normal, FAMILIES[skew_normal][0], [0, -2.5]),
+    ],
+)
+def test_the_unit_of_the_response_does_not_matter(family, frozen, rest):
+    truth = np.array([4, 0.3, *rest])
+    for seed in range(4):
+        y = frozen(X @ truth[:2], *rest).rvs(random_state=seed)
+        best = optimize.minimize(lambda at, y=y: -frozen(X @ at[:2], *at[2:]).logpdf(y).sum(), truth).x
+        for unit in (1e-4, 100, 1e5):
+            fit = gj.fit(family, X, y * unit)
+            np.testing.assert_allclose(fit.coef[:2] / unit, best[:2], atol=1e-4)
+
+
 def test_an_empty_top_category_leaves_the_model_of_the_others():
     @gj.family(support=gj.Integers(0, 2), links={"level": "identity", "gap": "log"})
     def ordinal(y, level, gap):

@@ -1,0 +1,106 @@
+"""A row's derivatives on a table of settings and responses, from which its traits are read."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from glmjax import devices
+from glmjax.jaxtools.program import equations
+from glmjax.jaxtools.values import float_type
+from glmjax.likelihood.centres import CENTRES
+from glmjax.likelihood.density import Density, Row
+from glmjax.likelihood.links import approximate_forward
+
+_SETTINGS, POINTS = 96, 14
+_PREDICTORS = (0.31, 0.58, 0.83, 1.27, 1.9, 2.6, -0.37, -0.71, -1.4)
+# 0 and 1 are among them because a known argument may be an indicator that changes the function's form.
+_KNOWN_VALUES = (0.0, 1.0, 0.37, 0.61, 1.43, 1.71, 2.6, 5.0)
+_REAL = np.array([-410, -37, -6.1, -2.3, -1.1, -0.43, 0.19, 0.47, 0.93, 1.61, 2.9, 7.3, 43, 390])
+_POSITIVE = np.array([0.003, 0.04, 0.17, 0.39, 0.67, 0.91, 1.23, 1.7, 2.3, 3.4, 5.9, 13, 47, 390])
+_UNIT = np.array([0.003, 0.02, 0.09, 0.17, 0.26, 0.34, 0.43, 0.52, 0.63, 0.71, 0.82, 0.9, 0.97, 0.996])
+_COUNTS = np.array([0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 31, 90, 400.0])
+_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "min", "max")
+
+
+class Probe:
+    """The row's derivatives on a table of settings × responses, in one small compiled function."""
+
+    def __init__(self, row: Row) -> None:
+        density = row.density
+        random = np.random.default_rng(0)
+        self.row = row
+        self.eta = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
+        names = [name for name in (*density.links, *density.given) if name not in row.free]
+        self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
+        for bound, value in ((density.support.low, 1.0), (density.support.high, 9.0)):
+            if bound in self.known:
+                self.known[str(bound)] = np.full((_SETTINGS, 1), value)
+        self.y = self.responses(density.support.discrete)
+        self._function = jax.jit(jax.vmap(self._one), compiler_options=devices.compiler_options(devices.Effort.LEAST))
+
+    def responses(self, whole: bool) -> np.ndarray:
+        low, high = self.row.density.bounds(self.known)
+        if low is not None and high is not None:
+            y = low + _COUNTS % (high - low + 1) if whole else low + (high - low) * _UNIT
+        elif low is None and high is None:
+            y = np.round(_REAL * 2) if whole else _REAL
+        else:
+            distance = _COUNTS if whole else _POSITIVE
+            y = high - distance[::-1] if low is None else low + distance
+        return np.broadcast_to(y, (_SETTINGS, POINTS))
+
+    def special_responses(self) -> np.ndarray:
+        """Where a function may take another form: its atom, the ends, and on and beside what it compares with."""
+        density, random = self.row.density, np.random.default_rng(1)
+        support, known = density.support, {**density.defaults, **self.known}
+        marks: list[Any] = [*_thresholds(density), *(self.known[name] for name in density.given), 0.0]
+        beside = [x + side * (1 if support.discrete else 0.01 + abs(x) / 8) for x in marks for side in (-1, 0, 1)]
+        counts = [random.integers(0, 64, (_SETTINGS, 1)) for _ in range(4 * support.discrete)]
+
+        def table(values: list[Any]) -> np.ndarray:
+            return np.hstack([np.broadcast_to(x, (_SETTINGS, 1)) for x in values])
+
+        always = table([*support.ends(known), np.nan if support.atom is None else support.atom])
+        sometimes = random.permuted(table((beside + counts) * POINTS), axis=1)
+        y = np.hstack([always, sometimes])[:, :POINTS]
+        y = np.round(y) if support.discrete else y
+        return np.where(support.contains(y, known), y, self.y)
+
+    def _one(self, y: Any, eta: Any, known: Any) -> Any:
+        row = self.row
+        _, score, information = row.derivatives(y, tuple(eta), known)
+        high = row.density.bounds(known)[1]
+        centres = jnp.stack([centre.of(y, high) for centre in CENTRES])
+        if row.linked:
+            centres = jnp.stack([approximate_forward(row.density.links[name], centres) for name in row.free])
+        flat = [row.loglik(y, tuple(eta), known), *score, *(entry for line in information for entry in line)]
+        return jnp.stack(flat), jnp.broadcast_to(centres, (len(row.free), len(CENTRES)))
+
+    def __call__(self, y: Any = None, eta: Any = None, known: Any = None) -> tuple[np.ndarray, ...]:
+        """The log-likelihood (S, P), score (S, P, k), information (S, P, k²) and centres (S, P, k, C)."""
+
+        def flat(x: Any) -> np.ndarray:
+            return np.broadcast_to(x, self.y.shape).astype(float_type()).ravel()
+
+        results = self._function(
+            flat(self.y if y is None else y),
+            [flat(x) for x in (self.eta if eta is None else eta)],
+            {name: flat(x) for name, x in (self.known | (known or {})).items()},
+        )
+        table, centres = (np.asarray(x, dtype=float).reshape(self.y.shape + x.shape[1:]) for x in results)
+        k = len(self.eta)
+        return table[..., 0], table[..., 1 : k + 1], table[..., k + 1 :], centres
+
+    def with_predictor(self, index: int, value: Any) -> list[Any]:
+        return [value if j == index else x for j, x in enumerate(self.eta)]
+
+
+def _thresholds(density: Density) -> list[float]:
+    """The fixed numbers that the function compares anything with."""
+    atoms = (a for e in equations(density.program.jaxpr) if e.primitive.name in _COMPARISONS for a in e.invars)
+    numbers = [float(atom.val) for atom in atoms if isinstance(atom, Literal) and np.ndim(atom.val) == 0]
+    numbers += [float(x) for constant in density.program.consts if np.size(constant) < 9 for x in np.ravel(constant)]
+    return sorted({number for number in numbers if abs(number) <= 1e6})

@@ -1,0 +1,78 @@
+"""Families whose function takes another form at some responses, where no shortcut of the rest may be used."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import glmjax as gj
+from glmjax.likelihood.density import Row
+from glmjax.likelihood.tracing import density_of
+from glmjax.likelihood.traits import traits
+
+RANDOM = np.random.default_rng(5)
+X = np.column_stack([np.ones(100), RANDOM.normal(size=100)])
+
+
+def poisson(y, mean):
+    return y * jnp.log(mean) - mean - gammaln(y + 1)
+
+
+def heaped(y, mean, at):
+    return jnp.logaddexp(jnp.log(0.9) + poisson(y, mean), jnp.where(y == at, jnp.log(0.1), -jnp.inf))
+
+
+@pytest.mark.parametrize(
+    "function, support, known",
+    [
+        (lambda y, mean: jnp.where(y > 0, jnp.log(0.7 / mean) - y / mean, jnp.log(0.3)), gj.Interval(0, atom=0), []),
+        (lambda y, mean: jnp.where(y < 55, -jnp.log(mean) - y / mean, -55 / mean), gj.Interval(0, 55, atom=55), []),
+        (lambda y, mean: heaped(y, mean, 10), "count", []),
+        (heaped, "count", ["at"]),
+    ],
+    ids=["atom", "top code", "heap", "known heap"],
+)
+def test_one_odd_response_is_noticed(function, support, known):
+    family = gj.family(support=support, links={"mean": "log"})(function)
+    assert not traits(Row(density_of(family, known), ("mean",))).linear
+
+
+def test_a_tobit_model_predicts_the_censored_mean():
+    @gj.family(support=gj.Interval(0, None, atom=0), links={"mu": "identity", "sigma": "log"})
+    def tobit(y, mu, sigma):
+        return jnp.where(y > 0, norm.logpdf(y, mu, sigma), norm.logcdf(-mu / sigma))
+
+    y = np.maximum(0, RANDOM.normal(X @ [0.5, 3], 4))
+    fit = gj.fit(tobit, X, y)
+    mu, sigma = X @ np.asarray(fit.coef[:2]), np.exp(fit.coef[2])
+    assert_allclose(fit.fitted, mu * stats.norm.cdf(mu / sigma) + sigma * stats.norm.pdf(mu / sigma), rtol=1e-7)
+    deviances = np.where(y > 0, ((y - mu) / sigma) ** 2, -2 * stats.norm.logcdf(0, mu, sigma))
+    assert fit.deviance == pytest.approx(deviances.sum(), rel=1e-9)
+
+
+@gj.family(support=gj.Integers(1), links={"mean": "log"})
+def positive_geometric(y, mean):
+    """As it is plainly written, it loses all its digits as the mean goes to 0."""
+    return y * jnp.log(mean / (3 + mean)) + jnp.log(3 / (3 + mean)) - jnp.log(1 - 3 / (3 + mean))
+
+
+@pytest.mark.parametrize(
+    "family, law, tolerance",
+    [
+        (gj.families.truncated(gj.families.poisson(), low=1), stats.poisson, 1e-9),
+        (positive_geometric, lambda mean: stats.nbinom(1, 3 / (3 + mean)), 1e-5),
+    ],
+    ids=["wrapped", "plain"],
+)
+def test_the_saturated_model_of_a_truncated_count_is_not_led_astray(family, law, tolerance):
+    def loglik(y, eta):
+        return law(np.exp(eta)).logpmf(y) - law(np.exp(eta)).logsf(0)
+
+    y = 1 + np.random.default_rng(0).poisson(np.exp(X @ [0, 0.5]))
+    fit = gj.fit(family, X, y)
+    highest = {k: -optimize.minimize_scalar(lambda eta, k=k: -loglik(k, eta), (0, 1)).fun for k in set(y) - {1}}
+    wanted = 2 * (np.array([highest.get(k, 0) for k in y]) - loglik(y, X @ np.asarray(fit.coef)))
+    assert fit.deviance == pytest.approx(wanted.sum(), rel=tolerance)

@@ -34,7 +34,7 @@ def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
     if kind == "expected" != fit.information and is_censored(layout.row):
         raise no_expected_information(fit.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
-    if kind == "observed" and layout.traits.kinked:
+    if kind == "observed" != fit.information and layout.traits.kinked:
         raise InputError(
             f"The log-likelihood {fit.family.name} has a kink, whose curvature the observed information misses. "
             "Use 'expected'."

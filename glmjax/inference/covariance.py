@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from glmjax.inference.estimate import Estimate, information_kind
+from glmjax.inference.estimate import Estimate, information_for_covariance, information_kind
 from glmjax.inference.influence import hat_values
 from glmjax.inference.rows import main_score_and_weight
 from glmjax.inference.state import scaled_state
@@ -46,10 +46,7 @@ def working_covariance(
     """The objective and the estimate in a well-conditioned basis, and the covariance there."""
     objective, coef, dispersion = scaled_state(problem, estimate)
     kind = choice.kind if choice.kind in INFORMATIONS else information_kind(problem)
-    information = objective.expected_information(coef) if kind == "expected" else objective.observed_information(coef)
-    if problem.penalty is not None and not problem.has_jeffreys_penalty:
-        information += objective.penalty_derivatives(coef)[2]
-    bread = robust_inverse(information).matrix
+    bread = robust_inverse(information_for_covariance(objective, coef, kind)).matrix
     if choice.kind in INFORMATIONS:
         return objective, coef, dispersion * bread
     if cluster is None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
+from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.linalg import quick_inverse, robust_inverse
@@ -34,15 +35,23 @@ class Estimate(NamedTuple):
 
 
 def information_kind(problem: Problem) -> str:
-    """Expected as in R's glm, else observed as in survreg. At a kink the observed information says nothing."""
-    return "expected" if problem.is_classical or problem.traits.kinked else "observed"
+    """Expected as in R's glm, else observed as in survreg. At a kink it is expected too, where that is defined."""
+    return (
+        "expected" if problem.is_classical or (problem.traits.kinked and not is_censored(problem.row)) else "observed"
+    )
 
 
-def information_for_covariance(objective: Objective, coef: Array) -> Array:
+def information_for_covariance(objective: Objective, coef: Array, kind: str | None = None) -> Array:
     """A user's penalty adds its curvature. Jeffreys' does not, as in R's brglm2."""
-    expected = information_kind(objective.problem) == "expected"
-    information = objective.expected_information(coef) if expected else objective.observed_information(coef)
-    if objective.problem.penalty is None or objective.problem.has_jeffreys_penalty:
+    problem = objective.problem
+    if (kind or information_kind(problem)) == "expected":
+        information = objective.expected_information(coef)
+    elif problem.traits.kinked:
+        # The Hessian misses the curvature at a kink, which the products of the scores keep.
+        information = objective.pinned(objective.score_products(coef))
+    else:
+        information = objective.observed_information(coef)
+    if problem.penalty is None or problem.has_jeffreys_penalty:
         return information
     return information + objective.penalty_derivatives(coef)[2]
 
@@ -61,7 +70,8 @@ def conclude(maximum: Maximum, dispersion_kind: str, given_dispersion: Array) ->
     """Add the dispersion and the covariance to where a route ended."""
     objective, coef, inverse, status = maximum.objective, maximum.coef, maximum.inverse, maximum.status
     problem, basis = objective.problem, objective.basis
-    if problem.has_jeffreys_penalty or (information_kind(problem) == "expected" and not problem.traits.canonical):
+    expected = information_kind(problem) == "expected" and not problem.traits.canonical
+    if expected or problem.has_jeffreys_penalty or problem.traits.kinked:
         invert = quick_inverse if basis is None else robust_inverse
         inverse = invert(information_for_covariance(objective, coef)).matrix
     dispersion = estimate_dispersion(objective, coef, dispersion_kind, given_dispersion)

@@ -40,12 +40,15 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
     row, main, centre = problem.row, problem.main, problem.traits.centres[problem.main]
 
     def side(y: Array, eta: Predictors, known: Known) -> Array:
-        def typical(x: Array) -> Array:
-            value = row.parameters(replaced(eta, main, x))[row.free[main]]
-            return value if centre is None else centre.response(value, row.density.bounds(known)[1])
+        increasing: Array | bool = problem.traits.increasing[main]
+        if centre is not None:
+            # The way in which the response follows the predictor may differ by row, as across a link's pole.
+            def typical(x: Array) -> Array:
+                value = row.parameters(replaced(eta, main, x))[row.free[main]]
+                return centre.response(value, row.density.bounds(known)[1])
 
-        slope = jax.jvp(typical, (eta[main],), (jnp.ones_like(eta[main]),))[1]
-        return jnp.where((row.derivatives(y, eta, known).score[main] < 0) == (slope < 0), 1, -1)
+            increasing = ~(jax.jvp(typical, (eta[main],), (jnp.ones_like(eta[main]),))[1] < 0)
+        return jnp.where((row.derivatives(y, eta, known).score[main] < 0) != increasing, 1, -1)
 
     def of_block(block: Block) -> Array:
         eta = block.predictors(estimate.effective_coef)

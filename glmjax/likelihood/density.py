@@ -14,7 +14,7 @@ from glmjax.likelihood import rewriting
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.rewriting import Value
-from glmjax.likelihood.supports import Support
+from glmjax.likelihood.supports import Interval, Support
 
 Known = Mapping[str, Any]
 Predictors = tuple[Array, ...]
@@ -170,6 +170,7 @@ class Row:
             *self.density.bounds(known),
             support.discrete,
             support.atom,
+            isinstance(support, Interval) and support.closed,
         )
 
 

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from glmjax.likelihood.exponential import choose_probes, probe_information, probe_moments, score_at
 from glmjax.likelihood.law import Law
-from glmjax.likelihood.locating import from_line, locate, only_if
+from glmjax.likelihood.locating import Bulk, from_line, locate, only_if
 from glmjax.likelihood.quadrature import integrate
-from glmjax.likelihood.sums import Sums, nothing
+from glmjax.likelihood.sums import Integrand, Sums, nothing, with_end_atoms
 
 # A result whose error is not below this must not be passed on in silence.
 ACCURACY = 1e-6 if jax.dtypes.canonicalize_dtype(float) == np.float64 else 2e-3
@@ -29,11 +29,14 @@ def expected_information(law: Law, exponential: bool) -> tuple[Array, Array]:
         score = score_at(law, y)
         return jnp.stack([*score, *(score[i] * score[j] for i, j in zip(rows, columns))])
 
-    values, errors = _averages(integrate(law, score_and_products, locate(law)))
+    values, errors = _averages(_sums(law, score_and_products, locate(law)))
     entry = np.zeros((k, k), int)
     entry[rows, columns] = entry[columns, rows] = k + np.arange(len(rows))
     root = jnp.sqrt(jnp.diag(values[entry]))
     root = jnp.where(root == 0, jnp.finfo(root.dtype).tiny ** 0.4, root)
+    if law.discrete and law.high is not None:
+        # Few values may say nothing of a parameter, as one trial of a correlation. Its score is then all rounding.
+        root = jnp.maximum(root, jnp.finfo(root.dtype).eps ** 0.4 / (1 + jnp.abs(law.theta)))
     # Under a density the score has mean zero. If not, a term is wrong or mass was missed.
     error = jnp.maximum(jnp.max(errors[entry] / jnp.outer(root, root)), jnp.max(jnp.abs(values[:k]) / root))
     return values[entry], lax.stop_gradient(error)
@@ -53,7 +56,7 @@ def moments(law: Law, exponential: bool) -> tuple[Array, Array, Array, Array]:
 
 def total_mass(law: Law) -> tuple[Array, Array]:
     """The sum or integral of the density, and its relative error."""
-    sums = integrate(law, nothing, locate(law))
+    sums = _sums(law, nothing, locate(law))
     return jnp.exp(sums.log_unit) * sums.value[0], sums.error[0] / sums.size[0]
 
 
@@ -66,7 +69,7 @@ def _integrated_moments(law: Law) -> tuple[Array, Array, Array, Array]:
     def powers_and_score(y: Array) -> Array:
         return jnp.stack([y, y - centre, (y - centre) ** 2, *score_at(law, y)])
 
-    sums = integrate(law, powers_and_score, bulk)
+    sums = _sums(law, powers_and_score, bulk)
     (values, errors), sizes = _averages(sums), sums.size[1:] / sums.size[0]
     variance = values[2] - values[1] ** 2
     # A mass of 1 vouches for the density. Failing that, so does a score of mean zero: only a constant is lost.
@@ -78,6 +81,10 @@ def _integrated_moments(law: Law) -> tuple[Array, Array, Array, Array]:
     variance_error = errors[2] + 2 * jnp.abs(values[1]) * errors[1]
     variance_error = jnp.where(variance_error == 0, 0, variance_error / jnp.abs(variance)) + doubt
     return values[0], variance, *lax.stop_gradient((mean_error, variance_error))
+
+
+def _sums(law: Law, function: Integrand, bulk: Bulk) -> Sums:
+    return with_end_atoms(law, function, bulk, integrate(law, function, bulk))
 
 
 def _averages(sums: Sums) -> tuple[Array, Array]:

@@ -21,3 +21,4 @@ class Law:
     high: Array | float | None
     discrete: bool
     atom: float | None = None
+    closed: bool = False  # the ends of a continuous law may be observed

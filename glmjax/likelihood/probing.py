@@ -5,14 +5,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from glmjax import devices
 from glmjax.jaxtools.program import equations
+from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.centres import CENTRES
-from glmjax.likelihood.density import Density, Row
+from glmjax.likelihood.density import Density, Known, Row
 from glmjax.likelihood.links import approximate_forward
+from glmjax.likelihood.supports import Support
 
 _SETTINGS, POINTS = 96, 14
 _PREDICTORS = (0.31, 0.58, 0.83, 1.27, 1.9, 2.6, -0.37, -0.71, -1.4)
@@ -35,9 +37,10 @@ class Probe:
         self.eta = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
         names = [name for name in (*density.links, *density.given) if name not in row.free]
         self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
-        for bound, value in ((density.support.low, 1.0), (density.support.high, 9.0)):
-            if bound in self.known:
-                self.known[str(bound)] = np.full((_SETTINGS, 1), value)
+        for name in names:
+            if marks := _beside(_thresholds(density, name), whole=True):
+                self.known[name][::3] = np.resize(marks, self.known[name][::3].shape)
+        self.known |= _bounds(density.support, self.known, density.defaults, random)
         self.y = self.responses(density.support.discrete)
         self._function = jax.jit(jax.vmap(self._one), compiler_options=devices.compiler_options(devices.Effort.LEAST))
 
@@ -56,8 +59,7 @@ class Probe:
         """Where a function may take another form: its atom, the ends, and on and beside what it compares with."""
         density, random = self.row.density, np.random.default_rng(1)
         support, known = density.support, {**density.defaults, **self.known}
-        marks: list[Any] = [*_thresholds(density), *(self.known[name] for name in density.given), 0.0]
-        beside = [x + side * (1 if support.discrete else 0.01 + abs(x) / 8) for x in marks for side in (-1, 0, 1)]
+        beside = _beside([*_thresholds(density), *(self.known[name] for name in density.given), 0.0], support.discrete)
         counts = [random.integers(0, 64, (_SETTINGS, 1)) for _ in range(4 * support.discrete)]
 
         def table(values: list[Any]) -> np.ndarray:
@@ -98,9 +100,36 @@ class Probe:
         return [value if j == index else x for j, x in enumerate(self.eta)]
 
 
-def _thresholds(density: Density) -> list[float]:
-    """The fixed numbers that the function compares anything with."""
-    atoms = (a for e in equations(density.program.jaxpr) if e.primitive.name in _COMPARISONS for a in e.invars)
-    numbers = [float(atom.val) for atom in atoms if isinstance(atom, Literal) and np.ndim(atom.val) == 0]
-    numbers += [float(x) for constant in density.program.consts if np.size(constant) < 9 for x in np.ravel(constant)]
-    return sorted({number for number in numbers if abs(number) <= 1e6})
+def _bounds(support: Support, known: Known, defaults: Known, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """Values for the ends that are known arguments, far enough apart for any family."""
+    lengths = random.choice([6.0, 8.0, 9.0, 13.0], (_SETTINGS, 1))
+    lows = random.choice([1.0, 2.0, 3.0] if support.discrete else [0.4, 1.0, 2.3], (_SETTINGS, 1))
+    low, high = support.bounds({**defaults, **known})
+    values = {}
+    if support.low in known:
+        if high is not None and support.high not in known:
+            lows = high - lengths if support.discrete else high - (abs(high) or 1) * lengths / 14
+        low = values[str(support.low)] = lows
+    if support.high in known:
+        values[str(support.high)] = lengths + (0 if low is None else low)
+    return values
+
+
+def _beside(marks: list[Any], whole: bool) -> list[Any]:
+    return [x + side * (1 if whole else 0.01 + abs(x) / 8) for x in marks for side in (0, -1, 1)]
+
+
+def _thresholds(density: Density, name: str | None = None) -> list[float]:
+    """The fixed numbers that the function compares with: anything, or what follows from one argument."""
+    program = density.program
+    steps = program.jaxpr.eqns
+    if name is not None:
+        steps = divide(steps, program.jaxpr.invars[1 + (*density.links, *density.given).index(name)])[1]
+    constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
+    for step in steps:
+        inner = [each for called in jaxprs_in_params(step.params) for each in equations(called)]
+        comparing = [each for each in (step, *inner) if each.primitive.name in _COMPARISONS]
+        for atom in (atom for each in (comparing and [step, *comparing]) for atom in each.invars):
+            values = atom.val if isinstance(atom, Literal) else constants.get(atom, ())
+            numbers |= {float(x) for x in np.ravel(values)[:8] if abs(x) <= 1e6}
+    return sorted(numbers)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood import expectation
-from glmjax.likelihood.density import Known, Predictors, Row
+from glmjax.likelihood.density import Derivatives, Known, Predictors, Row
 from glmjax.likelihood.special import masked_product
 from glmjax.likelihood.traits import traits
 
@@ -29,13 +30,21 @@ def expected_information(row: Row, y: Array, eta: Predictors, known: Known, stri
             # The Hessian is affine in the score, so it equals its mean where the score is zero.
             neutral = centre.response(row.parameters(eta)[row.free[0]], high)
             if not discrete:
-                return row.derivatives(neutral, eta, known).information
+                at_neutral = row.derivatives(neutral, eta, known)
+                return ((jnp.where(_astray(row, at_neutral, eta), jnp.nan, at_neutral.information[0][0]),),)
             below = jnp.floor(neutral) if low is None else jnp.maximum(jnp.floor(neutral), low)
             return ((_from_two_responses(row, (below, 2 * jnp.abs(below) + 1), eta, known),),)
     matrix, error = expectation.expected_information(row.law(eta, known), found.exponential)
     if strict:
         matrix = jnp.where(error <= expectation.ACCURACY, matrix, jnp.nan)
     return tuple(tuple(line) for line in matrix)
+
+
+def _astray(row: Row, at_centre: Derivatives, eta: Predictors) -> Array:
+    """Whether the score fails to vanish where probing found it to, as it may at known values that were not tried."""
+    (score,), ((information,),), (low, high) = at_centre.score, at_centre.information, traits(row).ranges[0]
+    rounding = epsilon() ** 0.4 * (jnp.abs(information) * (1 + jnp.abs(eta[0])) + 1)
+    return (jnp.abs(score) > rounding) & (eta[0] > low) & (eta[0] < high)
 
 
 def _from_two_responses(row: Row, responses: tuple[Array, Array], eta: Predictors, known: Known) -> Array:
@@ -63,7 +72,9 @@ def mean_and_variance(row: Row, y: Array, eta: Predictors, known: Known) -> tupl
         mean = centre.response(row.parameters(eta)[row.free[0]], row.density.bounds(known)[1])
         weight = expected_information(row, y, eta, known, strict=True)[0][0]
         slope = jax.jvp(lambda at: row.derivatives(at, eta, known).score[0], (mean,), (jnp.ones_like(mean),))[1]
-        return mean, jnp.where(weight == 0, 0, weight / slope**2)
+        astray = _astray(row, row.derivatives(mean, eta, known), eta)
+        variance = jnp.where(weight == 0, 0, weight / slope**2)
+        return jnp.where(astray, jnp.nan, mean), jnp.where(astray, jnp.nan, variance)
     mean, variance, *errors = expectation.moments(row.law(eta, known), found.exponential)
     mean_good, variance_good = (error <= expectation.ACCURACY for error in errors)
     return jnp.where(mean_good, mean, jnp.nan), jnp.where(variance_good, variance, jnp.nan)

@@ -1,6 +1,7 @@
 """Sums against a density, held in units that keep them from overflowing or vanishing."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, avoid_atom, from_line, log_densities, log_stretch
 
@@ -60,10 +62,25 @@ def log_atom(law: Law) -> Array:
 
 def with_atom(law: Law, function: Integrand, sums: Sums) -> Sums:
     """Add the atom's term, if there is one."""
-    if law.atom is None:
-        return sums
-    log_mass = log_atom(law)
+    return sums if law.atom is None else _with_point(function, sums, law.atom, log_atom(law))
+
+
+def with_end_atoms(law: Law, function: Integrand, bulk: Bulk, sums: Sums) -> Sums:
+    """Where mass is lacking, add the ends at which the function leaps: there it gives a probability, not a density."""
+    lacking = jnp.abs(sums.log_unit + jnp.log(sums.value[0])) > 1e3 * epsilon() ** 0.7
+    for end in (end for end in (law.low, law.high) if law.closed and end is not None):
+        y = jnp.asarray(end, law.theta.dtype)
+        inward = from_line(law, bulk.centre) - y
+        beside = y + inward * epsilon() ** 0.75 + 4 * epsilon() * jnp.abs(y) * jnp.sign(inward)
+        at_end, near = jax.vmap(law.log_density, (0, None))(jnp.stack([y, beside]), law.theta)
+        leaps = lacking & (y != law.atom if law.atom is not None else True) & jnp.isfinite(at_end)
+        leaps &= ~(jnp.abs(at_end - near) < epsilon() ** 0.25)
+        sums = jax.tree.map(partial(jnp.where, leaps), _with_point(function, sums, y, at_end), sums)
+    return sums
+
+
+def _with_point(function: Integrand, sums: Sums, y: Array | float, log_mass: Array) -> Sums:
     unit = lax.stop_gradient(log_mass)
-    values = jax.vmap(function, out_axes=1)(jnp.full(1, law.atom, unit.dtype))
+    values = jax.vmap(function, out_axes=1)(jnp.full(1, y, unit.dtype))
     terms = weigh((log_mass - unit)[None], values, keep_invalid=True)[:, 0]
     return sums.plus(Sums(unit, terms, lax.stop_gradient(jnp.abs(terms)), jnp.zeros_like(terms)))

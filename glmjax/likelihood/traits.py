@@ -33,6 +33,7 @@ class Traits:
     ranges: tuple[tuple[float, float], ...]  # of each linear predictor, outside which it is NaN
     centres: tuple[Centre | None, ...]  # how each parameter follows the response, if it does
     exact_centres: tuple[bool, ...]  # whether that is where the row's log-likelihood peaks
+    increasing: tuple[bool, ...]  # whether a larger y asks for a larger predictor
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
 
@@ -83,6 +84,7 @@ def traits(row: Row) -> Traits:
             ranges=tuple(_range(probe, j, regular) for j in range(len(row.free))),
             centres=tuple(centre for centre, _ in centres),
             exact_centres=tuple(exact for _, exact in centres),
+            increasing=tuple(_increasing(tables, j) for j in range(len(row.free))),
             several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in range(len(row.free))),
             units=powers_of_the_unit(probe, regular) if len(row.free) > 1 else None,
         )
@@ -140,7 +142,16 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
         at_left = np.where(lower[..., None], at_left, at_middle)
         at_right = np.where(lower[..., None], at_middle, at_right)
     jump = (np.abs(at_right - at_left) / size).max(-1)
-    return bool((jump[regular] > 0.02).any())
+    # A jump that stays where it is when the parameters move, as at a Tobit's floor, does the solver no harm.
+    moved = [eta + 1e-3 * (1 + j) ** 0.5 for j, eta in enumerate(probe.eta)]
+    stays = (np.abs(probe(right, moved)[1] - probe(left, moved)[1]) / size).max(-1) > jump / 2
+    return bool(((jump > 0.02) & ~stays)[regular].any())
+
+
+def _increasing(tables: list[tuple[np.ndarray, np.ndarray, np.ndarray]], index: int) -> bool:
+    """By the signs alone, since far responses have huge scores."""
+    signs = (np.sign(y[:, None] - y) * np.sign(score[:, index, None] - score[:, index]) for y, score, _ in tables)
+    return sum(sign.sum() for sign in signs) >= 0
 
 
 def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import permutations
 from typing import NamedTuple
 
 import jax
@@ -15,12 +16,15 @@ from glmjax.likelihood.density import Row
 from glmjax.likelihood.traits import traits
 from glmjax.model.problem import Problem
 
+_CODES = (1.0, 0.0, 2.0, -1.0)
+
 
 class Indicator(NamedTuple):
-    """A known argument, its value (0 or 1) in observed rows, and whether censored rows lie above their y."""
+    """A known argument, its values in observed and in censored rows, and whether censored rows lie above their y."""
 
     name: str
     observed: float
+    censored: tuple[float, ...]
     above: bool
 
 
@@ -31,10 +35,10 @@ def _heights(row: Row, responses: Array, known: dict[str, Array]) -> Array:
 
 @cache
 def censoring_indicator(row: Row) -> Indicator | None:
-    """The known argument with which the function is a density at one of 0 and 1, and its tail at the other."""
+    """The known argument with which the function is a density at one value, and its tail at another."""
     density = row.density
     if density.censored:
-        return Indicator("event", 1.0, True)
+        return Indicator("event", 1.0, (0.0,), True)
     candidates = [name for name in density.given if name not in density.support.named_bounds]
     if traits(row).exponential or not candidates:
         return None
@@ -50,12 +54,13 @@ def censoring_indicator(row: Row) -> Indicator | None:
         before, after = y - step, y + step
     probe, responses = devices.compiled(_heights, devices.Effort.LEAST, 1), np.array([before, y, after], float_type())
     for name in candidates:
-        settings = [jax.tree.map(float_type().type, plain | {name: value}) for value in (0.0, 1.0)]
-        heights = [np.asarray(probe(row, responses, known)).tolist() for known in settings]
-        for observed in (1, 0):
-            height, (first, _, last) = heights[observed][1], heights[1 - observed]
+        settings = {code: jax.tree.map(float_type().type, plain | {name: code}) for code in _CODES}
+        heights = {code: np.asarray(probe(row, responses, known)).tolist() for code, known in settings.items()}
+        for observed, censored in permutations(_CODES, 2):
+            height, (first, _, last) = heights[observed][1], heights[censored]
             if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
-                return Indicator(name, float(observed), last < first)
+                alike = tuple(code for code in _CODES if heights[code] == heights[censored])
+                return Indicator(name, observed, alike, last < first)
     return None
 
 
@@ -70,7 +75,7 @@ def has_distribution(row: Row) -> bool:
 
 def censored_rows(problem: Problem) -> Array:
     indicator = censoring_indicator(problem.row)
-    censored = False if indicator is None else problem.known[indicator.name] == 1 - indicator.observed
+    censored = False if indicator is None else jnp.isin(problem.known[indicator.name], np.array(indicator.censored))
     return jnp.broadcast_to(censored, problem.y.shape)
 
 
@@ -80,5 +85,5 @@ def uncensored(problem: Problem) -> Problem:
     if indicator is None:
         return problem
     values = problem.known[indicator.name]
-    values = jnp.where(values == 1 - indicator.observed, indicator.observed, values)
+    values = jnp.where(jnp.isin(values, np.array(indicator.censored)), indicator.observed, values)
     return replace(problem, known={**problem.known, indicator.name: values})

@@ -194,6 +194,9 @@ def _with_softening(found: Maximum, method: Method, start: Start, limits: Limits
     in_time = (result.iterations <= limits.max_iter) & method.is_newton & (found.status == Status.MAX_ITER)
     adopted = result.settled & (on_edge | kinked | in_time | (found.status == Status.STALLED))
     status = jnp.where(on_edge, Status.BOUNDARY, Status.CONVERGED)
+    if kinked:
+        stalled = (found.status == Status.MAX_ITER) & (limits.max_iter >= method.max_iter)
+        found = found._replace(status=jnp.where(stalled, Status.STALLED, found.status))
     coef, inverse, status, iterations, trace = jax.tree.map(
         lambda new, old: jnp.where(adopted, new, old),
         (coef, result.inverse, status, result.iterations, result.trace),

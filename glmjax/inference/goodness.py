@@ -23,6 +23,7 @@ from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.scalar import maximise_scalar
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_OFFSETS = np.append(0, np.outer([-1, 1], np.geomspace(1e-6, 1e6, 500)))  # at which to look for a higher peak
 
 
 def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: bool) -> tuple[Array, Array]:
@@ -69,7 +70,11 @@ def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) 
         value = row.kernel(fixed_y, replaced(fixed_eta, main, x), fixed_known)
         return jnp.where((x >= low) & (x <= high), value, jnp.nan)
 
-    best = maximise_scalar(kernel, fixed_eta[main] + 0 * fixed_y, missing)
+    start = fixed_eta[main] + 0 * fixed_y
+    if found.several_peaks[main]:
+        points = start + _OFFSETS.astype(y.dtype)
+        start = points[jnp.argmax(jnp.nan_to_num(jax.vmap(kernel)(points), nan=-jnp.inf))]
+    best = maximise_scalar(kernel, start, missing)
     # One mapped call, since a function that holds an integral is slow to compile.
     highest, fitted = jax.vmap(lambda x: row.loglik(y, replaced(eta, main, x), known))(jnp.stack([best, eta[main]]))
     gain = jnp.where(missing, highest, saturated) - fitted

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.jaxtools.program import Program
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood import rewriting
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.links import Link, NamedLink
@@ -143,8 +144,10 @@ class Row:
         """
         taken, other = self.loglik(y, eta, known), self._evaluate(y, eta, known, flipped=True).raw
         gap = (other - taken) / 2
+        # A negative gap is no kink: there two branches join smoothly, as in a Laplace tail, and must stay joined.
+        gap = jnp.where(gap < -1e-6 * width - 16 * epsilon() * jnp.abs(taken), -gap, gap)
         rounded = taken - width**2 / (gap + jnp.sqrt(gap**2 + width**2))
-        return jnp.where(jnp.isfinite(gap) & (gap > -width), rounded, taken)
+        return jnp.where(jnp.isfinite(gap), rounded, taken)
 
     @partial(jax.jit, static_argnums=0)
     def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:

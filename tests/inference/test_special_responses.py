@@ -12,6 +12,7 @@ import glmjax as gj
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.tracing import density_of
 from glmjax.likelihood.traits import traits
+from glmjax.model.censoring import censoring_indicator
 
 RANDOM = np.random.default_rng(5)
 X = np.column_stack([np.ones(100), RANDOM.normal(size=100)])
@@ -38,6 +39,50 @@ def heaped(y, mean, at):
 def test_one_odd_response_is_noticed(function, support, known):
     family = gj.family(support=support, links={"mean": "log"})(function)
     assert not traits(Row(density_of(family, known), ("mean",))).linear
+
+
+def test_a_bound_that_is_a_known_argument_may_have_any_value():
+    @gj.family(support=gj.Interval("least", None), links={"index": "log"})
+    def pareto(y, index, least):
+        return -jnp.log(index * y) - jnp.log(y / least) / index
+
+    fit = gj.fit(pareto, X, 1e5 * np.exp(0.3 * RANDOM.exponential(size=100)), known={"least": 1e5})
+    assert_allclose(fit.cov, np.linalg.inv(X.T @ X), rtol=1e-8)
+
+
+def test_a_known_value_is_probed_where_the_function_compares_it():
+    family = gj.family(support="count", links={"rate": "log"})(
+        lambda y, rate, year: poisson(y, rate * jnp.where(year >= 2005, 0.4, 1))
+    )
+    assert not traits(Row(density_of(family, ["year"]), ("rate",))).exact_centres[0]
+
+
+def test_a_shortcut_that_probing_wrongly_allowed_gives_no_number():
+    family = gj.family(support="count", links={"rate": "log"})(
+        lambda y, rate, year: poisson(y, rate * (1 + jnp.floor(year / 2005)))
+    )
+    year = np.resize([2000, 2010], 100)
+    fit = gj.fit(family, X, RANDOM.poisson(5, 100), known={"year": year})
+    with pytest.warns(gj.AccuracyWarning, match="NaN in 50 of 100 rows"):
+        assert np.isnan(fit.fitted[year > 2005]).all()
+
+
+@pytest.mark.parametrize("observed, censored", [(1, 2), (2, 1), (0, -1)])
+def test_censoring_may_have_other_codes(observed, censored):
+    @gj.family(support="positive", links={"mean": "log"})
+    def lifetime(y, mean, status):
+        return jnp.where(status == observed, -jnp.log(mean), 0) - y / mean
+
+    indicator = censoring_indicator(Row(density_of(lifetime, ["status"]), ("mean",)))
+    assert indicator.observed == observed and censored in indicator.censored and indicator.above
+
+
+def test_a_mean_counts_atoms_at_both_ends():
+    @gj.family(support=gj.Interval(0, 1), links={"power": "log"})
+    def inflated(y, power):
+        return jnp.where(y == 0, jnp.log(0.2), jnp.where(y == 1, jnp.log(0.3), jnp.log(0.5 * power * y ** (power - 1))))
+
+    assert inflated.mean(power=3.0) == pytest.approx(0.3 + 0.5 * 3 / 4, rel=1e-8)
 
 
 def test_a_tobit_model_predicts_the_censored_mean():

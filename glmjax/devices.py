@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 # A block of rows and its temporaries should stay in a core's own cache.
 _CACHED_NUMBERS = 2**15
+_MOST_PAIRED = 6
 
 
 def on_cpu() -> bool:
@@ -38,7 +39,7 @@ def for_product(left: jax.Array) -> jax.Array:
 
 def keeps_products(rows: int, columns: int) -> bool:
     """Whether to form the products of pairs of columns once, which makes X'WX a matrix-vector product."""
-    return on_cpu() and columns <= 6 and rows * columns**2 <= 2 * _CACHED_NUMBERS
+    return on_cpu() and columns <= _MOST_PAIRED and rows * columns**2 <= 2 * _CACHED_NUMBERS
 
 
 def padded_rows(rows: int) -> int:
@@ -53,7 +54,9 @@ def group_size(rows: int, columns: int) -> int | None:
     """How many data sets advance in lockstep. None is the whole chunk, in one plain vmap."""
     if not on_cpu():
         return None
-    return max(1, min(64, 1 << max(0, (_CACHED_NUMBERS // 2 // (rows * columns)).bit_length() - 1)))
+    # The products of pairs of columns, where they are kept, take half the room.
+    room = _CACHED_NUMBERS // 2 if columns <= _MOST_PAIRED else _CACHED_NUMBERS
+    return max(1, min(64, 1 << max(0, (room // (rows * columns)).bit_length() - 1)))
 
 
 def shared_design_group_size(rows: int, columns: int) -> int | None:

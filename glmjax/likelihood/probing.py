@@ -120,16 +120,18 @@ def _beside(marks: list[Any], whole: bool) -> list[Any]:
 
 
 def _thresholds(density: Density, name: str | None = None) -> list[float]:
-    """The fixed numbers that the function compares with: anything, or what follows from one argument."""
+    """The fixed numbers with which the function compares an argument, by default y, or what follows from it."""
     program = density.program
-    steps = program.jaxpr.eqns
-    if name is not None:
-        steps = divide(steps, program.jaxpr.invars[1 + (*density.links, *density.given).index(name)])[1]
+    variables = dict(zip((None, *density.links, *density.given), program.jaxpr.invars))
+    steps = divide(program.jaxpr.eqns, variables[name])[1]
+    for other in density.links.keys() - {name}:
+        moving = divide(program.jaxpr.eqns, variables[other])[2]
+        steps = [step for step in steps if step.primitive.name not in _COMPARISONS or step.outvars[0] not in moving]
     constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
     for step in steps:
         inner = [each for called in jaxprs_in_params(step.params) for each in equations(called)]
         comparing = [each for each in (step, *inner) if each.primitive.name in _COMPARISONS]
         for atom in (atom for each in (comparing and [step, *comparing]) for atom in each.invars):
             values = atom.val if isinstance(atom, Literal) else constants.get(atom, ())
-            numbers |= {float(x) for x in np.ravel(values)[:8] if abs(x) <= 1e6}
+            numbers |= {float(x) for x in np.ravel(values)[:8] if abs(x) <= 1e15}
     return sorted(numbers)

@@ -123,7 +123,7 @@ def _definite(expectation: Any, information: np.ndarray) -> bool:
 def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     """Bisect between neighbouring responses, toward the larger change of score, and see if a jump is left."""
     density = probe.row.density
-    if density.support.discrete or not any(e.primitive.name in SWITCHES for e in equations(density.program.jaxpr)):
+    if not any(e.primitive.name in SWITCHES for e in equations(density.program.jaxpr)):
         return False
 
     def score(y: np.ndarray) -> np.ndarray:
@@ -131,7 +131,8 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
         loglik, values = probe(y)[:2]
         return np.where(np.isfinite(loglik)[..., None], values, np.nan)
 
-    left, right = probe.y, np.concatenate([probe.y[:, 1:], probe.y[:, -1:]], axis=1)
+    left = probe.responses(whole=False)
+    right = np.concatenate([left[:, 1:], left[:, -1:]], axis=1)
     at_left, at_right = score(left), score(right)
     size = np.abs(at_left) + np.abs(at_right) + 1e-3
     for _ in range(round(-0.8 * np.log2(np.finfo(float_type()).eps))):

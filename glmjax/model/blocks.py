@@ -100,10 +100,7 @@ class Block:
 def _combination(columns: Array | None, coef: Array) -> Array:
     if columns is None:
         return coef[0]
-    if len(columns) > _NARROW:
-        return columns.T @ coef
-    # Written out, it fuses with what follows.
-    return sum((coef[j] * columns[j] for j in range(1, len(columns))), coef[0] * columns[0])
+    return columns.T @ coef if len(columns) > _NARROW else coef @ columns
 
 
 class Rows:

@@ -217,6 +217,25 @@ def test_a_kinked_family_gives_quantile_regression(tau, unit):
     np.testing.assert_allclose(fit.cov[:2, :2], np.linalg.inv(X.T @ X) * scale**2 / tau / (1 - tau), rtol=1e-5)
 
 
+def test_a_censored_kink_takes_its_information_from_the_scores():
+    def loglik(y, location, scale, event):
+        u = (y - location) / scale
+        tail = jnp.where(u > 0, -u - jnp.log(2), jnp.log1p(-jnp.exp(-jnp.abs(u)) / 2))
+        return jnp.where(event == 1, -jnp.abs(u) - jnp.log(2 * scale), tail)
+
+    def by_row(coef):
+        law = stats.laplace(X @ coef[:2], np.exp(coef[2]))
+        return np.where(z < 1, law.logpdf(z), law.logsf(1))
+
+    z = X @ [0.5, 1] + np.random.default_rng(1).laplace(size=N)
+    fit = gj.fit(gj.family(support="real", links=LOCATION_SCALE)(loglik), X, np.minimum(z, 1), known={"event": z < 1})
+    best = optimize.minimize(lambda coef: -by_row(coef).sum(), [0.5, 1, 0], method="Nelder-Mead", tol=1e-10)
+    np.testing.assert_allclose(fit.coef, best.x, atol=1e-5)
+    scores = optimize.approx_fprime(best.x + 1e-4, by_row)
+    # Two rows lie on the kink, where either sign of the score serves.
+    np.testing.assert_allclose(fit.se, np.diag(np.linalg.inv(scores.T @ scores)) ** 0.5, rtol=0.02)
+
+
 def test_a_lost_constant_spoils_only_what_needs_it():
     kernel = gj.family(support="count", links={"mean": "log"})(lambda y, mean: y * jnp.log(mean) - mean)
     y = np.random.default_rng(3).poisson(np.exp(X @ [1, 0.5]))

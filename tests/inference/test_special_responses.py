@@ -30,7 +30,7 @@ def heaped(y, mean, at):
     "function, support, known",
     [
         (lambda y, mean: jnp.where(y > 0, jnp.log(0.7 / mean) - y / mean, jnp.log(0.3)), gj.Interval(0, atom=0), []),
-        (lambda y, mean: jnp.where(y < 55, -jnp.log(mean) - y / mean, -55 / mean), gj.Interval(0, 55, atom=55), []),
+        (lambda y, mean: jnp.where(y < 2e6, -jnp.log(mean), 0) - y / mean, "positive", []),
         (lambda y, mean: heaped(y, mean, 10), "count", []),
         (heaped, "count", ["at"]),
     ],

@@ -65,12 +65,7 @@ def _over_dispersion(parts: Parts, estimate: Estimate, coef: Array) -> Array:
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """`robust_inverse`, in NumPy."""
-    diagonal = np.abs(np.diagonal(matrix))
-    scale = np.where(diagonal > 1e-200, diagonal, 1) ** -0.5
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    roots = scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 4 * epsilon()))
-    return roots @ roots.T
+    return np.asarray(robust_inverse(matrix).matrix) if matrix.size else matrix
 
 
 class Surface:

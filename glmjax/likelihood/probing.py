@@ -37,6 +37,7 @@ class Probe:
         self.eta = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
         names = [name for name in (*density.links, *density.given) if name not in row.free]
         self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
+        # A code or a cut-off may change the function's form.
         for name in names:
             if marks := _beside(_thresholds(density, name), whole=True):
                 self.known[name][::3] = np.resize(marks, self.known[name][::3].shape)
@@ -129,9 +130,10 @@ def _thresholds(density: Density, name: str | None = None) -> list[float]:
         steps = [step for step in steps if step.primitive.name not in _COMPARISONS or step.outvars[0] not in moving]
     constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
     for step in steps:
+        # A number that is handed to a call, such as `jnp.clip`, is compared inside it.
         inner = [each for called in jaxprs_in_params(step.params) for each in equations(called)]
         comparing = [each for each in (step, *inner) if each.primitive.name in _COMPARISONS]
-        for atom in (atom for each in (comparing and [step, *comparing]) for atom in each.invars):
+        for atom in (atom for each in (step, *comparing) for atom in each.invars if comparing):
             values = atom.val if isinstance(atom, Literal) else constants.get(atom, ())
             numbers |= {float(x) for x in np.ravel(values)[:8] if abs(x) <= 1e15}
     return sorted(numbers)

@@ -14,7 +14,8 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _ASYMPTOTIC_FROM = 10
 
 
-def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """With the constant first. It is written out, where `jnp.polyval` would compile a loop."""
     total = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
@@ -42,7 +43,7 @@ def _log1p_on_unit_interval(x: Array) -> Array:
     # 2 atanh(x / (2 + x)) by its series: unlike log1p, this vectorises in every version of XLA.
     upper = x > math.sqrt(2) - 1
     s = jnp.where(upper, x - 1, x) / jnp.where(upper, x + 3, x + 2)
-    return s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)]) + jnp.where(upper, math.log(2), 0)
+    return s * polynomial(s * s, [2 / (2 * k + 1) for k in range(10)]) + jnp.where(upper, math.log(2), 0)
 
 
 @jax.custom_jvp
@@ -138,7 +139,7 @@ def gumbel_log_tails(x: Array) -> Pair:
     """log p and log(1 - p) for p = 1 - exp(-exp(x))."""
     low, high = x < -4, x > 7
     small = jnp.exp(jnp.where(low, x, -4))
-    series = x - small / 2 + small**2 * _polynomial(small**2, [1 / 24, -1 / 2880, 1 / 181440])
+    series = x - small / 2 + small**2 * polynomial(small**2, [1 / 24, -1 / 2880, 1 / 181440])
     direct = log_one_minus_exp(-jnp.exp(jnp.where(low | high, 0, x)))
     return jnp.where(low, series, jnp.where(high, 0, direct)), -jnp.exp(x)
 
@@ -148,7 +149,7 @@ def _trigamma(x: Array) -> Array:
     reflected = x < 0
     positive = jnp.where(reflected, 1 - x, x)
     inverse = 1 / (positive + _ASYMPTOTIC_FROM)
-    total = inverse * (1 + inverse / 2 + inverse**2 * _polynomial(inverse**2, _BERNOULLI))
+    total = inverse * (1 + inverse / 2 + inverse**2 * polynomial(inverse**2, _BERNOULLI))
     total += sum(1 / (positive + k) ** 2 for k in range(_ASYMPTOTIC_FROM))
     return jnp.where(reflected, (math.pi / jnp.sin(math.pi * jnp.where(reflected, x, 0.5))) ** 2 - total, total)
 
@@ -174,7 +175,7 @@ log_gamma.defjvps(lambda dx, _, x: digamma(x) * dx)
 def _stirling_series(x: Array) -> Array:
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, start=1)]
     inverse = 1 / x
-    return inverse * _polynomial(inverse**2, terms)
+    return inverse * polynomial(inverse**2, terms)
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """Small dense linear algebra that does not depend on the scales of the coefficients."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,16 +38,17 @@ def quick_inverse(matrix: Array) -> Inverse:
     return Inverse(inverse, (matrix * inverse).sum() > size - 1)
 
 
-def robust_inverse(matrix: Array) -> Inverse:
+def robust_inverse(matrix: Any) -> Inverse:
     """For any matrix: eigenvalues count by their size, and those lost in rounding are raised to its level."""
-    diagonal = jnp.abs(jnp.diagonal(matrix))
-    usable = jnp.isfinite(matrix).all()
-    scale = jnp.where(usable & (diagonal > np.finfo(matrix.dtype).tiny / epsilon() ** 2), diagonal, 1) ** -0.5
-    values, vectors = jnp.linalg.eigh(jnp.where(usable, matrix * scale * scale[:, None], 0))
-    floor = 4 * epsilon() * jnp.maximum(jnp.abs(values).max(), 1)
-    roots = scale[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), floor))
-    escape = jnp.where(values[0] < -(epsilon() ** 0.25), roots[:, 0], 0)
-    return Inverse(jnp.where(usable, roots @ roots.T, jnp.nan), values[0] > 8 * floor, escape)
+    numpy: Any = np if isinstance(matrix, np.ndarray) else jnp
+    diagonal = numpy.abs(numpy.diagonal(matrix))
+    usable = numpy.isfinite(matrix).all()
+    scale = numpy.where(usable & (diagonal > np.finfo(matrix.dtype).tiny / epsilon() ** 2), diagonal, 1) ** -0.5
+    values, vectors = numpy.linalg.eigh(numpy.where(usable, matrix * scale * scale[:, None], 0))
+    floor = 4 * epsilon() * numpy.maximum(numpy.abs(values).max(), 1)
+    roots = scale[:, None] * vectors / numpy.sqrt(numpy.maximum(numpy.abs(values), floor))
+    escape = numpy.where(values[0] < -(epsilon() ** 0.25), roots[:, 0], 0)
+    return Inverse(numpy.where(usable, roots @ roots.T, numpy.nan), values[0] > 8 * floor, escape)
 
 
 def inflation(matrix: Array, inverse: Array) -> Array:

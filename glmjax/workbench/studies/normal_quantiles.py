@@ -1,10 +1,10 @@
 """The inverse error function in plain arithmetic. XLA's may call a scalar logarithm, and then is not vectorised."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from glmjax.likelihood.special import polynomial
 
 # Numerators and denominators of algorithm AS 241 (Wichura, 1988), highest power first.
 # fmt: off
@@ -27,15 +27,8 @@ _FAR_TAIL = (
      0.014875361290850615, 0.1369298809227358, 0.599832206555888, 1.0),
 )
 # fmt: on
-_ATANH_SERIES = [1 / power for power in range(19, 0, -2)]
+_ATANH_SERIES = [1 / power for power in range(1, 20, 2)]
 _MANTISSA_BITS = 52
-
-
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    value = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        value = value * x + coefficient
-    return value
 
 
 def _log(x: Array) -> Array:
@@ -44,7 +37,7 @@ def _log(x: Array) -> Array:
     k = bits - np.sqrt(0.5).view(np.int64) >> _MANTISSA_BITS
     m = lax.bitcast_convert_type(bits - (k << _MANTISSA_BITS), np.float64)
     ratio = (m - 1) / (m + 1)
-    return k * np.log(2) + 2 * ratio * _polynomial(_ATANH_SERIES, ratio**2)
+    return k * np.log(2) + 2 * ratio * polynomial(ratio**2, _ATANH_SERIES)
 
 
 def erf_inv(x: Array) -> Array:
@@ -54,8 +47,8 @@ def erf_inv(x: Array) -> Array:
     numerator, denominator = (
         jnp.where(
             size <= 0.85,
-            _polynomial(centre, central),
-            jnp.where(depth <= 5, _polynomial(tail, depth - 1.6), _polynomial(far, depth - 5)),
+            polynomial(central, centre[::-1]),
+            jnp.where(depth <= 5, polynomial(depth - 1.6, tail[::-1]), polynomial(depth - 5, far[::-1])),
         )
         for centre, tail, far in zip(_CENTRE, _TAIL, _FAR_TAIL)
     )

@@ -24,6 +24,8 @@ def block_rows(rows: int, columns: int) -> int:
         return min(rows, 2**20)
     if rows <= 4096:
         return rows
+    if halves_products(columns):
+        return 1024
     return max(256, min(2048, 1 << (_CACHED_NUMBERS // 2 // columns).bit_length() >> 1))
 
 
@@ -35,6 +37,11 @@ def integrals_at_once(rows: int) -> int:
 def for_product(left: jax.Array) -> jax.Array:
     """The left factor of X'WX. XLA would fold its transpose into the product, which then runs at half the speed."""
     return jax.lax.optimization_barrier(left) if on_cpu() and len(left) > 12 else left
+
+
+def halves_products(columns: int) -> bool:
+    """Whether X'WX is formed in two bands, which leaves out a quarter of it that symmetry gives."""
+    return on_cpu() and columns >= 128
 
 
 def keeps_products(rows: int, columns: int) -> bool:

@@ -94,6 +94,11 @@ class Block:
             place = np.zeros((len(left), len(left)), int)
             place[np.tril_indices(len(left))] = np.arange(len(products))
             return (products @ jnp.broadcast_to(self.weighted(weight), self.y.shape))[np.maximum(place, place.T)]
+        if i == j and devices.halves_products(len(left)):
+            half = len(left) // 2
+            top = devices.for_product(left[:half] * self.weighted(weight)) @ left[:half].T
+            bottom = devices.for_product(left[half:] * self.weighted(weight)) @ left.T
+            return jnp.block([[top, bottom[:, :half].T], [bottom]])
         return devices.for_product(left * self.weighted(weight)) @ right.T
 
 

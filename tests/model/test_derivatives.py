@@ -168,3 +168,10 @@ def test_blocks_add_up_with_an_overlapping_last_one_and_absent_rows():
         spoilt, y, weights
     )
     np.testing.assert_allclose(found, design.T @ (weights * (y - mean)), rtol=1e-11)
+
+
+def test_the_information_of_a_wide_design():
+    random = np.random.default_rng(0)
+    X, coef, weights = random.normal(size=(5000, 131)), random.normal(size=131) / 20, random.random(5000)
+    model = gj.Model(gj.families.poisson(), X, np.ones(5000), weights=weights)
+    np.testing.assert_allclose(model.observed_information(coef), X.T * (weights * np.exp(X @ coef)) @ X, atol=1e-9)

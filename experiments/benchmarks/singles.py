@@ -34,7 +34,7 @@ def large(n, p):
     answer = runs["ours"]()
     for run in runs.values():
         require_agreement(answer, (*run(), answer[1])[:2], 0.1)
-    times = best_times(3, **runs)
+    times = best_times(**runs)
     seconds, peers = times.pop("ours"), sorted(times, key=times.get)
     against = ", ".join(f"{peer} {duration(times[peer])}" for peer in peers)
     return Result(f"one Poisson fit, {n:,} × {p}", duration(seconds), against, times[peers[0]] / seconds)

@@ -8,6 +8,7 @@ LAYERS = [
     "errors",
     "devices",
     "datasets",
+    "display",
     "jaxtools",
     "likelihood",
     "families",
@@ -16,7 +17,6 @@ LAYERS = [
     "inference",
     "fitting",
     "workbench",
-    "display",
 ]
 
 
@@ -30,7 +30,6 @@ def test_imports_run_one_way():
                     continue
                 for alias in node.names:
                     other = f"{node.module}.{alias.name}".split(".")[1]
-                    lazy_display = other == "display" and node not in tree.body
-                    assert lazy_display or LAYERS.index(other) <= LAYERS.index(layer), (path, other)
+                    assert LAYERS.index(other) <= LAYERS.index(layer), (path, other)
                     checked += 1
     assert checked > 100

@@ -1,45 +1,18 @@
-"""The four diagnostic plots of a fit."""
+"""Draws the four diagnostic plots of a regression."""
 
 from typing import Any
 
 import numpy as np
 
-from glmjax.display.figures import pyplot
+from glmjax.display.figures import point_style, pyplot
 from glmjax.errors import InputError
-from glmjax.fitting.result import Fit
-from glmjax.fitting.simulation import no_distribution
-from glmjax.fitting.verdicts import require_single
-from glmjax.model.censoring import is_censored
 
 _LABELLED = 3
 _GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 
 
-def present_rows(fit: Fit) -> np.ndarray:
-    weights = fit._problem.weights
-    return np.arange(fit._about.rows) if weights is None else np.flatnonzero(np.asarray(weights) > 0)
-
-
-def point_style(count: int) -> dict[str, Any]:
-    """Smaller and fainter as they get many."""
-    crowding = np.clip(200 / max(count, 1), 0.01, 1)
-    return {"s": 20 * crowding**0.4, "alpha": 0.75 * crowding**0.3, "linewidths": 0, "rasterized": count > 5000}
-
-
-def _residuals(fit: Fit, leverage: np.ndarray) -> tuple[np.ndarray, str]:
-    """Residuals that are about standard normal if the model holds."""
-    layout = fit._layout
-    smooth_glm = layout.is_classical and layout.profiled and not fit.family.support.discrete
-    if not no_distribution(fit) and not smooth_glm:
-        is_random = fit.family.support.discrete or is_censored(layout.row)
-        return np.asarray(fit.residuals("quantile")), ("Randomised quantile" if is_random else "Quantile") + " residual"
-    with np.errstate(all="ignore"):
-        scaled = np.asarray(fit.residuals("deviance")) / np.sqrt(float(fit.dispersion) * (1 - leverage))
-    return scaled, "Standardised deviance residual"
-
-
 def _trend(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
-    """A local linear smooth, with each window holding two thirds of the points."""
+    """Draw a local linear smooth, with each window holding two thirds of the points."""
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
     if len(x) < 10 or len(np.unique(x)) < 5:
         return
@@ -53,7 +26,7 @@ def _trend(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def _scatter(ax: Any, x: np.ndarray, y: np.ndarray, names: np.ndarray, interest: np.ndarray) -> None:
-    """The points, with the row numbers of those of most interest."""
+    """Draw the points, with the row numbers of those of most interest."""
     ax.scatter(x, y, **point_style(len(x)))
     for row in np.argsort(-np.nan_to_num(interest))[:_LABELLED]:
         if np.isfinite([x[row], y[row]]).all():
@@ -74,19 +47,28 @@ def _cook_contours(ax: Any, rank: int) -> None:
         ax.legend(fontsize="small", frameon=False)
 
 
-def plot_diagnostics(fit: Fit, axes: Any) -> Any:
+def draw_diagnostics(
+    axes: Any,
+    *,
+    names: Any,
+    predictor: Any,
+    residuals: Any,
+    label: str,
+    leverage: Any,
+    cook: Any,
+    rank: int,
+    scores: Any,
+    scores_label: str,
+) -> Any:
+    """Draw the four plots from arrays with one value a row. `scores` are the residuals behind Cook's distance."""
     from scipy.special import ndtri
 
-    require_single(fit, "plot")
     if axes is None:
         axes = pyplot().subplots(2, 2, figsize=(9, 7), layout="constrained")[1]
     if np.size(axes) != 4:
         raise InputError(f"plot draws on four axes, as from plt.subplots(2, 2), but was given {np.size(axes)}.")
     against_fit, normal, spread, against_leverage = np.ravel(axes)
-    rows, leverage, kept = present_rows(fit), np.asarray(fit.leverage()), fit._about.labels.rows
-    residuals, label = _residuals(fit, leverage)
-    residuals, leverage, names = residuals[rows], leverage[rows], rows if kept is None else kept[rows]
-    predictor, size = np.asarray(fit.predict(kind="link"))[rows], np.abs(residuals)
+    size = np.abs(residuals)
 
     _scatter(against_fit, predictor, residuals, names, size)
     _trend(against_fit, predictor, residuals)
@@ -102,16 +84,8 @@ def plot_diagnostics(fit: Fit, axes: Any) -> Any:
     _trend(spread, predictor, np.sqrt(size))
     spread.set(title="Scale and location", xlabel="Linear predictor", ylabel="√|residual|", ylim=(0, None))
 
-    # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
-    cook, rank = (
-        np.asarray(fit.cooks_distance())[rows],
-        np.isfinite(fit.coef_of(fit._layout.row.free[fit._layout.main])),
-    )
-    with np.errstate(all="ignore"):
-        scores = np.sign(np.asarray(fit.residuals("deviance"))[rows]) * np.sqrt(cook * rank.sum() * (1 / leverage - 1))
     _scatter(against_leverage, leverage, scores, names, cook)
     against_leverage.axhline(0, **_GUIDE)
-    _cook_contours(against_leverage, int(rank.sum()))
-    kind = "Pearson" if fit._layout.is_classical and fit._layout.traits.linear else "score"
-    against_leverage.set(title="Residuals against leverage", xlabel="Leverage", ylabel=f"Standardised {kind} residual")
+    _cook_contours(against_leverage, rank)
+    against_leverage.set(title="Residuals against leverage", xlabel="Leverage", ylabel=scores_label)
     return axes

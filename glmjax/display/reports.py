@@ -10,27 +10,28 @@ import numpy as np
 _WIDTH = 100
 
 
-class Grid(NamedTuple):
-    """A table of text, with the header as its first row and names in its first column."""
+class TextTable(NamedTuple):
+    """A text table has the header as its first row, and names in its first column."""
 
     rows: Sequence[Sequence[str]]
     marked: bool = False  # the last column holds marks, which stand at its left
 
 
 class Note(str):
-    """Prose, which is wrapped to the width of a terminal."""
+    """A note is prose, which is wrapped to the width of a terminal."""
 
 
-Section = Sequence[str | Grid]
+Section = Sequence[str | TextTable]
 
 
 class Report(str):
-    """Text that shows as itself at a prompt, and as HTML in a notebook."""
+    """A report is text that shows as itself at a prompt, and as HTML in a notebook."""
 
     _html: str
 
     @classmethod
     def of(cls, *sections: Section) -> Self:
+        """Join sections, leaving out the empty ones."""
         sections = tuple(section for section in sections if section)
         report = cls("\n\n".join("\n".join(map(_as_text, section)) for section in sections))
         parts = ("".join(map(_as_html, section)) for section in sections)
@@ -47,7 +48,7 @@ class Report(str):
         return self._html
 
 
-def _as_text(item: str | Grid) -> str:
+def _as_text(item: str | TextTable) -> str:
     if isinstance(item, Note):
         return textwrap.fill(item, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
     if isinstance(item, str):
@@ -58,7 +59,7 @@ def _as_text(item: str | Grid) -> str:
     return "\n".join("  ".join(cells).rstrip() for cells in lines)
 
 
-def _as_html(item: str | Grid) -> str:
+def _as_html(item: str | TextTable) -> str:
     if isinstance(item, str):
         return f"<div>{escape(item)}</div>"
     header, *body = ([escape(cell) for cell in row] for row in item.rows)
@@ -68,11 +69,12 @@ def _as_html(item: str | Grid) -> str:
 
 
 def number(value: Any, digits: int = 5) -> str:
+    """Format a number, with NA for NaN as in R."""
     return "NA" if np.isnan(value) else f"{float(value):.{digits}g}"
 
 
 def aligned_numbers(values: Any, digits: int = 4) -> list[str]:
-    """With the same decimals, enough to give each `digits` figures, or all with exponents if that is too many."""
+    """Format a column with enough decimals to give each number `digits` figures, or else all with exponents."""
     values = np.asarray(values, float)
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     first, last = np.floor(np.log10([sizes.max(), sizes.min()])).astype(int) if len(sizes) else (0, 0)
@@ -82,4 +84,5 @@ def aligned_numbers(values: Any, digits: int = 4) -> list[str]:
 
 
 def p_text(p: float) -> str:
+    """Format a p-value as R does."""
     return "<2e-16" if p < 2e-16 else "NA" if np.isnan(p) else f"{p:.2e}" if p < 1e-4 else f"{p:#.3g}"

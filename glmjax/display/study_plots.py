@@ -1,14 +1,12 @@
-"""Pictures of a simulation study."""
+"""Draws the measures of a simulation study, and the distributions of its estimates."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from glmjax.display.figures import marker, pyplot
 from glmjax.errors import InputError, unknown_choice
-from glmjax.workbench.studies.measures import MEASURES
-from glmjax.workbench.studies.result import Estimates, by_coefficient, usable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,8 +17,24 @@ _PANELS_A_ROW = 3
 _BAND = 1.96
 
 
+class Sample(NamedTuple):
+    """A sample holds one coefficient's usable estimates, its truth, their standard errors and a count of the rest."""
+
+    values: np.ndarray
+    truth: float
+    se: np.ndarray | None
+    failed: int
+
+    @property
+    def scale(self) -> float:
+        """The scale of the normal curve is the median standard error, or else the estimates' standard deviation."""
+        if self.se is None:
+            return self.values.std() if len(self.values) else np.nan
+        return np.median(self.se[np.isfinite(self.se)]) if np.isfinite(self.se).any() else np.nan
+
+
 def _panels(names: Sequence[str], coefficient: str | None, ax: "Axes | None") -> dict[str, Any]:
-    """Axes for each coefficient that is to be shown."""
+    """Make axes for each coefficient that is to be shown."""
     names = list(dict.fromkeys(names))
     if coefficient is not None and coefficient not in names:
         raise unknown_choice("coefficient", coefficient, names)
@@ -35,7 +49,7 @@ def _panels(names: Sequence[str], coefficient: str | None, ax: "Axes | None") ->
     return {name: figure.add_subplot(rows, columns, position + 1) for position, name in enumerate(names)}
 
 
-def plot_measure(
+def draw_measure(
     summary: "pd.DataFrame",
     grid: list[str],
     measure: str,
@@ -44,8 +58,7 @@ def plot_measure(
     level: float,
     ax: "Axes | None",
 ) -> "Figure":
-    if measure not in MEASURES:
-        raise unknown_choice("measure", measure, MEASURES)
+    """Draw one measure of a study's summary against the variable `x` of its grid, with Monte Carlo bands."""
     if x is not None and x not in grid:
         raise unknown_choice("name in the grid", x, grid)
     summary = summary[summary[measure].notna()]
@@ -88,45 +101,36 @@ def plot_measure(
 
 
 def _is_geometric(values: np.ndarray) -> bool:
-    """Whether the values are more evenly spaced on a log scale."""
+    """Tell whether the values are more evenly spaced on a log scale."""
     plain, logged = np.diff(values), np.diff(np.log(values))
     return bool(logged.min() / logged.max() > plain.min() / plain.max())
 
 
-def plot_distributions(
-    analyses: Mapping[str, Estimates], scenario: str, coefficient: str | None, ax: "Axes | None"
+def draw_distributions(
+    analyses: Mapping[str, Mapping[str, Sample]], scenario: str, coefficient: str | None, ax: "Axes | None"
 ) -> "Figure":
-    panels = _panels([name for estimates in analyses.values() for name in estimates.names], coefficient, ax)
+    """Draw histograms of the samples, given by analysis and coefficient, each with its normal curve."""
+    panels = _panels([name for by_name in analyses.values() for name in by_name], coefficient, ax)
     for name, axes in panels.items():
-        samples = {label: _sample(estimates, name) for label, estimates in analyses.items() if name in estimates.names}
-        pooled = np.concatenate([values for values, _, _ in samples.values()])
+        samples = {label: by_name[name] for label, by_name in analyses.items() if name in by_name}
+        pooled = np.concatenate([sample.values for sample in samples.values()])
         # A few wild estimates must not squeeze the rest into one bar.
         ends = np.quantile(pooled, [0.002, 0.998]) if len(pooled) else np.zeros(2)
         bars = int(np.clip(np.sqrt(len(pooled) / len(samples)) / 2, 10, 60))
         margin = 0.15 * (np.ptp(ends) or 1)
         edges = np.linspace(ends[0] - margin, ends[1] + margin, bars + 1)
         points = np.linspace(edges[0], edges[-1], 200)
-        for label, (values, truth, spread) in samples.items():
-            colour, failed = f"C{list(analyses).index(label)}", len(analyses[label].coef) - len(values)
+        for label, sample in samples.items():
+            values, truth, scale, failed = sample.values, sample.truth, sample.scale, sample.failed
+            colour = f"C{list(analyses).index(label)}"
             heights = np.histogram(values, edges)[0] / max(len(values), 1) / (edges[1] - edges[0])
             text = f"{label} ({failed:,} failed)" if failed else label
             axes.stairs(heights, edges, fill=True, color=colour, alpha=0.3, label=text)
             if np.isfinite(truth):
                 axes.axvline(truth, color="0.3", linewidth=0.8, linestyle="--")
-            if spread > 0:
-                z = (points - (truth if np.isfinite(truth) else values.mean())) / spread
-                axes.plot(points, np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi)), color=colour)
+            if scale > 0:
+                z = (points - (truth if np.isfinite(truth) else values.mean())) / scale
+                axes.plot(points, np.exp(-(z**2) / 2) / (scale * np.sqrt(2 * np.pi)), color=colour)
         axes.set(title=f"{name} at {scenario}" if scenario else name, xlabel="estimate", ylabel="density")
         axes.legend(fontsize="small")
     return axes.get_figure(root=True)
-
-
-def _sample(estimates: Estimates, name: str) -> tuple[np.ndarray, float, float]:
-    """One coefficient's usable estimates, its truth, and the median standard error, or else their own spread."""
-    j = estimates.names.index(name)
-    kept = usable(estimates)[:, j]
-    values = by_coefficient(estimates.coef)[kept, j].astype(float)
-    if estimates.se is None:
-        return values, estimates.truth[j], values.std() if len(values) else np.nan
-    se = by_coefficient(estimates.se)[kept, j]
-    return values, estimates.truth[j], np.median(se[np.isfinite(se)]) if np.isfinite(se).any() else np.nan

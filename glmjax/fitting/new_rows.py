@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
-from glmjax.jaxtools.values import epsilon, float_type, is_traced, numpy_for
+from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.model.arrays import as_numbers, column_names
 from glmjax.model.censoring import censoring_indicator
+from glmjax.model.estimability import inestimable_rows
+from glmjax.model.indexes import common_index, in_order
+from glmjax.model.inputs import as_dict
+from glmjax.model.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 
 if TYPE_CHECKING:
@@ -22,9 +26,8 @@ def new_problem(fit: Fit, new: Any, offset: Any, known: Any, needs_known: bool) 
     """The new rows. Known values that are the same in all of the fit's rows may be left for the fit to supply."""
     layout, free = fit._layout, fit._layout.row.free
     offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {free[0]: offset}
-    if known is not None and not isinstance(known, Mapping):
-        raise InputError("known must map names to values, as in known={'trials': n}.")
-    known = dict(known or {})
+    known = as_dict(known, "known", "{'trials': n}")
+    common_index(new=new, offset=offset, known=known)
     for name in offsets.keys() - free:
         raise unknown_choice("parameter in offset", name, free)
     for name in known.keys() - layout.known.keys():
@@ -63,10 +66,15 @@ def _is_frame(fit: Fit, new: Any) -> bool:
 
 def _encoded(fit: Fit, new: Any, offsets: Mapping[str, Any], known: Mapping[str, Any]) -> tuple[Any, Any, Any]:
     encoder: Any = fit._about.labels.encoder
+    if isinstance(encoder, UnopenedEncoder):
+        raise InputError(
+            f"This fit was unpickled, but its formula could not be opened here ({encoder.cause}). Install or define "
+            "what is missing and unpickle it again, pass a design matrix, or fit again."
+        )
     if encoder is None:
         raise InputError(
-            "This fit was unpickled without the means to evaluate its formula, which used a function that could not "
-            "be stored or imported. Pass a design matrix, or fit again."
+            "This fit was unpickled without its formula, which uses a function or value that could not be stored. "
+            "Pass a design matrix, or fit again."
         )
     return encoder.reduced(new, offsets, known)(new)
 
@@ -92,7 +100,7 @@ def _design(values: Any, width: int, names: Any) -> Any:
         if missing := [name for name in names if name not in given]:
             raise InputError(f"new has no column {missing[0]!r}. The fit's columns are {', '.join(names)}.")
         values = values[[values.columns[given.index(name)] for name in names]]
-    design = as_numbers(values, "new")
+    design = as_numbers(in_order(values, names, "new") if names and width > 1 else values, "new")
     if design.ndim < 2 and (width == 1 or design.size == width):
         design = design.reshape(-1, width)
     if design.ndim != 2 or design.shape[1] != width:
@@ -161,11 +169,6 @@ def _inestimable_rows(problem: Problem, new: Problem, aliased: np.ndarray) -> np
     present = slice(None) if problem.weights is None else np.asarray(problem.weights) > 0
     doubtful = np.zeros(new.rows, bool)
     for old, design, part in zip(problem.designs, new.designs, problem.slices):
-        if (dropped := aliased[part]).any():
-            old = np.asarray(old)[present]
-            scale = np.where(old.any(0), np.abs(old).max(0), 1)
-            old, design = old / scale, np.asarray(design) / scale
-            relation = np.linalg.lstsq(old[:, ~dropped], old[:, dropped])[0]
-            misfit = np.abs(design[:, ~dropped] @ relation - design[:, dropped]).max(1)
-            doubtful |= misfit > epsilon() ** 0.4 * np.abs(design).max(1)
+        if aliased[part].any():
+            doubtful |= inestimable_rows(np.asarray(old)[present], aliased[part], design)
     return doubtful

@@ -46,9 +46,10 @@ class Profile:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw it beside its quadratic approximation, on Matplotlib axes or a new figure, and return the axes."""
-        from glmjax.display.curve_plots import plot_profile
+        from glmjax.display.curve_plots import draw_profile
 
-        return plot_profile(self, ax)
+        curve, cutoff = (self.values, self.statistic), critical_value(self.level, None) ** 2
+        return draw_profile(self.name, *curve, self.estimate, self.se, self.level, cutoff, self.interval, ax)
 
     def __repr__(self) -> str:
         lower, upper = self.interval

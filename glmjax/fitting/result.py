@@ -19,15 +19,22 @@ from glmjax.inference.wald import two_sided_p
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.model.problem import Problem
+from glmjax.model.validity import has_fractional_counts
 from glmjax.solvers.status import Status
 from glmjax.solvers.trace import Trace
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_FRACTIONS = "the response is not a whole number in every row, and so has no probability"
+
 
 def _count_present(problem: Problem, _: Estimate) -> Array:
     return problem.present.sum()
+
+
+def _has_fractions(problem: Problem, _: Estimate) -> Array:
+    return has_fractional_counts(problem)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,7 +47,7 @@ class Fit(Record):
     @property
     def family(self) -> Family:
         """The family that was fitted."""
-        return self._about.family
+        return self._about.family._as_fitted(self._layout.row.density)
 
     @property
     def coef(self) -> Array:
@@ -51,6 +58,17 @@ class Fit(Record):
     def names(self) -> tuple[str, ...]:
         """The coefficients' names."""
         return self._about.labels.coefficient_names(self._layout.row.free, self._layout.widths)
+
+    @property
+    def _printed_names(self) -> list[str]:
+        """The names, each with its link's scale where a reader could take it for the parameter's own value."""
+        layout, names = self._layout, []
+        for j, (parameter, part) in enumerate(zip(layout.row.free, layout.slices)):
+            link = self.family.links[parameter].name
+            names += [
+                name + f" ({link} scale)" * (j != layout.main and link != "identity") for name in self.names[part]
+            ]
+        return names
 
     def coef_of(self, parameter: str) -> Array:
         """The coefficients of one parameter."""
@@ -156,11 +174,28 @@ class Fit(Record):
         return self._count(self.nobs - self._rank)
 
     @remembered
+    def _has_fractional_counts(self) -> Any:
+        """Whether a discrete family was given a response that is not whole, such as a proportion."""
+        if not self.family.support.discrete:
+            return False
+        if self._is_traced or self._is_batch:
+            return self._compute(_has_fractions)
+        return has_fractional_counts(self._problem)
+
+    @remembered
+    def _maximised(self) -> tuple[Array, Array]:
+        """The value of the family's function at the estimate, and its rounding error."""
+        return self._compute(goodness.maximised_loglik, fixed=(self._about.settings.dispersion == "given",))
+
+    @remembered
     def _loglik(self) -> tuple[Array, list[str]]:
         """The log-likelihood, and the doubts about it."""
-        given = self._about.settings.dispersion == "given"
-        loglik, rounding = self._compute(goodness.maximised_loglik, fixed=(given,))
-        return loglik, [] if self._is_traced else verdicts.doubts_about_loglik(self, loglik, rounding)
+        (loglik, rounding), fractional = self._maximised, self._has_fractional_counts
+        doubts = [] if self._is_traced else verdicts.doubts_about_loglik(self, loglik, rounding)
+        if not self._is_traced and np.any(fractional):
+            mend = " Give proportions as cbind(successes, failures)." * isinstance(self.family.support.high, str)
+            doubts = [*doubts, f"The log-likelihood, AIC and BIC are NaN, since {_FRACTIONS}.{mend}"]
+        return as_array(numpy_for((loglik, fractional)).where(fractional, np.nan, loglik)), doubts
 
     @property
     def loglik(self) -> Array:
@@ -234,6 +269,8 @@ class Fit(Record):
 
         Quantile residuals of discrete or censored rows are randomised: by `key`, or else by a fixed one.
         """
+        if kind == "quantile" and not self._is_traced and np.any(self._has_fractional_counts):
+            warn(f"Quantile residuals do not hold, since {_FRACTIONS}. Use deviance residuals.", AccuracyWarning)
         return diagnostics.residuals(self, kind, key)
 
     @remembered
@@ -273,19 +310,19 @@ class Fit(Record):
 
     def summary(self, covariance: str | None = None, cluster: Any = None) -> str:
         """A report in R's layout, which a notebook shows as HTML. For a batch it is an overview."""
-        from glmjax.display.summaries import summarise
+        from glmjax.fitting.reporting.summary import summarise
 
         return summarise(self, covariance, cluster)
 
     def table(self, level: float = 0.95, *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
         """A row for each coefficient: estimate, se, statistic, p_value, and the Wald limits lower and upper."""
-        from glmjax.display.tables import coefficient_table
+        from glmjax.fitting.reporting.table import coefficient_table
 
         return coefficient_table(self, level, covariance, cluster)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the four diagnostic plots, on four Matplotlib axes or a new figure, and return the axes."""
-        from glmjax.display.diagnostic_plots import plot_diagnostics
+        from glmjax.fitting.reporting.diagnostics import plot_diagnostics
 
         return plot_diagnostics(self, axes)
 
@@ -295,7 +332,7 @@ class Fit(Record):
         `x` names the predictor to vary, the others being held at typical values. It can be left out if there
         is only one. Given one number a row instead, the fitted rows themselves are drawn against those.
         """
-        from glmjax.display.curve_plots import plot_curve
+        from glmjax.fitting.reporting.curve import plot_curve
 
         return plot_curve(self, x, level, ax)
 
@@ -309,5 +346,5 @@ class Fit(Record):
             return f"Fit({self.family.name}, traced)"
         if self._is_batch:
             return f"Fit({self.family.name}, {np.size(self.converged)} data sets, {np.sum(self.converged)} converged)"
-        coef = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, np.asarray(self.coef)))
+        coef = ", ".join(f"{name}={value:.6g}" for name, value in zip(self._printed_names, np.asarray(self.coef)))
         return f"Fit({self.family.name}, {self.status.name}: {coef})"

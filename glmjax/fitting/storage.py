@@ -23,8 +23,9 @@ from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.values import epsilon, float_type, numpy_for
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.tracing import density_of
+from glmjax.model.indexes import plain_index
 from glmjax.model.inputs import padded
-from glmjax.model.labels import Labels
+from glmjax.model.labels import Labels, UnopenedEncoder
 from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem
 from glmjax.solvers.methods import as_method
@@ -65,6 +66,7 @@ def stored(fit: Fit) -> dict[str, Any]:
         "penalty": _stored_penalty(fit),
         "labels": labels | {"columns": {name: tuple(names) for name, names in about.labels.columns.items()}},
         "encoder": _stored_encoder(about.labels.encoder),
+        "index": plain_index(about.labels.index),
     }
 
 
@@ -80,6 +82,8 @@ def _require_picklable(value: Any, what: str) -> Any:
 
 def _stored_encoder(encoder: Any) -> bytes | None:
     """A pickle of its own, so that a formula's lost function costs only prediction from frames."""
+    if isinstance(encoder, UnopenedEncoder):
+        return encoder.pickled
     try:
         return encoder and pickle.dumps(encoder, protocol=5)
     except _UNPICKLABLE:
@@ -123,8 +127,8 @@ def _penalty(state: dict[str, Any] | None) -> str | Callable[[Array], Array] | N
 def _encoder(pickled: bytes | None) -> Any:
     try:
         return pickled and pickle.loads(pickled)
-    except (ImportError, AttributeError, TypeError, pickle.UnpicklingError):
-        return None
+    except Exception as error:  # unpickling runs other packages' code
+        return pickled and UnopenedEncoder(pickled, f"{type(error).__name__}: {error}")
 
 
 def _in_precision(values: np.ndarray) -> np.ndarray:
@@ -146,7 +150,7 @@ def restore(state: dict[str, Any]) -> Fit:
     # Nothing is fitted again, so of the method only the name is needed.
     newton = as_method("newton")
     method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))
-    labels = Labels(**state["labels"], encoder=_encoder(state["encoder"]))
+    labels = Labels(**state["labels"], encoder=_encoder(state["encoder"]), index=state.get("index"))
     about = About(family, labels, Settings(method, state["dispersion"]), state["rows"], penalty)
     controls = Controls(state["controls"], state["start"])
     if state["batched"] is None:

@@ -14,6 +14,7 @@ from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHE
 from glmjax.inference.wald import critical_value
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.model.censoring import is_censored
+from glmjax.model.indexes import index_of, require_index
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit
@@ -57,6 +58,10 @@ def values_by_row(fit: Fit, values: Any, what: str) -> Any:
         if labels.table is None:
             raise InputError(f"This fit holds no data frame to find {values!r} in. Pass the values as {what}.")
         values = labels.table[values]
+    elif (index := index_of(values)) is not None and (own := labels.index) is not None:
+        if len(index) != len(own) and labels.rows is not None:
+            own = (np.asarray(own) if isinstance(own, range) else own)[labels.rows]
+        require_index(what, index, "the fitted rows", own)
     if not is_traced(values):
         values = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
     if values.shape == (rows,):

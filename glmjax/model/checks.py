@@ -7,6 +7,7 @@ import numpy as np
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.model.labels import Labels
 from glmjax.model.problem import Problem
+from glmjax.model.totals import ADVICE, summed_columns
 
 
 def _first(bad: np.ndarray, labels: Labels) -> tuple[int, str]:
@@ -72,6 +73,16 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
             if fractional.any():
                 index, place = _first(fractional, labels)
                 warn(f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}", DataWarning)
+        if warn_of_fractions and labels.index is not None and labels.formula is None and np.ravel(present)[-1]:
+            _warn_of_totals(problem, y, labels)
+
+
+def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:
+    """A frame may come from a spreadsheet. The response is tried first, which spares a pass over the design."""
+    if np.isclose(2 * y[-1], y.sum(), rtol=0.01, atol=0):
+        columns = {f"column {j} of X": x for j, x in enumerate(np.asarray(problem.designs[problem.main], float).T)}
+        if found := summed_columns({labels.response: y.astype(float), **columns}, -1):
+            warn(f"The last row looks like a row of totals: it sums up {', '.join(found)}. {ADVICE}", DataWarning)
 
 
 def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
@@ -87,7 +98,7 @@ def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
 def fractional_advice(problem: Problem) -> str:
     density = problem.row.density
     advice = f"{density.name} expects integers: with non-integer responses the fit is a quasi-likelihood one, and "
-    advice += "its log-likelihood and AIC mean nothing."
+    advice += "has no log-likelihood or AIC."
     if isinstance(density.support.high, str):
         advice += f" For proportions, pass the counts, with known={{{density.support.high!r}: ...}}."
     return advice

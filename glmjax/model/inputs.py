@@ -1,6 +1,7 @@
 """Builds a problem from a user's arguments, checking names and shapes."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from glmjax.likelihood.density import Row
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.tracing import density_of
 from glmjax.model.arrays import as_numbers, column_names, padded_copy
+from glmjax.model.indexes import common_batch_index, common_index
 from glmjax.model.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 
@@ -29,13 +31,25 @@ def require_family(family: Any) -> None:
     )
 
 
-def _by_parameter(values: Any, what: str, family: Family, known: Mapping[str, Any]) -> dict[str, Any]:
-    """A design or offset for each parameter that has one. A plain one belongs to the first free parameter."""
-    unfixed = [name for name in family.parameters if name not in known]
-    if not unfixed:
+def read_known(family: Family, known: Any) -> tuple[dict[str, Any], str]:
+    """The known values by name, checked, and the first parameter that they leave free."""
+    require_family(family)
+    known = as_dict(known, "known", "{'trials': n}")
+    family._require_names(known)
+    if (first := next((name for name in family.parameters if name not in known), None)) is None:
         raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
-    if not isinstance(values, Mapping):
-        return {} if values is None else {unfixed[0]: values}
+    return known, first
+
+
+def as_dict(given: Any, what: str, example: str) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{what} must map names to values. Give a dict, as in {what}={example}.")
+    return dict(given or {})
+
+
+def by_parameter(values: Any, what: str, family: Family, known: Mapping[str, Any], first: str) -> dict[str, Any]:
+    """A design, formula or offset for each parameter that has one. A plain one belongs to the parameter `first`."""
+    values = values if isinstance(values, Mapping) else {first: values}
     for name in values:
         if name not in family.links:
             raise unknown_choice(f"parameter in {what}", name, family.parameters)
@@ -116,17 +130,14 @@ def build_problem(
     family: Family, X: Any, y: Any, weights: Any, offset: Any, known: Any, batched: bool = False
 ) -> tuple[Problem, Labels]:
     """The problem, with the arrays as they were given. If `batched`, some have a leading axis of data sets."""
-    require_family(family)
-    known = {} if known is None else known
-    if not isinstance(known, Mapping):
-        raise InputError("known must map names to values, as in known={'trials': n}.")
+    known, first = read_known(family, known)
     density = density_of(family, known)
-    designs, offsets = _by_parameter(X, "X", family, known), _by_parameter(offset, "offset", family, known)
+    designs, offsets = by_parameter(X, "X", family, known, first), by_parameter(offset, "offset", family, known, first)
     if not designs:
         raise InputError("X gives no design. For an intercept alone, pass a column of ones.")
     profiled = family.dispersion is not None and not any(family.dispersion in d for d in (known, designs, offsets))
     free = tuple(p for p in family.parameters if p not in known and not (profiled and p == family.dispersion))
-    y = _response(y, batched)
+    given, y = y, _response(y, batched)
     problem = Problem(
         tuple(_design(designs[p], _label("X", p, X), y) if p in designs else None for p in free),
         y,
@@ -149,7 +160,17 @@ def build_problem(
             "shape, or mark nothing: it is then estimated like any other parameter."
         )
     columns = {name: names for name, design in designs.items() if (names := column_names(design))}
-    return problem, Labels(columns) if columns else NO_LABELS
+    rest = {"weights": weights, "offset": offset, "known": known}
+    index = common_batch_index(y.shape, X, Y=given, **rest) if batched else common_index(X=X, y=given, **rest)
+    if columns or (index is not None and not hasattr(index, "step")):
+        return problem, Labels(columns, index=index)
+    return problem, NO_LABELS if index is None else _numbered(range(index.start, index.stop, index.step))
+
+
+@lru_cache(maxsize=64)
+def _numbered(index: range) -> Labels:
+    """Shared, since a jitted function of a fit is compiled again for each new `Labels`."""
+    return Labels(index=index)
 
 
 def in_floats(problem: Problem) -> Problem:

@@ -1,10 +1,18 @@
 """The names and notes that go with a model but take no part in its arithmetic."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+
+@dataclass(frozen=True)
+class UnopenedEncoder:
+    """A stored encoder that could not be unpickled, with the error that says why."""
+
+    pickled: bytes
+    cause: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +21,7 @@ class Labels:
 
     `encoder` turns new data into designs, offsets and known values, each a dict by name. `table` holds
     the frame's columns, and `frame_rows` is its length, which a pickle keeps although it leaves out the table.
+    `index` labels the rows of the frame or arrays as they were given, if any was a pandas object.
     """
 
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -20,9 +29,10 @@ class Labels:
     formula: str | None = None
     notes: tuple[str, ...] = ()
     rows: np.ndarray | None = None
-    encoder: Callable[[Any], tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] | None = None
+    encoder: Any = None
     table: Any = None
     frame_rows: int | None = None
+    index: Any = None
 
     def coefficient_names(self, parameters: Sequence[str], widths: Sequence[int | None]) -> tuple[str, ...]:
         """The first design's columns go by their own names, others by "parameter:column", constants by parameter."""

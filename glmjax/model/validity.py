@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.jaxtools.values import numpy_for
 from glmjax.model.problem import Problem
 
 
@@ -32,4 +33,7 @@ def is_valid(problem: Problem) -> Array:
 def has_fractional_counts(problem: Problem) -> Array:
     if not problem.row.density.support.discrete:
         return jnp.array(False)
-    return ((jnp.abs(problem.y - jnp.round(problem.y)) > 1e-7) & problem.present).any()
+    numpy = numpy_for(problem)
+    y, present = numpy.asarray(problem.y), True if problem.weights is None else numpy.asarray(problem.weights) > 0
+    y = numpy.where(present, y, 0)
+    return (numpy.abs(y - numpy.round(y)) > 1e-7).any()

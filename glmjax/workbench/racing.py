@@ -6,8 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from glmjax import devices
+from glmjax.display.races import draw_gaps, draw_paths
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
 from glmjax.fitting.models import Model
 from glmjax.fitting.result import Fit
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OPTIONS = ("method", "tol", "max_iter", "safeguards")
+_GRID = 70
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,9 +54,8 @@ class Race:
 
     def plot_gaps(self, ax: "Axes | None" = None) -> "Axes":
         """The gap to the maximum by iteration, on a log scale."""
-        from glmjax.display.races import plot_gaps
-
-        return plot_gaps(self, ax)
+        top = _logliks(self.best)[self.best.iterations]
+        return draw_gaps(self.gaps, 4 * np.finfo(top.dtype).eps * max(abs(top), 1), ax)
 
     def plot_paths(self, coefficients: Sequence[str | int] | None = None, ax: "Axes | None" = None) -> "Axes":
         """The paths of two coefficients, by default the first two, over the log-likelihood's contours.
@@ -60,8 +63,6 @@ class Race:
         Any other coefficients follow those two along the ridge of the quadratic approximation. With one
         coefficient, the paths are drawn on the log-likelihood's curve.
         """
-        from glmjax.display.races import plot_paths
-
         names = self.model.names
         chosen = (
             names[:2] if coefficients is None else [coefficients] if isinstance(coefficients, str) else coefficients
@@ -72,7 +73,7 @@ class Race:
         columns = [names.index(name) if isinstance(name, str) else name for name in chosen]
         if len(set(columns)) != len(columns) or len(columns) not in (1, 2):
             raise InputError(f"plot_paths draws one coefficient or two different ones, not {coefficients!r}.")
-        return plot_paths(self, columns, ax)
+        return _plot_paths(self, columns, ax)
 
     def __repr__(self) -> str:
         return self.table().to_string(formatters={"gap": "{:.1e}".format, "seconds": "{:.4f}".format})
@@ -81,6 +82,35 @@ class Race:
 def _logliks(fit: Fit) -> np.ndarray:
     assert fit.trace is not None
     return np.asarray(fit.trace.loglik)
+
+
+def _plot_paths(race: Race, columns: list[int], ax: Any) -> Any:
+    traces: dict[str, Any] = {label: fit.trace for label, fit in race.fits.items()}
+    paths = {label: np.nan_to_num(np.asarray(trace.coef))[:, columns] for label, trace in traces.items()}
+    centre, gaps = np.nan_to_num(np.asarray(race.best.coef)), race.gaps
+    # The frame holds the iterates that have not run away.
+    near = np.vstack([centre[columns], *(path[gaps[label] <= 3 * gaps[label][0] + 1] for label, path in paths.items())])
+    margin = np.fmax(0.15 * np.ptp(near, axis=0), np.fmax(np.asarray(race.best.se)[columns], 1e-9))
+    ticks = np.linspace(near.min(0) - margin, near.max(0) + margin, _GRID).T
+    heights = _heights(race, centre, columns, np.stack(np.meshgrid(*ticks), axis=-1))
+    if len(columns) == 1:
+        paths = {label: np.column_stack([path, traces[label].loglik]) for label, path in paths.items()}
+    names, top = [race.model.names[column] for column in columns], float(race.model.loglik(centre))
+    return draw_paths(names, paths, ticks, heights, centre[columns], top, ax)
+
+
+def _heights(race: Race, centre: np.ndarray, columns: list[int], grid: np.ndarray) -> np.ndarray:
+    """The log-likelihood on the grid, the other coefficients at their regression on the drawn ones."""
+    cov = np.nan_to_num(np.asarray(race.best.cov))
+    scale = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1))
+    correlation = cov / np.outer(scale, scale)
+    slopes = np.linalg.lstsq(correlation[np.ix_(columns, columns)], correlation[columns])[0]
+    points = centre + (grid - centre[columns]) / scale[columns] @ slopes * scale
+    points[..., columns] = grid
+    options = devices.compiler_options(devices.Effort.SOME)
+    run = jax.jit(lambda rows: jax.lax.map(race.model.loglik, rows), compiler_options=options)
+    heights = np.asarray(run(points.reshape(-1, len(centre)))).reshape(grid.shape[:-1])
+    return np.where(np.isfinite(heights), heights, np.nan)
 
 
 def race(

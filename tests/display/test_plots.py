@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -34,3 +35,13 @@ def test_the_curve_of_a_binomial_is_a_proportion():
 def test_the_profile_crosses_the_cutoff_at_its_limits():
     x, y = fitted("poisson").profile("x").plot(Figure().subplots()).lines[0].get_data()
     assert_allclose(np.interp(R["poisson"]["profile"][1], x, y), -3.841459 / 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("term", "order"), [("g", "bca"), ("C(g, contr.poly)", "bca"), ("relevel(g, 'a')", "abc")])
+def test_levels_are_drawn_in_the_order_of_the_fit(term, order):
+    data = DATA.assign(g=pd.Categorical(list("abc") * 20, list("bca")))
+    fit = gj.glm(f"count ~ {term} + offset(0 * t)", data, gj.families.poisson())
+    ax = fit.plot_curve("g", ax=Figure().subplots())
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(order)
+    assert_allclose(ax.lines[0].get_ydata(), data.groupby("g")["count"].mean()[list(order)], rtol=1e-6)
+    assert_allclose(ax.collections[-1].get_offsets()[:, 0], [order.index(level) - 0.1 for level in data.g])

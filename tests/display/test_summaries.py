@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import glmjax as gj
 from tests.inference.examples import DATA, MODELS, R, fitted
@@ -43,3 +44,26 @@ def test_runaway_and_aliased_coefficients_are_named():
     summary = " ".join(fit.summary().split())
     assert "NO_MLE" in summary and "NA NA NA (to -inf)" in summary and "determine them: again" in summary
     assert fit.table(covariance="HC0").se.isna().tolist() == [False, True, True]
+
+
+def test_a_held_shape_is_named_and_the_real_test_printed():
+    data = gj.datasets.load("leukemia")
+    fit = gj.glm("weeks ~ log_wbc", data, gj.families.weibull())
+    shape, _, scale = stats.weibull_min.fit(data.weeks, floc=0)
+    intercept, slope, log_shape = np.asarray(fit.coef)
+    full = stats.weibull_min.logpdf(data.weeks, np.exp(log_shape), scale=np.exp(intercept + slope * data.log_wbc))
+    statistic = 2 * (full - stats.weibull_min.logpdf(data.weeks, shape, scale=scale)).sum()
+    summary = " ".join(fit.summary().split())
+    assert f"refitted: {statistic:.5g} on 1 degrees of freedom, p-value {stats.chi2.sf(statistic, 1):.3g}" in summary
+    assert "Both deviances hold shape" in summary
+    assert "shape (log scale)" in summary and "shape (log scale)" in repr(fit)
+    assert fit.names[-1] == fit.table().index[-1] == "shape"
+
+
+def test_counts_that_are_not_whole_have_no_aic():
+    with pytest.warns(gj.DataWarning, match="non-integer"):
+        fit = gj.glm("wins / trials ~ x + z", DATA, MODELS["binomial"][1], weights="trials", known={"trials": [1] * 60})
+    assert_allclose(fit.coef, R["binomial"]["coef"], rtol=1e-6)
+    assert "AIC: NA" in fit.summary() and "cbind(successes" in fit.summary()
+    with pytest.warns(gj.AccuracyWarning, match="not a whole number"):
+        assert np.isnan([fit.loglik, fit.aic, fit.bic]).all()

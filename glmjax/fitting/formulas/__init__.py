@@ -5,11 +5,11 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import InputError
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_labelled
 from glmjax.likelihood.family import Family
-from glmjax.model.inputs import require_family
+from glmjax.model.inputs import as_dict, by_parameter, read_known
 from glmjax.model.labels import Labels
 
 
@@ -37,32 +37,17 @@ def glm(
     """
     from glmjax.fitting.formulas.frame import model_frame
 
-    require_family(family)
-    known = _as_dict(known, "known={'trials': 'n'}")
-    for name in known:
-        if name not in family.parameters and name not in family.arguments:
-            raise unknown_choice(f"argument of {family.name}", name, [*family.parameters, *family.arguments])
-    main = next((name for name in family.parameters if name not in known), None)
-    if main is None:
-        raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
-    others = _as_dict(formulas, "formulas={'shape': '~ g'}")
+    known, main = read_known(family, known)
+    others = by_parameter(as_dict(formulas, "formulas", "{'shape': '~ g'}"), "formulas", family, known, main)
     if main in others:
         raise InputError(f"The main formula already models {main!r}. Take it out of formulas=.")
-    offsets = offset if isinstance(offset, Mapping) else {main: offset}
-    for what, names in (("formulas", others), ("offset", offsets)):
-        for name in names:
-            if name not in family.parameters:
-                raise unknown_choice(f"parameter in {what}", name, family.parameters)
-            if name in known:
-                raise InputError(f"{name!r} is both in {what} and fixed by known. Leave it out of one.")
-
     support, caller = family.support, sys._getframe(1)
     trials = support.high if isinstance(support.high, str) else None
     frame = model_frame(
         {main: formula, **others},
         data,
         weights=weights,
-        offsets={name: value for name, value in offsets.items() if value is not None},
+        offsets=by_parameter(offset, "offset", family, known, main),
         known=known,
         trials=trials,
         binary=support.discrete and (trials is not None or support.high == 1),
@@ -73,12 +58,8 @@ def glm(
             raise InputError(f"The formula for {name!r} has no terms. To hold the parameter fixed, give it in known=.")
     text = "; ".join([formula, *(f"{name} ~ {other.split('~', 1)[-1].strip()}" for name, other in others.items())])
     table = frame.table
-    labels = Labels(frame.columns, frame.response, text, frame.notes, frame.rows, frame.encoder, table, table.rows)
+    labels = Labels(
+        frame.columns, frame.response, text, frame.notes, frame.rows, frame.encoder, table, table.rows, table.index
+    )
     arrays = {"weights": frame.weights, "offset": frame.offsets, "known": frame.known}
     return fit_labelled(family, frame.designs, frame.y, labels, **arrays, **options)
-
-
-def _as_dict(given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"Give a dict by name, as in {example}, not {given!r}.")
-    return dict(given or {})

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType, ModuleType
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -150,7 +151,11 @@ class Expression:
         self.columns, self._captured, self._states = binder.columns, binder.captured, binder.states
         self._sees_gaps, self._sequential = bool(binder.calls & _SEES_GAPS), bool(binder.calls & _SEQUENTIAL)
         if not self._code.isidentifier():
-            self._types = {name: table[name].dtype for name in self.columns}
+            types = {name: table[name].dtype for name in self.columns}
+            self._types = {name: each for name, each in types.items() if each == "category" or each.kind in "mM"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _portable(vars(self))
 
     @classmethod
     def of_column(cls, name: str, table: Table) -> "Expression":
@@ -199,7 +204,7 @@ class Expression:
         return ~np.any(gaps, axis=0) if gaps and not self._sees_gaps else np.ones(table.rows, dtype=bool)
 
     def _compute(self, table: Table, rows: np.ndarray) -> tuple[pd.Series | pd.DataFrame, Declared | None]:
-        columns = [_as_fitted(_take(table[name], rows), self._types.get(name)) for name in self.columns]
+        columns = [_as_fitted(name, _take(table[name], rows), self._types.get(name)) for name in self.columns]
         try:
             try:
                 result = self._run(columns)
@@ -233,8 +238,31 @@ def _take(column: Any, rows: np.ndarray) -> Any:
     return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
 
 
-def _as_fitted(column: Any, fitted: Any) -> Any:
-    """With the order of levels and the unit of time that the fit saw, which pandas infers anew for any data."""
+def _portable(value: Any) -> Any:
+    """Copy a value so that its pickle names neither polars nor pyarrow, in which pandas keeps text if it can."""
+    if type(value) is dict:
+        return {key: _portable(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_portable, value))
+    if isinstance(value, pd.CategoricalDtype):
+        return pd.CategoricalDtype(_portable(value.categories), value.ordered)
+    if isinstance(value, pd.Categorical):
+        return pd.Categorical.from_codes(value.codes, dtype=_portable(value.dtype))
+    if isinstance(value, pd.arrays.ArrowExtensionArray):
+        return value.to_numpy()
+    if isinstance(value, pd.MultiIndex):
+        return value.set_levels([_portable(level) for level in value.levels])
+    if isinstance(value, pd.Index | pd.Series):
+        data, index = _portable(value.array), {"index": _portable(value.index)} if isinstance(value, pd.Series) else {}
+        return (pd.Series if index else pd.Index)(data, dtype=data.dtype, name=value.name, **index)
+    if isinstance(value, pd.DataFrame):
+        columns = {position: _portable(column) for position, (_, column) in enumerate(value.items())}
+        return pd.DataFrame(columns, _portable(value.index)).set_axis(_portable(value.columns), axis=1)
+    return np.asarray(value) if nw.dependencies.is_into_series(value) else value
+
+
+def _as_fitted(name: str, column: Any, fitted: Any) -> Any:
+    """Give a column the order of levels, the time zone and the unit of time that the fit saw."""
     if isinstance(fitted, pd.CategoricalDtype) and column.ndim == 1:
         found = pd.Index(column.dropna().unique().tolist())
         unseen = found[~found.isin(fitted.categories)]
@@ -242,7 +270,11 @@ def _as_fitted(column: Any, fitted: Any) -> Any:
         return pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels, fitted.ordered))
     if column.dtype.kind in "mM" and column.dtype != fitted and column.dtype.kind == getattr(fitted, "kind", ""):
         unit = getattr(fitted, "unit", None) or np.datetime_data(getattr(fitted, "numpy_dtype", fitted))[0]
-        return column.dt.as_unit(unit)
+        zone = getattr(getattr(fitted, "pyarrow_dtype", fitted), "tz", None)
+        if (zone is None) != (getattr(column.dtype, "tz", None) is None):
+            had = f"the time zone {zone}" if zone else "no time zone"
+            raise InputError(f"{name!r} had {had} in the fit, unlike here. Use .dt.tz_localize to make them alike.")
+        return (column.dt.tz_convert(zone) if zone else column).dt.as_unit(unit)
     return column
 
 

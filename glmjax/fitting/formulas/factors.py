@@ -9,9 +9,17 @@ import pandas as pd
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.formulas.functions import Declared
 from glmjax.fitting.formulas.table import Table
-from glmjax.fitting.formulas.text import is_text, lookalikes, missing_marks, numbers_as_text
+from glmjax.fitting.formulas.text import (
+    is_text,
+    lookalikes,
+    missing_marks,
+    misspelling,
+    numbers_as_text,
+    whole_numbers_among_bins,
+)
 
 _FEW_LEVELS = 10
+_MANY_BINS = 30  # beyond this, a top-coded number such as an age is more likely meant as a number
 
 
 @dataclass(frozen=True)
@@ -75,11 +83,26 @@ def find_factor(label: str, column: pd.Series, declared: Declared | None, table:
     return Factor(tuple(levels), declared.contrasts), doubts
 
 
+def _are_bins(levels: list[str], mostly_distinct: bool) -> bool:
+    """Tell a grouped or top-coded count from measurements with a detection limit, which are scattered."""
+    numbers = whole_numbers_among_bins(levels)
+    if numbers is None:
+        return False
+    in_a_run = not numbers or max(numbers) - min(numbers) < 2 * len(numbers)
+    return in_a_run or (len(levels) <= _FEW_LEVELS and not mostly_distinct)
+
+
 def _doubts(label: str, column: pd.Series, levels: list[Any], declared: bool, table: Table) -> list[str]:
     doubts = []
     if_meant = f"If it is meant as a factor, write C({label})."
-    if is_text(column) and not declared:
-        mostly_distinct = len(levels) > len(column) / 2
+    mostly_distinct = len(levels) > len(column) / 2
+    if is_text(column) and not declared and _are_bins(levels, mostly_distinct):
+        if len(levels) > _MANY_BINS:
+            doubts.append(
+                f"{label!r} holds numbers and ranges as text, and was used as a factor with {len(levels)} levels. "
+                f"For a slope, give each range a number. {if_meant}"
+            )
+    elif is_text(column) and not declared:
         if cause := numbers_as_text(label, column, table):
             if mostly_distinct or len(levels) > _FEW_LEVELS:
                 raise InputError(f"{cause} {if_meant}")
@@ -89,10 +112,15 @@ def _doubts(label: str, column: pd.Series, levels: list[Any], declared: bool, ta
                 f"{label!r} is text with {len(levels)} different values in {len(column)} rows ({listed(levels)}). "
                 f"Convert dates and measurements to numbers. {if_meant}"
             )
-    if group := lookalikes(levels, ignore_case=not declared):
+    if group := lookalikes(levels, spaces_only=declared):
         doubts.append(
-            f"{label!r} has the levels {listed(group)}, which differ only in spaces or capitals and were kept apart. "
-            "To merge them, clean the column with .str.strip().str.lower()."
+            f"{label!r} has the levels {listed(group)}, which differ only in spaces, capitals or punctuation and were "
+            f"kept apart. To merge them, clean the column, as with .replace({group[1]!r}, {group[0]!r})."
+        )
+    elif not declared and (pair := misspelling(column.value_counts().to_dict())):
+        doubts.append(
+            f"{label!r} has the rare level {pair[0]!r}, which looks like a slip for {pair[1]!r} and was kept apart. "
+            f"Correct it or, if it is meant, write C({label})."
         )
     if not declared and (marks := missing_marks(levels)):
         doubts.append(

@@ -23,6 +23,7 @@ from glmjax.fitting.formulas.factors import find_factor, is_factor
 from glmjax.fitting.formulas.response import read_response
 from glmjax.fitting.formulas.syntax import as_python, parse_right, split, unmask
 from glmjax.fitting.formulas.table import Table
+from glmjax.fitting.formulas.totals import totals_doubt
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,16 @@ def model_frame(
     if outcome.trials is not None:
         known_values[_trials_argument(response, values[response], trials, recipe, counted, table)] = outcome.trials
 
-    factors = {}
+    factors, doubts = {}, []
     for label, variable in recipe.variables.items():
         value = values[variable]
         if value.declared or is_factor(value.data):
-            factors[label], doubts = find_factor(label, value.data.iloc[rows], value.declared, table)
-            for doubt in doubts:
-                warn(doubt, DataWarning)
-            notes += doubts
+            factors[label], found = find_factor(label, value.data.iloc[rows], value.declared, table)
+            doubts += found
+    if totals_row := totals_doubt(dict.fromkeys(name for each in expressions for name in each.columns), counted, table):
+        doubts.append(totals_row)
+    for doubt in doubts:
+        warn(doubt, DataWarning)
 
     designs = designs_of(recipe, factors, values, rows, table)
     encoder = Encoder(
@@ -104,7 +107,7 @@ def model_frame(
         known=known_values,
         rows=rows,
         response=response.label,
-        notes=(*outcome.notes, *notes),
+        notes=(*outcome.notes, *notes, *doubts),
         encoder=encoder,
         table=table,
     )

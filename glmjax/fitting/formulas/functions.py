@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -46,29 +46,53 @@ def _cbind(*columns: Any) -> np.ndarray:
 
 
 @stateful_transform
-def _polynomial(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """Raw powers of integers would overflow."""
-    return TRANSFORMS["poly"](np.asarray(x, dtype=float), *arguments, _state=_state, **options)
+def _polynomial(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
+    """Compute R's poly, in floats, since raw powers of integers would overflow."""
+    x = np.asarray(x, dtype=float)
+    if not (raw or _state) and (distinct := len(np.unique(x))) <= degree:
+        raise ValueError(f"the degree must be less than the number of different values, which is {distinct}.")
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+
+
+def _inner_knots(x: np.ndarray, knots: np.ndarray, ends: Sequence[float], degree: int, given: bool) -> np.ndarray:
+    """Check a spline's inner knots, and move quantiles that ties have put on an end or piled up.
+
+    Such knots would cut the spline in two. The quantiles of the distinct values take their place.
+    """
+    low, high = ends
+    if not low < high:
+        raise ValueError("a spline needs at least two different values.")
+    piled = len(knots) and np.unique(knots, return_counts=True)[1].max() > max(degree, 1)
+    if ((knots > low) & (knots < high)).all() and (given or not piled):
+        return knots
+    if given:
+        raise ValueError(f"the knots must lie strictly between {low:g} and {high:g}.")
+    distinct = np.unique([low, *x[(x > low) & (x < high)], high])
+    return np.quantile(distinct, np.linspace(0, 1, len(knots) + 2)[1:-1])
 
 
 @stateful_transform
-def _spline(x: Any, df: int | None = None, knots: Any = None, *rest: Any, _state: Any = None, **options: Any) -> Any:
-    """formulaic takes the knots to be in order and within the bounds. If they are not, it gives no spline."""
-    is_new = "knots" not in _state
-    basis = TRANSFORMS["bs"](
-        x, df, None if knots is None else np.sort(np.ravel(knots)), *rest, _state=_state, **options
-    )
-    if is_new and (np.diff(_state["knots"]) < 0).any():
-        raise ValueError(f"the knots must lie between {_state['lower_bound']:g} and {_state['upper_bound']:g}.")
-    return basis
+def _spline(
+    x: Any, df: int | None = None, knots: Any = None, degree: int = 3, *rest: Any, _state: Any = None, **options: Any
+) -> Any:
+    """Compute R's bs by formulaic, which takes its knots to be in order and inside the bounds."""
+    knots = None if knots is None else np.sort(np.ravel(knots))
+    basis = partial(TRANSFORMS["bs"], x, df, knots, degree, *rest, _state=_state, **options)
+    if "knots" not in _state:
+        basis()
+        inner, ends = slice(degree + 1, -degree - 1), (_state["lower_bound"], _state["upper_bound"])
+        found = np.asarray(_state["knots"][inner])
+        _state["knots"][inner] = _inner_knots(np.asarray(x, dtype=float), found, ends, degree, knots is not None)
+    return basis()
 
 
 @stateful_transform
 def _natural_spline(x: Any, df: int = 1, knots: Sequence[float] | None = None, _state: Any = None) -> dict[int, Any]:
-    """R's ns: the cubic B-splines, constrained to be straight lines beyond the data."""
+    """Compute R's ns: the cubic B-splines, constrained to be straight lines beyond the data."""
     x = np.asarray(x, dtype=float)
     if not _state:
         inner = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
+        inner = _inner_knots(x, inner, (x.min(), x.max()), 3, knots is not None)
         _state["knots"] = np.concatenate([[x.min()] * 4, inner, [x.max()] * 4])
     sequence = _state["knots"]
     splines = BSpline(sequence, np.eye(len(sequence) - 4)[:, 1:], 3)

@@ -54,8 +54,8 @@ def _two_levels(label: str, data: pd.Series, levels: list, values: Values) -> li
     """Failure, then success."""
     if group := lookalikes(levels):
         raise InputError(
-            f"The response {label!r} has the levels {listed(group)}, which differ only in spaces or capitals. "
-            "Clean the column with .str.strip().str.lower()."
+            f"The response {label!r} has the levels {listed(group)}, which differ only in spaces, capitals or "
+            f"punctuation. Clean the column, as with .replace({group[1]!r}, {group[0]!r})."
         )
     if marks := missing_marks(levels):
         raise InputError(

@@ -1,36 +1,39 @@
 """The user's data as columns of a few plain types, whichever library holds them."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from glmjax.errors import DataWarning, InputError, warn
+from glmjax.errors import InputError
+from glmjax.model.indexes import index_of, require_index
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
-def _is_polars(value: object) -> bool:
-    return type(value).__module__.partition(".")[0] == "polars"
+def _from_other_library(values: Any) -> Any:
+    """A polars or Arrow column with all that NumPy would lose. Their own conversion to pandas needs pyarrow."""
+    if nw.is_ordered_categorical(values):
+        return pd.Categorical(values.to_list(), values.cat.get_categories().to_list(), ordered=True)
+    if values.dtype in (nw.Int64, nw.UInt64) and values.null_count():  # floats would round them
+        return pd.array(values.to_list(), dtype=str(values.dtype))
+    if zone := getattr(values.dtype, "time_zone", None):
+        return pd.to_datetime(values.to_numpy(), utc=True).tz_convert(zone)
+    return values.to_list() if values.dtype == nw.Categorical else values.to_numpy()
 
 
 def as_column(values: Any) -> pd.Series:
-    """A series indexed by position: float64, Boolean, text, categorical or times, with missing values marked."""
-    if _is_polars(values):
-        kind = type(values.dtype).__name__
-        if kind == "Enum":
-            values = pd.Categorical(values.to_list(), categories=values.dtype.categories.to_list())
-        elif kind in ("Int64", "UInt64") and values.null_count():  # to_numpy would round them to floats
-            values = pd.array(values.to_list(), dtype=kind)
-        else:
-            values = values.to_numpy()  # to_pandas would need pyarrow
-    elif not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple | np.ndarray):
-        values = np.asarray(values)
+    """Convert values to a series indexed by position, of floats, Booleans, text, categories or times."""
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple | np.ndarray):
+        values = nw.from_native(values, series_only=True, pass_through=True)
+        values = _from_other_library(values) if isinstance(values, nw.Series) else np.asarray(values)
     column = pd.Series(values).reset_index(drop=True)
-    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):  # Arrow's ordered categorical
-        return column.array.__arrow_array__().to_pandas()
+    arrow = getattr(column.dtype, "pyarrow_dtype", None)
+    if arrow is not None and (getattr(arrow, "ordered", False) or column.dtype.kind in "mM"):
+        return column.array.__arrow_array__().to_pandas(date_as_object=False)
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mMc":
         return column
     if column.dtype.kind not in "biuf":
@@ -49,23 +52,20 @@ def as_column(values: Any) -> pd.Series:
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
 
 
-def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
-    return not index.equals(other) and bool(index.isin(other).all())
-
-
 class Table:
-    """A pandas or polars frame, or a dict of columns. A column is converted when it is first used."""
+    """The columns of a data frame or a dict, each converted when it is first used.
+
+    `index` is that of a pandas frame, or else of the first pandas object used. All others must have the same.
+    """
 
     def __init__(self, data: Any) -> None:
-        if _is_polars(data) and hasattr(data, "collect"):
-            data = data.collect()
-        self._index = data.index if isinstance(data, pd.DataFrame) else None
+        self.index, self._indexed = index_of(data), "the data"
         if isinstance(data, pd.DataFrame | Mapping):
             pairs = list(data.items())
-        elif _is_polars(data) and hasattr(data, "columns"):
-            pairs = [(name, data[name]) for name in data.columns]
         elif isinstance(data, np.ndarray) and data.dtype.names:
             pairs = [(name, data[name]) for name in data.dtype.names]
+        elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
+            pairs = [(column.name, column.to_native()) for column in frame.lazy().collect().iter_columns()]
         else:
             raise InputError(
                 f"With a formula, the data must be a pandas or polars frame or a dict of columns, "
@@ -78,7 +78,6 @@ class Table:
         if len(set(lengths.values())) > 1:
             raise InputError(f"The columns of the data differ in length: {lengths}.")
         self.rows = len(data) if isinstance(data, pd.DataFrame) else next(iter(lengths.values()), 1)
-        self._first_series: tuple[str, pd.Index] | None = None
 
     def __contains__(self, name: str) -> bool:
         return name in self._given
@@ -90,41 +89,35 @@ class Table:
             if self.names.count(name) > 1:
                 raise InputError(f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one.")
             values = self._given[name]
-            if isinstance(values, pd.Series) and self._index is None:
-                self._check_order(name, values.index)
-            elif isinstance(values, np.ma.MaskedArray) and values.ndim > 1:
+            if self.index is None:
+                self.index, self._indexed = index_of(values), repr(name)
+            require_index(repr(name), index_of(values), self._indexed, self.index)
+            if isinstance(values, np.ma.MaskedArray) and values.ndim > 1:
                 values = np.ma.filled(values.astype(float), np.nan)
             if np.ndim(values) == 0:
                 values = [values if isinstance(values, str) else np.asarray(values).item()] * self.rows
             self._converted[name] = np.asarray(values, dtype=float) if np.ndim(values) > 1 else as_column(values)
         return self._converted[name]
 
-    def _check_order(self, name: str, index: pd.Index) -> None:
-        """pandas would match the series of a dict by index, and here rows are matched by position."""
-        first, order = self._first_series = self._first_series or (name, index)
-        if _is_reordered(index, order):
-            warn(
-                f"{name!r} and {first!r} are series whose indexes are in different orders, and were matched by "
-                "position. If that is meant, pass their .to_numpy(). To match by index, put them in a DataFrame.",
-                DataWarning,
-            )
-
     def add(self, name: str, values: Any) -> None:
         """Take in values that were given beside the data, one for each row."""
         if len(values) != self.rows:
             raise InputError(f"{name!r} has {len(values)} values, but the data have {self.rows} rows.")
-        if isinstance(values, pd.Series) and self._index is not None and _is_reordered(values.index, self._index):
-            raise InputError(
-                f"{name!r} is a series whose index is in another order than the data's. Make it a column of "
-                "the data to match rows by index, or pass its .to_numpy() to match them by position."
-            )
         self._given[name] = values
 
+    def texts_in(self, position: int) -> Iterator[tuple[str, Any]]:
+        """Yield each piece of text in one row, with the column or index that holds it."""
+        for values in (*self._given.values(), self.index):
+            if getattr(getattr(values, "dtype", None), "kind", "O") in "OUT" and np.ndim(values) == 1:
+                cell = getattr(values, "iloc", values)[int(position)]
+                if isinstance(cell, str):
+                    yield cell, values
+
     def row(self, position: int) -> str:
-        """A row as the user would look it up."""
-        if self._index is None or str(self._index[position]) == str(position):
+        """Name a row as the user would look it up."""
+        if self.index is None or str(self.index[position]) == str(position):
             return f"row {position}"
-        return f"row {position} (index {self._index[position]})"
+        return f"row {position} (index {self.index[position]})"
 
     def no_column(self, name: str) -> InputError:
         """The error for a name that the data lack, with the likely cause."""

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,19 @@ from glmjax.fitting.formulas.table import Table
 # Digits with what spreadsheets put around and between them: signs, currencies, separators, percent.
 _NUMBER = re.compile(r"[\s'(<>=$€£¥+\-−]*[.,]?\d[\d\s.,'’_]*([eE][+\-]?\d+)?[\s%$€£¥)\-]*")
 _PLAIN_NUMBER = re.compile(r"[+\-]?(\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?", re.ASCII)
+_BOUND = r"[$€£]?\d[\d.,]*[k%]?"
+_FROM = re.compile(
+    rf"(?:>=?|≥|over|above|more than|at least) ?({_BOUND})"
+    rf"|({_BOUND}) ?(?:\+|plus|(?:or|and|&) (?:more|over|above|up|older))"
+)
+_UP_TO = re.compile(
+    rf"(?:<=?|≤|under|below|less than|up to) ?({_BOUND})|({_BOUND}) ?(?:or|and|&) (?:less|fewer|under|below|younger)"
+)
+_BETWEEN = re.compile(rf"{_BOUND} ?(?:[-–—]|to|or) ?{_BOUND}|none|zero")
+# Punctuation that carries no meaning: around a label, and between its words. Signs and decimal points do.
+_STRAY = re.compile(
+    r"""^[,;:"“”]+|^\.+(?!\d)|[.,;:!"“”]+$|(?<=[^\W\d])[-–\s_.,'’]+(?=[^\W\d])|(?<=[^\W\d])\.?[\s_]*(?=\d)"""
+)
 _MISSING_MARKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", ".", "-", "--", "–", "—", "?"}
 
 
@@ -33,13 +46,56 @@ def missing_marks(levels: Iterable[Any]) -> list[str]:
     return [mark for mark in marks if mark != "-" or "+" not in levels]
 
 
-def lookalikes(levels: Iterable[Any], ignore_case: bool = True) -> list[str]:
-    """The first group of levels that differ only in spaces, invisible signs or capitals."""
+def _bare(text: str) -> str:
+    text = _trimmed(text).casefold()
+    if len(text) > 3:  # in shorter codes an accent may be all the difference
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+    return _STRAY.sub("", re.sub(r"^'(.*)'$", r"\1", text)).strip() or text
+
+
+def lookalikes(levels: Iterable[Any], spaces_only: bool = False) -> list[str]:
+    """Find the first group of levels that differ only in spaces, capitals, accents or punctuation."""
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            groups[_trimmed(level).casefold() if ignore_case else _trimmed(level)].append(level)
+            groups[_trimmed(level) if spaces_only else _bare(level)].append(level)
     return next((group for group in groups.values() if len(group) > 1), [])
+
+
+def misspelling(counts: Mapping[Any, int]) -> tuple[str, str] | None:
+    """Find a rare level and a common one that differ by a letter dropped, added or swapped inside a long word.
+
+    A changed letter, or one at either end, too often makes another word: Iceland and Ireland, typical and atypical.
+    """
+
+    def slips(text: str) -> Iterable[str]:
+        for word in re.finditer(r"[^\W\d_]{5,}", text):
+            for i in range(word.start() + 1, word.end() - 1):
+                yield from (text[:i] + text[i + 1 :], text[:i] + text[i + 1] + text[i] + text[i + 2 :])
+
+    for level in (level for level in counts if isinstance(level, str)):
+        for other in filter(counts.__contains__, slips(level)):
+            rare, common = sorted((level, other), key=counts.__getitem__)
+            if 0 < counts[rare] <= min(2, counts[common] / 4):
+                return rare, common
+    return None
+
+
+def whole_numbers_among_bins(levels: Iterable[str]) -> list[int] | None:
+    """Read levels such as "0", "1", "2-4" and "5+" as bins, and return those that are one whole number.
+
+    The answer is None unless all levels are such, some are ranges, and no number falls inside an open range.
+    """
+    texts = [_trimmed(level).casefold() for level in levels if not missing_marks([level])]
+    numbers, ranges = [int(text) for text in texts if text.isdecimal()], [t for t in texts if not t.isdecimal()]
+    for text in ranges:
+        if found := _FROM.fullmatch(text) or _UP_TO.fullmatch(text):
+            bound, sign = found[1] or found[2], 1 if found.re is _FROM else -1
+            if bound.isdecimal() and any(sign * (number - int(bound)) > 0 for number in numbers):
+                return None
+        elif not _BETWEEN.fullmatch(text):
+            return None
+    return numbers if ranges else None
 
 
 def numbers_as_text(name: str, column: Any, table: Table) -> str | None:

@@ -1,5 +1,7 @@
 """The bootstrap of a fit."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -9,33 +11,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import ConvergenceWarning, InputError, unknown_choice, warn
 from glmjax.fitting.engine import estimate_traced
 from glmjax.fitting.result import Fit
 from glmjax.fitting.simulation import no_distribution
 from glmjax.fitting.uncertainty import check_level
+from glmjax.model.estimability import confounded
 from glmjax.model.inputs import build_problem, in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.models import draw_responses
-from glmjax.workbench.studies.result import Study, usable
+from glmjax.workbench.studies.result import Estimates, Study
 from glmjax.workbench.studies.running import study
 
 _INTERVALS = ("percentile", "basic", "studentized")
 
 
 class Bootstrap(Study):
-    """A study whose truth is a fit's own estimate. Refits that did not converge are counted, and not used."""
+    """A study whose truth is a fit's own estimate. Each coefficient uses the refits that determine it."""
 
-    def __init__(self, refits: Study, fit: Fit) -> None:
+    _lost: np.ndarray | None = None  # by refit and coefficient; earlier pickles have none
+
+    def __init__(self, refits: Study, fit: Fit, lost: np.ndarray) -> None:
         vars(self).update(vars(refits))
-        self._centre, self._unit = np.asarray(fit.coef), np.asarray(fit.se)
+        self._centre, self._unit, self._lost = np.asarray(fit.coef), np.asarray(fit.se), lost
+
+    def _confounded(self, estimates: Estimates) -> np.ndarray:
+        return super()._confounded(estimates) if self._lost is None else self._lost
+
+    def _usable(self, estimates: Estimates, include: Iterable[Status] = ()) -> np.ndarray:
+        usable = super()._usable(estimates, include)
+        if self._lost is None or estimates.se is None:
+            return usable
+        # Where a rare level's coefficient runs off, the others have finite limits, and standard errors.
+        return usable | (super()._usable(estimates, [Status.NO_MLE]) & np.isfinite(estimates.se))
 
     @property
     def coef(self) -> np.ndarray:
-        """The refitted coefficients, of shape (reps, p), with NaN where a refit failed."""
+        """The refitted coefficients, of shape (reps, p), with NaN where a refit does not determine one."""
         estimates = self.estimates()
-        return np.where(usable(estimates), estimates.coef, np.nan)
+        return np.where(self._usable(estimates), estimates.coef, np.nan)
 
     @property
     def cov(self) -> np.ndarray:
@@ -82,6 +97,22 @@ def _as_arguments(problem: Problem) -> dict[str, Any]:
     return {"X": designs, "y": problem.y, "weights": problem.weights, "offset": offsets, "known": problem.known}
 
 
+def _draw_rows(key: Array, rows: int) -> Array:
+    return jax.random.randint(key, (rows,), 0, rows)
+
+
+def _lost_by_resampling(problem: Problem, always: np.ndarray, aliased: np.ndarray, stream: Any) -> np.ndarray:
+    """For each resample of cases, the coefficients that it lacks or confounds. The fit itself lacks `always`."""
+    lost, key = aliased.copy(), jax.random.wrap_key_data(stream, impl="threefry2x32")
+    for replicate in np.flatnonzero((aliased & ~always).any(1)):
+        rows = np.asarray(_draw_rows(jax.random.fold_in(key, replicate), problem.rows))
+        for design, part in zip(problem.designs, problem.slices):
+            if design is not None:
+                own = np.flatnonzero(~always[part])
+                lost[replicate, part.start + own] = confounded(design[rows][:, own], aliased[replicate, part][own])
+    return lost
+
+
 def bootstrap(
     fit: Fit, kind: str = "cases", *, reps: int = 1999, seed: int = 0, checkpoint: str | PathLike | None = None
 ) -> Bootstrap:
@@ -106,7 +137,7 @@ def bootstrap(
             y = draw_responses(key, fit.family, original, estimate.effective_coef, estimate.dispersion)
             return _as_arguments(replace(original, y=y))
         # Counts as weights would be cheaper, but a weight divides a dispersion and adds no degree of freedom.
-        rows = jax.random.randint(key, (original.rows,), 0, original.rows)
+        rows = _draw_rows(key, original.rows)
         return _as_arguments(original.map_rows(lambda values: jnp.asarray(values)[rows]))
 
     def refit(data: dict[str, Any]) -> Fit:
@@ -114,4 +145,14 @@ def bootstrap(
         about = replace(fit._about, settings=settings, rows=problem.rows)
         return Fit(problem, estimate_traced(settings, problem, fit._controls), fit._controls, about)
 
-    return Bootstrap(study(generate, refit, truth=estimate.coef, reps=reps, seed=seed, checkpoint=checkpoint), fit)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        refits = study(generate, refit, truth=estimate.coef, reps=reps, seed=seed, checkpoint=checkpoint)
+    lost = np.asarray(refits.estimates().aliased)
+    if kind == "cases":
+        lost = _lost_by_resampling(original, estimate.aliased, lost, refits._scenarios[0].stream(int(seed)))
+    result = Bootstrap(refits, fit, lost)
+    if losses := result._losses():
+        used = np.isfinite(result.coef).sum(0)[~estimate.aliased]
+        counts = f"Each coefficient uses the refits that determine it: from {used.min():,} to {used.max():,}."
+        warn(" ".join([*losses, counts, "summary() counts them."]), ConvergenceWarning)
+    return result

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from glmjax.display.study_plots import Sample, draw_distributions, draw_measure
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.uncertainty import check_level
 from glmjax.fitting.verdicts import status_counts
@@ -43,27 +44,12 @@ def by_coefficient(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
-def _spoilt_by_aliasing(estimates: Estimates) -> np.ndarray:
-    """A column that is lost in only some replicates can change what the others mean, as a lost reference level does."""
-    if estimates.aliased is None:
-        return np.zeros(by_coefficient(estimates.coef).shape, bool)
-    always = estimates.aliased[estimates.status != Status.INVALID_INPUT].all(0)
-    return estimates.aliased | (estimates.aliased & ~always).any(1, keepdims=True)
-
-
-def usable(estimates: Estimates, include: Iterable[Status] = ()) -> np.ndarray:
-    """For each replicate and coefficient, whether its estimate counts."""
-    finite = np.isfinite(by_coefficient(estimates.coef)) & ~_spoilt_by_aliasing(estimates)
-    if estimates.status is None:
-        return finite
-    return finite & np.isin(estimates.status, [Status.CONVERGED, *include])[:, None]
-
-
-def _summaries(estimates: Estimates, level: float, null: float, include: list[Status]) -> Iterator[dict[str, Any]]:
-    coef, used = by_coefficient(estimates.coef), usable(estimates, include)
+def _summaries(
+    estimates: Estimates, used: np.ndarray, aliased: np.ndarray, level: float, null: float
+) -> Iterator[dict[str, Any]]:
+    coef = by_coefficient(estimates.coef)
     critical = np.broadcast_to(critical_values(level, estimates.df), len(coef))
     status = np.zeros(0) if estimates.status is None else estimates.status
-    aliased = _spoilt_by_aliasing(estimates).sum(0)
     failures = {column: np.count_nonzero(status == value) for column, value in _FAILURES.items()}
     for j, (name, truth) in enumerate(zip(estimates.names, estimates.truth)):
         kept = used[:, j]
@@ -77,7 +63,7 @@ def _summaries(estimates: Estimates, level: float, null: float, include: list[St
             "n_used": len(values),
             "n_failed": len(coef) - len(values),
             **failures,
-            "n_aliased": aliased[j],
+            "n_aliased": aliased[:, j].sum(),
             "n_no_se": 0 if estimates.se is None else np.count_nonzero(~np.isfinite(margin)),
         }
 
@@ -112,6 +98,23 @@ class Study:
             for name, estimates in by_name.items():
                 yield {**scenario.labels, "analysis": name}, estimates
 
+    def _confounded(self, estimates: Estimates) -> np.ndarray:
+        """For each replicate and coefficient, whether aliasing removed it or may have changed its meaning.
+
+        A column that only some replicates lose can change what any other means, as a lost reference level does.
+        """
+        if estimates.aliased is None:
+            return np.zeros(by_coefficient(estimates.coef).shape, bool)
+        always = estimates.aliased[estimates.status != Status.INVALID_INPUT].all(0)
+        return estimates.aliased | (estimates.aliased & ~always).any(1, keepdims=True)
+
+    def _usable(self, estimates: Estimates, include: Iterable[Status] = ()) -> np.ndarray:
+        """For each replicate and coefficient, whether its estimate counts."""
+        finite = np.isfinite(by_coefficient(estimates.coef)) & ~self._confounded(estimates)
+        if estimates.status is None:
+            return finite
+        return finite & np.isin(estimates.status, [Status.CONVERGED, *include])[:, None]
+
     def summary(self, level: float = 0.95, *, null: float = 0.0, include: Iterable[Status] = ()) -> "pd.DataFrame":
         """A row for each scenario, analysis and coefficient: the measures, their Monte Carlo errors, and counts.
 
@@ -127,7 +130,9 @@ class Study:
         if not all(isinstance(status, Status) for status in statuses):
             raise InputError(f"include lists statuses, such as [gj.Status.BOUNDARY], not {include!r}.")
         return pd.DataFrame(
-            place | row for place, estimates in self._each() for row in _summaries(estimates, level, null, statuses)
+            place | row
+            for place, each in self._each()
+            for row in _summaries(each, self._usable(each, statuses), self._confounded(each), level, null)
         )
 
     def estimates(self, analysis: str | None = None, /, **scenario: Any) -> Estimates:
@@ -180,19 +185,24 @@ class Study:
 
         There is a panel for each coefficient, or only for the one named, which may go in `ax`.
         """
-        from glmjax.display.study_plots import plot_measure
-
+        if measure not in MEASURES:
+            raise unknown_choice("measure", measure, MEASURES)
         grid = list(self._scenarios[0].values)
-        return plot_measure(self.summary(**options), grid, measure, x, coefficient, options.get("level", 0.95), ax)
+        return draw_measure(self.summary(**options), grid, measure, x, coefficient, options.get("level", 0.95), ax)
 
     def plot_distribution(
         self, coefficient: str | None = None, ax: "Axes | None" = None, /, **scenario: Any
     ) -> "Figure":
         """Histograms of one scenario's estimates, each with the normal curve that its standard errors claim."""
-        from glmjax.display.study_plots import plot_distributions
-
         position = find(self._scenarios, scenario)
-        return plot_distributions(self._estimates[position], str(self._scenarios[position]), coefficient, ax)
+        samples = {label: dict(self._samples(each)) for label, each in self._estimates[position].items()}
+        return draw_distributions(samples, str(self._scenarios[position]), coefficient, ax)
+
+    def _samples(self, estimates: Estimates) -> Iterator[tuple[str, Sample]]:
+        for j, (name, kept) in enumerate(zip(estimates.names, self._usable(estimates).T)):
+            se = None if estimates.se is None else by_coefficient(estimates.se)[kept, j]
+            values = by_coefficient(estimates.coef)[kept, j].astype(float)
+            yield name, Sample(values, estimates.truth[j], se, len(kept) - len(values))
 
     def _losses(self) -> list[str]:
         """A sentence for each analysis with replicates that a summary cannot use in full."""
@@ -201,7 +211,7 @@ class Study:
             found = [by_name[name] for by_name in self._estimates if name in by_name]
             statuses = np.concatenate([np.zeros(self.reps, np.int8) if e.status is None else e.status for e in found])
             converged = statuses == Status.CONVERGED
-            whole = np.concatenate([usable(e).all(1) for e in found])
+            whole = np.concatenate([self._usable(e).all(1) for e in found])
             with_se = np.concatenate(
                 [np.isfinite(by_coefficient(e.coef if e.se is None else e.se)).all(1) for e in found]
             )

@@ -295,7 +295,7 @@ def test_long_identifiers_stay_apart(sign):
 
 def test_masks_and_indexes_are_heeded():
     assert_array_equal(frame_of("y ~ m", {"y": X, "m": np.ma.array(np.ones((6, 2)), mask=np.eye(6, 2))}).rows, X[1:5])
-    with pytest.warns(DataWarning, match="different orders"):
+    with pytest.raises(InputError, match="another order"):
         frame_of("y ~ x", {"y": small().y, "x": small().x[::-1]})
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import glmjax as gj
 from tests.workbench.studies.examples import COEF, GAUSSIAN, X
@@ -62,3 +63,25 @@ def test_what_cannot_be_drawn_is_refused(fit):
     ]:
         with pytest.raises(gj.InputError, match=message):
             call()
+
+
+def test_a_lost_level_costs_only_the_coefficients_that_it_touches():
+    # The reference level has one row. Level c has two, and runs off where only its count of 0 is drawn.
+    g = np.array(["a", "c", "c", *"b" * 28])
+    x, y = DESIGN[:, 1], np.append([3, 2, 0], np.random.default_rng(0).poisson(5, 28))
+    fit = gj.glm("y ~ g + x", {"y": y, "g": g, "x": x}, gj.families.poisson())
+    with pytest.warns(gj.ConvergenceWarning, match="to 40"):
+        result = gj.bootstrap(fit, reps=40)
+    assert (result.estimates().status == gj.Status.NO_MLE).any()
+    for replicate, coef in enumerate(result.coef):
+        rows = np.array(
+            [np.flatnonzero(x == each)[0] for each in np.asarray(result.data(replicate)["X"]["mean"])[:, 3]]
+        )
+        assert np.isfinite(coef).tolist() == [0 in rows, 0 in rows, 0 in rows and 1 in rows, True]
+
+        def profile_score(slope, rows=rows):
+            groups = [rows[g[rows] == level] for level in set(g[rows])]
+            return sum(y[i] @ (x[i] - np.average(x[i], weights=np.exp(slope * x[i]))) for i in groups)
+
+        assert_allclose(coef[3], optimize.brentq(profile_score, -3, 3), atol=1e-6)
+    assert result.summary()["n_used"].tolist() == np.isfinite(result.coef).sum(0).tolist()

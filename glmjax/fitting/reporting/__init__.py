@@ -1,0 +1,1 @@
+"""Gathers from a fit the plain values that `glmjax.display` lays out and draws."""

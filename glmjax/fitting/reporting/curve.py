@@ -1,0 +1,116 @@
+"""The data of a fit and its fitted mean along one predictor, for `Fit.plot_curve`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmjax.display.curve_plots import POINTS, draw_curve
+from glmjax.errors import InputError, unknown_choice
+from glmjax.fitting.formulas.factors import is_factor, levels_of
+from glmjax.fitting.reporting.diagnostics import present_rows
+from glmjax.fitting.result import Fit
+from glmjax.fitting.uncertainty import values_by_row
+from glmjax.fitting.verdicts import require_single
+from glmjax.model.censoring import censored_rows
+
+
+class Sweep(NamedTuple):
+    """One predictor in the fitted rows and along a grid, with the arguments of `predict` for the grid.
+
+    For a factor the grid holds the levels, and `observed` the place of each row's level among them.
+    """
+
+    name: str
+    observed: np.ndarray
+    grid: Any
+    arguments: dict[str, Any]
+    holds_others: bool = False
+    by_level: bool = False
+
+
+def _chosen(x: str | None, varying: list[str]) -> str:
+    if x is None and len(varying) != 1:
+        raise InputError(f"Say which predictor to draw against: one of {varying}, or one number a row.")
+    if x is not None and x not in varying:
+        raise unknown_choice("predictor", x, varying)
+    return x or varying[0]
+
+
+def _typical_row(values: Any) -> int:
+    """Find a row with the median of numbers, and otherwise with the commonest value."""
+    if values.dtype.kind == "f":
+        return int(np.argsort(np.asarray(values).reshape(len(values), -1)[:, 0])[len(values) // 2])
+    codes = pd.factorize(values, sort=True, use_na_sentinel=False)[0]
+    return int(np.argmax(codes == np.bincount(codes).argmax()))
+
+
+def _typical(values: np.ndarray) -> Any:
+    return np.sort(values)[len(values) // 2]
+
+
+def _typical_known(fit: Fit, rows: np.ndarray) -> dict[str, Any]:
+    return {name: _typical(np.asarray(x)[rows]) for name, x in fit._problem.known.items() if np.ndim(x)}
+
+
+def _sweep_frame(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
+    labels: Any = fit._about.labels
+    recipe, table, kept = labels.encoder.recipe, labels.table, labels.rows[rows]
+    columns = {c: getattr(table[c], "array", table[c])[kept] for each in recipe.expressions() for c in each.columns}
+    predictors = dict.fromkeys(c for variable in recipe.variables.values() for c in variable.columns)
+    name = _chosen(x, list(predictors))
+    if table[name].ndim > 1:
+        raise InputError(f"{name!r} has several columns. Pass one number a row to draw against.")
+    column = table[name].iloc[kept]
+    factors = [factor for label, factor in labels.encoder.factors.items() if name in recipe.variables[label].columns]
+    by_level = bool(factors) or is_factor(column) or column.dtype.kind != "f"
+    if by_level:
+        own = levels_of(column.dropna())
+        # The order is the fit's, which relevel or levels= may have changed.
+        grid: Any = next((factor.levels for factor in factors if set(factor.levels) == set(own)), own)
+        places = {level: place for place, level in enumerate(grid)}
+        observed = np.array([places.get(level, np.nan) for level in column])
+        swept = columns[name][[np.argmax(observed == place) for place in range(len(grid))]]
+    else:
+        observed, grid = column.to_numpy(), np.linspace(column.min(), column.max(), POINTS)
+        swept = grid
+    new = {c: values[[_typical_row(values)] * len(grid)] for c, values in columns.items()} | {name: swept}
+    return Sweep(name, observed, grid, {"new": new, "known": _typical_known(fit, rows)}, len(predictors) > 1, by_level)
+
+
+def _sweep_designs(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
+    problem = fit._problem
+    parts = {p: (d, part) for p, d, part in zip(problem.row.free, problem.designs, problem.slices) if d is not None}
+    columns = {n: c for d, part in parts.values() for n, c in zip(fit.names[part], np.asarray(d)[rows].T)}
+    # A column that two parameters share is one predictor.
+    distinct = {values.tobytes(): name for name, values in reversed(columns.items()) if np.ptp(values) > 0}
+    name = _chosen(x, [name for name in columns if name in distinct.values()])
+    grid, observed = np.unique(columns[name], return_inverse=True)
+    if not (by_level := len(grid) == 2):
+        grid, observed = np.linspace(grid[0], grid[-1], POINTS), columns[name]
+    swept = {n: grid if (c == columns[name]).all() else np.full(len(grid), _typical(c)) for n, c in columns.items()}
+    offsets = {p: _typical(np.asarray(o)[rows]) for p, o in zip(problem.row.free, problem.offsets) if o is not None}
+    new = {p: np.column_stack([swept[n] for n in fit.names[part]]) for p, (_, part) in parts.items()}
+    arguments = {"new": new, "offset": offsets, "known": _typical_known(fit, rows)}
+    return Sweep(name, observed, grid, arguments, len(distinct) > 1, by_level)
+
+
+def plot_curve(fit: Fit, x: Any, level: float, ax: Any) -> Any:
+    """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions."""
+    require_single(fit, "plot_curve")
+    problem, rows, labels = fit._problem, present_rows(fit), fit._about.labels
+    trials = np.broadcast_to(problem.known.get(fit.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
+    if x is None or isinstance(x, str):
+        sweep = (_sweep_designs if labels.table is None else _sweep_frame)(fit, x, rows)
+        band = np.asarray(fit.predict(**sweep.arguments, level=level)) / _typical(trials)
+        held = sweep.holds_others or any(o is not None and np.ptp(np.asarray(o)[rows]) > 0 for o in problem.offsets)
+    else:
+        observed = values_by_row(fit, x, "x")[rows].astype(float)
+        order = np.argsort(observed)
+        sweep, held = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {}), False
+        band = (np.asarray(fit.predict(level=level))[rows] / trials[:, None])[order]
+    with np.errstate(invalid="ignore"):
+        y, censored = np.asarray(problem.y)[rows] / trials, np.asarray(censored_rows(problem))[rows]
+    xlabel = sweep.name + (" (all else held at typical values)" if held else "")
+    ylabel = labels.response + ("" if (trials == 1).all() else ", as a proportion")
+    return draw_curve(sweep.observed, y, censored, sweep.grid, band, level, sweep.by_level, xlabel, ylabel, ax)

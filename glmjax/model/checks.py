@@ -81,7 +81,7 @@ def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:
     """A frame may come from a spreadsheet. The response is tried first, which spares a pass over the design."""
     if np.isclose(2 * y[-1], y.sum(), rtol=0.01, atol=0):
         columns = {f"column {j} of X": x for j, x in enumerate(np.asarray(problem.designs[problem.main], float).T)}
-        if found := summed_columns({labels.response: y.astype(float), **columns}, -1):
+        if found := summed_columns({labels.response: y.astype(float), **columns}, len(y) - 1):
             warn(f"The last row looks like a row of totals: it sums up {', '.join(found)}. {ADVICE}", DataWarning)
 
 

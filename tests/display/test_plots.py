@@ -39,8 +39,8 @@ def test_the_profile_crosses_the_cutoff_at_its_limits():
 
 @pytest.mark.parametrize(("term", "order"), [("g", "bca"), ("C(g, contr.poly)", "bca"), ("relevel(g, 'a')", "abc")])
 def test_levels_are_drawn_in_the_order_of_the_fit(term, order):
-    data = DATA.assign(g=pd.Categorical(list("abc") * 20, list("bca")))
-    fit = gj.glm(f"count ~ {term} + offset(0 * t)", data, gj.families.poisson())
+    data = DATA.assign(g=pd.Categorical(list("abc") * 20, list("bca")), on=True)
+    fit = gj.glm(f"count ~ {term} + offset(0 * on)", data, gj.families.poisson())
     ax = fit.plot_curve("g", ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == list(order)
     assert_allclose(ax.lines[0].get_ydata(), data.groupby("g")["count"].mean()[list(order)], rtol=1e-6)

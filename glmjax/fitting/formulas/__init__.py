@@ -1,4 +1,4 @@
-"""Fitting by formula. The modules beside this one import pandas and formulaic, so `glm` loads them when called."""
+"""Fits a model by formula. The modules beside this one import pandas and formulaic, so `glm` loads them late."""
 
 import sys
 from collections import ChainMap

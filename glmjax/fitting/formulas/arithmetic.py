@@ -1,4 +1,4 @@
-"""Makes a formula's arithmetic R's. NumPy keeps narrow types, which overflow or lose digits without a word."""
+"""Makes a formula compute as R does. NumPy keeps narrow types, which overflow or lose digits without a word."""
 
 import ast
 from typing import Any
@@ -11,13 +11,13 @@ def _kind(value: Any) -> str:
 
 
 def _widened(value: Any) -> Any:
-    """Parts of dates and codes of levels are integers of 32 or 8 bits."""
+    """Widen integers to 64 bits. Parts of dates and codes of levels are integers of 32 or 8 bits."""
     narrow = _kind(value) in ("i", "u") and getattr(value.dtype, "itemsize", 8) < 8
     return value.astype(int if isinstance(value.dtype, np.dtype) else "Int64") if narrow else value
 
 
 def _counted(value: Any) -> Any:
-    """NumPy adds Booleans as a logical or and pandas negates them as a logical not, where R counts them."""
+    """Count Booleans as 0 and 1, as R does. NumPy adds them as a logical or, and pandas negates them as a not."""
     return value.astype(float) if _kind(value) == "b" else _widened(value)
 
 
@@ -26,7 +26,7 @@ def _real(value: Any) -> Any:
 
 
 def _guarded(function: Any) -> Any:
-    """A ufunc would overwrite a spare argument with its result, and answer Booleans in half precision."""
+    """Wrap a ufunc, which would overwrite a spare argument and answer Booleans in half precision."""
     if not isinstance(function, np.ufunc):
         return function
 
@@ -58,7 +58,7 @@ def _through(helper: Any, node: ast.expr) -> ast.expr:
 
 
 class Arithmetic(ast.NodeTransformer):
-    """Passes operands and functions through the `HELPERS`."""
+    """This transformer passes an expression's operands and functions through the `HELPERS`."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)

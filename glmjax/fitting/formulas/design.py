@@ -1,4 +1,4 @@
-"""Evaluated expressions turned into numbers: design matrices, by formulaic, and single columns."""
+"""Turns evaluated expressions into numbers: design matrices, by formulaic, and single columns."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -19,7 +19,7 @@ from glmjax.fitting.formulas.text import is_text, numbers_as_text
 
 
 def as_numbers(label: str, data: pd.Series | pd.DataFrame, table: Table) -> np.ndarray:
-    """Floats, with NaN where a value is missing. `data` is indexed by row of the table."""
+    """Convert to floats, with NaN where a value is missing. `data` is indexed by row of the table."""
     if data.ndim == 2:
         return data.to_numpy(dtype=float)
     if data.dtype == "category":
@@ -36,8 +36,8 @@ def as_numbers(label: str, data: pd.Series | pd.DataFrame, table: Table) -> np.n
     raise InputError(f"{label!r} must hold real numbers, but holds {data.dtype}.{mend}")
 
 
-class _Visible:
-    """Stands for a name that begins with two underscores. formulaic would leave out the column of such a string."""
+class _KeptName:
+    """This wraps a name that begins with two underscores, whose column formulaic would otherwise leave out."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -52,23 +52,23 @@ class _Visible:
         return self.name
 
 
-def _visible(names: Iterable[Any]) -> list[Any]:
-    return [_Visible(name) if isinstance(name, str) and name.startswith("__") else name for name in names]
+def _kept_names(names: Iterable[Any]) -> list[Any]:
+    return [_KeptName(name) if isinstance(name, str) and name.startswith("__") else name for name in names]
 
 
 def coded(label: str, data: pd.Series | pd.DataFrame, factor: Factor | None, table: Table) -> Any:
-    """A variable in the form in which formulaic takes it."""
+    """Put a variable in the form in which formulaic takes it."""
     if factor is not None:
-        column, levels = factor.categorical(label, data, table), _visible(factor.levels)
+        column, levels = factor.categorical(label, data, table), _kept_names(factor.levels)
         return C(column.cat.rename_categories(levels), factor.contrasts, levels=levels)
     numbers = as_numbers(label, data, table)
-    return numbers if numbers.ndim == 1 else dict(zip(_visible(data.columns), numbers.T))
+    return numbers if numbers.ndim == 1 else dict(zip(_kept_names(data.columns), numbers.T))
 
 
 def design_matrix(
     terms: tuple[tuple[str, ...], ...], variables: Mapping[str, Any], rows: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The matrix and its column names, from terms that are products of `coded` variables."""
+    """Build the design matrix and its column names from terms that are products of `coded` variables."""
     # formulaic tells factors apart by their text alone, and a column may be called 1.
     one = "1."
     while one in variables:

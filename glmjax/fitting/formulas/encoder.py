@@ -1,4 +1,4 @@
-"""What a formula learnt from the data, kept to encode new data in the same way."""
+"""Keeps what a formula learnt from the data, to encode new data in the same way."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ Source = Expression | float
 
 @dataclass(frozen=True)
 class Recipe:
-    """A model's inputs as expressions. Terms are products of the labels of `variables`."""
+    """A recipe gives a model's inputs as expressions. Terms are products of the labels of `variables`."""
 
     variables: dict[str, Expression]
     terms: dict[str, tuple[tuple[str, ...], ...]]
@@ -26,14 +26,14 @@ class Recipe:
     known: dict[str, Source]
 
     def expressions(self) -> list[Expression]:
-        """Everything that is computed from the data, the response and weights aside."""
+        """List everything that is computed from the data, the response and weights aside."""
         offsets = [source for sources in self.offsets.values() for source in sources]
         sources = [*self.variables.values(), *offsets, *self.known.values()]
         return [source for source in sources if isinstance(source, Expression)]
 
 
 def column_of(source: Source, values: Mapping[Expression, Values], rows: np.ndarray, table: Table) -> np.ndarray:
-    """A weight, offset or known value in `rows`. A constant stays a scalar."""
+    """Take a weight, offset or known value in `rows`. A constant stays a scalar."""
     if not isinstance(source, Expression):
         return np.asarray(source)
     numbers = as_numbers(source.label, values[source].data.iloc[rows], table)
@@ -43,7 +43,7 @@ def column_of(source: Source, values: Mapping[Expression, Values], rows: np.ndar
 
 
 def complete_rows(values: Iterable[Values], table: Table) -> np.ndarray:
-    """The positions of the rows in which nothing is missing."""
+    """Find the positions of the rows in which nothing is missing."""
     missing = np.zeros(table.rows, dtype=bool)
     for value in values:
         missing |= value.missing
@@ -52,7 +52,7 @@ def complete_rows(values: Iterable[Values], table: Table) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Call it with new data for their designs, offsets and known values, each a dict."""
+    """An encoder turns new data into designs, offsets and known values, with the fit's levels and constants."""
 
     recipe: Recipe
     factors: dict[str, Factor]
@@ -61,7 +61,7 @@ class Encoder:
     not_rowwise: tuple[str, ...]
 
     def reduced(self, new: Any, offsets: Collection[str], known: Collection[str]) -> "Encoder":
-        """Without these offsets and known values, and without known values whose columns `new` lacks."""
+        """Copy the encoder without these offsets and known values, or any known value whose columns `new` lacks."""
         table, recipe = Table(new), self.recipe
         kept = {
             name: source
@@ -72,7 +72,7 @@ class Encoder:
         return replace(self, recipe=replace(recipe, offsets=remaining, known=kept))
 
     def __call__(self, new: Any) -> tuple[Arrays, Arrays, Arrays]:
-        """Every row is kept: one with a missing predictor is NaN in every design."""
+        """Return the designs, offsets and known values by name. A row that lacks a predictor is NaN in every design."""
         table = Table(new)
         for expression in self.recipe.expressions():
             for name in expression.columns:
@@ -102,7 +102,7 @@ class Encoder:
 def designs_of(
     recipe: Recipe, factors: Mapping[str, Factor], values: Mapping[Expression, Values], rows: np.ndarray, table: Table
 ) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
-    """Each parameter's design in `rows`, with its column names."""
+    """Build each parameter's design in `rows`, with its column names."""
     variables = {
         label: coded(label, values[variable].data.iloc[rows], factors.get(label), table)
         for label, variable in recipe.variables.items()
@@ -113,7 +113,7 @@ def designs_of(
 def offsets_and_known(
     recipe: Recipe, values: Mapping[Expression, Values], rows: np.ndarray, table: Table
 ) -> tuple[Arrays, Arrays]:
-    """Each parameter's total offset, and the known values, in `rows`."""
+    """Compute each parameter's total offset, and the known values, in `rows`."""
     offsets = {
         parameter: sum((column_of(source, values, rows, table) for source in sources), np.zeros(len(rows)))
         for parameter, sources in recipe.offsets.items()

@@ -1,4 +1,4 @@
-"""One Python expression of a formula, evaluated on the data and later on new data.
+"""Evaluates one Python expression of a formula, on the data and later on new data.
 
 formulaic would evaluate these itself, but there one missing value spoils a whole centred column, a comparison
 turns a missing value into False, and a transform written twice remembers its constants only once.
@@ -8,6 +8,7 @@ import ast
 import builtins
 import importlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from types import MappingProxyType, ModuleType
 from typing import Any
@@ -18,36 +19,36 @@ import pandas as pd
 
 from glmjax.errors import InputError
 from glmjax.fitting.formulas.arithmetic import HELPERS, Arithmetic
-from glmjax.fitting.formulas.functions import FUNCTIONS, Declared
+from glmjax.fitting.formulas.functions import FUNCTIONS, DeclaredFactor
 from glmjax.fitting.formulas.syntax import mask, unmask
 from glmjax.fitting.formulas.table import Table, as_column
 from glmjax.fitting.formulas.text import numbers_as_text
 
 # An expression that calls one of these needs every row in its place, or treats missing values itself.
 _SEQUENTIAL = {"ffill", "bfill", "interpolate", "lag", "shift", "diff", "rolling", "roll"}
-_SEES_GAPS = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", *_SEQUENTIAL}
+_HANDLES_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", *_SEQUENTIAL}
 _PROBES = 8
 
 
 @dataclass(frozen=True)
 class Values:
-    """An expression's value in every row: a series, or a frame for a basis of several columns."""
+    """This holds an expression's value in every row: a series, or a frame for a basis of several columns."""
 
     data: pd.Series | pd.DataFrame
-    declared: Declared | None
+    declared: DeclaredFactor | None
     missing: np.ndarray
     undefined: np.ndarray  # missing although the inputs were there, as the log of a negative number
 
 
 @dataclass(frozen=True)
 class _Module:
-    """Stands for a module, which cannot be pickled."""
+    """This stands for a module, which cannot be pickled."""
 
     name: str
 
 
 class _Binder(ast.NodeTransformer):
-    """Finds what each name means: a column first, then the caller's variable, then a formula function."""
+    """A binder finds what each name means: a column, else the caller's variable, else a formula function."""
 
     def __init__(self, table: Table, scope: Mapping[str, Any]) -> None:
         self.table, self.scope = table, scope
@@ -96,6 +97,22 @@ class _Binder(ast.NodeTransformer):
             return self._column(name)
         return self._capture(name)
 
+    def visit_Attribute(self, node: ast.Attribute | ast.Subscript) -> ast.AST:
+        """Take a series in the caller's object, as in extra["z"], for a column, so that its index is checked."""
+        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        callers = {name for name in names - self._local if name in self.scope and name not in self.table}
+        is_lookup = names == callers and not any(isinstance(each, ast.Call) for each in ast.walk(node))
+        if is_lookup and not self._in_option and not any(hasattr(self.scope[n], "columns") for n in names):
+            code, value = ast.unparse(node), None
+            with suppress(Exception):  # it is reported when the whole is evaluated
+                value = eval(code, {name: self.scope[name] for name in names})
+            if isinstance(value, pd.Series) and len(value) == self.table.rows:
+                self.table.add(code, value)
+                return self._column(code)
+        return self.generic_visit(node)
+
+    visit_Subscript = visit_Attribute
+
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
         # levels= and knots= may by chance have as many values as the data have rows.
         outer, self._in_option = self._in_option, node.arg in ("levels", "knots", "bins", "labels", "contrasts")
@@ -127,12 +144,12 @@ class _Binder(ast.NodeTransformer):
 
 
 def _is_unsuited(function: Any) -> bool:
-    """Whether an imported namesake would do harm: math.log takes no column, and sklearn's scale forgets its mean."""
+    """Tell whether an imported namesake would do harm: math.log takes no column, sklearn's scale forgets its mean."""
     return str(getattr(function, "__module__", "")).partition(".")[0] in ("math", "sympy", "sklearn", "formulaic")
 
 
 class Expression:
-    """Code bound to its columns. It keeps only what it uses of the caller's scope, so that it can be pickled."""
+    """An expression is code bound to its columns. So that it pickles, it keeps only the variables that it uses."""
 
     _types: Mapping[str, Any] = MappingProxyType({})  # Earlier pickles have none.
 
@@ -149,7 +166,7 @@ class Expression:
         if code.isidentifier() and not binder.columns:
             raise table.no_column(self.label)
         self.columns, self._captured, self._states = binder.columns, binder.captured, binder.states
-        self._sees_gaps, self._sequential = bool(binder.calls & _SEES_GAPS), bool(binder.calls & _SEQUENTIAL)
+        self._sees_gaps, self._sequential = bool(binder.calls & _HANDLES_MISSING), bool(binder.calls & _SEQUENTIAL)
         if not self._code.isidentifier():
             types = {name: table[name].dtype for name in self.columns}
             self._types = {name: each for name, each in types.items() if each == "category" or each.kind in "mM"}
@@ -159,22 +176,22 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str, table: Table) -> "Expression":
-        """The expression that is one column, whatever its name."""
+        """Make the expression that is one column, whatever its name."""
         return cls(mask(name), table, {})
 
     def evaluate(self, table: Table) -> Values:
-        """As in R, a transform sees every row in which its own inputs are present."""
+        """Evaluate it on a table. As in R, a transform sees every row in which its own inputs are present."""
         present = self._present(table)
         rows = np.flatnonzero(present)
         data, declared = self._compute(table, rows) if len(rows) else (pd.Series([], dtype=float), None)
         if len(rows) < table.rows:
             nullable = data.astype("boolean") if data.ndim == 1 and data.dtype == bool else data
             data = nullable.set_axis(rows).reindex(range(table.rows))
-        missing = _gaps(data)
+        missing = _is_missing(data)
         return Values(data, declared, missing, missing & present & (not self._sees_gaps))
 
     def is_rowwise(self, table: Table, values: Values) -> bool:
-        """Whether a row alone gets the value that it got among the others, which x - x.mean() does not."""
+        """Tell whether a row alone gets the value that it got among the others, which x - x.mean() does not."""
         if self._code.isidentifier() or self._sequential:
             return True
         for row in self._probes(table, np.flatnonzero(~values.missing)):
@@ -189,10 +206,10 @@ class Expression:
         return True
 
     def _probes(self, table: Table, rows: np.ndarray) -> set[int]:
-        """Some of `rows`, with each column's extremes and a gap: capping and imputing change only those."""
+        """Choose some of `rows`, with each column's extremes and a gap: capping and imputing change only those."""
         probes = set(rows[:: max(1, len(rows) // _PROBES)])
         for name in self.columns:
-            gaps = _gaps(table[name])[rows]
+            gaps = _is_missing(table[name])[rows]
             probes.update(rows[gaps][:1])
             if table[name].ndim == 1 and table[name].dtype.kind == "f" and len(filled := rows[~gaps]):
                 numbers = np.asarray(table[name])[filled]
@@ -200,17 +217,17 @@ class Expression:
         return probes
 
     def _present(self, table: Table) -> np.ndarray:
-        gaps = [_gaps(table[name]) for name in self.columns]
+        gaps = [_is_missing(table[name]) for name in self.columns]
         return ~np.any(gaps, axis=0) if gaps and not self._sees_gaps else np.ones(table.rows, dtype=bool)
 
-    def _compute(self, table: Table, rows: np.ndarray) -> tuple[pd.Series | pd.DataFrame, Declared | None]:
+    def _compute(self, table: Table, rows: np.ndarray) -> tuple[pd.Series | pd.DataFrame, DeclaredFactor | None]:
         columns = [_as_fitted(name, _take(table[name], rows), self._types.get(name)) for name in self.columns]
         try:
             try:
                 result = self._run(columns)
             except TypeError:  # JAX's functions take arrays, but no series
                 result = self._run([np.asarray(column) for column in columns])
-            declared = result if isinstance(result, Declared) else None
+            declared = result if isinstance(result, DeclaredFactor) else None
             data = _as_data(declared.values if declared else result, len(rows))
         except Exception as error:  # the user's code can raise anything
             causes = filter(None, (numbers_as_text(name, table[name], table) for name in self.columns))
@@ -226,7 +243,7 @@ class Expression:
             return eval(self._code, names)
 
 
-def _gaps(data: Any) -> np.ndarray:
+def _is_missing(data: Any) -> np.ndarray:
     gaps = np.asarray(pd.isna(data))
     return np.asarray(gaps.any(axis=1)) if gaps.ndim == 2 else gaps
 
@@ -246,6 +263,8 @@ def _portable(value: Any) -> Any:
         return type(value)(map(_portable, value))
     if isinstance(value, pd.CategoricalDtype):
         return pd.CategoricalDtype(_portable(value.categories), value.ordered)
+    if isinstance(value, pd.StringDtype):  # among the types of earlier pickles
+        return np.dtype(object)
     if isinstance(value, pd.Categorical):
         return pd.Categorical.from_codes(value.codes, dtype=_portable(value.dtype))
     if isinstance(value, pd.arrays.ArrowExtensionArray):

@@ -1,4 +1,4 @@
-"""The levels of a factor: found in the data, checked, and imposed on new data."""
+"""Finds a factor's levels in the data, checks them, and imposes them on new data."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmjax.errors import InputError, unknown_choice
-from glmjax.fitting.formulas.functions import Declared
+from glmjax.fitting.formulas.functions import DeclaredFactor
 from glmjax.fitting.formulas.table import Table
 from glmjax.fitting.formulas.text import (
     is_text,
@@ -24,13 +24,13 @@ _MANY_BINS = 30  # beyond this, a top-coded number such as an age is more likely
 
 @dataclass(frozen=True)
 class Factor:
-    """The levels in order, and the contrasts that code them (None for treatment contrasts)."""
+    """A factor has its levels in order, and the contrasts that code them (None for treatment contrasts)."""
 
     levels: tuple[Any, ...]
     contrasts: Any
 
     def categorical(self, label: str, column: pd.Series, table: Table) -> pd.Series:
-        """The column, which is indexed by row of the table, with exactly these levels."""
+        """Convert a column, which is indexed by row of the table, to a categorical with exactly these levels."""
         codes, found = pd.factorize(column)
         places = {level: place for place, level in enumerate(self.levels)}
         codes = np.array([places.get(level, -1) for level in found], dtype=int)[codes]
@@ -44,12 +44,12 @@ class Factor:
 
 
 def listed(levels: Any) -> str:
-    """The first levels, for a message."""
+    """List the first levels, for a message."""
     return ", ".join(map(repr, levels[:_FEW_LEVELS])) + (", ..." if len(levels) > _FEW_LEVELS else "")
 
 
 def is_factor(column: Any) -> bool:
-    """Text, categoricals and Booleans are factors, as in R."""
+    """Tell whether a column is a factor, as text, categoricals and Booleans are in R."""
     return column.ndim == 1 and (is_text(column) or column.dtype == "category" or column.dtype.kind == "b")
 
 
@@ -59,18 +59,20 @@ def _plain(level: Any) -> Any:
 
 
 def levels_of(column: pd.Series) -> list[Any]:
-    """The levels that occur, in a categorical's own order or else sorted as in a dictionary, as R sorts."""
+    """List the levels that occur, in a categorical's own order or else sorted as in a dictionary, as R sorts."""
     if column.dtype == "category":
         return [_plain(level) for level in column.cat.remove_unused_categories().cat.categories]
     levels = [_plain(level) for level in column.unique()]
     return sorted(levels, key=lambda text: (text.casefold(), text.swapcase())) if is_text(column) else sorted(levels)
 
 
-def find_factor(label: str, column: pd.Series, declared: Declared | None, table: Table) -> tuple[Factor, list[str]]:
-    """The factor of the rows that are used, and doubts about it that the user should hear."""
+def find_factor(
+    label: str, column: pd.Series, declared: DeclaredFactor | None, table: Table
+) -> tuple[Factor, list[str]]:
+    """Find the factor of the rows that are used, and the warnings that its levels call for."""
     levels = [False, True] if column.dtype.kind == "b" else levels_of(column)
-    doubts = _doubts(label, column, levels, declared is not None, table)
-    declared = declared or Declared(None)
+    cautions = _level_warnings(label, column, levels, declared is not None, table)
+    declared = declared or DeclaredFactor(None)
     if declared.levels is not None:
         levels = [_plain(level) for level in declared.levels if level in levels]
         Factor(tuple(_plain(level) for level in declared.levels), None).categorical(label, column, table)
@@ -80,7 +82,7 @@ def find_factor(label: str, column: pd.Series, declared: Declared | None, table:
         levels.sort(key=lambda level: level != declared.reference)
     if len(levels) < 2:
         raise InputError(f"{label!r} has the one level {listed(levels)} in the rows used. Take it out of the formula.")
-    return Factor(tuple(levels), declared.contrasts), doubts
+    return Factor(tuple(levels), declared.contrasts), cautions
 
 
 def _are_bins(levels: list[str], mostly_distinct: bool) -> bool:
@@ -88,17 +90,19 @@ def _are_bins(levels: list[str], mostly_distinct: bool) -> bool:
     numbers = whole_numbers_among_bins(levels)
     if numbers is None:
         return False
-    in_a_run = not numbers or max(numbers) - min(numbers) < 2 * len(numbers)
-    return in_a_run or (len(levels) <= _FEW_LEVELS and not mostly_distinct)
+    in_a_run = bool(numbers) and max(numbers) - min(numbers) < 2 * len(numbers)
+    if len(levels) <= _FEW_LEVELS:
+        return in_a_run or not numbers or not mostly_distinct
+    return in_a_run and not mostly_distinct
 
 
-def _doubts(label: str, column: pd.Series, levels: list[Any], declared: bool, table: Table) -> list[str]:
-    doubts = []
+def _level_warnings(label: str, column: pd.Series, levels: list[Any], declared: bool, table: Table) -> list[str]:
+    cautions = []
     if_meant = f"If it is meant as a factor, write C({label})."
     mostly_distinct = len(levels) > len(column) / 2
     if is_text(column) and not declared and _are_bins(levels, mostly_distinct):
         if len(levels) > _MANY_BINS:
-            doubts.append(
+            cautions.append(
                 f"{label!r} holds numbers and ranges as text, and was used as a factor with {len(levels)} levels. "
                 f"For a slope, give each range a number. {if_meant}"
             )
@@ -113,18 +117,18 @@ def _doubts(label: str, column: pd.Series, levels: list[Any], declared: bool, ta
                 f"Convert dates and measurements to numbers. {if_meant}"
             )
     if group := lookalikes(levels, spaces_only=declared):
-        doubts.append(
+        cautions.append(
             f"{label!r} has the levels {listed(group)}, which differ only in spaces, capitals or punctuation and were "
             f"kept apart. To merge them, clean the column, as with .replace({group[1]!r}, {group[0]!r})."
         )
     elif not declared and (pair := misspelling(column.value_counts().to_dict())):
-        doubts.append(
+        cautions.append(
             f"{label!r} has the rare level {pair[0]!r}, which looks like a slip for {pair[1]!r} and was kept apart. "
             f"Correct it or, if it is meant, write C({label})."
         )
     if not declared and (marks := missing_marks(levels)):
-        doubts.append(
+        cautions.append(
             f"{label!r} has the level {marks[0]!r}, which looks like a missing value and was kept as a level. "
             f"To drop such rows, read the file with na_values=[{marks[0]!r}]. To keep them, write C({label})."
         )
-    return doubts
+    return cautions

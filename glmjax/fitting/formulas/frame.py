@@ -1,4 +1,4 @@
-"""Formulas and a data frame turned into the arrays of a model, in NumPy alone."""
+"""Turns formulas and a data frame into the arrays of a model, in NumPy alone."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -23,12 +23,12 @@ from glmjax.fitting.formulas.factors import find_factor, is_factor
 from glmjax.fitting.formulas.response import read_response
 from glmjax.fitting.formulas.syntax import as_python, parse_right, split, unmask
 from glmjax.fitting.formulas.table import Table
-from glmjax.fitting.formulas.totals import totals_doubt
+from glmjax.fitting.formulas.totals import totals_warning
 
 
 @dataclass(frozen=True)
 class ModelFrame:
-    """The arrays of a model, for the positions `rows` of the user's data. Dicts are by parameter."""
+    """A model frame holds a model's arrays, for the positions `rows` of the user's data. Dicts are by parameter."""
 
     designs: Arrays
     columns: dict[str, tuple[str, ...]]
@@ -79,16 +79,18 @@ def model_frame(
     if outcome.trials is not None:
         known_values[_trials_argument(response, values[response], trials, recipe, counted, table)] = outcome.trials
 
-    factors, doubts = {}, []
+    factors, cautions = {}, []
     for label, variable in recipe.variables.items():
         value = values[variable]
         if value.declared or is_factor(value.data):
             factors[label], found = find_factor(label, value.data.iloc[rows], value.declared, table)
-            doubts += found
-    if totals_row := totals_doubt(dict.fromkeys(name for each in expressions for name in each.columns), counted, table):
-        doubts.append(totals_row)
-    for doubt in doubts:
-        warn(doubt, DataWarning)
+            cautions += found
+    if totals_row := totals_warning(
+        dict.fromkeys(name for each in expressions for name in each.columns), counted, table
+    ):
+        cautions.append(totals_row)
+    for caution in cautions:
+        warn(caution, DataWarning)
 
     designs = designs_of(recipe, factors, values, rows, table)
     encoder = Encoder(
@@ -107,7 +109,7 @@ def model_frame(
         known=known_values,
         rows=rows,
         response=response.label,
-        notes=(*outcome.notes, *notes, *doubts),
+        notes=(*outcome.notes, *notes, *cautions),
         encoder=encoder,
         table=table,
     )
@@ -120,7 +122,7 @@ def _read(
     table: Table,
     scope: Mapping[str, Any],
 ) -> tuple[Expression, Recipe]:
-    """The response, and everything else that the formulas and arguments ask of the data."""
+    """Read the response, and everything else that the formulas and arguments ask of the data."""
     main = next(iter(formulas))
     sides = {parameter: split(formula, table.names) for parameter, formula in formulas.items()}
     if not sides[main][0]:
@@ -153,7 +155,7 @@ def _read(
 
 
 def _source(name: str, given: Any, table: Table, scope: Mapping[str, Any]) -> Source:
-    """An argument that is a column's name, an expression, a constant or an array."""
+    """Read an argument that is a column's name, an expression, a constant or an array."""
     if isinstance(given, str):
         if given in table:
             return Expression.of_column(given, table)
@@ -208,7 +210,7 @@ def _require_finite(expression: Expression, value: Values, rows: np.ndarray, tab
 def _trials_argument(
     response: Expression, value: Values, trials: str | None, recipe: Recipe, rows: np.ndarray, table: Table
 ) -> str:
-    """The known argument that takes the totals of a response of two columns, if that is a sound use."""
+    """Name the known argument that takes the totals of a response of two columns, if that is a sound use."""
     if trials is None:
         raise InputError(
             f"The response {response.label} needs a family whose support ends at a known total, as the binomial's "

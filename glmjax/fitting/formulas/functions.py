@@ -1,4 +1,4 @@
-"""The functions that every formula can call: formulaic's, and the ones that R users reach for."""
+"""Defines the functions that every formula can call: formulaic's, and the ones that R users reach for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 
 
 @dataclass(frozen=True)
-class Declared:
-    """Values that the formula declares to be a factor."""
+class DeclaredFactor:
+    """This holds values that the formula declares to be a factor, with its contrasts and levels."""
 
     values: Any
     contrasts: Any = None
@@ -20,24 +20,24 @@ class Declared:
     reference: Any = None
 
 
-def _declared(values: Any, **settings: Any) -> Declared:
+def _declared(values: Any, **settings: Any) -> DeclaredFactor:
     given = {name: setting for name, setting in settings.items() if setting is not None}
-    return replace(values if isinstance(values, Declared) else Declared(values), **given)
+    return replace(values if isinstance(values, DeclaredFactor) else DeclaredFactor(values), **given)
 
 
-def _coded(values: Any, contrasts: Any = None, *, levels: Sequence[Any] | None = None) -> Declared:
+def _coded(values: Any, contrasts: Any = None, *, levels: Sequence[Any] | None = None) -> DeclaredFactor:
     return _declared(values, contrasts=contrasts, levels=levels)
 
 
-def _factor(values: Any, contrasts: Any = None, *, levels: Sequence[Any] | None = None) -> Declared:
-    """In R the second argument of factor is the levels."""
+def _factor(values: Any, contrasts: Any = None, *, levels: Sequence[Any] | None = None) -> DeclaredFactor:
+    """Declare a factor as R's factor does, whose second argument is the levels."""
     if levels is None and np.ndim(contrasts) == 1:
         contrasts, levels = None, contrasts
     return _coded(values, contrasts, levels=levels)
 
 
-def _relevel(values: Any, ref: Any) -> Declared:
-    """As in R, it keeps the order of the other levels, and drops the contrasts."""
+def _relevel(values: Any, ref: Any) -> DeclaredFactor:
+    """Set the reference level. As in R, it keeps the order of the other levels, and drops the contrasts."""
     return replace(_declared(values), contrasts=None, reference=ref)
 
 

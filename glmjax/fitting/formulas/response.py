@@ -1,4 +1,4 @@
-"""The left side of a formula: numbers, Booleans, two levels of text, or successes and failures."""
+"""Reads the left side of a formula: numbers, Booleans, two levels of text, or successes and failures."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from glmjax.fitting.formulas.text import lookalikes, missing_marks, numbers_as_t
 
 @dataclass(frozen=True)
 class Response:
-    """The response as numbers, the totals if it had two columns, and what the summary should say."""
+    """This holds the response as numbers, the totals if it had two columns, and what the summary should say."""
 
     y: np.ndarray
     trials: np.ndarray | None = None
@@ -23,7 +23,7 @@ class Response:
 
 
 def read_response(label: str, values: Values, rows: np.ndarray, table: Table, binary: bool) -> Response:
-    """The response in `rows`. `binary` tells whether the family describes successes and failures."""
+    """Read the response in `rows`. `binary` tells whether the family describes successes and failures."""
     data = values.data.iloc[rows]
     if data.ndim == 2:
         counts = as_numbers(label, data, table)
@@ -51,7 +51,7 @@ def read_response(label: str, values: Values, rows: np.ndarray, table: Table, bi
 
 
 def _two_levels(label: str, data: pd.Series, levels: list, values: Values) -> list:
-    """Failure, then success."""
+    """Order a binary response's levels as failure, then success."""
     if group := lookalikes(levels):
         raise InputError(
             f"The response {label!r} has the levels {listed(group)}, which differ only in spaces, capitals or "

@@ -1,4 +1,4 @@
-"""A formula's text taken apart into response, terms and offsets."""
+"""Takes a formula's text apart into response, terms and offsets."""
 
 import keyword
 import re
@@ -20,27 +20,27 @@ _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", 
 
 @dataclass(frozen=True)
 class RightSide:
-    """Each term is a product of Python expressions, and the intercept is the empty product."""
+    """A right side has offsets and terms. A term is a product of expressions, and the intercept the empty one."""
 
     terms: tuple[tuple[str, ...], ...]
     offsets: tuple[str, ...]
 
 
 def mask(name: str) -> str:
-    """A Python identifier that stands for any column name."""
+    """Make a Python identifier that stands for any column name."""
     # Python normalises identifiers, and so would read the micro sign as a Greek letter.
     is_plain = name.isidentifier() and not keyword.iskeyword(name) and unicodedata.is_normalized("NFKC", name)
     return name if is_plain else f"_masked_{name.encode().hex()}_"
 
 
 def unmask(code: str, quote: str = "") -> str:
-    """Code with the names that `mask` hid, each between `quote`s unless it is the whole."""
+    """Restore the names that `mask` hid, each between `quote`s unless it is the whole."""
     quote = "" if _MASK.fullmatch(code) else quote
     return _MASK.sub(lambda found: quote + bytes.fromhex(found[1]).decode() + quote, code)
 
 
 def as_python(text: str, columns: Sequence[str]) -> str:
-    """Text with R's ^ as a power, and with column names that Python cannot parse masked."""
+    """Translate R's ^ to a power, and mask the column names that Python cannot parse."""
 
     def translate(piece: str) -> str:
         if piece.startswith("`") and len(piece) > 1:
@@ -53,7 +53,7 @@ def as_python(text: str, columns: Sequence[str]) -> str:
 
 
 def split(formula: object, columns: Sequence[str]) -> tuple[str, str]:
-    """The two sides. The left, empty if there is none, is one Python expression, as it is in R."""
+    """Split a formula into its two sides. The left, empty if there is none, is one Python expression, as it is in R."""
     if not isinstance(formula, str):
         raise InputError(
             f"A formula is a string such as 'y ~ x', not {type(formula).__name__}. "
@@ -69,7 +69,7 @@ def split(formula: object, columns: Sequence[str]) -> tuple[str, str]:
 
 
 def _bracketed_intercept(tokens: Sequence[str]) -> bool | None:
-    """Whether there is an intercept, if the last word on it is in brackets. R heeds (x - 1), and formulaic does not."""
+    """Tell whether there is an intercept, if brackets have the last word: R heeds (x - 1), and formulaic does not."""
     adding, intercept = [True, True], None  # for each open bracket, and what is outside them all
     for previous, token in zip(["", *tokens], tokens):
         if token in ("(", "["):
@@ -84,7 +84,7 @@ def _bracketed_intercept(tokens: Sequence[str]) -> bool | None:
 
 
 def parse_right(text: str, others: Sequence[str]) -> RightSide:
-    """The terms in R's order: by degree, then as written. A dot stands for the columns `others`."""
+    """Parse the terms, in R's order: by degree, then as written. A dot stands for the columns `others`."""
     shown = unmask(text, "`").strip()
     if not shown:
         raise InputError("The formula has nothing after '~'. Write '~ 1' for a constant alone.")

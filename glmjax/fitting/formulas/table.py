@@ -1,4 +1,4 @@
-"""The user's data as columns of a few plain types, whichever library holds them."""
+"""Holds the user's data as columns of a few plain types, whichever library they come from."""
 
 import difflib
 from collections.abc import Iterator, Mapping
@@ -15,7 +15,7 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "em
 
 
 def _from_other_library(values: Any) -> Any:
-    """A polars or Arrow column with all that NumPy would lose. Their own conversion to pandas needs pyarrow."""
+    """Convert a polars or Arrow column, keeping what NumPy would lose. Its own to_pandas would need pyarrow."""
     if nw.is_ordered_categorical(values):
         return pd.Categorical(values.to_list(), values.cat.get_categories().to_list(), ordered=True)
     if values.dtype in (nw.Int64, nw.UInt64) and values.null_count():  # floats would round them
@@ -53,7 +53,7 @@ def as_column(values: Any) -> pd.Series:
 
 
 class Table:
-    """The columns of a data frame or a dict, each converted when it is first used.
+    """A table holds the columns of a data frame or a dict, and converts each when it is first used.
 
     `index` is that of a pandas frame, or else of the first pandas object used. All others must have the same.
     """
@@ -120,7 +120,7 @@ class Table:
         return f"row {position} (index {self.index[position]})"
 
     def no_column(self, name: str) -> InputError:
-        """The error for a name that the data lack, with the likely cause."""
+        """Make the error for a name that the data lack, with the likely cause."""
         plain = {column.strip().casefold(): column for column in self.names}
         close = difflib.get_close_matches(name.casefold(), plain, n=1)
         if len(self.names) == 1 and name in self.names[0] and set(self.names[0]) & set(",;\t|"):

@@ -1,4 +1,4 @@
-"""Signs that a column of text is not the factor that it would be taken for."""
+"""Looks for signs that a column of text is not the factor that it would be taken for."""
 
 import re
 import unicodedata
@@ -22,7 +22,7 @@ _FROM = re.compile(
 _UP_TO = re.compile(
     rf"(?:<=?|≤|under|below|less than|up to) ?({_BOUND})|({_BOUND}) ?(?:or|and|&) (?:less|fewer|under|below|younger)"
 )
-_BETWEEN = re.compile(rf"{_BOUND} ?(?:[-–—]|to|or) ?{_BOUND}|none|zero")
+_BETWEEN = re.compile(rf"({_BOUND}) ?(?:[-–—]|to|or) ?({_BOUND})")
 # Punctuation that carries no meaning: around a label, and between its words. Signs and decimal points do.
 _STRAY = re.compile(
     r"""^[,;:"“”]+|^\.+(?!\d)|[.,;:!"“”]+$|(?<=[^\W\d])[-–\s_.,'’]+(?=[^\W\d])|(?<=[^\W\d])\.?[\s_]*(?=\d)"""
@@ -31,17 +31,17 @@ _MISSING_MARKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", ".", "
 
 
 def is_text(column: Any) -> bool:
-    """Whether a column holds strings, and not as a categorical."""
+    """Tell whether a column holds strings, and not as a categorical."""
     return isinstance(getattr(column, "dtype", None), pd.StringDtype)
 
 
 def _trimmed(text: str) -> str:
-    visible = (sign for sign in unicodedata.normalize("NFKC", text) if unicodedata.category(sign) != "Cf")
+    visible = (sign for sign in unicodedata.normalize("NFKC", text) if sign.isprintable() or sign.isspace())
     return " ".join("".join(visible).split())
 
 
 def missing_marks(levels: Iterable[Any]) -> list[str]:
-    """The levels that look like a way to write a missing value."""
+    """List the levels that look like a way to write a missing value."""
     marks = [level for level in levels if isinstance(level, str) and _trimmed(level).casefold() in _MISSING_MARKS]
     return [mark for mark in marks if mark != "-" or "+" not in levels]
 
@@ -84,22 +84,27 @@ def misspelling(counts: Mapping[Any, int]) -> tuple[str, str] | None:
 def whole_numbers_among_bins(levels: Iterable[str]) -> list[int] | None:
     """Read levels such as "0", "1", "2-4" and "5+" as bins, and return those that are one whole number.
 
-    The answer is None unless all levels are such, some are ranges, and no number falls inside an open range.
+    The answer is None unless all levels are such, some are ranges, and no number falls inside a range.
     """
     texts = [_trimmed(level).casefold() for level in levels if not missing_marks([level])]
     numbers, ranges = [int(text) for text in texts if text.isdecimal()], [t for t in texts if not t.isdecimal()]
     for text in ranges:
-        if found := _FROM.fullmatch(text) or _UP_TO.fullmatch(text):
-            bound, sign = found[1] or found[2], 1 if found.re is _FROM else -1
-            if bound.isdecimal() and any(sign * (number - int(bound)) > 0 for number in numbers):
-                return None
-        elif not _BETWEEN.fullmatch(text):
+        if found := _FROM.fullmatch(text):
+            ends = (found[1] or found[2], "inf")
+        elif found := _UP_TO.fullmatch(text):
+            ends = ("-inf", found[1] or found[2])
+        elif found := _BETWEEN.fullmatch(text):
+            ends = (found[1], found[2])
+        else:
+            return None
+        low, high = pd.to_numeric(ends, errors="coerce")
+        if any(low < number < high for number in numbers):
             return None
     return numbers if ranges else None
 
 
 def numbers_as_text(name: str, column: Any, table: Table) -> str | None:
-    """If the column is text that mostly reads as numbers, a message with the value that kept it from being numeric."""
+    """Name the value that kept a column from being numeric, if it is text that mostly reads as numbers."""
     if not is_text(column):
         return None
     counts = column.value_counts(sort=False)

@@ -13,8 +13,8 @@ _AVERAGE = re.compile(r"\W*(mean|average|avg)\W*", re.I)
 _ROUNDING = 0.01  # a label makes the case, so the numbers need only be near
 
 
-def totals_doubt(names: Iterable[str], used: np.ndarray, table: Table) -> str | None:
-    """A warning if one of the rows `used` sums up others in the columns `names`, the response's first."""
+def totals_warning(names: Iterable[str], used: np.ndarray, table: Table) -> str | None:
+    """Word a warning if one of the rows `used` sums up others in the columns `names`, the response's first."""
     numeric = [name for name in names if table[name].ndim == 1 and table[name].dtype == float]
     columns = {name: np.asarray(table[name]) for name in numeric}
     if not columns or table.rows < 3:
@@ -30,7 +30,7 @@ def totals_doubt(names: Iterable[str], used: np.ndarray, table: Table) -> str | 
 
 
 def _by_label(columns: dict[str, np.ndarray], row: int, table: Table) -> list[str]:
-    """The columns that bear out a label such as "Total" in this row. Alone it may be a level, as in a total eclipse."""
+    """List the columns that bear out a label such as "Total" in this row. By itself it may be a factor's level."""
     for text, labels in table.texts_in(row):
         if pattern := _AVERAGE if _AVERAGE.fullmatch(text) else _TOTAL.search(text) and _TOTAL:
             marked = np.array([isinstance(label, str) and bool(pattern.search(label)) for label in labels])

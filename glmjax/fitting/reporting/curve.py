@@ -41,7 +41,7 @@ def _typical_row(values: Any) -> int:
     """Find a row with the median of numbers, and otherwise with the commonest value."""
     if values.dtype.kind == "f":
         return int(np.argsort(np.asarray(values).reshape(len(values), -1)[:, 0])[len(values) // 2])
-    codes = pd.factorize(values, sort=True, use_na_sentinel=False)[0]
+    codes = pd.Series(values).factorize(sort=True, use_na_sentinel=False)[0]
     return int(np.argmax(codes == np.bincount(codes).argmax()))
 
 

@@ -92,7 +92,11 @@ def test_bins_and_codes_are_factors(levels):
 
 
 def test_measurements_with_a_limit_are_not_bins():
-    for values in (["<5", *map(str, range(7, 200, 9))], ["<0.5", *map(str, np.arange(0.6, 20))]):
+    for values in (
+        ["<5", *map(str, range(7, 200, 9))],
+        ["<0.5", *map(str, np.arange(0.6, 20))],
+        ["3-5", *map(str, range(12))],
+    ):
         with pytest.raises(gj.InputError, match="numbers as text"):
             factor_of(values * 4)
     with pytest.warns(gj.DataWarning, match="73 levels"):
@@ -137,6 +141,8 @@ def test_what_only_resembles_totals_does_not():
     frame_of("falls ~ beds", with_rows(("Total", 75, 31)), weights=[1] * 10 + [0])
     frame_of("falls ~ beds + ward", WARDS.assign(ward=["Partial", "Total"] * 5))
     frame_of("falls ~ beds + ward", with_rows(("Total", 13, 7)))
+    frame_of("falls ~ beds", with_rows(("Upper", 5, 31)))
+    frame_of("falls ~ beds", with_rows(("Upper", 15, 31))[::-1])
     frame_of("y ~ dose", {"dose": [1, 1, 2, 4, 8, 16, 32], "y": [0, 0, 0, 1, 0, 1, 2]})
 
 
@@ -146,6 +152,14 @@ def test_the_published_data_draw_no_warning():
     for path in paths:
         case = json.loads(path.read_text())
         frame_of("y ~ .", pd.DataFrame(case["X"]).add_prefix("x").assign(y=case["y"]))
+
+
+def test_a_series_inside_a_callers_object_is_checked_too():
+    data, scope = WARDS.sort_values("beds"), {"extra": {"z": WARDS.beds}}
+    with pytest.raises(gj.InputError, match="another order"):
+        frame_of("falls ~ I(beds * extra['z'])", data, scope=scope)
+    frame = frame_of("falls ~ I(beds * extra['z'])", data, scope={"extra": {"z": data.beds}})
+    assert_array_equal(frame.designs["mean"][:, 1], data.beds**2)
 
 
 def test_a_stored_encoder_names_no_optional_package():

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.display.summaries import anova_report
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.batches import map_in_chunks, map_in_groups
 from glmjax.fitting.result import Fit
@@ -38,15 +39,14 @@ class Anova:
     test: str = field(metadata={"static": True})
     models: tuple[str, str] = field(metadata={"static": True})
 
-    def __repr__(self) -> str:
-        from glmjax.display.summaries import anova_report
+    def _report(self) -> Any:
+        return anova_report(TESTS[self.test], self.models, self.statistic, self.df, self.df_resid, self.p_value)
 
-        return f"Anova({self.test}, traced)" if is_traced(self) else str(anova_report(self))
+    def __repr__(self) -> str:
+        return f"Anova({self.test}, traced)" if is_traced(self) else str(self._report())
 
     def _repr_html_(self) -> str:
-        from glmjax.display.summaries import anova_report
-
-        return anova_report(self)._repr_html_()
+        return self._report()._repr_html_()
 
 
 def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> Anova:

@@ -50,7 +50,7 @@ def fit_many(
     The work is spread over this process's devices, unless `jax.default_device` names one.
     """
     problem, labels = build_problem(family, X, Y, weights, offset, known, batched=True)
-    problem, settings, controls = read_options(problem, **options)
+    problem, settings, controls = read_options(problem, labels, **options)
     batched = _batched_leaves(problem)
     axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
     about = About(family, labels, settings, problem.rows, options.get("penalty"), batched)

@@ -17,6 +17,7 @@ from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import as_numbers
 from glmjax.model.checks import check_designs, check_responses
+from glmjax.model.indexes import in_order
 from glmjax.model.inputs import build_problem, in_floats, padded
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -61,7 +62,7 @@ class Model:
         return self._labels.coefficient_names(self._problem.row.free, self._problem.widths)
 
     def _at(self, quantity: Callable[[Objective, Array], Array], coef: Any) -> Array:
-        coef = jnp.atleast_1d(jnp.asarray(as_numbers(coef, "coef"), float_type()))
+        coef = jnp.atleast_1d(jnp.asarray(as_numbers(in_order(coef, self.names, "coef"), "coef"), float_type()))
         if coef.shape != (self._problem.size,):
             raise InputError(f"coef has shape {coef.shape}, but must hold one value each for {', '.join(self.names)}.")
         if is_traced((self._problem, coef)):

@@ -13,6 +13,8 @@ from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.model.arrays import as_numbers
 from glmjax.model.censoring import is_censored
+from glmjax.model.indexes import in_order
+from glmjax.model.labels import NO_LABELS, Labels
 from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem
 from glmjax.solvers.methods import Method, as_method
@@ -56,7 +58,7 @@ def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
     return "given", value
 
 
-def _start(problem: Problem, start: Any) -> Any:
+def _start(problem: Problem, start: Any, labels: Labels) -> Any:
     if start is None:
         return None
     free, numpy = problem.row.free, jnp if is_traced(start) else np
@@ -67,6 +69,7 @@ def _start(problem: Problem, start: Any) -> Any:
         if missing := [name for name in free if name not in start]:
             raise InputError(f"start has no coefficients for {missing[0]!r}. Give some for each of {', '.join(free)}.")
         start = numpy.concatenate([numpy.atleast_1d(as_numbers(start[name], "start")) for name in free], axis=-1)
+    start = in_order(start, labels.coefficient_names(free, problem.widths), "start")
     start = numpy.array(as_numbers(start, "start"), float_type(), ndmin=1)
     if start.shape not in ((problem.size,), (*problem.y.shape[:-1], problem.size)):
         counts = ", ".join(f"{width or 1} for {name}" for name, width in zip(free, problem.widths))
@@ -83,6 +86,8 @@ def require_expected_information(problem: Problem, what: str) -> None:
 
 def read_options(
     problem: Problem,
+    labels: Labels = NO_LABELS,
+    /,
     *,
     method: Any = "auto",
     start: Any = None,
@@ -115,6 +120,7 @@ def read_options(
     elif not isinstance(max_iter, Integral) or max_iter < 0:
         raise InputError(f"max_iter must be a whole number that is not negative, not {max_iter!r}.")
     numbers = (tol, max_iter, value)
-    controls = Controls((jnp if is_traced(numbers) else np).array(numbers, float_type()), _start(problem, start))
+    start = _start(problem, start, labels)
+    controls = Controls((jnp if is_traced(numbers) else np).array(numbers, float_type()), start)
     trace_rows = max(int(max_iter), method.max_iter) + 1 if trace else 0
     return problem, Settings(method, kind, trace_rows, bool(safeguards)), controls

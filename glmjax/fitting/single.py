@@ -94,7 +94,7 @@ def fit_labelled(
 
 
 def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
-    problem, settings, controls = read_options(problem, **options)
+    problem, settings, controls = read_options(problem, labels, **options)
     about = About(family, labels, settings, problem.rows, options.get("penalty"))
     if is_traced((problem, controls)):
         problem = in_floats(problem)

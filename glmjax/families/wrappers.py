@@ -17,7 +17,7 @@ from glmjax.likelihood.expectation import ACCURACY, total_mass
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.special import log_one_minus_exp
-from glmjax.likelihood.supports import Bound, Integers, Interval, Support
+from glmjax.likelihood.supports import Bound, Integers, Interval, Support, is_among
 from glmjax.likelihood.tracing import SKETCHING
 from glmjax.likelihood.traits import traits
 
@@ -32,13 +32,10 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
     if family._uncensored is not None:
         return censored(zero_inflated(family._uncensored, link))
     support = family.support
-    atom = support.atom
-    if atom not in (None, 0):
-        raise InputError(f"{family.name} already has an atom at {atom:g}, and a support can hold only one.")
 
     def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
         rest = jnp.log1p(-zero)
-        if not family.support.discrete and atom is None:
+        if not support.discrete and 0 not in support.atoms:
             own = family.function(jnp.where(y == 0, _interior(family, values), y), **values)
             return jnp.where(y == 0, jnp.log(zero), rest + own)
         own = rest + _masked(family, y, values)
@@ -59,7 +56,7 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         return jnp.where(y < 0, jnp.logaddexp(jnp.log(zero), own), own)
 
     if isinstance(support, Interval):
-        wider: Support = replace(support, atom=0.0)
+        wider: Support = replace(support, atom=(0.0, *support.atoms))
     else:
         # A named low end may be positive, and a named high end is taken not to be negative.
         low = None if support.low is None else 0.0 if isinstance(support.low, str) else min(support.low, 0.0)
@@ -114,10 +111,9 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
             raise InputError(f"The bound {bound!r} is a parameter of {family.name}. Name a known argument instead.")
     added = {bound: REQUIRED for bound in asked.named_bounds if bound not in family.arguments}
     ends = (own.low if first is None else first, own.high if last is None else last)
-    support: Support = Integers(*ends) if own.discrete else Interval(*ends)
-    atom = own.atom
-    if atom is not None and Interval(*(b if isinstance(b, float) else None for b in (first, last))).contains(atom, {}):
-        support = Interval(*ends, atom=atom)
+    kept = Interval(*(bound if isinstance(bound, float) else None for bound in (first, last)))
+    atoms = tuple(atom for atom in own.atoms if kept.contains(atom, {}))
+    support: Support = Integers(*ends) if own.discrete else Interval(*ends, atom=atoms)
 
     only_lowest = own.discrete and last is None and isinstance(own.low, float) and first == own.low + 1
 
@@ -158,8 +154,7 @@ def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:
         return asked
     if support.discrete and not asked.is_integer():
         raise InputError(f"The response is a whole number, so a bound must be one too, not {asked:g}. Both are kept.")
-    atom = support.atom
-    removes_atom = atom is not None and side * atom < side * asked
+    removes_atom = any(side * atom < side * asked for atom in support.atoms)
     return None if isinstance(own, float) and side * asked <= side * own and not removes_atom else asked
 
 
@@ -167,10 +162,10 @@ def _just_below(family: Family, low: Any) -> Any:
     """A value that Y exceeds exactly when Y >= low."""
     if low is not None and family.support.discrete:
         return jnp.ceil(low) - 1
-    if low is None or (atom := family.support.atom) is None:
+    if low is None or not family.support.atoms:
         return low
     precision = jnp.finfo(jnp.result_type(float))
-    return jnp.where(low == atom, atom - abs(atom) * precision.eps - precision.tiny, low)
+    return jnp.where(is_among(low, family.support.atoms), low - abs(low) * precision.eps - precision.tiny, low)
 
 
 def _log_probability(family: Family, low: Any, high: Any, values: Mapping[str, Array]) -> Array:

@@ -15,6 +15,7 @@ from glmjax.inference import residuals as plain
 from glmjax.jaxtools.values import as_array, epsilon, is_traced, numpy_for
 from glmjax.likelihood import derived, distribution, sampling
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.supports import is_among
 from glmjax.model.censoring import censoring_indicator
 
 if TYPE_CHECKING:
@@ -62,17 +63,17 @@ def _quantile_residuals(fit: Fit, key: Any) -> Array:
     values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
     family, values = fit.family._before_censoring(values)
     numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._layout.row)
-    y, discrete, atom = numpy.asarray(y), family.support.discrete, family.support.atom
+    y, discrete, atoms = numpy.asarray(y), family.support.discrete, family.support.atoms
     through, above = _tails(family, y, values)
     # The observation stands for a stretch of probability of this width, with the rest below and above it.
     below, width = through, numpy.zeros_like(through)
-    if discrete or atom is not None:
-        width = numpy.exp(numpy.where(discrete or y == atom, family.loglik(y, **values), -np.inf))
+    if discrete or atoms:
+        width = numpy.exp(numpy.where(discrete or is_among(y, atoms), family.loglik(y, **values), -np.inf))
         below = numpy.asarray(family.cdf(y - 1, **values)) if discrete else numpy.maximum(through - width, 0)
     if indicator is not None:
         stretch = (through, above, 0) if indicator.above else (0, through, above)
         below, width, above = (numpy.where(censored, *pair) for pair in zip(stretch, (below, width, above)))
-    if discrete or atom is not None or indicator is not None:
+    if discrete or atoms or indicator is not None:
         key = jax.random.key(_SEED, impl=sampling.THREEFRY) if key is None else sampling.as_key(key)
         share = numpy.asarray(jax.random.uniform(key, y.shape, y.dtype, minval=epsilon()))
         below, above = below + share * width, above + (1 - share) * width

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Iterator
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
 
-from glmjax.errors import InputError
+from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.inference import goodness
+from glmjax.likelihood.structure import has_series
 from glmjax.model.censoring import is_censored
 from glmjax.solvers.status import Status
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit
+
+_MASS_TOLERANCE = 1e-4  # a row's log-likelihood is then off by too little to sway a comparison
+_MOST_COEFFICIENTS = 8  # bounds the number of fits of a batch that are looked at
 
 
 def _runaways(fit: Fit) -> str:
@@ -73,7 +80,7 @@ def status_counts(statuses: np.ndarray) -> str:
 
 def doubts_about_loglik(fit: Fit, loglik: Array, rounding: Array) -> list[str]:
     """Why a concrete log-likelihood may not be comparable with others."""
-    doubts = [doubt] if (doubt := _missing_constant(fit)) else []
+    doubts = [doubt] if (doubt := _wrong_mass(fit)) else []
     if (np.asarray(rounding) > 1e-3 + 1e-5 * np.abs(loglik)).any():
         doubts.append(
             f"The log-likelihood's terms are so large that rounding leaves it uncertain by about "
@@ -84,22 +91,44 @@ def doubts_about_loglik(fit: Fit, loglik: Array, rounding: Array) -> list[str]:
     return doubts
 
 
-def _missing_constant(fit: Fit) -> str | None:
-    """What to tell the user if the fitted density does not have mass 1."""
-    if is_censored(fit._layout.row):
+def _outermost(fit: Fit) -> Iterator[Fit]:
+    """The fit if it converged. Of a batch, those converged fits that have the least and the most of a coefficient."""
+    converged = np.asarray(fit.converged) & (np.asarray(fit._estimate.dispersion) > 0)
+    if not converged.any():
+        return
+    coef = np.nan_to_num(np.asarray(fit._estimate.coef)[converged])[:, -_MOST_COEFFICIENTS:]
+    for place in np.argwhere(converged)[np.unique([coef.argmin(0), coef.argmax(0)])]:
+        yield reduce(operator.getitem, place, fit)
+
+
+def _wrong_mass(fit: Fit) -> str | None:
+    """What to tell the user if the fitted densities do not have mass 1."""
+    row = fit._layout.row
+    checks = [] if is_censored(row) else [each._compute(goodness.masses_of_rows) for each in _outermost(fit)]
+    mass, error = np.concatenate([np.empty((2, 0)), *map(np.asarray, checks)], axis=1)
+    wrong = ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))
+    if not wrong.any():
         return None
-    while fit._is_batch:
-        fit = fit[int(np.argmin(np.asarray(fit._estimate.status).reshape(len(fit), -1)[:, 0]))]
-    if not fit.converged or not fit.dispersion > 0:
-        return None
-    mass, error = map(float, fit._compute(goodness.mass_of_a_row))
-    if abs(mass - 1) <= 1e-4 + 10 * min(error, 1e-2):
-        return None
-    found = f"has total mass {mass:.6g}" if error < 1e-2 else "could not be shown to have a finite total mass"
-    return (
-        f"The density {fit.family.name} {found}, where 1 is right, so its log-likelihood seems to lack a "
-        "constant. That spoils loglik, aic and bic for comparison with other families, but not the estimates."
+    worst = np.argmax(np.where(wrong, np.abs(mass - 1), -1))
+    found = (
+        f"has total mass {mass[worst]:.6g}" if error[worst] < 1e-2 else "could not be shown to have a finite total mass"
     )
+    if has_series(row.density):
+        cause = "for some rows. Its series may be too short there, which spoils the estimates too: add terms."
+    elif not wrong.all():
+        cause = "for some rows. Their parameters may be out of range, or the function wrong: run gj.check_family."
+    else:
+        cause = (
+            "so its log-likelihood seems to lack a constant. That spoils loglik, aic and bic for comparison with other "
+            "families, but not the estimates."
+        )
+    return f"The density {fit.family.name} {found}, where 1 is right, {cause}"
+
+
+def warn_of_short_series(fit: Fit) -> None:
+    """A series that is cut short spoils the estimates, so it is checked at once and not only for the log-likelihood."""
+    if has_series(fit._layout.row.density) and (doubt := _wrong_mass(fit)):
+        warn(doubt, AccuracyWarning)
 
 
 def require_concrete(fit: Fit, what: str) -> None:

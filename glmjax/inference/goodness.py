@@ -13,16 +13,17 @@ from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood import expectation
-from glmjax.likelihood.density import Known, Predictors, Row, replaced
+from glmjax.likelihood.density import Known, Predictors, Row, is_stationary, replaced
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.traits import traits
-from glmjax.model.blocks import Block
+from glmjax.model.blocks import Block, Rows
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.guesses import RowGuess
 from glmjax.solvers.scalar import maximise_scalar
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_SHARES = np.linspace(0, 1, 5)  # of the range of an argument, at which the total mass is checked
 _OFFSETS = np.append(0, np.outer([-1, 1], np.geomspace(1e-6, 1e6, 500)))  # at which to look for a higher peak
 
 
@@ -36,14 +37,22 @@ def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: 
     return jnp.where(problem.profiled & (dispersion == 0), jnp.inf, objective.loglik(coef)), rounding
 
 
-def mass_of_a_row(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
-    """What one fitted density sums or integrates to, with its error: 1, unless a constant was left out."""
-    problem = at_fitted_dispersion(problem, estimate)
-    first = jnp.argmax(problem.present)
-    block = Block(problem.map_rows(lambda values: values[first][None]))
+def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+    """What fitted densities sum or integrate to, with the errors. It is 1 unless some term is lost.
+
+    The rows are those at the ends and across the range of each predictor and known argument, whatever their order.
+    """
+    block = Rows(at_fitted_dispersion(problem, estimate)).whole()
     eta = block.predictors(estimate.effective_coef)
-    mass, error = block.map(lambda _, at, known: expectation.total_mass(problem.row.law(at, known)), eta)
-    return mass[0], error[0]
+    table = jnp.stack([jnp.broadcast_to(x, block.y.shape) for x in jax.tree.leaves((eta, block.known))])
+    low, span = table.min(1, keepdims=True), jnp.ptp(table, 1, keepdims=True)
+    shares = (table - low) / jnp.where(span > 0, span, 1)
+    # Of the rows that tie in one argument, the others choose.
+    others = np.sqrt(np.arange(2, len(table) + 2, dtype=table.dtype)) @ shares
+    distances = jnp.abs(shares[:, None] - _SHARES.astype(table.dtype)[:, None])
+    chosen = jnp.argmax(jnp.where(distances == distances.min(-1, keepdims=True), others, -1), -1).ravel()
+    arguments = jax.tree.map(lambda x: jnp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
+    return lax.map(lambda at: expectation.total_mass(problem.row.law(*at)), arguments)
 
 
 def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) -> Array:
@@ -60,7 +69,7 @@ def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) 
         # At an atom or an inflated count the function has another form, and need not peak at the centre.
         _, score, information = lax.stop_gradient(plain.derivatives(y, theta, known))
         inside = (own > low) & (own < high)
-        astray = inside & (score[main] ** 2 > epsilon() ** 0.6 * jnp.abs(information[main][main]))
+        astray = inside & ~jnp.isnan(score[main]) & ~is_stationary(score[main], information[main][main], theta[main])
         saturated = jnp.where(astray, jnp.nan, plain.loglik(y, theta, known))
         own = jnp.where(astray, jnp.nan, own)
     fixed_y, fixed_eta, fixed_known = lax.stop_gradient((y, eta, known))

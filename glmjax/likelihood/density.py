@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import Program
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood import rewriting
-from glmjax.likelihood.law import Law
+from glmjax.likelihood.landmarks import landmarks
+from glmjax.likelihood.law import Law, mass_rounding
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.rewriting import Value
-from glmjax.likelihood.supports import Interval, Support
+from glmjax.likelihood.structure import few_points, idle_points
+from glmjax.likelihood.supports import Interval, Support, is_among
 
 Known = Mapping[str, Any]
 Predictors = tuple[Array, ...]
@@ -41,6 +44,11 @@ class Density:
     # For a wrapper: the response's own log-density, and a term free of y that is to be subtracted from it.
     parts: "tuple[Density, Density | None] | None" = None
 
+    @property
+    def cache_owner(self) -> "Density":
+        """All that `jaxtools.caches` keeps for a family is filed under its density."""
+        return self
+
     def bounds(self, known: Known) -> tuple[Any, Any]:
         return self.support.bounds({**self.defaults, **known})
 
@@ -58,6 +66,12 @@ class Derivatives(NamedTuple):
 
 def replaced(eta: Predictors, index: int, value: Array) -> Predictors:
     return (*eta[:index], value, *eta[index + 1 :])
+
+
+def is_stationary(score: Any, information: Any, at: Any) -> Any:
+    """Whether a score is zero, but for a step far below a standard error or within the rounding of the point."""
+    negligible = epsilon() ** 0.3  # in standard errors, so that it holds in any units
+    return abs(score) <= negligible * abs(information) ** 0.5 + 64 * epsilon() * abs(information * at)
 
 
 def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
@@ -100,6 +114,10 @@ class Row:
     density: Density
     free: tuple[str, ...]
     linked: bool = True
+
+    @property
+    def cache_owner(self) -> Density:
+        return self.density
 
     def _parameter(self, name: str, eta: Array) -> Value:
         if not self.linked:
@@ -149,7 +167,7 @@ class Row:
         rounded = taken - width**2 / (gap + jnp.sqrt(gap**2 + width**2))
         return jnp.where(jnp.isfinite(gap), rounded, taken)
 
-    @partial(jax.jit, static_argnums=0)
+    @partial(caches.jit, static_argnums=0)
     def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
         """The kernel, the score and the observed information."""
         how = differentiate if self.density.sketch is None else differentiate_at_once
@@ -166,15 +184,37 @@ class Row:
             body, constant = self.density.parts
             law = replace(self, density=body).law(eta, known)
             return law if constant is None else _less_constant(law, replace(self, density=constant), eta, known)
-        support = self.density.support
-        return Law(
+        density, support = self.density, self.density.support
+        low, high = density.bounds(known)
+        values = lax.stop_gradient({**known, **self.parameters(eta)})
+        arguments = [
+            jnp.asarray(values[name], density.program.in_avals[0].dtype) for name in (*density.links, *density.given)
+        ]
+        law = Law(
             lambda y, theta: self.loglik(y, tuple(theta), known),
             jnp.stack(eta),
-            *self.density.bounds(known),
+            low,
+            high,
             support.discrete,
-            support.atom,
+            support.atoms,
             isinstance(support, Interval) and support.closed,
+            landmarks(density.program, arguments, lax.stop_gradient(high)),
         )
+        idle = idle_points(self)
+        return _without_gaps(law, idle, few_points(density)) if idle else law
+
+
+def _without_gaps(law: Law, idle: list[int], points: range) -> Law:
+    """Points that say nothing of the parameters are gaps in the support if the others hold all the mass.
+
+    So is 0 for a response coded -1 and 1, which `Integers` cannot leave out.
+    """
+    others = jnp.array([y for y in points if y not in idle], law.theta.dtype)
+    mass = jnp.exp(jax.vmap(law.log_density, (0, None))(others, law.theta)).sum()
+    whole = jnp.abs(mass - 1) < mass_rounding()
+    return replace(
+        law, log_density=lambda y, at: jnp.where(whole & is_among(y, idle), -jnp.inf, law.log_density(y, at))
+    )
 
 
 def _less_constant(law: Law, constant: Row, eta: Predictors, known: Known) -> Law:

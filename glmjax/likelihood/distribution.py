@@ -10,7 +10,8 @@ from jax import Array, lax
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, bounds, from_line, locate, log_densities, log_stretch
 from glmjax.likelihood.quadrature import halves, march, origin, position
-from glmjax.likelihood.sums import log_atom, nothing
+from glmjax.likelihood.sums import log_atoms, nothing
+from glmjax.likelihood.supports import is_among
 
 
 def cdf(law: Law, y: Array) -> tuple[Array, Array]:
@@ -53,12 +54,12 @@ def log_tails(law: Law, y: Array, bulk: Bulk) -> tuple[Array, Array]:
         unit = lax.stop_gradient(log_density[0])
         inside = jnp.isfinite(unit) & ~under & ~over
         sliver = jnp.where(inside, (y - cut) * jnp.mean(jnp.exp(log_density - unit)), 0)
-        unit, atom = jnp.where(inside, unit, -jnp.inf), log_atom(law)
-        atom_unit = lax.stop_gradient(atom)
-        units = jnp.append(units, jnp.stack([unit, unit, atom_unit]))
-        masses = jnp.append(masses, jnp.stack([sliver, -sliver, jnp.exp(atom - atom_unit)]))
-        errors = jnp.append(errors, jnp.zeros(3, y.dtype))
-        upper = jnp.append(upper, jnp.array([False, True, law.atom is not None and cut < law.atom]))
+        unit, atoms = jnp.where(inside, unit, -jnp.inf), log_atoms(law)
+        atom_units = lax.stop_gradient(atoms)
+        units = jnp.concatenate([units, jnp.stack([unit, unit]), atom_units])
+        masses = jnp.concatenate([masses, jnp.stack([sliver, -sliver]), jnp.exp(atoms - atom_units)])
+        errors = jnp.append(errors, jnp.zeros(2 + len(atoms), y.dtype))
+        upper = jnp.append(upper, jnp.array([False, True, *(cut < atom for atom in law.atoms)]))
 
     member = (upper == jnp.array([[False], [True]])) & (units > jnp.finfo(y.dtype).min)
     unit = jnp.max(jnp.where(member, units, -jnp.inf), axis=1)
@@ -87,9 +88,9 @@ def quantile(law: Law, q: Array) -> tuple[Array, Array]:
             lambda _, found: found,
             lambda linear, right: right / linear(jnp.ones_like(right)),
         )
-    if law.atom is not None:
-        y = jnp.where(y == law.atom, law.atom, y)
-        low, high = jnp.minimum(low, law.atom), jnp.maximum(high, law.atom)
+    for atom in law.atoms:
+        y = jnp.where(y == atom, atom, y)
+        low, high = jnp.minimum(low, atom), jnp.maximum(high, atom)
     return jnp.where(interior, y, jnp.where(q == 0, low, jnp.where(q == 1, high, jnp.nan))), error
 
 
@@ -139,11 +140,15 @@ def _search(law: Law, bulk: Bulk, q: Array) -> tuple[Array, Array]:
         done = (
             (jnp.abs(tail / target - 1) < 16 * eps) | (jnp.abs(step) < 16 * eps) | ~((guess > below) & (guess < above))
         )
-        if law.atom is not None:
-            done |= (y == law.atom) & reached & (jnp.exp(tails[0]) - jnp.exp(log_atom(law)) < q)
+        if law.atoms:
+            # The atoms are tried first, from below, until one is not too low.
+            atoms = jnp.array(law.atoms, y.dtype)
+            onward = (count + 1 < len(atoms)) & is_among(y, law.atoms) & ~reached
+            on_atom = reached & jnp.any((y == atoms) & (jnp.exp(tails[0]) - jnp.exp(log_atoms(law)) < q))
+            guess, done = jnp.where(onward, atoms[count + 1], guess), (done & ~onward) | on_atom
         return jnp.where(done, y, guess), below, above, error, done, count + 1
 
-    first = to_y(jnp.zeros_like(q)) if law.atom is None else jnp.full_like(q, law.atom)
+    first = jnp.full_like(q, law.atoms[0]) if law.atoms else to_y(jnp.zeros_like(q))
     start = (first, low - law.discrete, high, jnp.zeros_like(q), jnp.zeros((), bool), 0)
     y, _, _, error, done, _ = lax.while_loop(lambda state: ~state[4] & (state[5] < 150), refine, start)
     return y, jnp.where(done, error, jnp.inf)

@@ -1,7 +1,6 @@
 """Finds parameters that only shift or stretch the response. Rows that differ in no other share one distribution."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import epsilon, float_type
 from glmjax.likelihood.density import Known, Predictors, Row, replaced
 
@@ -62,11 +62,11 @@ def _logliks(row: Row, y: Array, theta: Predictors, known: Known) -> Array:
     return jax.vmap(row.loglik)(y, theta, known)
 
 
-@cache
+@caches.cached
 def equivariance(row: Row) -> Equivariance:
     """Probe a row whose parameters are on their own scale, with shifts and factors of many sizes."""
     density, support, found = row.density, row.density.support, Equivariance()
-    if support.discrete or support.atom is not None or density.sketch is not None:
+    if support.discrete or support.atoms or density.sketch is not None:
         return found
     if support.low not in (None, 0) or support.high is not None:
         return found

@@ -29,7 +29,8 @@ def expected_information(law: Law, exponential: bool) -> tuple[Array, Array]:
         score = score_at(law, y)
         return jnp.stack([*score, *(score[i] * score[j] for i, j in zip(rows, columns))])
 
-    values, errors = _averages(_sums(law, score_and_products, locate(law)))
+    sums = _sums(law, score_and_products, locate(law))
+    values, errors = _averages(sums)
     entry = np.zeros((k, k), int)
     entry[rows, columns] = entry[columns, rows] = k + np.arange(len(rows))
     root = jnp.sqrt(jnp.diag(values[entry]))
@@ -39,7 +40,7 @@ def expected_information(law: Law, exponential: bool) -> tuple[Array, Array]:
         root = jnp.maximum(root, jnp.finfo(root.dtype).eps ** 0.4 / (1 + jnp.abs(law.theta)))
     # Under a density the score has mean zero. If not, a term is wrong or mass was missed.
     error = jnp.maximum(jnp.max(errors[entry] / jnp.outer(root, root)), jnp.max(jnp.abs(values[:k]) / root))
-    return values[entry], lax.stop_gradient(error)
+    return values[entry], lax.stop_gradient(error + _missed(law, sums))
 
 
 def moments(law: Law, exponential: bool) -> tuple[Array, Array, Array, Array]:
@@ -72,15 +73,20 @@ def _integrated_moments(law: Law) -> tuple[Array, Array, Array, Array]:
     sums = _sums(law, powers_and_score, bulk)
     (values, errors), sizes = _averages(sums), sums.size[1:] / sums.size[0]
     variance = values[2] - values[1] ** 2
-    # A mass of 1 vouches for the density. Failing that, so does a score of mean zero: only a constant is lost.
+    # A mass of 1 vouches for the density. Failing that, a score of mean zero shows that only a constant is lost.
     imbalance = jnp.max(jnp.where(values[3:] == 0, 0, jnp.abs(values[3:]) / sizes[3:]), initial=0)
-    doubt = jnp.fmin(jnp.abs(sums.log_unit + jnp.log(sums.value[0])), imbalance if law.theta.size else jnp.inf)
+    doubt = jnp.fmin(jnp.abs(sums.log_mass), imbalance if law.theta.size else jnp.inf) + _missed(law, sums)
     mean_error = jnp.where(errors[0] == 0, 0, errors[0] / sizes[0]) + doubt
     # Far from 0, a divergent tail would look small beside |y|.
     mean_error += jnp.where(errors[1] > 1e-3 * sizes[1], errors[1] / sizes[1], 0)
     variance_error = errors[2] + 2 * jnp.abs(values[1]) * errors[1]
     variance_error = jnp.where(variance_error == 0, 0, variance_error / jnp.abs(variance)) + doubt
     return values[0], variance, *lax.stop_gradient((mean_error, variance_error))
+
+
+def _missed(law: Law, sums: Sums) -> Array | float:
+    """The mass that a law in several pieces lacks. A score of mean zero is no excuse: one piece alone may have it."""
+    return 0.0 if law.landmarks is None else jnp.maximum(-sums.log_mass, 0)
 
 
 def _sums(law: Law, function: Integrand, bulk: Bulk) -> Sums:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from glmjax.jaxtools import factorisations
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import bounds, from_line, locate, log_stretch, only_if
 
@@ -57,7 +58,7 @@ def probe_moments(law: Law) -> tuple[Array, Array, Array, Array]:
 
 def choose_probes(law: Law) -> Array:
     """k + 1 values whose scores are affinely independent, and one more to check against."""
-    if law.theta.size > 1 or law.atom is not None:
+    if law.theta.size > 1 or law.atoms:
         return _near_the_mass(law)
     probes, found = _around_sign_change(law)
     if law.discrete and law.low is not None and law.high is not None:
@@ -93,7 +94,7 @@ def _near_the_mass(law: Law) -> Array:
     k, (low, high) = law.theta.size, bounds(law)
     centre, width = locate(law)
     steps = jnp.arange(k + 3, dtype=centre.dtype)
-    special: list[Array | float] = [] if law.atom is None else [law.atom]
+    special: list[Array | float] = list(law.atoms)
     if law.discrete:
         middle = jnp.round(from_line(law, centre))
         spacing = jnp.minimum(width * jnp.exp(log_stretch(law, centre)), (high - low) / (k + 2))
@@ -135,7 +136,7 @@ def _solve(matrix: Array, right: Array) -> Array:
     if len(matrix) == 1:
         return jnp.where(right == 0, 0, right / matrix[0])
     scale = lax.stop_gradient(jnp.abs(matrix).max(axis=1))
-    return jnp.linalg.solve(matrix / scale[:, None], right / scale)
+    return factorisations.solve(matrix / scale[:, None], right / scale)
 
 
 def _ratio(error: Array, size: Array) -> Array:

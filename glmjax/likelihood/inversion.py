@@ -12,13 +12,13 @@ from glmjax.likelihood.law import Law
 from glmjax.likelihood.locating import Bulk, bounds, from_line, locate
 from glmjax.likelihood.panels import NODES, panel_rule
 from glmjax.likelihood.quadrature import halves, march, panel_level
-from glmjax.likelihood.sums import log_atom, nothing
+from glmjax.likelihood.sums import log_atoms, nothing
 
 _PANELS = 64  # on each side of the centre
 
 
 class Table(NamedTuple):
-    """Knots on each side of the centre: the first axis of all but `bulk`, `atom` and `error` is the side."""
+    """Knots on each side of the centre: the first axis of all but `bulk`, `atoms` and `error` is the side."""
 
     bulk: Bulk
     start: Array
@@ -27,7 +27,7 @@ class Table(NamedTuple):
     knots: Array  # distance from the centre, and the derivative of `cumulative` in it
     total: Array
     decay: Array
-    atom: Array
+    atoms: Array  # their probabilities
     error: Array
 
 
@@ -53,11 +53,11 @@ def tabulate(law: Law) -> Table:
     before = jnp.cumsum(within[..., -1], axis=1) - within[..., -1]
     cumulative = (before[..., None] + within).reshape(2, -1)
 
-    units, atom = jnp.exp(sides.sums.log_unit), jnp.exp(log_atom(law))
+    units, atoms = jnp.exp(sides.sums.log_unit), jnp.exp(log_atoms(law))
     total = units * sides.sums.value[:, 0]
-    error = jnp.sum(units * sides.sums.error[:, 0]) + jnp.abs(total.sum() + atom - 1)
+    error = jnp.sum(units * sides.sums.error[:, 0]) + jnp.abs(total.sum() + atoms.sum() - 1)
     knots = jnp.stack([distance, slope], axis=-1).reshape(2, -1, 2)
-    return Table(bulk, starts, sides.accepted * NODES, cumulative, knots, total, sides.decay, atom, error)
+    return Table(bulk, starts, sides.accepted * NODES, cumulative, knots, total, sides.decay, atoms, error)
 
 
 def invert(law: Law, table: Table, uniform: Array) -> Array:
@@ -68,7 +68,8 @@ def invert(law: Law, table: Table, uniform: Array) -> Array:
 
 def _look_up(law: Law, table: Table, uniform: Array) -> Array:
     """Bisection among the knots, then a monotone cubic between two."""
-    signed = uniform * (table.total.sum() + table.atom) - table.atom - table.total[0]
+    on_atoms = table.atoms.sum()
+    signed = uniform * (table.total.sum() + on_atoms) - on_atoms - table.total[0]
     upper, wanted = signed >= 0, jnp.abs(signed)
 
     def of_side(pair: Array) -> Array:
@@ -104,4 +105,6 @@ def _look_up(law: Law, table: Table, uniform: Array) -> Array:
     draws = from_line(law, table.bulk.centre + direction * outward)
     tiny = jnp.finfo(draws.dtype).tiny
     draws = jnp.clip(draws, jnp.nextafter(low, high) + tiny, jnp.nextafter(high, low) - tiny)
-    return draws if law.atom is None else jnp.where(signed < -table.total[0], law.atom, draws)
+    for index, atom in reversed(list(enumerate(law.atoms))):
+        draws = jnp.where(signed < -table.total[0] - table.atoms[index + 1 :].sum(), atom, draws)
+    return draws

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax.likelihood.law import Law
+from glmjax.likelihood.supports import is_among
 
 
 class Bulk(NamedTuple):
@@ -56,16 +57,19 @@ def horizon(law: Law) -> float:
     return float(jnp.finfo(law.theta.dtype).max) ** (1 / 3) / 4
 
 
-def avoid_atom(law: Law, y: Array) -> Array:
-    """Step off the atom, where the log-density means something else."""
-    if law.atom is None:
-        return y
-    return jnp.where(y == law.atom, y + jnp.abs(y) * jnp.finfo(y.dtype).eps + 1 / horizon(law), y)
+def just_above(law: Law, y: Array) -> Array:
+    """The next number that is sure to differ from y."""
+    return y + jnp.abs(y) * jnp.finfo(y.dtype).eps + 1 / horizon(law)
+
+
+def avoid_atoms(law: Law, y: Array) -> Array:
+    """Step off the atoms, where the log-density means something else."""
+    return jnp.where(is_among(y, law.atoms), just_above(law, y), y) if law.atoms else y
 
 
 def log_densities(law: Law, y: Array) -> Array:
-    """The log-density at each y, without the atom. What is not a number counts as outside the support."""
-    values = jax.vmap(law.log_density, (0, None))(avoid_atom(law, y), law.theta).astype(y.dtype)
+    """The log-density at each y, without the atoms. What is not a number counts as outside the support."""
+    values = jax.vmap(law.log_density, (0, None))(avoid_atoms(law, y), law.theta).astype(y.dtype)
     return jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
 

@@ -17,6 +17,7 @@ class Rule(NamedTuple):
     cumulative: np.ndarray  # its sum up to each node, over the panel's length
     slope: np.ndarray  # the derivative of that sum
     summary: np.ndarray  # its average, then its highest coefficients, which measure the error
+    barycentric: np.ndarray  # the weights with which it is evaluated elsewhere
 
 
 @cache
@@ -34,7 +35,7 @@ def panel_rule(discrete: bool) -> Rule:
 def _summation(count: float) -> Rule:
     if count == NODES:
         average = np.vstack([np.full(NODES, 1 / NODES), np.zeros((3, NODES))])
-        return Rule(np.arange(count), np.tri(NODES) / NODES, np.eye(NODES), average)
+        return Rule(np.arange(count), np.tri(NODES) / NODES, np.eye(NODES), average, np.ones(NODES))
     # The zeros of the discrete Chebyshev polynomial lie more than 1 apart, so they round to distinct integers.
     k = np.arange(1.0, NODES)
     jacobi = np.diag(np.sqrt(k**2 * (count**2 - k**2) / (16 * k**2 - 4)), -1)
@@ -55,4 +56,5 @@ def _interpolatory(nodes: np.ndarray, x: np.ndarray, spacing: float) -> Rule:
     slope = np.linalg.solve(series, coefficients)
     cumulative = legendre.legval(2 * x - 1, legendre.legint(slope, lbnd=-1, scl=0.5)).T
     summary = np.vstack([cumulative[-1], coefficients[-3:] / 4])
-    return Rule(nodes, cumulative, legendre.legval(2 * x - 1, slope).T, summary)
+    barycentric = 1 / (4 * (x[:, None] - x) + np.eye(NODES)).prod(axis=1)
+    return Rule(nodes, cumulative, legendre.legval(2 * x - 1, slope).T, summary, barycentric)

@@ -57,7 +57,7 @@ class Probe:
         return np.broadcast_to(y, (_SETTINGS, POINTS))
 
     def special_responses(self) -> np.ndarray:
-        """Where a function may take another form: its atom, the ends, and on and beside what it compares with."""
+        """Where a function may take another form: its atoms, the ends, and on and beside what it compares with."""
         density, random = self.row.density, np.random.default_rng(1)
         support, known = density.support, {**density.defaults, **self.known}
         beside = _beside([*_thresholds(density), *(self.known[name] for name in density.given), 0.0], support.discrete)
@@ -66,7 +66,7 @@ class Probe:
         def table(values: list[Any]) -> np.ndarray:
             return np.hstack([np.broadcast_to(x, (_SETTINGS, 1)) for x in values])
 
-        always = table([*support.ends(known), np.nan if support.atom is None else support.atom])
+        always = table([*support.ends(known), *(support.atoms or [np.nan])])
         sometimes = random.permuted(table((beside + counts) * POINTS), axis=1)
         y = np.hstack([always, sometimes])[:, :POINTS]
         y = np.round(y) if support.discrete else y

@@ -18,16 +18,18 @@ from glmjax.likelihood.locating import (
     bounds,
     from_line,
     horizon,
+    just_above,
     log_densities,
     log_stretch,
     only_if,
     to_line,
 )
-from glmjax.likelihood.panels import LEVELS, NODES, panel_rule
-from glmjax.likelihood.sums import Integrand, Sums, continuous_nodes, weigh, with_atom
+from glmjax.likelihood.panels import LEVELS, NODES, Rule, panel_rule
+from glmjax.likelihood.sums import Integrand, Sums, continuous_nodes, weigh, with_atoms
 from glmjax.likelihood.trapezoid import suffices, trapezoid
 
 _MAX_STEPS = 700
+_MISFIT_SLACK = 1e3  # at a kink, a panel's polynomial strays from the density by many times its estimated error
 _SEARCH_REACH = 8.0  # in x: a second hump is sought up to sinh(8), or 1,500, widths away
 
 
@@ -89,16 +91,16 @@ def halves(law: Law, bulk: Bulk) -> tuple[Array, Array, Array]:
 
 
 def integrate(law: Law, function: Integrand, bulk: Bulk) -> Sums:
-    """Sums over the whole support, atom included. The function returns a vector."""
+    """Sums over the whole support, atoms included. The function returns a vector."""
 
     def by_marching(law: Law) -> Sums:
         both = jax.vmap(lambda *half: march(law, bulk, function, *half).sums)(*halves(law, bulk))
         down, up = (Sums(*parts) for parts in zip(*both))
-        return with_atom(law, function, down.plus(up))
+        return with_atoms(law, function, down.plus(up))
 
     if law.discrete:
         return by_marching(law)
-    quick = with_atom(law, function, trapezoid(law, function, bulk))
+    quick = with_atoms(law, function, trapezoid(law, function, bulk))
     return only_if(~suffices(quick), by_marching, law, quick)
 
 
@@ -118,6 +120,7 @@ def march(
     # This bounds the highest coefficients. Where all is smooth, the sum itself is good to about its square.
     accuracy = max(1e-9 if record else 2e-8, 30 * eps)
     unbounded = jnp.isinf(jnp.where(direction > 0, *bounds(law)[::-1]))
+    marks = _marks(law, bulk, start, direction, length)
 
     def unfinished(state: March) -> Array:
         room = state.accepted < record if record else True
@@ -125,10 +128,10 @@ def march(
 
     def advance(carry: tuple[March, Panels]) -> tuple[March, Panels]:
         state, panels = carry
-        step, y, log_mass, summary, shortest = _panel(
+        step, y, log_mass, rule, shortest = _panel(
             law, bulk, start + direction * state.offset, direction, state.control.step, length - state.offset
         )
-        heights = lax.stop_gradient(log_mass)
+        heights, summary = lax.stop_gradient(log_mass), rule.summary
         unit = jnp.maximum(state.sums.log_unit, heights.max())
         before = state.sums.in_units(unit)
         values = jax.vmap(function, out_axes=1)(y)
@@ -143,6 +146,12 @@ def march(
         tolerance = accuracy * jnp.exp(np.log(10) * jnp.maximum(spent, 0).astype(dtype))
         tolerance += 8 * eps * jnp.abs(unit)  # far in a tail, the rounding of the log-mass itself
         hidden = _hides_peak(heights, unit + jnp.log(eps * size[0] / step))
+        if marks is not None:
+            nodes = state.offset + rule.nodes * (1 if law.discrete else step)
+            misfit = _misfit(nodes, rule, fixed[0], marks[0], jnp.exp(marks[1] - unit))
+            # A count may also be missing. A continuous density that is 0 at one point has lost nothing.
+            misfit = jnp.abs(misfit) if law.discrete else misfit
+            hidden |= jnp.any(step * misfit > _MISFIT_SLACK * error[0] + tolerance * size[0])
         accept, control = _judge(
             state.control, step, unit, error, own_size, size, tolerance, hidden, shortest, law.discrete
         )
@@ -166,6 +175,9 @@ def march(
             step=jnp.where(accept & faded & ~state.control.retreated, jnp.maximum(control.step, stride), control.step)
         )
         faded &= unbounded if law.discrete else offset >= _SEARCH_REACH
+        if marks is not None:
+            beyond = jnp.exp(marks[1] - unit) * (marks[0] if law.discrete else 1.0)
+            faded &= ~jnp.any((marks[0] >= offset) & (beyond > max(1e-11, eps) * size[0]))
         if record:
             new = Panels(state.offset, step, heights)
             panels = jax.tree.map(lambda kept, row: kept.at[state.accepted].set(row), panels, new)
@@ -195,19 +207,44 @@ def march(
     return state._replace(sums=state.sums._replace(error=lax.stop_gradient(error)), panels=panels)
 
 
-def _panel(law: Law, bulk: Bulk, here: Array, direction: Array, step: Array, room: Array) -> tuple[Array, ...]:
+def _marks(law: Law, bulk: Bulk, start: Array, direction: Array, length: Array) -> tuple[Array, Array] | None:
+    """How far along the march each landmark lies, or NaN if it is not on the way, and the log-mass there."""
+    if law.landmarks is None:
+        return None
+    if law.discrete:
+        # Beyond 1/eps integers merge, and differences of log-gamma functions are noise.
+        x = jnp.where(jnp.abs(law.landmarks) < 1 / jnp.finfo(start.dtype).eps, jnp.round(law.landmarks), jnp.nan)
+        log_mass = log_densities(law, x)
+    else:
+        x = position(law, bulk, just_above(law, law.landmarks))
+        log_mass = continuous_nodes(law, bulk, jnp.exp(x))[1]
+    distance = direction * (x - start)
+    return lax.stop_gradient((jnp.where((distance >= 0) & (distance < length), distance, jnp.nan), log_mass))
+
+
+def _misfit(nodes: Array, rule: Rule, values: Array, points: Array, wanted: Array) -> Array:
+    """By how much the wanted values exceed the polynomial through the nodes, at the points that lie among these."""
+    weights = rule.barycentric / (points[:, None] - nodes)
+    return jnp.where((points > nodes[0]) & (points < nodes[-1]), wanted - weights @ values / weights.sum(axis=1), 0)
+
+
+def _panel(
+    law: Law, bulk: Bulk, here: Array, direction: Array, step: Array, room: Array
+) -> tuple[Array, Array, Array, Rule, Array]:
     """The next panel: its length, nodes, log-masses and rule, and whether it is as short as can be."""
     rule = jax.tree.map(lambda part: jnp.asarray(part, here.dtype), panel_rule(law.discrete))
     step, eps = jnp.minimum(step, room), jnp.finfo(here.dtype).eps
     if law.discrete:
         level = panel_level(step)
-        step = rule.nodes[level, -1] + 1
-        y = here + direction * rule.nodes[level]
-        log_mass = jnp.where(rule.nodes[level] < room, log_densities(law, y), -jnp.inf)
-        return step, y, log_mass, rule.summary[level], (level == 0) | (step < 100 * eps * jnp.abs(here))
-    y, log_mass = continuous_nodes(law, bulk, jnp.exp(here + direction * step * rule.nodes[0]))
+        rule = Rule(*(part[level] for part in rule))
+        step = rule.nodes[-1] + 1
+        y = here + direction * rule.nodes
+        log_mass = jnp.where(rule.nodes < room, log_densities(law, y), -jnp.inf)
+        return step, y, log_mass, rule, (level == 0) | (step < 100 * eps * jnp.abs(here))
+    rule = Rule(*(part[0] for part in rule))
+    y, log_mass = continuous_nodes(law, bulk, jnp.exp(here + direction * step * rule.nodes))
     shortest = (step < 8 * eps * (1 + jnp.abs(here))) | (jnp.abs(y[-1] - y[0]) < 200 * eps * jnp.abs(y[0]))
-    return step, y, log_mass, rule.summary[0], shortest
+    return step, y, log_mass, rule, shortest
 
 
 def _judge(

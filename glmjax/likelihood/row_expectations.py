@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from glmjax.jaxtools.values import epsilon
+from glmjax.jaxtools import caches
 from glmjax.likelihood import expectation
-from glmjax.likelihood.density import Derivatives, Known, Predictors, Row
+from glmjax.likelihood.density import Derivatives, Known, Predictors, Row, is_stationary
 from glmjax.likelihood.special import masked_product
 from glmjax.likelihood.traits import traits
 
 Matrix = tuple[tuple[Array, ...], ...]
 
 
-@partial(jax.jit, static_argnames=("row", "strict"))
+@partial(caches.jit, static_argnames=("row", "strict"))
 def expected_information(row: Row, y: Array, eta: Predictors, known: Known, strict: bool) -> Matrix:
     """E[-H] with respect to the linear predictors. With `strict`, it is NaN where it missed its accuracy."""
     found = traits(row)
@@ -43,8 +43,8 @@ def expected_information(row: Row, y: Array, eta: Predictors, known: Known, stri
 def _astray(row: Row, at_centre: Derivatives, eta: Predictors) -> Array:
     """Whether the score fails to vanish where probing found it to, as it may at known values that were not tried."""
     (score,), ((information,),), (low, high) = at_centre.score, at_centre.information, traits(row).ranges[0]
-    rounding = epsilon() ** 0.4 * (jnp.abs(information) * (1 + jnp.abs(eta[0])) + 1)
-    return (jnp.abs(score) > rounding) & (eta[0] > low) & (eta[0] < high)
+    inside = (eta[0] > low) & (eta[0] < high)
+    return inside & jnp.isfinite(score) & ~is_stationary(score, information, eta[0])
 
 
 def _from_two_responses(row: Row, responses: tuple[Array, Array], eta: Predictors, known: Known) -> Array:
@@ -71,10 +71,11 @@ def mean_and_variance(row: Row, y: Array, eta: Predictors, known: Known) -> tupl
         # μ is where the score vanishes, and the variance is W / b².
         mean = centre.response(row.parameters(eta)[row.free[0]], row.density.bounds(known)[1])
         weight = expected_information(row, y, eta, known, strict=True)[0][0]
-        slope = jax.jvp(lambda at: row.derivatives(at, eta, known).score[0], (mean,), (jnp.ones_like(mean),))[1]
-        astray = _astray(row, row.derivatives(mean, eta, known), eta)
-        variance = jnp.where(weight == 0, 0, weight / slope**2)
-        return jnp.where(astray, jnp.nan, mean), jnp.where(astray, jnp.nan, variance)
+        at_centre, along = jax.jvp(lambda at: row.derivatives(at, eta, known), (mean,), (jnp.ones_like(mean),))
+        # The score is proved to be affine in y, so from a centre that misses, one step reaches the root.
+        slope, astray = along.score[0], _astray(row, at_centre, eta)
+        mean -= jnp.where(astray, at_centre.score[0], 0) / jnp.where(astray, slope, 1)
+        return mean, jnp.where(weight == 0, 0, weight / slope**2)
     mean, variance, *errors = expectation.moments(row.law(eta, known), found.exponential)
     mean_good, variance_good = (error <= expectation.ACCURACY for error in errors)
     return jnp.where(mean_good, mean, jnp.nan), jnp.where(variance_good, variance, jnp.nan)

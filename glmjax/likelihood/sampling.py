@@ -20,6 +20,7 @@ from glmjax.likelihood.locating import from_line
 from glmjax.likelihood.mapping import map_rows
 
 THREEFRY = "threefry2x32"
+_CHECKED_LEVELS = (1e-4, 0.003, 0.02, 0.11, 0.31, 0.69, 0.89, 0.98, 0.997, 1 - 1e-4)
 _BLOCK = 1024  # up to here no loop over rows stands between a table and the replicates that share it
 
 
@@ -79,12 +80,19 @@ def _from_one_table(
     standard = _rows_last(invert(law, table, _uniform(key, size, shape)), size, shape)
     if moves == Equivariance():
         return standard
-    # Probing cannot speak for every value, and a parameter may be out of range.
-    mode = from_line(law, table.bulk.centre)
-    sound = map_rows(lambda theta: moves.holds(row, mode, theta, known), theta)
+    # Probing cannot speak for every value, and a parameter may be out of range. So each row is compared with the
+    # table at the mode and, if the density is in pieces, across its mass.
+    points = from_line(law, table.bulk.centre)[None]
+    if law.landmarks is not None:
+        points = jnp.append(points, invert(law, table, jnp.asarray(_CHECKED_LEVELS, points.dtype)))
+    sound = map_rows(lambda theta: jax.vmap(lambda y: moves.holds(row, y, theta, known))(points).all(), theta)
     shift, factor = moves.shift_and_factor(theta)
     values, limits = shift + factor * standard, jnp.finfo(standard.dtype)
-    return jnp.where(sound, jnp.clip(values, limits.min if law.low is None else limits.tiny, limits.max), jnp.nan)
+    values = jnp.where(sound, jnp.clip(values, limits.min if law.low is None else limits.tiny, limits.max), jnp.nan)
+    if law.landmarks is None:
+        return values
+    own = functools.partial(_from_own_tables, row, size, shape, key, theta, known)
+    return lax.cond(sound.all(), lambda: values, lambda: jnp.where(sound, values, own()))
 
 
 def as_size(size: Any) -> tuple[int, ...]:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.law import Law
-from glmjax.likelihood.locating import Bulk, avoid_atom, from_line, log_densities, log_stretch
+from glmjax.likelihood.law import Law, mass_rounding
+from glmjax.likelihood.locating import Bulk, avoid_atoms, from_line, log_densities, log_stretch
+from glmjax.likelihood.supports import is_among
 
 Integrand = Callable[[Array], Array]
 
@@ -23,6 +24,10 @@ class Sums(NamedTuple):
     value: Array
     size: Array  # the same sums of absolute values
     error: Array
+
+    @property
+    def log_mass(self) -> Array:
+        return self.log_unit + jnp.log(self.value[0])
 
     def in_units(self, log_unit: Array) -> "Sums":
         ratio = jnp.exp(self.log_unit - log_unit)
@@ -50,37 +55,38 @@ def continuous_nodes(law: Law, bulk: Bulk, exp_x: Array) -> tuple[Array, Array]:
     t = bulk.centre + bulk.width * (exp_x - 1 / exp_x) / 2
     y = from_line(law, t)
     stretch = log_stretch(law, t) + jnp.log(bulk.width) + jnp.log((exp_x + 1 / exp_x) / 2)
-    return avoid_atom(law, y), log_densities(law, y) + stretch
+    return avoid_atoms(law, y), log_densities(law, y) + stretch
 
 
-def log_atom(law: Law) -> Array:
-    """The log of the probability of the atom."""
-    if law.atom is None:
-        return jnp.asarray(-jnp.inf, law.theta.dtype)
-    return law.log_density(jnp.asarray(law.atom, law.theta.dtype), law.theta).astype(law.theta.dtype)
+def log_atoms(law: Law) -> Array:
+    """The log of the probability of each atom."""
+    logs = [law.log_density(jnp.asarray(atom, law.theta.dtype), law.theta) for atom in law.atoms]
+    return jnp.array(logs, law.theta.dtype)
 
 
-def with_atom(law: Law, function: Integrand, sums: Sums) -> Sums:
-    """Add the atom's term, if there is one."""
-    return sums if law.atom is None else _with_point(function, sums, law.atom, log_atom(law))
+def with_atoms(law: Law, function: Integrand, sums: Sums) -> Sums:
+    """Add the terms of the atoms."""
+    for atom, log_mass in zip(law.atoms, log_atoms(law)):
+        sums = _with_point(function, sums, atom, log_mass)
+    return sums
 
 
 def with_end_atoms(law: Law, function: Integrand, bulk: Bulk, sums: Sums) -> Sums:
     """Where mass is lacking, add the ends at which the function leaps: there it gives a probability, not a density."""
-    lacking = jnp.abs(sums.log_unit + jnp.log(sums.value[0])) > 1e3 * epsilon() ** 0.7
+    lacking = jnp.abs(sums.log_mass) > mass_rounding()
     for end in (end for end in (law.low, law.high) if law.closed and end is not None):
         y = jnp.asarray(end, law.theta.dtype)
         inward = from_line(law, bulk.centre) - y
         beside = y + inward * epsilon() ** 0.75 + 4 * epsilon() * jnp.abs(y) * jnp.sign(inward)
         at_end, near = jax.vmap(law.log_density, (0, None))(jnp.stack([y, beside]), law.theta)
-        leaps = lacking & (y != law.atom if law.atom is not None else True) & jnp.isfinite(at_end)
+        leaps = lacking & jnp.logical_not(is_among(y, law.atoms)) & jnp.isfinite(at_end)
         leaps &= ~(jnp.abs(at_end - near) < epsilon() ** 0.25)
         sums = jax.tree.map(partial(jnp.where, leaps), _with_point(function, sums, y, at_end), sums)
     return sums
 
 
 def _with_point(function: Integrand, sums: Sums, y: Array | float, log_mass: Array) -> Sums:
-    unit = lax.stop_gradient(log_mass)
+    unit = jnp.maximum(lax.stop_gradient(log_mass), jnp.finfo(log_mass.dtype).min)
     values = jax.vmap(function, out_axes=1)(jnp.full(1, y, unit.dtype))
     terms = weigh((log_mass - unit)[None], values, keep_invalid=True)[:, 0]
     return sums.plus(Sums(unit, terms, lax.stop_gradient(jnp.abs(terms)), jnp.zeros_like(terms)))

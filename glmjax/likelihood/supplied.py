@@ -73,6 +73,6 @@ class Supplied:
         low, high = support.ends(known)
         y = jnp.floor(y) if support.discrete else y
         under, over = (y < low if support.discrete else y <= low) | (y == -np.inf), y >= high
-        if support.atom is not None:
-            under, over = under & (y < support.atom), over & (y >= support.atom)
+        for atom in support.atoms:
+            under, over = under & (y < atom), over & (y >= atom)
         return jnp.where(under | over, support.interior(known), y), under, over

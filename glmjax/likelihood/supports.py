@@ -1,10 +1,14 @@
 """Supports: the values that a response may take."""
 
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from numbers import Real
 from typing import Any, ClassVar
+
+import numpy as np
 
 from glmjax.errors import InputError, unknown_choice
 
@@ -17,7 +21,7 @@ class Support:
 
     low: Bound = None
     high: Bound = None
-    atom: float | None = field(default=None, init=False, repr=False)
+    atom: float | tuple[float, ...] | None = field(default=None, init=False, repr=False)
     discrete: ClassVar[bool]
 
     def __post_init__(self) -> None:
@@ -30,6 +34,11 @@ class Support:
             object.__setattr__(self, end, None if math.isinf(bound) else float(bound))
         if isinstance(self.low, float) and isinstance(self.high, float) and self.low >= self.high:
             raise InputError(f"The support's low end, {self.low:g}, must lie below its high end, {self.high:g}.")
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        """The points with probabilities of their own, in increasing order."""
+        return () if self.atom is None else self.atom if isinstance(self.atom, tuple) else (self.atom,)
 
     @property
     def named_bounds(self) -> tuple[str, ...]:
@@ -61,6 +70,11 @@ class Support:
         return f"{brackets[0] + low if low else '(-inf'}, {high + brackets[1] if high else 'inf)'}"
 
 
+def is_among(y: Any, points: Iterable[float]) -> Any:
+    """Whether y is one of the points, for numbers and for NumPy and JAX arrays alike."""
+    return reduce(operator.or_, (y == point for point in points), False)
+
+
 def _between(y: Any, low: Any, high: Any, closed: bool) -> Any:
     inside = abs(y) < math.inf
     if low is not None:
@@ -74,20 +88,28 @@ def _between(y: Any, low: Any, high: Any, closed: bool) -> Any:
 class Interval(Support):
     """A continuous response between `low` and `high`. A bound may be infinite, or name a known argument.
 
-    The ends belong to it unless `closed` is False. `atom` is a point with a probability of its own.
+    The ends belong to it unless `closed` is False. `atom` is a point with a probability of its own, or several.
     """
 
     closed: bool = field(default=True, kw_only=True)
-    atom: float | None = field(default=None, kw_only=True)
+    atom: float | tuple[float, ...] | None = field(default=None, kw_only=True)
     discrete: ClassVar[bool] = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        points = np.ravel(() if self.atom is None else self.atom)
+        if points.dtype.kind not in "iuf" or not np.isfinite(points).all():
+            raise InputError(f"atom is a finite number or a tuple of them, not {self.atom!r}.")
+        atoms = tuple(np.unique(points).tolist())
+        object.__setattr__(self, "atom", atoms if len(atoms) > 1 else atoms[0] if atoms else None)
+
     def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
-        inside = _between(y, *self.bounds(known), closed=self.closed)
-        return inside if self.atom is None else inside | (y == self.atom)
+        return _between(y, *self.bounds(known), closed=self.closed) | is_among(y, self.atoms)
 
     def __str__(self) -> str:
         interval = f"the interval {self._text('[]' if self.closed else '()')}"
-        return interval if self.atom is None else f"{interval} and the point {self.atom:g}"
+        points = ", ".join(f"{atom:g}" for atom in self.atoms)
+        return f"{interval} and the point{'s' * (len(self.atoms) > 1)} {points}" if points else interval
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,25 @@
-"""What kind of function a log-density is, found by probing it. Every shortcut that a fit takes rests on this."""
+"""What kind of function a log-density is. Every shortcut that a fit takes rests on this.
+
+Being exponential, linear or canonical must be proved from the code, and seen at the probes too. The rest is probed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from glmjax.errors import InputError
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import equations, trace
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.centres import CENTRES, Centre
-from glmjax.likelihood.density import Row
+from glmjax.likelihood.density import Row, is_stationary
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.probing import POINTS, Probe
 from glmjax.likelihood.rewriting import SWITCHES
+from glmjax.likelihood.structure import structure
 from glmjax.likelihood.units import powers_of_the_unit
 
 
@@ -38,7 +42,7 @@ class Traits:
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
 
 
-@cache
+@caches.cached
 def traits(row: Row) -> Traits:
     """Probe the row once."""
     if row.density.sketch is not None:
@@ -66,16 +70,19 @@ def traits(row: Row) -> Traits:
         kinked = _kinked(probe, regular)
         # The score has mean zero, so the intercept of the information on it is the expected information.
         expectations = [_fits(*table[1:]) for table in tables]
-        affine = bool(tables) and not kinked and all(e is not None for e in expectations)
+        proved = structure(row)
+        affine = proved.exponential and bool(tables) and not kinked and all(e is not None for e in expectations)
         definite = affine and all(_definite(e, table[2]) for e, table in zip(expectations, tables))
         censored = row.density.censored or (affine and not definite and bool(row.density.given))
         exponential = definite and not censored
         best = np.argmax(np.where(regular, share - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
         centres = [_centre_without_link(row, j) or _centre(probe, j, regular) for j in range(len(row.free))]
-        linear = exponential and all(_fits(y[:, None], s) is not None for y, s, _ in tables)
+        linear = exponential and proved.linear and all(_fits(y[:, None], s) is not None for y, s, _ in tables)
         return Traits(
             exponential=exponential,
-            canonical=exponential and all(_fits(np.empty((len(y), 0)), h) is not None for y, _, h in tables),
+            canonical=exponential
+            and proved.canonical
+            and all(_fits(np.empty((len(y), 0)), h) is not None for y, _, h in tables),
             linear=linear,
             kinked=kinked,
             censored=censored,
@@ -105,12 +112,20 @@ def _tolerance() -> float:
 
 def _fits(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
     """The intercepts, if the targets are exactly affine in the regressors, row by row."""
-    design = np.column_stack([np.ones(len(targets)), regressors])
+    # Small columns are scaled up, so that the answer does not depend on units.
+    regressors, unit = regressors / np.minimum(_typical(regressors), 1), np.minimum(_typical(targets).max(), 1)
+    design, targets = np.column_stack([np.ones(len(targets)), regressors]), targets / unit
     size = np.abs(np.column_stack([design, targets])).max(1, keepdims=True)
     design, targets = design / size, targets / size
     solution, _, rank, _ = np.linalg.lstsq(design, targets, rcond=1e-12)
     exact = rank == design.shape[1] and np.abs(design @ solution - targets).max() <= _tolerance()
-    return solution[0] if exact else None
+    return unit * solution[0] if exact else None
+
+
+def _typical(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The median size of the values that are finite and not 0, or 1 if none is."""
+    sizes = np.ma.masked_equal(np.ma.masked_invalid(np.abs(values)), 0)
+    return np.ma.filled(np.ma.median(sizes, axis, keepdims=True), 1) if values.size else np.ones(1)
 
 
 def _definite(expectation: Any, information: np.ndarray) -> bool:
@@ -134,7 +149,7 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     left = probe.responses(whole=False)
     right = np.concatenate([left[:, 1:], left[:, -1:]], axis=1)
     at_left, at_right = score(left), score(right)
-    size = np.abs(at_left) + np.abs(at_right) + 1e-3
+    size = np.abs(at_left) + np.abs(at_right) + 1e-3 * np.minimum(_typical(at_left, axis=1), 1)
     for _ in range(round(-0.8 * np.log2(np.finfo(float_type()).eps))):
         middle = (left + right) / 2
         at_middle = score(middle)
@@ -174,21 +189,26 @@ def _dispersion_scales(probe: Probe, score: np.ndarray, usable: np.ndarray) -> b
     if name not in probe.known:
         return False
     tripled = 3 * probe(known={name: 3 * probe.known[name]})[1]
-    return bool(np.allclose(tripled[usable], score[usable], rtol=100 * _tolerance(), atol=_tolerance()))
+    rounding = _tolerance() * np.minimum(_typical(score[usable]).max(), 1)
+    return bool(np.allclose(tripled[usable], score[usable], rtol=100 * _tolerance(), atol=rounding))
 
 
 def _range(probe: Probe, index: int, regular: np.ndarray) -> tuple[float, float]:
-    """The nearest edges beyond which the function is NaN, if they are the same at every setting."""
+    """The nearest edges beyond which the function is NaN, if they move with neither the setting nor the responses.
 
-    def defined(value: np.ndarray) -> Any:
+    An edge that does move is no fact of the family. A fit meets it at its own rows, where the function is NaN.
+    """
+    discrete = probe.row.density.support.discrete
+
+    def defined(value: np.ndarray, far: int = 2) -> Any:
         loglik = probe(eta=probe.with_predictor(index, value))[0]
-        # The far probes of a continuous response are left out: they can overflow into NaN.
-        return (loglik[:, 0 if probe.row.density.support.discrete else 2 : -2] < np.inf).all(1, keepdims=True)
+        # The far probes are left out: they can overflow into NaN.
+        return (loglik[:, 0 if discrete else far : -far] < np.inf).all(1, keepdims=True)
 
     return _edge(defined, probe.eta[index], regular, -1), _edge(defined, probe.eta[index], regular, 1)
 
 
-def _edge(defined: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, regular: np.ndarray, side: int) -> float:
+def _edge(defined: Callable[..., np.ndarray], inside: np.ndarray, regular: np.ndarray, side: int) -> float:
     outside = np.full_like(inside, np.nan)
     for candidate in side * np.array([4.7, 2.1, 1.1, 0.1, -0.1, -0.9]):
         undefined = ~defined(np.full_like(inside, candidate)) & (side * (candidate - inside) > 0)
@@ -202,7 +222,7 @@ def _edge(defined: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, regul
         good = defined(middle)
         inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
     edges = inside[found, 0]
-    if np.ptp(edges) > _tolerance():
+    if np.ptp(edges) > _tolerance() or defined(outside, far=3)[found].any():
         return side * np.inf
     edge = float(np.median(edges))
     return float(round(edge)) if abs(edge - round(edge)) < _tolerance() else edge
@@ -235,6 +255,7 @@ def _centre(probe: Probe, index: int, regular: np.ndarray) -> tuple[Centre | Non
         usable = regular[:, None] & np.isfinite(eta) & np.isfinite(loglik)
         curvature = information[..., index * (len(probe.eta) + 1)]
         peak = np.abs(score[..., index]) <= _tolerance() * np.abs(curvature) * (1 + np.abs(eta))
+        peak &= is_stationary(score[..., index], curvature, 1 + np.abs(eta))
         if usable.sum() > regular.sum() and (peak & (curvature > 0))[usable].all():
             return centre, True
         at_centre = probe(eta=probe.with_predictor(index, near[..., c]))[0]

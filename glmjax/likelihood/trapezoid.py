@@ -36,5 +36,5 @@ def suffices(sums: Sums) -> Array:
     """Whether the terms were smooth, and a total mass of 1 shows that no hump was missed."""
     eps = float(jnp.finfo(sums.value.dtype).eps)
     # Mass that is lost where y rounds onto an edge counts a thousandfold, since the squared score is that large there.
-    complete = jnp.abs(sums.log_unit + jnp.log(sums.value[0])) <= max(2e-12, 30 * eps)
+    complete = jnp.abs(sums.log_mass) <= max(2e-12, 30 * eps)
     return complete & jnp.all(sums.error <= max(1e-7, 300 * eps) * sums.size)

@@ -152,14 +152,18 @@ def _information(moments: Moments, centred: np.ndarray, kinked: bool, moving: bo
     )
 
 
-def _identified_across_rows(settings: Settings) -> bool:
-    """Add up the information over the known values at one set of parameters, as a nonlinear regression does."""
-    if not any(np.ptp(x) for x in settings.known.values()):
-        return False
-    k = len(settings.eta)
+def _identified_across_rows(settings: Settings, covariate: bool) -> bool:
+    """Add up the information over rows that differ in their known values, and perhaps in their first predictor."""
+    k, first = len(settings.eta), settings.row.free[0]
     rows = replace(settings.select(np.zeros(len(settings), int)), known=settings.known)
+    design = np.tile(np.eye(k), (len(settings), 1, 1))
+    if covariate:
+        # The slope is one more coefficient, which must be identified too: in a product of parameters it is not.
+        rows = replace(rows, eta=rows.eta | {first: settings.eta[first]})
+        design = np.concatenate([design, design[:, :, :1] * settings.eta[first][:, None, None]], axis=2)
     values = average(rows, k + k * k).values
-    total = np.nansum(values[:, k : k + k * k].reshape(-1, k, k) - values[:, :k, None] * values[:, None, :k], axis=0)
+    information = values[:, k : k + k * k].reshape(-1, k, k) - values[:, :k, None] * values[:, None, :k]
+    total = np.nansum(design.swapaxes(1, 2) @ information @ design, axis=0)
     root = np.sqrt(np.diagonal(total))
     return bool((root > 0).all() and np.linalg.eigvalsh(total / np.outer(root, root))[0] > ACCURACY)
 
@@ -171,8 +175,13 @@ def _identified(moments: Moments) -> Finding:
     flat = values < np.finfo(values.dtype).eps ** 0.7
     if not flat[:, 0].all():
         return Finding("identified", True, "The information has full rank.")
-    if _identified_across_rows(moments.settings.select(moments.conclusive)):
+    settings = moments.settings.select(moments.conclusive)
+    if settings.known and _identified_across_rows(settings, covariate=False):
         return Finding("identified", True, "The information has full rank once the known values differ between rows.")
+    if _identified_across_rows(settings, covariate=True):
+        return Finding(
+            "identified", None, f"It needs a covariate: the information is singular unless {names[0]} varies."
+        )
     involved = [name for name, share in zip(names, (vectors**2 * flat[:, None]).sum(2).max(0)) if share > 1e-4]
     if len(involved) == 1:
         text, slip = f"The distribution does not depend on {involved[0]}.", "it is unused, or it cancels."

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import Literal
 
-from glmjax.jaxtools.program import equations
 from glmjax.likelihood.expectation import ACCURACY
+from glmjax.likelihood.structure import has_series
 from glmjax.workbench.checking import repairs
 from glmjax.workbench.checking.measuring import Table, average
 from glmjax.workbench.checking.settings import Settings
 from glmjax.workbench.report import Finding
 
-_SERIES_TERMS = 16
 _CONSTANT_SPOILS = "loglik, AIC, the CDF, quantiles, sampling and the wrappers, but not estimates or standard errors."
 
 
@@ -59,7 +58,7 @@ def weigh(settings: Settings, table: Table) -> Masses:
         if not right[~inside].any() and unexplained[~inside].any():
             wrong, unexplained = wrong & inside, unexplained & inside
             remarks.append(f"It is a density only where {words}.")
-    if wrong.any() and (_has_series(settings) and right.sum() >= wrong.sum() or len(settings.guessed) > 1):
+    if wrong.any() and (has_series(settings.row.density) and right.sum() >= wrong.sum() or len(settings.guessed) > 1):
         cause = "The guessed known values may clash" if len(settings.guessed) > 1 else "Its series is too short"
         worst = np.argmin(np.where(wrong, np.abs(log_mass), np.inf))
         remarks.append(
@@ -100,13 +99,6 @@ def _branches_on(settings: Settings, name: str) -> bool:
         and any(x is parameter for x in equation.invars)
         and any(isinstance(x, Literal) for x in equation.invars)
         for equation in density.program.jaxpr.eqns
-    )
-
-
-def _has_series(settings: Settings) -> bool:
-    return any(
-        equation.primitive.name == "scan" or any(getattr(x.aval, "size", 0) >= _SERIES_TERMS for x in equation.outvars)
-        for equation in equations(settings.row.density.program.jaxpr)
     )
 
 

@@ -80,8 +80,11 @@ def tabulate(settings: Settings, y: np.ndarray | None = None) -> Table:
 
 def _law(row: Row, eta: Predictors, known: Known) -> Law:
     # A normalising constant may itself be an integral, which must not be compiled and run again for every panel.
-    loglik = hoisted(lambda y: row.loglik(y, eta, known))
-    return replace(row.law(eta, known), log_density=lambda y, _: loglik(y))
+    law = row.law(eta, known)
+    loglik = hoisted(
+        lambda y: law.log_density(y, law.theta) if row.density.parts is None else row.loglik(y, eta, known)
+    )
+    return replace(law, log_density=lambda y, _: loglik(y))
 
 
 def _averages(row: Row, eta: Predictors, known: Known, entries: Array) -> tuple[Array, ...]:
@@ -106,7 +109,7 @@ def _distribution(row: Row, eta: Predictors, known: Known) -> tuple[Array, Array
     bulk = locate(law)
     cuts = from_line(law, bulk.centre + bulk.width * jnp.asarray(_CUTS, bulk.centre.dtype))
     cuts = jnp.floor(cuts) if law.discrete else cuts
-    cuts = cuts if law.atom is None else cuts.at[0].set(law.atom)
+    cuts = jnp.append(jnp.array(law.atoms, cuts.dtype), cuts[len(law.atoms) :])
     tails, errors = jax.lax.map(lambda y: log_tails(law, y, bulk), cuts)
     return cuts, jnp.exp(tails[:, 0]), errors.max(axis=1)
 

@@ -87,7 +87,7 @@ def findings(family: Family, settings: Settings, indicators: Mapping[str, float]
     y, cdf, error = distribution(settings)
     low, high = (end[:, None] for end in settings.bounds())
     support = settings.row.density.support
-    atom = np.full(y.shape, support.discrete) | (y == support.atom)
+    atom = np.full(y.shape, support.discrete) | np.isin(y, support.atoms)
     cdf = np.where((error < _TOLERANCE / 2) & (atom | (y > low)) & (y < high), cdf, np.nan)
     reference = _Reference(settings, y, cdf, cdf - np.where(atom, np.exp(tabulate(settings, y).loglik), 0))
     for name, check in checks:
@@ -141,7 +141,7 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
     )
     (low, high), support = settings.bounds(), settings.row.density.support
     inside = (draws >= low) & (draws <= high) & ((draws % 1 == 0) | (not support.discrete))
-    if (outside := ~inside & (draws != support.atom)).any():
+    if (outside := ~inside & ~np.isin(draws, support.atoms)).any():
         at = tuple(np.argwhere(outside)[0])
         text = f"It drew {draws[at]:.4g}, outside {support}, at {settings.describe(at[1])}."
         return Finding("sample", False, text, spoils, "it draws from another distribution.")

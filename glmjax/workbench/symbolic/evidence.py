@@ -89,7 +89,7 @@ def _candidates(family: Family, names: Sequence[str], fixed: Mapping[str, float]
     else:
         y = low + step if low is not None else high - step if high is not None else step * np.sign(share - 0.5)
     y = np.floor(y) if family.support.discrete else y
-    if (atom := family.support.atom) is not None:
-        y[::3] = atom
+    if atoms := family.support.atoms:
+        y[::3] = np.resize(atoms, y[::3].shape)
     points = np.column_stack([y, *(values[name] for name in names)]).astype(float)
     return points[family.support.contains(y, values) & np.isfinite(points).all(axis=1)]

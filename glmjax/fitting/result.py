@@ -47,7 +47,7 @@ class Fit(Record):
     @property
     def family(self) -> Family:
         """The family that was fitted."""
-        return self._about.family._as_fitted(self._layout.row.density)
+        return self._about.family
 
     @property
     def coef(self) -> Array:

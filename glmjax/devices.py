@@ -3,15 +3,18 @@
 import os
 from collections.abc import Callable
 from enum import IntEnum
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
+from glmjax.jaxtools import caches
+
 # A block of rows and its temporaries should stay in a core's own cache.
 _CACHED_NUMBERS = 2**15
 _MOST_PAIRED = 6
+_SMALL_GPU = 8 * 10**9  # bytes, for a device that does not say how many it has
 
 
 def on_cpu() -> bool:
@@ -158,13 +161,35 @@ def compiler_options(effort: Effort = Effort.FULL) -> dict[str, Any]:
     return {"xla_backend_optimization_level": int(effort), **accepted}
 
 
-@lru_cache(maxsize=1024)
+def _jitted(function: Callable[..., Any], effort: Effort, static: int, arguments: tuple[Any, ...]) -> Any:
+    def make() -> Any:
+        return caches.fresh_jit(function, static_argnums=range(static), compiler_options=compiler_options(effort))
+
+    return caches.kept_for(arguments, (function, effort, static), make)
+
+
 def compiled(function: Callable[..., Any], effort: Effort, static: int = 0) -> Callable[..., Any]:
     """`jit` of a function whose first `static` arguments are fixed. It runs on concrete arrays only."""
 
     def run(*arguments: Any) -> Any:
         with jax.core.eval_context():
-            return jitted(*arguments)
+            return _jitted(function, effort, static, arguments)(*arguments)
 
-    jitted = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=compiler_options(effort))
     return run
+
+
+def bytes_needed(function: Callable[..., Any], effort: Effort, static: int, *arguments: Any) -> int:
+    """The device memory that a call of `compiled` takes, as the compiler reports it. Shapes may stand for arrays."""
+    with jax.core.eval_context():
+        found = _jitted(function, effort, static, arguments).lower(*arguments).compile().memory_analysis()
+    return found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes if found else 0
+
+
+def bytes_for_a_call() -> int | None:
+    """The device memory that one call may take. It is None on a CPU, whose groups are sized to its cache."""
+    if on_cpu():
+        return None
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    found = (device if isinstance(device, jax.Device) else jax.local_devices()[0]).memory_stats() or {}
+    # Half of what is free is left for the results, and for the allocator's fragments.
+    return (found.get("bytes_limit", _SMALL_GPU) - found.get("bytes_in_use", 0)) // (2 * chunks_at_once())

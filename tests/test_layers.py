@@ -6,10 +6,10 @@ import glmjax as gj
 PACKAGE = Path(gj.__file__).parent
 LAYERS = [
     "errors",
-    "devices",
     "datasets",
     "display",
     "jaxtools",
+    "devices",
     "likelihood",
     "families",
     "model",

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import copy_context
 from typing import Any
 
 import jax
@@ -14,10 +15,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
 from glmjax.fitting.progress import progress_bar
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.factorisations import without_batched_lapack
 from glmjax.model.arrays import aligned_empty
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
 Batched = tuple[bool, ...]
+
+# All of JAX's settings that a `with` block can change for one thread.
+_SETTINGS: list[Any] = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
+_TRIAL_CHUNK = 64
 
 
 def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
@@ -68,6 +75,7 @@ def _chunk(
     arguments: Any,
     count: Array,
 ) -> Any:
+    @without_batched_lapack
     def on_one_device(arguments: Any, count: Array) -> Any:
         return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
 
@@ -112,31 +120,48 @@ def run_chunk(
         return run(function, fixed, batched, group, mesh, arguments, np.int32(count))
 
 
+def chunk_that_fits(
+    function: Callable[..., Any], fixed: tuple[Hashable, ...], arguments: Any, batched: Batched, chunk: int
+) -> int:
+    """How many data sets, up to `chunk`, a device has the memory for. Shapes may stand for the arrays."""
+    if (room := devices.bytes_for_a_call()) is None:
+        return chunk
+    types = jax.eval_shape(lambda same: same, arguments)
+
+    def needed(length: int) -> int:
+        shapes = pick(types, batched, lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape[1:]), leaf.dtype))
+        key = function, fixed, length, jax.tree.structure(shapes), *jax.tree.leaves(shapes)
+        call = function, fixed, batched, None, None, shapes, np.int32(0)
+        return caches.kept_for(call, key, lambda: devices.bytes_needed(_chunk, devices.Effort.FULL, 5, *call))
+
+    # A GPU tries its kernels out as it compiles, so a chunk that is far too large cannot even be measured.
+    trial = min(chunk, _TRIAL_CHUNK)
+    chunk = min(chunk, 1 << max(0, (room * trial // max(1, needed(trial))).bit_length() - 1))
+    while chunk > 1 and needed(chunk) > room:
+        chunk //= 2
+    return chunk
+
+
 def in_threads(compute: Callable[[Any], Any], tasks: Sequence[Any], finish: Callable[[Any], object]) -> None:
     """finish(compute(task)) for each task in order, with `compute` running a few tasks ahead on all cores."""
     # The first compiles, which the others would only wait for.
     for task in tasks[:1]:
         finish(compute(task))
-    config: Any = jax.config
-    settings = [
-        (jax.default_device, config.jax_default_device),
-        (jax.enable_x64, config.jax_enable_x64),
-        (jax.threefry_partitionable, config.jax_threefry_partitionable),
-        (jax.default_matmul_precision, config.jax_default_matmul_precision),
-    ]
+    settings = [(setting, setting.value) for setting in _SETTINGS]
 
     def as_caller(task: Any) -> Any:
         # A `with` block of the caller's does not reach other threads.
         with ExitStack() as stack:
             for setting, value in settings:
-                stack.enter_context(setting(value))
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             return compute(task)
 
     workers = devices.chunks_at_once()
     pool, running = ThreadPoolExecutor(workers), deque[Future]()
     try:
         for task in tasks[1:]:
-            running.append(pool.submit(as_caller, task))
+            running.append(pool.submit(copy_context().run, as_caller, task))
             if len(running) > 8 * workers:
                 finish(running.popleft().result())
         while running:
@@ -167,6 +192,7 @@ def map_in_chunks(
     spread = 1 if mesh is None else mesh.size
     if group is None:
         chunk = min(chunk, 1 << ((total - 1) // spread).bit_length())
+        chunk = chunk_that_fits(function, fixed, arguments, batched, chunk)
     chunk *= spread
     # On a CPU a NumPy view of a device array is free, and so is its slice.
     leaves = [

@@ -16,7 +16,11 @@ from glmjax.fitting.batches import map_in_chunks, map_in_groups
 from glmjax.fitting.result import Fit
 from glmjax.fitting.uncertainty import choose
 from glmjax.inference.nesting import Outcome, Request, compare_nested
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.factorisations import without_batched_lapack
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
+from glmjax.likelihood.density import Density
+from glmjax.likelihood.tracing import identity
 from glmjax.model.inputs import in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
@@ -83,7 +87,7 @@ def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = 
 def _check_pair(small: Fit, large: Fit) -> None:
     if not (isinstance(small, Fit) and isinstance(large, Fit)):
         raise InputError("anova compares two fits, as in gj.anova(small, large).")
-    if small.family._snapshot() != large.family._snapshot():
+    if not _same_family(small._layout.row.density, large._layout.row.density):
         raise InputError(
             f"The fits differ in family or link: {small.family} and {large.family}. To test a parameter's value, fit "
             "the wider family twice, once with known={name: value}. Otherwise compare their aic."
@@ -99,6 +103,14 @@ def _check_pair(small: Fit, large: Fit) -> None:
             f"The fits are on different rows ({small._about.rows} and {large._about.rows}). If missing values "
             "dropped some, drop the incomplete rows first and fit both again."
         )
+
+
+def _same_family(first: Density, second: Density) -> bool:
+    """Fits with different known arguments were traced apart, and are refused later as not nested."""
+    if first.given != second.given:
+        return first.name == second.name
+    one, other = identity(first), identity(second)
+    return (one.fingerprints, one.settings) == (other.fingerprints, other.settings)
 
 
 def _is_larger(first: Fit, second: Fit) -> bool:
@@ -138,6 +150,9 @@ def _on_floats(request: Request, small: Problem, restricted: Any, large: Problem
     return compare_nested(in_floats(small), restricted, in_floats(large), *rest, request)  # type: ignore[call-arg]
 
 
+_on_floats_traced = caches.jit(without_batched_lapack(_on_floats), static_argnums=0)
+
+
 def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> Outcome:
     arguments: list[Any] = []
     axes: list[bool] = []
@@ -148,11 +163,11 @@ def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> Outcome:
     everything, size = (*arguments, codes), large._layout.rows * large._layout.size
     if not large._is_batch:
         if is_traced(everything):
-            return _on_floats(request, *everything)
+            return _on_floats_traced(request, *everything)
         return devices.compiled(_on_floats, devices.effort_for(size), 1)(request, *everything)
     batched, shape = (*axes, False), (large._layout.rows, large._layout.size)
     if is_traced(everything):
-        return map_in_groups(partial(_on_floats, request), everything, batched, None)
+        return map_in_groups(partial(_on_floats_traced, request), everything, batched, None)
     sizes = devices.chunk_size(*shape), devices.group_size(*shape)
     with jax.core.eval_context():
         return map_in_chunks(_on_floats, (request,), everything, batched, *sizes)

@@ -15,6 +15,7 @@ from glmjax import devices
 from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
 from glmjax.inference.state import working_state
+from glmjax.jaxtools import caches, factorisations
 from glmjax.jaxtools.values import epsilon
 from glmjax.model.problem import Problem
 from glmjax.solvers.loop import Mode
@@ -58,8 +59,8 @@ def _run(careful: bool, settings: Settings, problem: Problem, controls: Controls
     return lax.while_loop(unsettled, again, (blank, jnp.ones(()), jnp.zeros((), int)))[0]
 
 
-quick: Route = jax.jit(partial(_run, False), static_argnums=0)
-careful: Route = jax.jit(partial(_run, True), static_argnums=0)
+quick: Route = caches.jit(factorisations.without_batched_lapack(partial(_run, False)), static_argnums=0)
+careful: Route = caches.jit(factorisations.without_batched_lapack(partial(_run, True)), static_argnums=0)
 
 
 def estimate_concrete(
@@ -109,7 +110,7 @@ def _settle(settings: Settings) -> Callable[[Estimate, Problem, Controls], Estim
     return settle
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(caches.jit, static_argnums=0)
 def _both_routes(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
     if not has_quick_route(settings, problem):
         return careful(settings, problem, controls)
@@ -137,7 +138,7 @@ def _estimate_jvp(settings: Settings, primals: tuple[Problem, Controls], tangent
     return estimate, jax.tree.map(still, estimate)._replace(coef=coef, cov=cov, dispersion=dispersion)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(caches.jit, static_argnums=0)
 def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tangents: Any) -> tuple[Array, ...]:
     """The implicit function theorem: the score stays zero, so d coef = (observed information)⁻¹ d score."""
 
@@ -146,14 +147,14 @@ def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tang
         assert objective.basis is not None
         coef += shift
         dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.numbers[2])
-        cov = objective.basis @ jnp.linalg.inv(information_for_covariance(objective, coef)) @ objective.basis.T
+        cov = objective.basis @ factorisations.inv(information_for_covariance(objective, coef)) @ objective.basis.T
         return objective.evaluate(coef).score, dispersion * cov, dispersion
 
     objective, coef = working_state(primals[0], estimate)
     assert objective.basis is not None
     zeros = jnp.zeros_like(coef)
     score_change = jax.jvp(lambda problem, controls: through(problem, controls, zeros)[0], primals, tangents)[1]
-    change = jnp.linalg.inv(objective.evaluate(coef).information) @ score_change
+    change = factorisations.inv(objective.evaluate(coef).information) @ score_change
     _, (_, cov_change, dispersion_change) = jax.jvp(through, (*primals, zeros), (*tangents, change))
     # The theorem holds only at a smooth interior maximum, and not while the penalty follows the dispersion.
     excluded = primals[0].traits.kinked or _alternates(settings, primals[0])

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.fitting.options import require_expected_information
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.arrays import as_numbers
@@ -27,7 +27,7 @@ def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, c
     return quantity(Objective(problem), coef)
 
 
-_evaluate_traced = jax.jit(_evaluate, static_argnums=0)
+_evaluate_traced = caches.jit(_evaluate, static_argnums=0)
 
 
 class Model:

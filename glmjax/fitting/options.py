@@ -29,6 +29,10 @@ class Settings:
     trace_rows: int = 0
     safeguards: bool = True
 
+    @property
+    def cache_owner(self) -> Any:
+        return self.method.cache_owner
+
 
 class Controls(NamedTuple):
     """These change freely."""

@@ -14,6 +14,8 @@ from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.source import Source
 from glmjax.inference.estimate import Estimate
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.factorisations import without_batched_lapack
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs import in_floats, padded
@@ -63,7 +65,7 @@ def _for_each(
     return mapped(problem, estimate)
 
 
-_for_each_traced = jax.jit(_for_each, static_argnums=(0, 1, 2))
+_for_each_traced = caches.jit(without_batched_lapack(_for_each), static_argnums=(0, 1, 2))
 
 
 def remembered(compute: Callable[[Any], T]) -> T:
@@ -87,6 +89,9 @@ class Record:
 
     def __init__(self, problem: Problem | None, estimate: Estimate, controls: Controls, about: About) -> None:
         self._data, self._estimate, self._controls, self._about = problem, estimate, controls, about
+
+    def __copy__(self) -> Self:
+        return type(self)(self._data, self._estimate, self._controls, self._about)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], About]:
         return (self._data, self._estimate, self._controls), self._about

@@ -20,12 +20,16 @@ from glmjax.fitting.result import Fit
 from glmjax.fitting.source import Source
 from glmjax.fitting.verdicts import require_concrete
 from glmjax.inference.estimate import Estimate
-from glmjax.jaxtools.values import epsilon, float_type, numpy_for
+from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
+from glmjax.jaxtools.values import digest, epsilon, float_type, numpy_for
 from glmjax.likelihood.density import Row
-from glmjax.likelihood.tracing import density_of
+from glmjax.likelihood.family import Family
+from glmjax.likelihood.links import Link, NamedLink
+from glmjax.likelihood.tracing import density_of, identity
 from glmjax.model.indexes import plain_index
 from glmjax.model.inputs import padded
 from glmjax.model.labels import Labels, UnopenedEncoder
+from glmjax.model.objective import Objective
 from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem
 from glmjax.solvers.methods import as_method
@@ -37,12 +41,11 @@ _ESTIMATE = ("coef", "cov", "dispersion", "status", "iterations", "aliased", "in
 _TRACE = ("coef", "loglik", "score", "information", "step_size")
 _LABELS = ("response", "formula", "notes", "rows", "frame_rows")
 _DATA = ("designs", "y", "weights", "offsets", "known")
-_UNPICKLABLE = (pickle.PicklingError, AttributeError, TypeError)
 
 
 def stored(fit: Fit) -> dict[str, Any]:
     require_concrete(fit, "Pickling")
-    about, problem, estimate = fit._about, fit._problem, fit._estimate
+    about, problem, estimate, family = fit._about, fit._problem, fit._estimate, fit.family
     if not fit._is_batch:
         problem = problem.map_rows(lambda values: numpy_for(values).asarray(values)[: about.rows])
     data = {name: getattr(problem, name) for name in _DATA}
@@ -57,7 +60,8 @@ def stored(fit: Fit) -> dict[str, Any]:
     labels = {name: getattr(about.labels, name) for name in _LABELS}
     return jax.tree.map(np.asarray, arrays) | {
         "version": VERSION,
-        "family": _require_picklable(fit.family, f"The family {fit.family.name}"),
+        "family": family if family._fitted else _picklable(family, f"The family {family.name}"),
+        "signature": _signature(fit),
         "free": problem.row.free,
         "rows": about.rows,
         "batched": flags and {name: getattr(flags, name) for name in _DATA},
@@ -70,14 +74,39 @@ def stored(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _require_picklable(value: Any, what: str) -> Any:
-    try:
-        pickle.dumps(value)
-    except _UNPICKLABLE as error:
-        raise pickle.PicklingError(
-            f"{what} cannot be pickled ({error}). Define it, with its links, at the top level of a module."
-        ) from error
-    return value
+def _picklable(value: Any, what: str) -> Any:
+    return or_advice(value, f"{what} cannot be pickled: define it, with its links, at the top level of a module")
+
+
+def _is_built_in(part: Any) -> bool:
+    if isinstance(part, Family):
+        return part._recipe is not None and all(map(_is_built_in, part._recipe[1]))
+    return isinstance(part, NamedLink) or not isinstance(part, Link)
+
+
+def _logliks(problem: Problem, estimate: Estimate) -> Array:
+    return Objective(problem).loglik(estimate.effective_coef)
+
+
+def _signature(fit: Fit) -> dict[str, Any] | None:
+    """What shows, on opening, whether a user's family of that name is still the one that was fitted."""
+    if _is_built_in(fit.family):
+        return None
+    fingerprints = identity(fit._layout.row.density).fingerprints
+    return {"fingerprints": fingerprints, "loglik": np.asarray(fit._compute(_logliks))}
+
+
+def _require_unedited(fit: Fit, then: dict[str, Any] | None) -> Fit:
+    # Another version of JAX or glmjax traces the same function otherwise, and then its values must tell.
+    if then is not None and then["fingerprints"] != identity(fit._layout.row.density).fingerprints:
+        now = np.asarray(fit._compute(_logliks))
+        rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
+        if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
+            raise InputError(
+                f"The family {fit.family.name}, or something that it reads, has changed since this fit was stored: "
+                "it gives the data another log-likelihood. Define it as it was then."
+            )
+    return fit
 
 
 def _stored_encoder(encoder: Any) -> bytes | None:
@@ -86,7 +115,7 @@ def _stored_encoder(encoder: Any) -> bytes | None:
         return encoder.pickled
     try:
         return encoder and pickle.dumps(encoder, protocol=5)
-    except _UNPICKLABLE:
+    except UNPICKLABLE:
         return None
 
 
@@ -108,8 +137,10 @@ def _stored_penalty(fit: Fit) -> dict[str, Any] | None:
     with np.errstate(all="ignore"):
         if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=epsilon() ** 0.7, atol=0):
             return {"kind": "quadratic", "scale": scale, **terms}
-    function = _require_picklable(fit._about.penalty, "The penalty")
-    return {"kind": "function", "scale": scale, "function": function}
+    now: Any = as_penalty(fit._about.penalty, size, scale)
+    if now.code.key != penalty.code.key or digest(*now.numbers) != digest(*penalty.numbers):  # type: ignore[union-attr]
+        raise pickle.PicklingError("The penalty, or something that it reads, has changed since this fit. Fit it again.")
+    return {"kind": "function", "scale": scale, "function": _picklable(fit._about.penalty, "The penalty")}
 
 
 def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
@@ -139,6 +170,10 @@ def restore(state: dict[str, Any]) -> Fit:
     """The fit, with its family traced anew."""
     if state["version"] > VERSION:
         raise InputError(f"This fit was stored in format {state['version']}, by a later glmjax. Upgrade to open it.")
+    return _require_unedited(_rebuilt(state), state.get("signature"))
+
+
+def _rebuilt(state: dict[str, Any]) -> Fit:
     family, free, data = state["family"], tuple(state["free"]), state["data"]
     fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
     estimate = Estimate(**fields, trace=trace and Trace(**trace))

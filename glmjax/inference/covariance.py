@@ -10,6 +10,7 @@ from glmjax.inference.estimate import Estimate, information_for_covariance, info
 from glmjax.inference.influence import hat_values
 from glmjax.inference.rows import main_score_and_weight
 from glmjax.inference.state import scaled_state
+from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -94,7 +95,7 @@ def _cluster_scores(
     def products(left: Array, right: Array) -> Array:
         return jax.lax.map(lambda column: by_cluster(column[:, None] * right), left.T).swapaxes(0, 1)
 
-    leverages, axes = jnp.linalg.eigh(products(white * weight[:, None], white))
+    leverages, axes = factorisations.eigh(products(white * weight[:, None], white))
     gains = jnp.where(jnp.abs(leverages) > epsilon(), jnp.expm1(-power * jnp.log1p(-leverages)) / leverages, power)
     gains = jnp.where(leverages < 1 - epsilon() ** 0.7, gains, jnp.nan)
     pulls = jnp.einsum("gab,gb,gcb,gc->ga", axes, gains, axes, by_cluster(white * (weight * score)[:, None]))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
+from glmjax.jaxtools import factorisations
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -97,6 +98,6 @@ def _for_user(trace: Trace, maximum: Maximum) -> Trace:
     if objective.basis is None or objective.aliased is None:
         return trace
     basis, aliased = objective.basis, objective.aliased
-    back = jnp.linalg.inv(basis + jnp.diag(aliased)) * ~aliased
+    back = factorisations.inv(basis + jnp.diag(aliased)) * ~aliased
     coef = jnp.where(aliased, jnp.nan, trace.coef @ basis.T)
     return replace(trace, coef=coef, score=trace.score @ back, information=back.T @ trace.information @ back)

@@ -12,6 +12,7 @@ from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import maximised_loglik
 from glmjax.inference.state import scaled_state, working_state
+from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import Predictors
 from glmjax.likelihood.links import NamedLink, approximate_forward
@@ -103,7 +104,7 @@ def _wald(large: Problem, estimate: Estimate, cluster: Array | None, choice: Cho
     scale = jnp.sqrt(jnp.where(estimate.aliased, 1, jnp.diagonal(covariance)))
     span = jnp.column_stack([within.span / scale[:, None], jnp.diag(estimate.aliased.astype(scale.dtype))])
     lengths = jnp.linalg.norm(span, axis=0)
-    axes = jnp.linalg.svd(span / jnp.where(lengths > 0, lengths, 1), full_matrices=False)[0]
+    axes = factorisations.svd(span / jnp.where(lengths > 0, lengths, 1))[0]
     tested = jnp.arange(len(coef)) >= within.rank + estimate.aliased.sum()
     contrasts = axes * tested / scale[:, None]
     inverse = robust_inverse(contrasts.T @ covariance @ contrasts + jnp.diag(~tested))

@@ -1,1 +1,1 @@
-"""Work on JAX's arrays and traces that knows nothing of statistics."""
+"""These tools work on JAX's arrays and traces, and know nothing of statistics."""

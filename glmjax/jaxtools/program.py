@@ -1,5 +1,8 @@
-"""A user's function, traced once into JAX primitives."""
+"""Tracing turns a user's function into a program of JAX primitives, which can then be searched and edited."""
 
+import copy
+import operator
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,20 +10,24 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from glmjax import errors
 from glmjax.errors import InputError
 from glmjax.jaxtools.values import float_type
 
 # A jaxpr with its constants. Its class differs between JAX versions; `.jaxpr` and `.consts` do not.
 Program = Any
 
+_OWN_FOLDERS = tuple(os.path.join(os.path.dirname(str(path)), "") for path in (jax.__file__, errors.__file__))
+
 
 def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str) -> Program:
     """Trace a scalar-valued function of floats, and say what to write instead where that fails."""
     try:
         # A fresh wrapper, since JAX would answer for the function as it was when first traced.
-        program = jax.make_jaxpr(lambda *args: function(*args) * np.ones((), float_type()))(
-            *(jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes)
-        )
+        with jax.default_matmul_precision("highest"):
+            program = jax.make_jaxpr(lambda *args: function(*args) * np.ones((), float_type()))(
+                *(jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes)
+            )
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
             f"{what} branches on a value with Python's `if`, `and`, `or`, `max` or `min`, which JAX cannot trace. "
@@ -42,16 +49,77 @@ def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str
         ) from error
     if program.out_avals[0].shape != ():
         raise InputError(f"{what} must return one number, but returns shape {program.out_avals[0].shape}.")
-    return program
+    return edited(program, constant=_copied)
+
+
+def _copied(value: Any) -> Any:
+    """Copy a NumPy array, which a trace only refers to, and which its owner may later overwrite."""
+    if not hasattr(value, "__array__") or isinstance(value, jax.Array | np.generic):
+        return value
+    return copy.deepcopy(value)
 
 
 def literal_value(literal: Any) -> np.ndarray:
+    """Return the number that a literal operand stands for."""
     return np.asarray(literal.val, literal.aval.dtype)
 
 
+def is_users(called: Program) -> bool:
+    """Tell whether an inner jaxpr was traced from a user's function, whose name then says nothing of what it does."""
+    jaxpr: Any = getattr(called, "jaxpr", called)
+    source = jaxpr.debug_info.func_src_info or ""
+    return not source.partition(" at ")[2].startswith(_OWN_FOLDERS)
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, those of inner calls and loops too."""
+    """Yield every equation, those of inner calls and loops too."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def edited(
+    program: Program, equation: Callable[[Any], Any] = lambda same: same, constant: Callable[[Any], Any] | None = None
+) -> Program:
+    """Return the program with a function applied to each equation or each constant, at any depth.
+
+    A part in which nothing changes stays the same object, so that JAX's caches still know it.
+    """
+    done: dict[int, Any] = {}
+
+    def each(edit: Callable[[Any], Any], items: Any) -> Any:
+        results = list(map(edit, items))
+        return items if all(map(operator.is_, results, items)) else results
+
+    def of_operand(atom: Any) -> Any:
+        if constant and isinstance(atom, core.Literal) and (value := constant(atom.val)) is not atom.val:
+            return core.Literal(value, atom.aval)
+        return atom
+
+    def of_equation(old: Any) -> Any:
+        settings = list(old.params.values())
+        params, operands = each(of_part, settings), each(of_operand, old.invars) if constant else old.invars
+        if params is settings and operands is old.invars:
+            return equation(old)
+        return equation(old.replace(params=dict(zip(old.params, params)), invars=operands))
+
+    def of_jaxpr(old: Any) -> Any:
+        changes = {}
+        if getattr(old, "jaxpr", old) is old:
+            changes["eqns"] = each(of_equation, old.eqns)
+        else:
+            changes["jaxpr"] = of_part(old.jaxpr)
+        if constant is not None and hasattr(old, "consts"):
+            changes["consts"] = each(constant, old.consts)
+        changes = {name: value for name, value in changes.items() if value is not getattr(old, name)}
+        return old.replace(**changes) if changes else old
+
+    def of_part(part: Any) -> Any:
+        if isinstance(part, tuple) and (items := each(of_part, part)) is not part:
+            return getattr(type(part), "_make", tuple)(items)
+        if hasattr(part, "eqns") and id(part) not in done:
+            done[id(part)] = of_jaxpr(part)
+        return done.get(id(part), part)
+
+    return of_part(program)

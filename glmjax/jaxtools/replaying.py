@@ -1,4 +1,4 @@
-"""Runs the equations of a traced function one by one."""
+"""An interpreter that runs the equations of a traced function one by one."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -34,7 +34,7 @@ def run_equations(
     return list(map(read, outputs))
 
 
-def run_program(program: Any, arguments: Sequence[Any], apply: Apply) -> list[Any]:
+def run_program(program: Any, arguments: Sequence[Any], apply: Apply = run_equation) -> list[Any]:
     """Carry out a jaxpr, with or without constants."""
     jaxpr = getattr(program, "jaxpr", program)
     values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()))) | dict(zip(jaxpr.invars, arguments))
@@ -42,15 +42,17 @@ def run_program(program: Any, arguments: Sequence[Any], apply: Apply) -> list[An
 
 
 def callee(equation: Any) -> Any:
+    """Return the jaxpr that a call or a loop runs."""
     return next(value for value in equation.params.values() if hasattr(value, "eqns"))
 
 
 def is_among(atom: Any, variables: set[Any]) -> bool:
+    """Tell whether an operand is one of the variables. A literal is not, and cannot be hashed."""
     return not isinstance(atom, Literal) and atom in variables
 
 
 def divide(equations: Iterable[Any], variable: Any) -> tuple[list[Any], list[Any], set[Any]]:
-    """The equations that are free of a variable, those that depend on it, and the variables that do."""
+    """Return the equations that are free of a variable, those that depend on it, and the variables that do."""
     free, dependent, varying = [], [], {variable}
     for equation in equations:
         if any(is_among(atom, varying) for atom in equation.invars):
@@ -62,7 +64,7 @@ def divide(equations: Iterable[Any], variable: Any) -> tuple[list[Any], list[Any
 
 
 def hoisted(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The function of one number, with all that does not depend on that number computed now."""
+    """Return the same function of one number, with all that does not depend on that number computed now."""
     program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float_type()))
     jaxpr, (argument,) = program.jaxpr, program.jaxpr.invars
     now, later, _ = divide(jaxpr.eqns, argument)

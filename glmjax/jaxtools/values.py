@@ -1,4 +1,4 @@
-"""Arrays that may be concrete or traced, and the precision in force."""
+"""Helpers for arrays that may be concrete or traced, and for the precision in force."""
 
 import hashlib
 from typing import Any
@@ -9,23 +9,27 @@ import numpy as np
 
 
 def float_type() -> np.dtype:
+    """Return the type of float that JAX now computes in."""
     return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
 def epsilon() -> float:
+    """Return the machine epsilon of that type."""
     return float(np.finfo(float_type()).eps)
 
 
 def is_traced(tree: Any) -> bool:
+    """Tell whether any leaf is the tracer of a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_key(value: Any) -> bool:
+    """Tell whether a value is a typed random key."""
     return jnp.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key)
 
 
 def as_array(values: Any) -> jax.Array:
-    """What users get is a JAX array. This makes one with no compiling."""
+    """Make the JAX array that users get, with no compiling."""
     if isinstance(values, jax.Array):
         return values
     with jax.core.eval_context():
@@ -33,12 +37,12 @@ def as_array(values: Any) -> jax.Array:
 
 
 def numpy_for(values: Any) -> Any:
-    """NumPy for concrete values, where an operation of JAX's would first be compiled."""
+    """Return the module to compute with: NumPy for concrete values, where JAX would first compile each operation."""
     return jnp if is_traced(values) else np
 
 
 def digest(*arrays: Any) -> str:
-    """A hash of the arrays' contents."""
+    """Return a hash of the arrays' contents."""
     summary = hashlib.sha256()
     for array in map(np.asarray, arrays):
         summary.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())

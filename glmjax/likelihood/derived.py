@@ -12,6 +12,7 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, warn
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood import distribution, expectation
 from glmjax.likelihood.density import Known, Predictors, Row
@@ -43,7 +44,7 @@ def completed_cdf(law: Law, y: Array, supplied: Array) -> Estimate:
 def run(function: Callable[..., Any], static: tuple, arrays: tuple, numbers: int) -> Any:
     """Call a compiled function. For a few values compiling is nearly all the time, so it is done hastily."""
     if is_traced(arrays):
-        return jax.jit(function, static_argnums=range(len(static)))(*static, *arrays)
+        return caches.jit(function, static_argnums=range(len(static)))(*static, *arrays)
     return devices.compiled(function, devices.effort_for(numbers), len(static))(*static, *arrays)
 
 
@@ -76,7 +77,7 @@ def _over_rows(quantity: Callable[..., Estimate], row: Row, options: tuple, *arr
     return map_rows(reversible(one), *arrays, block=_BLOCK)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(caches.jit, static_argnums=0)
 def log_tails(row: Row, theta: Predictors, known: Known, y: Array) -> Array:
     """log P(Y <= y) and log P(Y > y) for one row, to put in a log-likelihood. They are NaN where inaccurate."""
 

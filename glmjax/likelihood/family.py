@@ -1,8 +1,11 @@
 """A family: one log-density, and what is derived from it."""
 
 import importlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import partial
+import inspect
+import pickle
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,16 +14,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.errors import InputError, no_expected_information, unknown_choice
-from glmjax.jaxtools.snapshot import snapshot
+from glmjax.jaxtools.pickling import by_name_or_value
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood import derived, distribution, expectation, sampling
 from glmjax.likelihood.arguments import other_arguments
-from glmjax.likelihood.density import Known, Predictors, Row
+from glmjax.likelihood.density import Density, Known, Predictors, Row
 from glmjax.likelihood.links import Link, NamedLink, as_link
 from glmjax.likelihood.supplied import Shortcut, Supplied
 from glmjax.likelihood.supports import Support, as_support
-from glmjax.likelihood.tracing import density_of
+from glmjax.likelihood.tracing import density_of, identity, replayed
 from glmjax.likelihood.traits import Traits, traits
+
+_REFIT = "Fit it again, or undo the edit."
 
 
 class Family:
@@ -55,6 +60,7 @@ class Family:
         self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
         self._uncensored: Family | None = None  # what `censored` wrapped
         self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
+        self._fitted: Density | None = None  # see _as_fitted
         # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
         self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
         if dispersion is not None and dispersion not in self.links:
@@ -69,13 +75,15 @@ class Family:
         links = ", ".join(f"{parameter}: {link.name}" for parameter, link in self.links.items())
         return f"Family({self.name}; {links})"
 
-    def __reduce__(self) -> tuple[Callable[..., "Family"], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._fitted is not None:
+            raise pickle.PicklingError(f"{_edited(self.name)}, and a pickle could only name the new one. {_REFIT}")
         if self._recipe is not None:
             return self._recipe
-        place = (getattr(self.function, "__module__", ""), getattr(self.function, "__qualname__", ""))
         try:
-            if _imported(*place) is self:
-                return _imported, place
+            if _imported(*self._place) is self:
+                # Filling it in a second step lets its functions refer to it.
+                return self._find, (), True, None, None, self._fill
         except (ImportError, AttributeError, ValueError):
             pass
         options: dict[str, Any] = {
@@ -86,13 +94,59 @@ class Family:
         }
         return partial(Family, **options, **self._supplied.by_role), (self.function,)
 
-    def _snapshot(self) -> Hashable:
-        links = tuple(
-            (name, link.name if isinstance(link, NamedLink) else snapshot(link.inverse))
-            for name, link in self.links.items()
-        )
-        functions = snapshot(self.function), snapshot(self._supplied.log_survival)
-        return functions, links, self.name, self.support, self.dispersion, self._uncensored is None
+    @property
+    def _place(self) -> tuple[str, str]:
+        return getattr(self.function, "__module__", ""), getattr(self.function, "__qualname__", "")
+
+    @cached_property
+    def _find(self) -> Callable[[], "Family"]:
+        """Unpickling calls this for the family of this name, or in a worker for a blank one. Pickles name it."""
+        module, name = self._place
+        return by_name_or_value(module, f"{name}._find", lambda: self, lambda: partial(object.__new__, Family))
+
+    @cached_property
+    def _fill(self) -> Callable[["Family", Any], None]:
+        """Unpickling then calls this, which in a worker fills the blank family in. Pickles name it."""
+
+        def in_worker() -> Callable[["Family", Any], None]:
+            state = {name: value for name, value in vars(self).items() if name not in ("_find", "_fill")}
+            return lambda blank, _: vars(blank).update(state)
+
+        module, name = self._place
+        return by_name_or_value(module, f"{name}._fill", lambda *_: None, in_worker)
+
+    def _state_to_trace(self) -> tuple[Any, ...]:
+        """All that a density depends on, for `snapshot`."""
+        links = tuple((name, link.name if type(link) is NamedLink else link) for name, link in self.links.items())
+        supplied = self._supplied
+        shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
+        return self.function, links, self.name, self.support, self.dispersion, self._uncensored is None, shortcuts
+
+    def _as_fitted(self, density: Density) -> "Family":
+        """This family or, if it was edited since a fit traced it, a copy that still computes what it did then."""
+        try:
+            now = density_of(self, density.given)
+        except Exception:  # What the function reads may have been deleted, or changed in any way.
+            now = None
+        if now is not None and identity(now) == identity(density):
+            return self
+        past, replay, names = object.__new__(Family), replayed(density.program), (*density.links, *density.given)
+
+        def function(y: Any, /, **values: Any) -> Any:
+            if set(values) != set(names):
+                raise InputError(f"{_edited(self.name)}, so it takes only {', '.join(names)}. {_REFIT}")
+            return replay(y, *map(values.get, names))
+
+        def refuse(*_: Any, **__: Any) -> None:
+            raise InputError(f"{_edited(self.name)}, and with it the sampler or CDF that it supplies. {_REFIT}")
+
+        function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
+        vars(past).update(vars(self), function=function, links=dict(density.links), _fitted=density, _recipe=None)
+        if now is None or identity(now).shortcuts != identity(density).shortcuts:
+            past._supplied = replace(self._supplied, **dict.fromkeys(self._supplied.by_role, refuse))  # type: ignore[arg-type]
+        if self._uncensored is not None and density.parts is not None:
+            past._uncensored = self._uncensored._as_fitted(density.parts[0])
+        return past
 
     def _require_names(self, names: Iterable[str]) -> None:
         for name in names:
@@ -225,6 +279,10 @@ def family(
         cdf=cdf,
         log_survival=log_survival,
     )
+
+
+def _edited(name: str) -> str:
+    return f"The family {name}, or something that it reads, has changed since this fit"
 
 
 def _imported(module: str, name: str) -> Any:

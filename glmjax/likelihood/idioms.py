@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.scipy import special
 
+from glmjax.jaxtools.code import operation
 from glmjax.jaxtools.values import float_type
 
 # Each function with its number of arguments, and primitives or call names of which its trace holds one.
@@ -38,6 +39,9 @@ def _recipe(name: str, dtype: np.dtype) -> Any:
 
 def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
     if list(map(_name, run)) != list(map(_name, recipe.eqns)):
+        return None
+    # A user's function may have the same name, and do something else.
+    if any(operation(wanted) != operation(found) for wanted, found in zip(recipe.eqns, run)):
         return None
     matched: dict[Any, Any] = {}
     for wanted, found in zip(recipe.eqns, run):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ def approximate_forward(link: Link, value: Array) -> Array:
     return jnp.interp(value, values, predictors, left=jnp.nan, right=jnp.nan)
 
 
-@cache
+@lru_cache(maxsize=64)
 def _table(link: Link) -> tuple[np.ndarray, np.ndarray]:
     positive = np.geomspace(1e-12, 1e12, 4000)
     predictors = np.concatenate([-positive[::-1], positive])

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from glmjax.jaxtools.program import Program, literal_value
+from glmjax.jaxtools.program import Program, is_users, literal_value
 from glmjax.jaxtools.replaying import run_equation
 from glmjax.likelihood import special
 from glmjax.likelihood.idioms import find_calls
@@ -278,7 +278,7 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
         rule = _RULES.get(name)
         if name == "custom_jvp_call":
             called = params["call_jaxpr"].jaxpr.debug_info
-            if called.func_name == "relu":
+            if called.func_name == "relu" and not is_users(params["call_jaxpr"]):
                 return _evaluate(params["call_jaxpr"], inputs, flipped)
             if "jax/_src" in called.func_src_info.replace("\\", "/"):
                 rule = _NAMED_RULES.get((called.func_name, len(inputs)))

@@ -1,17 +1,27 @@
-"""Traces a family's function into a `Density`, once for all families that compute the same."""
+"""Traces a family's function into a `Density`, which all families that compute the same then share."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import jax
+import jax.numpy as jnp
 
 from glmjax.errors import InputError
-from glmjax.jaxtools.program import Program, equations, trace
+from glmjax.jaxtools.caches import Recent
+from glmjax.jaxtools.code import Computation
+from glmjax.jaxtools.program import Program, equations, is_users, trace
+from glmjax.jaxtools.replaying import callee, run_program
+from glmjax.jaxtools.snapshot import Opaque, Same, snapshot
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Density
+from glmjax.likelihood.links import Link, NamedLink
 
 if TYPE_CHECKING:
     from glmjax.likelihood.family import Family
@@ -19,18 +29,50 @@ if TYPE_CHECKING:
 # While it is set, a wrapper puts a cheap stand-in where its integral belongs. See `Density.sketch`.
 SKETCHING = ContextVar("sketching", default=False)
 
-_DENSITIES: dict[Hashable, Density] = {}
+
+class Identity(NamedTuple):
+    """The identity of a density is all that was traced or read to make it. Equal ones give the same object."""
+
+    fingerprints: tuple[str, ...]  # of the log-likelihood and the user's links; the same in every process
+    settings: Hashable  # names, the support, and what else no trace shows
+    shortcuts: Hashable  # the supplied sampler, CDF and survival function
+
+
+_DENSITIES: WeakValueDictionary[Identity, Density] = WeakValueDictionary()
+_IDENTITIES: WeakKeyDictionary[Density, Identity] = WeakKeyDictionary()
+_BY_SNAPSHOT = Recent(128)
 
 
 def density_of(family: Family, supplied: Iterable[str]) -> Density:
-    """The function as it stands now, traced for these supplied names."""
+    """Return the function as it stands now, traced for these supplied names.
+
+    It is traced anew unless a snapshot proves that nothing within its reach has changed.
+    """
     supplied = tuple(supplied)
     family._require_names(supplied)
     given = tuple(name for name in family.arguments if name in supplied)
-    key = (family._snapshot(), given, float_type())
-    if (density := _DENSITIES.get(key)) is None:
-        density = _DENSITIES[key] = _traced(family, given)
-    return density
+    if family._fitted is not None and family._fitted.given == given:
+        return family._fitted
+    if (unchanged := _snapshot_or(None, family)) is None:
+        return _traced(family, given)
+    return _BY_SNAPSHOT.get((unchanged, given, float_type()), lambda: _traced(family, given))
+
+
+def identity(density: Density) -> Identity:
+    """Return what tells this density from any other."""
+    return _IDENTITIES[density]
+
+
+def replayed(program: Program) -> Callable[..., Any]:
+    """Return the traced function of numbers as a function of arrays, which no later edit can change."""
+    return jnp.vectorize(lambda *numbers: run_program(program, [jnp.asarray(x, float_type()) for x in numbers])[0])
+
+
+def _snapshot_or(otherwise: Hashable, thing: Any) -> Hashable:
+    try:
+        return snapshot(thing)
+    except Opaque:
+        return otherwise
 
 
 def _traced(family: Family, given: tuple[str, ...]) -> Density:
@@ -45,12 +87,29 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
         return trace(lambda y, *rest: family.function(y, **dict(zip(names, rest))), [()] * (1 + len(names)), what)
 
     program = copy_context().run(program_for, False)
-    if is_traced(program.consts):
+    own_links = {name: link for name, link in family.links.items() if not isinstance(link, NamedLink)}
+    programs = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in own_links.items()}
+    if is_traced([each.consts for each in (program, *programs.values())]):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
-    links = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in family.links.items()}
-    censored = family._uncensored is not None
+    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._uncensored is not None
+    functions = family.function, *(link.inverse for link in own_links.values())
+    key = Identity(
+        tuple(each.fingerprint for each in computations),
+        (
+            *(family.name, names, family.support, family.dispersion, censored),
+            tuple(link.name for link in family.links.values()),
+            tuple(_snapshot_or(Same(value), value) for value in map(defaults.get, family.support.named_bounds)),
+            # A callback runs Python code that the trace only names.
+            any(each.code.unique for each in computations) and _snapshot_or(tuple(map(Same, functions)), functions),
+        ),
+        _shortcuts(family, given),
+    )
+    if (density := _DENSITIES.get(key)) is not None:
+        return density
+    links = family.links | {name: Link(replayed(programs[name]), name=link.name) for name, link in own_links.items()}
+    programs = {name: programs.get(name) or trace(link.inverse, [()], name) for name, link in links.items()}
     density = Density(
-        family.name, program, family.links, links, given, defaults, family.support, family.dispersion, censored
+        family.name, program, links, programs, given, defaults, family.support, family.dispersion, censored
     )
     if family._parts is not None:
         body, constant = (
@@ -59,6 +118,32 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
         )
         assert body is not None
         density = replace(density, parts=(body, constant))
-    if any(equation.params.get("name") == "log_tails" for equation in equations(program.jaxpr)):
-        return replace(density, sketch=replace(density, program=copy_context().run(program_for, True)))
-    return density
+    if any(map(_is_integral, equations(program.jaxpr))):
+        density = replace(density, sketch=replace(density, program=copy_context().run(program_for, True)))
+    _IDENTITIES[density] = key
+    return _DENSITIES.setdefault(key, density)
+
+
+def _is_integral(equation: Any) -> bool:
+    return equation.params.get("name") == "log_tails" and not is_users(callee(equation))
+
+
+def _shortcuts(family: Family, given: tuple[str, ...]) -> Hashable:
+    """Identify the functions that a user supplied, so that a finished fit can tell if they are edited."""
+    if family._recipe is not None:
+        wrapped = (each for each in family._recipe[1] if isinstance(each, type(family)))
+        return tuple(_shortcuts(each, tuple(name for name in given if name in each.arguments)) for each in wrapped)
+    number = jax.ShapeDtypeStruct((), float_type())
+    values = dict.fromkeys((*family.parameters, *given), number)
+
+    def call(role: str, y: Any, values: dict[str, Any]) -> Any:
+        first = (jax.random.key(0), ()) if role == "sample" else (y,)
+        return family._supplied.by_role[role](*first, **values)
+
+    def identified(role: str) -> Hashable:
+        try:
+            return Computation.of(jax.make_jaxpr(partial(call, role))(number, values)).fingerprint
+        except Exception:  # It may be written for concrete arrays alone, and its faults are reported where it is used.
+            return _snapshot_or(None, family._supplied.by_role[role])
+
+    return tuple((role, identified(role)) for role in family._supplied.by_role)

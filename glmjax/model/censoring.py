@@ -1,7 +1,6 @@
 """Which rows are censored, so that predictions and draws can speak of the response before censoring."""
 
 from dataclasses import replace
-from functools import cache
 from itertools import permutations
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Row
 from glmjax.likelihood.traits import traits
@@ -33,7 +33,7 @@ def _heights(row: Row, responses: Array, known: dict[str, Array]) -> Array:
     return jnp.exp(jax.vmap(lambda y: row.loglik(y, eta, known))(responses))
 
 
-@cache
+@caches.cached
 def censoring_indicator(row: Row) -> Indicator | None:
     """The known argument with which the function is a density at one value, and its tail at another."""
     density = row.density

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glmjax.jaxtools import factorisations
 from glmjax.likelihood.density import Derivatives, Known, Predictors, differentiate
 from glmjax.likelihood.row_expectations import Matrix, expected_information
 from glmjax.likelihood.special import masked_product
@@ -148,7 +149,7 @@ class Objective:
         if penalty.code is not None:
             return penalty.scale * penalty(coef if self.basis is None else self.basis @ coef)
         information = self.expected_information(coef)
-        return -penalty.scale * jnp.log(jnp.diagonal(jnp.linalg.cholesky(information))).sum()
+        return -penalty.scale * jnp.log(jnp.diagonal(factorisations.cholesky(information))).sum()
 
     def penalty_derivatives(self, coef: Array) -> tuple[Array, Array, Array]:
         """The penalty, its gradient and its Hessian."""
@@ -161,8 +162,8 @@ class Objective:
         """Derivatives of -log det(I) / 2, by the chain rule through each row's W, which autodiff differentiates."""
         assert self.problem.penalty is not None
         information = self.expected_information(coef)
-        root = jnp.linalg.cholesky(information)
-        whitener = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(coef)), lower=True)
+        root = factorisations.cholesky(information)
+        whitener = factorisations.solve_triangular(root, jnp.eye(len(coef)), lower=True)
         k, inverse = len(self.row.free), whitener.T @ whitener
 
         def of_block(block: Block) -> tuple[Array, Array, Array]:

@@ -1,7 +1,7 @@
 """Penalties on the coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -39,6 +39,4 @@ def as_penalty(penalty: str | Callable[[Array], Array] | None, size: int, scale:
             raise unknown_choice("penalty", penalty, ["jeffreys", "a function of coef"])
         return Penalty((), scale, None)
     code, numbers = Computation.of(trace(penalty, [(size,)], "The penalty"))
-    # Equal values may have different custom derivatives, which the key does not see.
-    code = replace(code, unique=(code.unique, getattr(penalty, "__code__", None)))
     return Penalty(tuple(numbers), scale, code)

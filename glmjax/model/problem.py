@@ -35,6 +35,10 @@ class Problem:
     penalty: Penalty | None = None
 
     @property
+    def cache_owner(self) -> Any:
+        return self.row.density
+
+    @property
     def traits(self) -> Traits:
         return traits(self.row)
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
 
 _LARGEST_SWEPT = 12
@@ -24,7 +24,9 @@ def quick_inverse(matrix: Array) -> Inverse:
     """For well-conditioned matrices. A singular one gives huge or NaN entries, which `inflation` shows."""
     size = len(matrix)
     if size > _LARGEST_SWEPT:
-        inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(size, dtype=matrix.dtype))
+        lower = factorisations.cholesky(matrix)
+        root = factorisations.solve_triangular(lower, jnp.eye(size, dtype=matrix.dtype), lower=True)
+        inverse = root.T @ root
         return Inverse(inverse, jnp.isfinite(inverse[0, 0]))
 
     # The sweep operator: a LAPACK call costs more than all this arithmetic.
@@ -41,10 +43,11 @@ def quick_inverse(matrix: Array) -> Inverse:
 def robust_inverse(matrix: Any) -> Inverse:
     """For any matrix: eigenvalues count by their size, and those lost in rounding are raised to its level."""
     numpy: Any = np if isinstance(matrix, np.ndarray) else jnp
+    eigh: Any = np.linalg.eigh if numpy is np else factorisations.eigh
     diagonal = numpy.abs(numpy.diagonal(matrix))
     usable = numpy.isfinite(matrix).all()
     scale = numpy.where(usable & (diagonal > np.finfo(matrix.dtype).tiny / epsilon() ** 2), diagonal, 1) ** -0.5
-    values, vectors = numpy.linalg.eigh(numpy.where(usable, matrix * scale * scale[:, None], 0))
+    values, vectors = eigh(numpy.where(usable, matrix * scale * scale[:, None], 0))
     floor = 4 * epsilon() * numpy.maximum(numpy.abs(values).max(), 1)
     roots = scale[:, None] * vectors / numpy.sqrt(numpy.maximum(numpy.abs(values), floor))
     escape = numpy.where(values[0] < -(epsilon() ** 0.25), roots[:, 0], 0)
@@ -60,10 +63,10 @@ def positive_root(matrix: Array) -> Array:
     """S with S'S equal to the positive part of a symmetric matrix."""
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
     scale = jnp.where(scale > 0, scale, 1)
-    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
+    values, vectors = factorisations.eigh(matrix / scale / scale[:, None])
     return jnp.sqrt(jnp.where(values > 64 * epsilon(), values, 0))[:, None] * vectors.T * scale
 
 
 def absorb(triangle: Array, rows: Array) -> Array:
     """The R of a QR decomposition, updated with more rows. With R on top, tiny rows keep their digits."""
-    return jnp.linalg.qr(jnp.concatenate([triangle, rows]), mode="r")
+    return factorisations.qr_triangle(jnp.concatenate([triangle, rows]))

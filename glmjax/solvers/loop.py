@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
 from glmjax.model.objective import Objective, Point
 from glmjax.solvers.linalg import Inverse, quick_inverse, robust_inverse
@@ -51,7 +52,7 @@ class State(NamedTuple):
 
 
 def _plain_inverse(matrix: Array) -> Inverse:
-    return Inverse(jnp.linalg.inv(matrix), jnp.array(True))
+    return Inverse(factorisations.inv(matrix), jnp.array(True))
 
 
 def _step_size(shortenings: Array) -> Array:

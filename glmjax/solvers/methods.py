@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from types import FunctionType
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.errors import InputError, unknown_choice
-from glmjax.jaxtools.snapshot import snapshot
+from glmjax.jaxtools.snapshot import Opaque, snapshot
 from glmjax.solvers.steps import Iterate, StepRule, fisher_scoring, irls, newton
 
 
@@ -24,6 +23,11 @@ class Method:
     monotone: bool = True  # a step that loses is shortened
     exact: bool = False  # it solves a quadratic model, so its last step is worth taking unseen
     max_iter: int = 100
+
+    @property
+    def cache_owner(self) -> Hashable:
+        """The code compiled for a user's rule is kept while that rule is in use."""
+        return None if isinstance(self.key, str) else self.key
 
     @property
     def is_newton(self) -> bool:
@@ -48,30 +52,44 @@ def _lbfgs_step(at: Iterate, state: Any) -> tuple[Array, Any]:
     return jnp.where(step @ at.score < 0, -step, step), (scale, memory)
 
 
+def _dropped_constant(at: Iterate) -> Array:
+    objective = at._objective
+    penalty = 0 if objective.problem.penalty is None else objective.penalty(at.coef)
+    constant = objective.loglik(at.coef) - penalty - at.loglik
+    return jnp.where(jnp.isfinite(constant), constant, 0)
+
+
 def _optax_rule(optimiser: Any) -> StepRule:
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def step(at: Iterate, state: Any) -> tuple[Array, Any]:
+    def step(at: Iterate, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # The loop drops the terms that hold no parameter, but a setting such as f_min speaks of the whole loss.
+        constant, own = state
+        constant = jax.lax.cond(jnp.isnan(constant), lambda: _dropped_constant(at), lambda: constant)
+
         def loss(coef: Array) -> Array:
-            return -at._objective.value(coef)
+            return -at._objective.value(coef) - constant
 
-        return optimiser.update(-at.score, state, at.coef, value=-at.loglik, grad=-at.score, value_fn=loss)
+        change, own = optimiser.update(
+            -at.score, own, at.coef, value=-at.loglik - constant, grad=-at.score, value_fn=loss
+        )
+        return change, (constant, own)
 
-    return StepRule(step, lambda at: optimiser.init(at.coef), "Optax")
+    return StepRule(step, lambda at: (jnp.full_like(at.loglik, jnp.nan), optimiser.init(at.coef)), "Optax")
 
 
-def _optax_key(part: Any, depth: int = 12) -> Hashable:
-    """Equal for optimisers that were made alike, so that writing optax.adam(0.1) in a loop compiles once."""
-    if isinstance(part, jax.core.Tracer):
-        raise InputError("An optimiser's settings are compiled in, so they cannot be traced. Loop over them in Python.")
-    if depth and isinstance(part, tuple | list):
-        return tuple(_optax_key(item, depth - 1) for item in part)
-    if depth and isinstance(part, FunctionType) and part.__module__.startswith("optax."):
-        read = [cell.cell_contents for cell in part.__closure__ or ()]
-        return part.__code__, _optax_key([*read, part.__defaults__, part.__kwdefaults__], depth - 1)
-    return snapshot(part)
+def _key(rule: StepRule | tuple[Any, Any]) -> Hashable:
+    """Equal for rules that were made alike, so that writing optax.adam(0.1) in a loop compiles once."""
+    try:
+        return snapshot(rule)
+    except Opaque as error:
+        if isinstance(rule, tuple) and isinstance(error.args[0], jax.core.Tracer):
+            raise InputError(
+                "An optimiser's settings are compiled in, so they cannot be traced. Loop over them in Python."
+            ) from None
+        return object()  # It may have changed unseen, so it is compiled anew.
 
 
 def _checked(rule: StepRule) -> StepRule:
@@ -107,9 +125,9 @@ def as_method(method: Any) -> Method:
     if isinstance(method, str) and method in _METHODS:
         return _METHODS[method]
     if isinstance(method, StepRule):
-        return Method(snapshot((method.step, method.init, method.name)), _checked(method), max_iter=1000)
+        return Method(_key(method), _checked(method), max_iter=1000)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        return Method(_optax_key((method.init, method.update)), _optax_rule(method), monotone=False, max_iter=10_000)
+        return Method(_key((method.init, method.update)), _optax_rule(method), monotone=False, max_iter=10_000)
     if callable(method):
         raise InputError(
             f"method is the function {getattr(method, '__name__', method)}. Call an Optax optimiser with its settings, "

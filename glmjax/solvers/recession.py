@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import replaced
 from glmjax.model.blocks import Block
@@ -97,7 +98,7 @@ def negligible() -> float:
 def null_space(rows: Array, among: Array) -> Array:
     """Orthonormal columns that the chosen rows are orthogonal to, filled up with zero columns."""
     size = rows.shape[1]
-    _, values, vectors = jnp.linalg.svd(absorb(jnp.zeros((size, size)), jnp.where(among[:, None], rows, 0)))
+    _, values, vectors = factorisations.svd(absorb(jnp.zeros((size, size)), jnp.where(among[:, None], rows, 0)))
     return vectors.T * (values <= negligible())
 
 
@@ -129,7 +130,7 @@ def find_recession(objective: Objective, tending: Tendencies, coef: Array) -> Re
         point, *_, count = carried
         scaled = asks / (1 + asks @ point)[:, None]
         r = absorb(ridge / (1 + jnp.linalg.norm(point)), jnp.column_stack([scaled, asks.any(1)]))
-        step = lax.linalg.triangular_solve(r[:size, :size], r[:size, size:], left_side=True)[:, 0]
+        step = factorisations.solve_triangular(r[:size, :size], r[:size, size])
         growth = scaled @ step
         separated = growth > 0.5
         bounded = ~(growth @ growth >= 0.25)

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from glmjax.errors import InputError
+from glmjax.jaxtools.factorisations import solve_triangular
 from glmjax.jaxtools.values import epsilon
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective, Point
@@ -122,7 +122,7 @@ def irls(at: Iterate) -> Array:
         triangle = absorb(triangle, jnp.column_stack([at._penalty[1], at._penalty[1] @ at.coef]))
     r, projected = triangle[:size, :size], triangle[:size, size]
     if at._penalty is not None:
-        projected -= solve_triangular(r, at._penalty[0], trans="T")
+        projected -= solve_triangular(r.T, at._penalty[0], lower=True)
     return solve_triangular(r, projected) - at.coef
 
 

@@ -1,10 +1,16 @@
 """What compiles and what does not, by counting."""
 
+import gc
+
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import glmjax as gj
+from glmjax.jaxtools import caches
+from glmjax.solvers.methods import as_method
 
 RANDOM = np.random.default_rng(0)
 
@@ -59,3 +65,32 @@ def counts(y, rate):
     assert intercept_after(cell) == first and not compilations
     assert intercept_after("exposure = 2.0") == pytest.approx(first - np.log(2))
     assert intercept_after("def mean(rate): return rate / exposure") == pytest.approx(first + np.log(2))
+
+
+def test_optimisers_that_are_made_alike_share_compiled_code():
+    makers = (
+        optax.adam,
+        optax.sgd,
+        optax.lbfgs,
+        optax.polyak_sgd,
+        lambda rate: optax.adam(optax.cosine_decay_schedule(rate, 9)),
+    )
+    for make in makers:
+        assert as_method(make(0.1)) == as_method(make(0.1)) != as_method(make(0.2))
+
+
+def test_the_code_of_families_that_are_no_longer_used_is_freed(monkeypatch):
+    def programs_after(theta):
+        @gj.family(support="count", links={"mean": "log"})
+        def counts(y, mean):
+            return y * jnp.log(mean) - (y + theta) * jnp.log(mean + theta)
+
+        fits.append(gj.fit(counts, X, y))
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    monkeypatch.setattr(caches, "_STORES", caches.Recent(1))
+    fits, (X, y) = [], data(40)
+    first, _, last = map(programs_after, (1.0, 2.0, 3.0))
+    assert last <= first
+    np.testing.assert_allclose(fits[0].fitted, np.exp(X @ np.asarray(fits[0].coef)))

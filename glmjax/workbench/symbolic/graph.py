@@ -10,6 +10,8 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.scipy import special
 
+from glmjax.jaxtools.program import is_users
+
 # Some versions of JAX trace these as their bare numerical recipes, under no name.
 _UNNAMED: dict[str, tuple[Callable[..., Any], int]] = {
     "betaln": (special.betaln, 2),
@@ -57,7 +59,7 @@ def _apply(equation: Any, inputs: list[Node], whole: Container[str]) -> list[Nod
     body = params.get("call_jaxpr", params.get("jaxpr"))
     if body is not None and operation != "scan":
         name = (params.get("name") or getattr(body, "jaxpr", body).debug_info.func_name).lstrip("_")
-        if name in whole and len(equation.outvars) == 1:
+        if name in whole and len(equation.outvars) == 1 and not is_users(body):
             return [Node(name, inputs[params.get("num_consts", 0) :])]
         return _results(body, inputs, whole)
     if operation == "convert_element_type" and _keeps_value(equation):

@@ -1,1 +1,1 @@
-"""Simulation studies: draw, analyse and summarise many replicates."""
+"""A simulation study draws, analyses and summarises many replicates."""

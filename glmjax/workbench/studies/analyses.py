@@ -1,8 +1,7 @@
-"""An analysis of one replicate: what is kept of its result, and how it runs over a chunk."""
+"""An analysis turns one replicate into results. This says what is kept of them, and runs it over a chunk."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from numbers import Number
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.errors import InputError
-from glmjax.fitting.batches import map_in_chunks, run_chunk, shared_on
+from glmjax.fitting.batches import chunk_that_fits, map_in_chunks, run_chunk, shared_on
 from glmjax.fitting.result import Fit
 from glmjax.jaxtools.code import Code
 from glmjax.jaxtools.replaying import CALLS, callee, run_equation, run_program
@@ -25,7 +24,7 @@ _OWN_FIELDS = ("coef", "se", "df", "status")
 
 @dataclass(frozen=True)
 class Output:
-    """One thing that an analysis returns. Each of its `fields` is stored as "name.field"."""
+    """An output is one thing that an analysis returns. Each of its `fields` is stored as "name.field"."""
 
     name: str
     analysis: str | None
@@ -59,7 +58,7 @@ def _of_record(record: Mapping[str, Any], what: str) -> dict[str, Any]:
 
 
 def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The coefficients' names, and the arrays to store."""
+    """Return the coefficients' names, and the arrays to store."""
     if isinstance(value, Fit | tuple):
         fit, cov = value if isinstance(value, tuple) else (value, None)
         return fit.names, _of_fit(fit, cov, what)
@@ -76,7 +75,7 @@ def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
 
 
 def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
-    """The parts of a result, in the user's order."""
+    """Return the parts of a result, in the user's order."""
     if isinstance(result, Mapping | tuple | list) and not _is_estimate(result):
         parts = (
             result.items()
@@ -88,18 +87,13 @@ def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
 
 
 def _inner_conditions(equation: Any) -> bool:
-    """Whether a call holds a branch with its own rule for batches. A fit's careful route is one."""
+    """Tell whether a call holds a branch with its own rule for batches. A fit's careful route is one."""
     name = equation.primitive.name
-    return name == "custom_vmap_call" or (name in CALLS and _holds_conditions(callee(equation)))
-
-
-@lru_cache(maxsize=1024)
-def _holds_conditions(jaxpr: Any) -> bool:
-    return any(map(_inner_conditions, jaxpr.eqns))
+    return name == "custom_vmap_call" or (name in CALLS and any(map(_inner_conditions, callee(equation).eqns)))
 
 
 def _hopefully(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[list[Array], Array]:
-    """The results if no fit needs the careful route, and whether one did. That route is then never compiled."""
+    """Return the results if no fit needs the careful route, and whether one did. That route is not compiled."""
     taken = jnp.zeros((), bool)
 
     def first_branch(equation: Any, operands: list[Any]) -> list[Any]:
@@ -118,7 +112,7 @@ def _hopefully(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[l
 
 
 class Analysis:
-    """One of the user's analyses, traced for the data of one scenario."""
+    """This is one of the user's analyses, traced for the data of one scenario."""
 
     def __init__(self, name: str | None, analyse: Callable[[Any], Any], generator: Generator) -> None:
         what = "analyse" if name is None else f"The analysis {name!r}"
@@ -128,11 +122,8 @@ class Analysis:
             self.outputs = [Output(part, name, names, tuple(fields)) for part, names, fields in kept]
             return [array for _, _, fields in kept for array in fields.values()]
 
-        self.name, self.computation, self._varies = (
-            name,
-            trace_computation(arrays, generator.types, what),
-            generator.varies,
-        )
+        self.name, self._generator = name, generator
+        self.computation = trace_computation(arrays, generator.types, what)
         if not any(output.coefficients for output in self.outputs):
             raise InputError(f"{what} returns nothing. Return a fit, real arrays or a dict of those.")
         jaxpr = self.computation.code.jaxpr
@@ -140,10 +131,16 @@ class Analysis:
         self.columns = [(column, atom.aval.dtype, atom.aval.shape) for column, atom in zip(names, jaxpr.outvars)]
         self.numbers_per_replicate = max((a.aval.size for e in jaxpr.eqns for a in (*e.invars, *e.outvars)), default=1)
 
+    def chunk_that_fits(self, chunk: int) -> int:
+        """Return how many replicates, up to `chunk`, a device has the memory to analyse at once."""
+        (code, numbers), types, varies = self.computation, self._generator.types, self._generator.varies
+        arrays = [jax.ShapeDtypeStruct((1,) * each + x.shape, x.dtype) for x, each in zip(types, varies)]
+        return chunk_that_fits(_hopefully, (code,), (numbers, arrays), (*(False for _ in numbers), *varies), chunk)
+
     def prepare(self, group: int | None, mesh: Any) -> Callable[[list[Array], int, np.ndarray], None]:
-        """A function of a chunk's arrays and how many replicates they hold, which fills in the records of those."""
+        """Return a function of a chunk's arrays and their number of replicates, which fills in the records."""
         code, numbers = self.computation.code, shared_on(mesh, self.computation.numbers)
-        batched = (*(False for _ in numbers), *self._varies)
+        batched = (*(False for _ in numbers), *self._generator.varies)
 
         def analyse(arrays: list[Array], count: int, records: np.ndarray) -> None:
             results, doubtful = run_chunk(_hopefully, (code,), (numbers, arrays), batched, group, mesh, count)
@@ -159,7 +156,7 @@ class Analysis:
 
 
 def read_analyses(analyse: Any) -> dict[str | None, Callable[[Any], Any]]:
-    """The analyses by name. A lone function has none."""
+    """Return the analyses by name. A lone function has none."""
     if callable(analyse):
         return {None: analyse}
     if isinstance(analyse, Mapping) and analyse and all(isinstance(k, str) and callable(f) for k, f in analyse.items()):

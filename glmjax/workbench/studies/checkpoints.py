@@ -1,4 +1,4 @@
-"""A folder of finished replicates. docs/studies.md describes the format."""
+"""A checkpoint is a folder of finished replicates. docs/studies.md describes the format."""
 
 import hashlib
 import json
@@ -28,7 +28,7 @@ def _read(path: Path) -> dict[str, Any] | None:
 
 
 def identity(plan: Plan) -> dict[str, Any]:
-    """All that a scenario's records depend on, but for the seed."""
+    """Return all that a scenario's records depend on, but for the seed."""
     return {
         "scenario": plan.scenario.text,
         "generate": plan.generator.computation.fingerprint,
@@ -38,7 +38,7 @@ def identity(plan: Plan) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """Making one only reads the folder, and refuses that of another study. `create` starts to write."""
+    """A checkpoint is a study's folder. Making one only reads it, and refuses another study's. `create` writes."""
 
     def __init__(self, folder: Any, seed: int, plans: Sequence[Plan]) -> None:
         if not isinstance(folder, str | os.PathLike):
@@ -48,8 +48,7 @@ class Checkpoint:
             raise InputError(
                 "A checkpoint cannot tell whether a callback into Python has changed. Leave out one or the other."
             )
-        entries = [entry.name for entry in self._folder.glob("[!.]*")]
-        if self._folder.is_file() or (entries and "study.json" not in entries):
+        if self._folder.is_file() or (any(self._folder.glob("[!.]*")) and not (self._folder / "study.json").exists()):
             raise InputError(f"{self._folder} is neither a checkpoint nor an empty folder. Choose another path.")
         study = {
             "format": _FORMAT,
@@ -58,14 +57,16 @@ class Checkpoint:
             "grid names": sorted(plans[0].scenario.values),
             "analysis names": sorted(analysis.name or "" for analysis in plans[0].analyses),
         }
-        self._descriptions = {self._folder / "study.json": study}
-        self._require_same(_read(self._folder / "study.json"), study, "")
+        stored = _read(self._folder / "study.json")
+        self._require_same(stored, study, "")
+        self._missing: dict[Path, dict[str, Any]] = {self._folder / "study.json": study} if stored is None else {}
         self._stamps: dict[str, str] = {}
         repeated = sum(map(self._admit, plans))
         if repeated:
             warn(
-                f"Another version of glmjax or JAX wrote the checkpoint {self._folder}, so its code cannot be compared "
-                f"with this study's. {repeated:,} of its replicates were computed again and agree, so it is used.",
+                f"Another version of glmjax or JAX, or another kind of device, wrote the checkpoint {self._folder}, so "
+                f"its code cannot be compared with this study's. {repeated:,} of its replicates were computed again "
+                "and agree, so it is used.",
                 DataWarning,
             )
 
@@ -77,7 +78,8 @@ class Checkpoint:
         folder, place, own = self._folder_of(plan), plan.scenario.place, identity(plan)
         paths = folder / "scenario.json", folder / f"{software()}.json"
         first, since_upgrade = map(_read, paths)
-        self._descriptions |= dict.fromkeys(paths, own)
+        # Written in the reverse order, so that a rival who sees the first file sees the second too.
+        self._missing |= {path: own for path, found in ((paths[1], since_upgrade), (paths[0], first)) if found is None}
         self._stamps[plan.scenario.text] = json.dumps({"seed": self._seed, **(first or own)}, sort_keys=True)
         if since_upgrade is not None or first in (None, own):
             self._require_same(since_upgrade, own, place)
@@ -100,10 +102,12 @@ class Checkpoint:
         return InputError(f"The checkpoint {self._folder} is of a different study: {difference}. {_ADVICE}")
 
     def create(self) -> None:
-        for path, description in self._descriptions.items():
-            if not path.exists():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_whole(path, json.dumps(description, indent=1).encode())
+        """Write the descriptions that were missing. If another study got there first, it must be the same."""
+        for path, description in self._missing.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_whole(path, json.dumps(description, indent=1).encode(), overwrite=False)
+            self._require_same(_read(path), description, "")
 
-    def chunks(self, plan: Plan, records: np.ndarray) -> "Chunks":
+    def chunks(self, plan: Plan, records: np.ndarray) -> Chunks:
+        """Return the files of one scenario, which fill `records` and are written from it."""
         return Chunks(self._folder_of(plan), self._stamps[plan.scenario.text], records)

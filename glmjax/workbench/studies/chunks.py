@@ -1,10 +1,11 @@
-"""The files of a checkpoint that hold one scenario's replicates."""
+"""Chunks are the files of a checkpoint that hold one scenario's replicates."""
 
 import io
 import os
 import time
 import uuid
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,26 @@ from glmjax.jaxtools.values import digest
 _SECONDS_BETWEEN_WRITES = (1.0, 60.0)
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """The file appears whole or not at all."""
+def _rename_unless_taken(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        pass
+    except OSError:  # Some file systems have no hard links. There the file is empty for a moment.
+        with suppress(FileExistsError):
+            target.touch(exist_ok=False)
+            os.replace(source, target)
+
+
+def write_whole(path: Path, content: bytes, overwrite: bool = True) -> None:
+    """Write a file that appears whole or not at all. Without `overwrite`, the first of several writers wins."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        (os.replace if overwrite else _rename_unless_taken)(partial, path)
     except OSError as error:
         error.add_note(f"The checkpoint could not write {path}. What it holds is sound, and the same call resumes.")
         raise
@@ -33,7 +45,7 @@ def write_whole(path: Path, content: bytes) -> None:
 
 
 class Chunks:
-    """The files of one scenario, which fill `records` and are written from it."""
+    """These are the files of one scenario, which fill `records` and are written from it."""
 
     def __init__(self, folder: Path, stamp: str, records: np.ndarray) -> None:
         self._folder, self._stamp, self._records = folder, stamp, records
@@ -53,7 +65,7 @@ class Chunks:
             return None
 
     def _files(self) -> Iterator[tuple[Path, dict[str, np.ndarray] | None]]:
-        """Each with its arrays, or None if it is damaged."""
+        """Yield each file with its arrays, or with None if it is damaged."""
         for path in sorted(self._folder.glob("*.npz")):
             try:
                 yield path, self._parsed(path.read_bytes())
@@ -61,7 +73,7 @@ class Chunks:
                 continue
 
     def first(self, most: int) -> dict[str, np.ndarray]:
-        """The arrays of the first replicates that are stored, if any are. It changes no file."""
+        """Return the arrays of the first replicates that are stored, if any are. It changes no file."""
         parts: list[dict[str, np.ndarray]] = []
         for _, arrays in self._files():
             parts += [arrays] if arrays else []
@@ -93,6 +105,7 @@ class Chunks:
             self.save()
 
     def save(self) -> None:
+        """Write the finished records that are not yet in a file."""
         if not self._unsaved:
             return
         replicates = np.concatenate(self._unsaved).astype(np.int64)

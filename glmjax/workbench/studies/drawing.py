@@ -1,7 +1,7 @@
-"""A scenario's `generate`, split into a set-up that is done once and the draw of each replicate."""
+"""A scenario's `generate` is split here into a set-up that is done once and the draw of each replicate."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -12,8 +12,10 @@ from jax.extend.core import Literal
 
 from glmjax import devices
 from glmjax.errors import DataWarning, InputError, warn
-from glmjax.fitting.batches import run_chunk, shared_on
+from glmjax.fitting.batches import chunk_that_fits, run_chunk, shared_on
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.code import Code
+from glmjax.jaxtools.factorisations import without_batched_lapack
 from glmjax.jaxtools.replaying import CALLS, callee, divide, is_among, run_equation, run_equations, run_program
 from glmjax.jaxtools.values import is_key
 from glmjax.workbench.studies.random_bits import run_flat, shaped
@@ -30,7 +32,7 @@ def _example_key() -> Any:
 
 
 class _Stages(NamedTuple):
-    """One list of equations without calls, divided by whether they depend on the key."""
+    """The stages are one list of equations without calls, divided by whether they depend on the key."""
 
     whole: Any
     set_up: list[Any]
@@ -48,7 +50,7 @@ def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
     return (run_flat if devices.on_cpu() else run_equation)(equation, operands)
 
 
-@lru_cache(maxsize=256)
+@caches.cached
 def _stages(code: Code) -> _Stages:
     whole = jax.make_jaxpr(lambda numbers, key: list(map(shaped, code.run(numbers, [key], _inlined))))(
         code.number_types, _example_key()
@@ -60,7 +62,7 @@ def _stages(code: Code) -> _Stages:
 
 
 def _survey(equations: Sequence[Any], varying: set[Any]) -> tuple[int, bool]:
-    """The size of the largest array that depends on the key, and whether some loop does not."""
+    """Return the size of the largest array that depends on the key, and whether some loop does not."""
     largest, shared_loop = 1, False
     for equation in equations:
         name, flags = equation.primitive.name, [is_among(a, varying) for a in equation.invars]
@@ -85,7 +87,8 @@ def _set_up(code: Code, numbers: list[Any]) -> tuple[list[Array], list[Array]]:
     values = dict(zip(stages.whole.jaxpr.constvars, stages.whole.consts)) | dict(
         zip(stages.whole.jaxpr.invars, numbers)
     )
-    results = run_equations(stages.set_up, values, [*stages.kept, *stages.outputs(varying=False)])
+    outputs = [*stages.kept, *stages.outputs(varying=False)]
+    results = without_batched_lapack(run_equations)(stages.set_up, values, outputs)
     return results[: len(stages.kept)], results[len(stages.kept) :]
 
 
@@ -96,13 +99,13 @@ def _draw(code: Code, kept: list[Array], stream: Array, replicate: Array) -> lis
 
 
 class _Slot(NamedTuple):
-    """Where the data hold a computed array. A random key travels as its plain numbers."""
+    """A slot marks where the data hold a computed array. A random key travels as its plain numbers."""
 
     key_kind: Any
 
 
 class Generator:
-    """Makes the data of one scenario. They travel as a list of arrays, which `data` puts in the user's form."""
+    """A generator makes the data of one scenario, which travel as a list of arrays."""
 
     _structure: Any
 
@@ -131,12 +134,20 @@ class Generator:
         self.numbers_per_replicate, self.repeats_set_up = _survey(stages.draw, {stages.whole.jaxpr.invars[-1]})
 
     def data(self, arrays: Sequence[Any]) -> Any:
+        """Put one replicate's arrays in the form that the user's `generate` gave them."""
         supply = iter(arrays)
 
         def filled(slot: _Slot) -> Any:
             return next(supply) if slot.key_kind is None else jax.random.wrap_key_data(next(supply), impl=slot.key_kind)
 
         return self._structure.unflatten([filled(leaf) if isinstance(leaf, _Slot) else leaf for leaf in self._leaves])
+
+    def chunk_that_fits(self, chunk: int) -> int:
+        """Return how many replicates, up to `chunk`, a device has the memory to draw at once."""
+        code = self.computation.code
+        kept = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in _stages(code).kept]
+        arguments = kept, self._stream, np.zeros(1, np.uint32)
+        return chunk_that_fits(_draw, (code,), arguments, (*(False for _ in kept), False, True), chunk)
 
     def prepare(self, group: int | None, mesh: Any) -> Callable[[np.ndarray, int], list[Array]]:
         """Do the set-up. Gives a function from a chunk's replicates, and how many of them count, to their arrays."""

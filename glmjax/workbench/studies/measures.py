@@ -1,4 +1,4 @@
-"""Performance measures with their Monte Carlo standard errors, after Morris, White and Crowther (2019)."""
+"""These performance measures and their Monte Carlo standard errors follow Morris, White and Crowther (2019)."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ def _proportion(events: np.ndarray) -> Measure:
 
 
 def critical_values(level: float, df: np.ndarray | None) -> Any:
-    """For each replicate. Few degrees of freedom are distinct, and a t quantile is slow."""
+    """Return each replicate's critical value. A t quantile is slow, so each distinct one is found once."""
     if df is None:
         return critical_value(level, None)
     distinct, positions = np.unique(df, return_inverse=True)
@@ -46,7 +46,7 @@ def critical_values(level: float, df: np.ndarray | None) -> Any:
 
 
 def measure(estimates: np.ndarray, se: np.ndarray, margin: np.ndarray, truth: float, null: float) -> dict[str, float]:
-    """Of one coefficient, from its usable estimates. `margin` is the half-width of the interval, or NaN."""
+    """Measure one coefficient from its usable estimates. `margin` is the half-width of the interval, or NaN."""
     known = np.isfinite(margin)
     error, margin = estimates - truth, margin[known]
     with np.errstate(over="ignore", invalid="ignore"):

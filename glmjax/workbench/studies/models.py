@@ -1,4 +1,4 @@
-"""The commonest study: this family, this design, these coefficients."""
+"""The commonest study draws from one family, with one design and given coefficients, and fits that model."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -25,7 +25,7 @@ from glmjax.workbench.studies.scenarios import Scenario
 
 
 def draw_responses(key: Array, family: Family, problem: Problem, coef: Any, dispersion: Any) -> Array:
-    """New responses for the rows of a concrete problem."""
+    """Draw new responses for the rows of a concrete problem."""
     if is_censored(problem.row):
         raise InputError(
             f"{family.name} does not say how its censoring arises, so responses cannot be drawn from it. "

@@ -1,4 +1,4 @@
-"""All that one scenario needs to run: its traced functions, the form of its records, and its chunks."""
+"""A plan is all that one scenario needs to run: its traced functions, the form of its records, and its chunks."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,10 +15,10 @@ from glmjax.workbench.studies.scenarios import Scenario
 
 
 class Plan:
-    """Drawing and analysing compile apart: scenarios with data of one shape share the costly second part.
+    """A plan draws and analyses the replicates of one scenario.
 
-    A replicate always has the same place in a group that advances in lockstep, so not even its rounding depends
-    on which others are computed with it.
+    The two compile apart, so scenarios with data of one shape share the costly second part. A replicate always has
+    the same place in a group that advances in lockstep, so not even its rounding depends on the others.
     """
 
     def __init__(
@@ -40,25 +40,30 @@ class Plan:
         numbers = max(self.generator.numbers_per_replicate, *(each.numbers_per_replicate for each in self.analyses))
         self._group = devices.replicates_per_group(numbers)
         self.stride = self._group or 1
-        if chunk_size is None and self.generator.repeats_set_up:
-            chunk_size = devices.replicates_per_set_up(self.generator.numbers_per_replicate)
-        self._chunk = -(-(chunk_size or devices.replicates_per_chunk(numbers)) // self.stride) * self.stride
+        if chunk_size is None:
+            chunk_size = devices.replicates_per_chunk(numbers)
+            if self.generator.repeats_set_up:
+                chunk_size = devices.replicates_per_set_up(self.generator.numbers_per_replicate)
+            for analysis in self.analyses:
+                chunk_size = analysis.chunk_that_fits(chunk_size)
+            chunk_size = self.generator.chunk_that_fits(chunk_size)
+        self._chunk = -(-chunk_size // self.stride) * self.stride
 
     @property
     def calls_back(self) -> bool:
-        """Whether some of its work is done in Python, out of sight of a fingerprint."""
+        """This tells whether some of its work is done in Python, out of sight of a fingerprint."""
         return any(
             code.unique for code in (self.generator.computation.code, *(a.computation.code for a in self.analyses))
         )
 
     @contextmanager
     def _as_traced(self) -> Iterator[None]:
-        """These settings change the draws, and a `with` block reaches neither other threads nor later calls."""
+        """Put back the settings that change the draws, since a `with` block does not reach later calls."""
         with jax.enable_x64(self._flags[0]), jax.threefry_partitionable(self._flags[1]):
             yield
 
     def prepare(self) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
-        """How many replicates one call may take, and the function from their indices to their records."""
+        """Return how many replicates one call may take, and the function from their indices to their records."""
         mesh = devices.local_mesh()
         size = self._chunk * (1 if mesh is None else mesh.size)
         draw = self.generator.prepare(self._group, mesh)
@@ -75,7 +80,7 @@ class Plan:
         return size, compute
 
     def data(self, replicate: int) -> Any:
-        """One replicate's data, from the code that made them in the study."""
+        """Return one replicate's data, from the code that made them in the study."""
         # Its whole group is drawn, since JAX's rbg generators make a batch from the first key alone.
         place = replicate % self.stride
         group = np.arange(self.stride, dtype=np.uint32) + np.uint32(replicate - place)

@@ -9,7 +9,7 @@ from glmjax.errors import InputError
 
 
 def _from_all(values: np.ndarray) -> np.ndarray:
-    """Each process's vector, stacked. It travels as bytes, so that any type survives."""
+    """Return each process's vector, stacked. It travels as bytes, so that any type survives."""
     if jax.process_count() == 1:
         return values[None]
     from jax.experimental.multihost_utils import process_allgather
@@ -18,6 +18,7 @@ def _from_all(values: np.ndarray) -> np.ndarray:
 
 
 def require_agreement(identity: str) -> None:
+    """Raise an error unless all processes were asked for the same study."""
     hashes = _from_all(np.frombuffer(hashlib.sha256(identity.encode()).digest(), np.uint8))
     if (differs := (hashes != hashes[0]).any(1)).any():
         raise InputError(
@@ -27,7 +28,7 @@ def require_agreement(identity: str) -> None:
 
 
 def assign(done: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """The process that answers for each replicate, and the replicates that this process is to compute.
+    """Return the process that answers for each replicate, and the replicates that this process is to compute.
 
     Whoever found a run of `stride` replicates in a checkpoint answers for it, so the folder need not be shared.
     """

@@ -1,7 +1,7 @@
-"""JAX's own random numbers, in a form that compiles to vector instructions on a CPU.
+"""This makes JAX's own random numbers in a form that compiles to vector instructions on a CPU.
 
 There JAX makes its bits in a loop over whole arrays, and XLA vectorises only along an array's last axis, which
-in a design is short. Left so, drawing a design takes several times as long as fitting it.
+in a design is short. Left so, a study that draws a 200 × 5 design takes about a third longer.
 """
 
 import math
@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax.jaxtools.replaying import run_equation
-from glmjax.workbench.studies.normal_quantiles import erf_inv
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -30,7 +29,7 @@ _ELEMENTWISE = {
 
 @dataclass(eq=False)
 class Flat:
-    """An array that is held as a vector for as long as only its elements matter."""
+    """A flat array is held as a vector for as long as only its elements matter."""
 
     vector: Array
     shape: tuple[int, ...]
@@ -41,17 +40,18 @@ class Flat:
 
 
 def _stored(vector: Array) -> Array:
-    """The same, but XLA cannot fuse across it. A plain barrier is dropped too early; a loop that never runs is not."""
+    """Keep XLA from fusing across a vector. A plain barrier is dropped too early; a loop that never runs is not."""
     never = lax.optimization_barrier(jnp.zeros((), bool))
     return lax.while_loop(lambda state: state[0], lambda state: (~state[0], jnp.flip(state[1])), (never, vector))[1]
 
 
 def shaped(value: Any) -> Any:
+    """Return a value as an ordinary array of its own shape."""
     return value.array if isinstance(value, Flat) else value
 
 
 def threefry_bits(key: Array, count: int, width: int) -> Array:
-    """`jax.random.bits`, with the 20 rounds of Threefry (Salmon and others, 2011) written out."""
+    """Compute `jax.random.bits`, with the 20 rounds of Threefry (Salmon and others, 2011) written out."""
     first, second = jax.random.key_data(key)
     schedule = (first, second, first ^ second ^ _PARITY)
     high, low = first, lax.iota(np.uint32, count) + second
@@ -75,7 +75,7 @@ def _is_plain_draw(equation: Any, key: Any) -> bool:
 
 
 def run_flat(equation: Any, operands: list[Any]) -> list[Any]:
-    """`run_equation`, for operands and results that may be `Flat`."""
+    """Apply one primitive as `run_equation` does, for operands and results that may be `Flat`."""
     name, shape = equation.primitive.name, equation.outvars[0].aval.shape if equation.outvars else ()
     if name == "random_bits" and _is_plain_draw(equation, *operands):
         return [Flat(threefry_bits(operands[0], math.prod(shape), equation.params["bit_width"]), shape)]
@@ -84,7 +84,5 @@ def run_flat(equation: Any, operands: list[Any]) -> list[Any]:
         if all(not isinstance(x, Flat) and np.size(x) == 1 for x in others):
             vectors = [x.vector if isinstance(x, Flat) else jnp.reshape(x, ()) for x in operands]
             vectors = list(map(_stored, vectors)) if name in _LIBRARY_CALLS else vectors
-            if name == "erf_inv" and vectors[0].dtype == np.float64:
-                return [Flat(erf_inv(*vectors), shape)]
             return [Flat(run_equation(equation, vectors)[0], shape)]
     return run_equation(equation, list(map(shaped, operands)))

@@ -81,7 +81,7 @@ def _check_signature(generate: Any, scenario: Scenario) -> None:
 
 
 def _run(plan: Plan, reps: int, checkpoint: Checkpoint | None, advance: Callable[[int], object]) -> np.ndarray:
-    """The records of one scenario."""
+    """Compute or load the records of one scenario."""
     records = np.zeros(reps, plan.record)
     chunks = checkpoint and checkpoint.chunks(plan, records)
     owners, missing = processes.assign(chunks.load() if chunks else np.zeros(reps, bool), plan.stride)

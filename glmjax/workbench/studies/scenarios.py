@@ -1,4 +1,4 @@
-"""The grid of a study, and the random stream of each of its scenarios."""
+"""The grid of a study is a list of scenarios, each with its own random stream."""
 
 import hashlib
 import inspect
@@ -17,7 +17,7 @@ from glmjax.likelihood.family import Family
 
 
 def label(value: Any) -> Any:
-    """A scenario's value as numbers, text and tuples, which are the same in every process."""
+    """Return a scenario's value as numbers, text and tuples, which are the same in every process."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
@@ -37,7 +37,7 @@ def label(value: Any) -> Any:
 
 
 def _canonical(value: Any) -> Any:
-    """25 and 25.0 are one scenario."""
+    """Write whole floats as integers, so that 25 and 25.0 are one scenario."""
     if isinstance(value, tuple):
         return list(map(_canonical, value))
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -49,7 +49,7 @@ def _text(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Scenario:
-    """One point of the grid."""
+    """A scenario is one point of the grid."""
 
     values: dict[str, Any]
 
@@ -59,15 +59,15 @@ class Scenario:
 
     @property
     def text(self) -> str:
-        """The values as JSON, whatever their order."""
+        """The text is the values as JSON, whatever their order."""
         return json.dumps({name: _canonical(value) for name, value in self.labels.items()}, sort_keys=True)
 
     def stream(self, seed: int) -> np.ndarray:
-        """The data of the key that each replicate's index is folded into."""
+        """Return the data of the key that each replicate's index is folded into."""
         return np.frombuffer(hashlib.sha256(f"{seed} {self.text}".encode()).digest()[:8], ">u4").astype(np.uint32)
 
     def evaluate(self, given: Any, what: str) -> Any:
-        """A constant, or a function of some of the values by name, or of one dict of them all."""
+        """Evaluate a constant, or a function of some of the values by name, or of one dict of them all."""
         if not callable(given):
             return given
         parameters = inspect.signature(given).parameters.values()
@@ -90,7 +90,7 @@ class Scenario:
 
     @property
     def place(self) -> str:
-        """Words to end a clause of a message with."""
+        """These words name the scenario, to end a clause of a message."""
         return f" at {self}" if self.values else ""
 
 
@@ -102,7 +102,7 @@ def _choices(name: str, values: Any) -> list[Any]:
 
 
 def read_grid(grid: Any, reserved: Iterable[str]) -> list[Scenario]:
-    """Every combination of a dict of lists, or each dict of a list."""
+    """Return every combination of a dict of lists, or each dict of a list."""
     if grid is None:
         points: Sequence[Any] = [{}]
     elif isinstance(grid, Mapping):
@@ -123,7 +123,7 @@ def read_grid(grid: Any, reserved: Iterable[str]) -> list[Scenario]:
 
 
 def find(scenarios: Sequence[Scenario], wanted: Mapping[str, Any]) -> int:
-    """The position of the one scenario with these values."""
+    """Return the position of the one scenario with these values."""
     for name in wanted:
         if name not in scenarios[0].values:
             raise unknown_choice("name in the grid", name, scenarios[0].values)

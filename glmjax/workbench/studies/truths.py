@@ -12,7 +12,7 @@ from glmjax.workbench.studies.scenarios import Scenario
 
 
 def read_truth(truth: Any, scenario: Scenario, outputs: Sequence[Output]) -> dict[str, np.ndarray]:
-    """A vector for each output, NaN where no truth is given."""
+    """Return a vector of true values for each output, with NaN where no truth is given."""
     truth = scenario.evaluate(truth, "truth")
     # Beside a fit, a plain array is some other statistic, which has a truth only if it is named.
     estimates = [output for output in outputs if not output.is_plain] or outputs

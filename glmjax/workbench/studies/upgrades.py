@@ -1,6 +1,6 @@
 """Tells whether a checkpoint that other software wrote is of this study.
 
-An upgrade of glmjax or JAX changes the traced code and so its fingerprint. Then the results must speak.
+An upgrade of glmjax or JAX, or another kind of device, changes the traced code. Then the results must speak.
 """
 
 import hashlib
@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import glmjax
+from glmjax import devices
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.plans import Plan
 
@@ -18,12 +20,14 @@ _TOLERANCE = 1e-4  # of a result's spread over the replicates
 
 
 @cache
+def _source() -> str:
+    files = sorted(Path(glmjax.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
 def software() -> str:
-    """A hash of JAX's version and glmjax's source."""
-    summary = hashlib.sha256(jax.__version__.encode())
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
-        summary.update(path.read_bytes())
-    return summary.hexdigest()[:16]
+    """Return a hash of what shapes traced code: JAX's version, glmjax's source, and the tuning for the device."""
+    return hashlib.sha256(f"{jax.__version__} {_source()} {devices.on_cpu()}".encode()).hexdigest()[:16]
 
 
 def first_difference(plan: Plan, stored: dict[str, np.ndarray]) -> str | None:

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
+from glmjax import devices
 from glmjax.workbench.studies import checkpoints, drawing
 from tests.workbench.studies.examples import as_drawn, draws, regressions, uniforms
 
@@ -177,3 +178,41 @@ def test_ctrl_c_keeps_what_was_finished(tmp_path, whole, drawn, monkeypatch):
         draws(checkpoint=tmp_path, chunk_size=32)
     assert_array_equal(draws(checkpoint=tmp_path, chunk_size=32).estimates().coef, whole)
     assert sum(drawn) == 200
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+@pytest.mark.parametrize("rival", [{}, {"seed": 2}, {"analyse": jnp.sin}])
+def test_of_two_studies_that_start_at_once_the_later_shares_the_folder_or_is_refused(
+    tmp_path, whole, monkeypatch, rival, hard_links
+):
+    create, written = checkpoints.Checkpoint.create, {}
+
+    def overtaken(self):
+        monkeypatch.setattr(checkpoints.Checkpoint, "create", create)
+        draws(checkpoint=tmp_path, reps=96, **rival)
+        written.update(contents(tmp_path))
+        create(self)
+
+    def unsupported(*paths):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(checkpoints.Checkpoint, "create", overtaken)
+    if not hard_links:
+        monkeypatch.setattr(os, "link", unsupported)
+    if not rival:
+        assert_array_equal(draws(checkpoint=tmp_path).estimates().coef, whole)
+        return
+    with pytest.raises(gj.InputError, match="different study"):
+        draws(checkpoint=tmp_path)
+    assert contents(tmp_path) == written
+
+
+def test_a_checkpoint_resumes_on_another_kind_of_device(tmp_path, whole, monkeypatch):
+    def tuned(data):
+        return data if devices.on_cpu() else jnp.abs(data)
+
+    draws(analyse=tuned, reps=96, checkpoint=tmp_path)
+    with monkeypatch.context() as patch, pytest.warns(gj.DataWarning, match="another kind of device"):
+        patch.setattr(devices, "on_cpu", lambda: False)
+        assert_array_equal(draws(analyse=tuned, reps=128, checkpoint=tmp_path).estimates().coef, whole[:128])
+    assert_array_equal(draws(analyse=tuned, checkpoint=tmp_path).estimates().coef, whole)

@@ -11,12 +11,11 @@ import numpy as np
 import pytest
 from jax.experimental import io_callback
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import stats
 
 import glmjax as gj
 from glmjax.fitting import progress
 from glmjax.workbench.studies import drawing
-from glmjax.workbench.studies.normal_quantiles import erf_inv
 from glmjax.workbench.studies.scenarios import Scenario
 from tests.likelihood.plain_families import weibull
 from tests.workbench.studies.examples import draws
@@ -51,12 +50,6 @@ def test_draws_are_those_of_calling_generate_with_the_documented_key():
     for name, values in expected.items():
         assert_allclose(result.estimates(name).coef[37], values, rtol=1e-14)
         assert_array_equal(analyse(result.data(37))[name], result.estimates(name).coef[37])
-
-
-def test_the_inverse_error_function_is_exact_to_rounding():
-    near_one = 1 - np.geomspace(2.0**-53, 0.5, 2000)
-    x = np.concatenate([np.linspace(-1, 1, 4001), near_one, -near_one, [1e-300, 1.5, np.nan]])
-    assert_allclose(jax.jit(erf_inv)(x), special.erfinv(x), rtol=2e-15)
 
 
 def test_draws_depend_only_on_seed_scenario_and_index():

@@ -37,13 +37,18 @@ def batch(count=10_000):
     random = np.random.default_rng(1)
     X, truth = random.normal(size=(count, 200, 5)), np.array([0.5, -0.5, 0.25, 0.0, 1.0])
     Y = random.random((count, 200)) < 1 / (1 + np.exp(-X @ truth))
-    gj.fit_many(gj.families.binomial(), X[:1], Y[:1])  # compiles
-    began = time.perf_counter()
-    many = gj.fit_many(gj.families.binomial(), X, Y)
-    seconds = time.perf_counter() - began
-    print(f"{np.sum(many.converged):,} converged in {seconds:.2f} s: {count / seconds:,.0f} fits a second")
-    print("truth        ", truth, "\nmean estimate", np.mean(np.asarray(many.coef), axis=0).round(3))
-    return many
+    fits = {}
+    for method in ("newton", "fisher", "irls"):
+        gj.fit_many(gj.families.binomial(), X[:1], Y[:1], method=method)  # compiles
+        began = time.perf_counter()
+        many = fits[method] = gj.fit_many(gj.families.binomial(), X, Y, method=method)
+        seconds = time.perf_counter() - began
+        rate = f"{count / seconds:,.0f} fits a second"
+        print(f"{method:>7}: {np.sum(many.converged):,} converged in {seconds:.2f} s, {rate}")
+    estimates = np.array([many.coef for many in fits.values()])
+    print(f"\nThe three methods' estimates differ by at most {np.ptp(estimates, axis=0).max():.0e}")
+    print("truth        ", truth, "\nmean estimate", estimates[0].mean(axis=0).round(3))
+    return fits
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from glmjax import devices
 from glmjax.fitting.progress import progress_bar
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.factorisations import without_batched_lapack
+from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.model.arrays import aligned_empty
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
@@ -75,7 +75,7 @@ def _chunk(
     arguments: Any,
     count: Array,
 ) -> Any:
-    @without_batched_lapack
+    @deadlock_free
     def on_one_device(arguments: Any, count: Array) -> Any:
         return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
 

@@ -17,7 +17,7 @@ from glmjax.fitting.result import Fit
 from glmjax.fitting.uncertainty import choose
 from glmjax.inference.nesting import Outcome, Request, compare_nested
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.factorisations import without_batched_lapack
+from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.tracing import identity
@@ -150,7 +150,7 @@ def _on_floats(request: Request, small: Problem, restricted: Any, large: Problem
     return compare_nested(in_floats(small), restricted, in_floats(large), *rest, request)  # type: ignore[call-arg]
 
 
-_on_floats_traced = caches.jit(without_batched_lapack(_on_floats), static_argnums=0)
+_on_floats_traced = caches.jit(deadlock_free(_on_floats), static_argnums=0)
 
 
 def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> Outcome:

@@ -59,8 +59,8 @@ def _run(careful: bool, settings: Settings, problem: Problem, controls: Controls
     return lax.while_loop(unsettled, again, (blank, jnp.ones(()), jnp.zeros((), int)))[0]
 
 
-quick: Route = caches.jit(factorisations.without_batched_lapack(partial(_run, False)), static_argnums=0)
-careful: Route = caches.jit(factorisations.without_batched_lapack(partial(_run, True)), static_argnums=0)
+quick: Route = caches.jit(factorisations.deadlock_free(partial(_run, False)), static_argnums=0)
+careful: Route = caches.jit(factorisations.deadlock_free(partial(_run, True)), static_argnums=0)
 
 
 def estimate_concrete(

@@ -15,7 +15,7 @@ from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.source import Source
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.factorisations import without_batched_lapack
+from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs import in_floats, padded
@@ -65,7 +65,7 @@ def _for_each(
     return mapped(problem, estimate)
 
 
-_for_each_traced = caches.jit(without_batched_lapack(_for_each), static_argnums=(0, 1, 2))
+_for_each_traced = caches.jit(deadlock_free(_for_each), static_argnums=(0, 1, 2))
 
 
 def remembered(compute: Callable[[Any], T]) -> T:

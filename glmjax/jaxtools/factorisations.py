@@ -31,7 +31,7 @@ _ITEM_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
 _LARGEST_BY_ARITHMETIC = 8
 
 
-def without_batched_lapack(function: F) -> F:
+def deadlock_free(function: F) -> F:
     """Make any JAX function safe from the deadlock, whatever it calls of `jax.numpy.linalg` and its kin.
 
     That holds under a later `vmap` too. Differentiate first, since a `custom_jvp` rule is out of its reach.
@@ -111,7 +111,7 @@ def _result_types(*operands: Any, routine: Primitive, settings: Any) -> Sequence
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[list[Array], list[int]]:
-    results = without_batched_lapack(jax.vmap(partial(_call, **params), tuple(axes)))(*operands)
+    results = deadlock_free(jax.vmap(partial(_call, **params), tuple(axes)))(*operands)
     return results, [0] * len(results)
 
 
@@ -121,7 +121,7 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tup
     def of_moving(values: dict[int, Array]) -> list[Array]:
         return _call(*(values.get(j, operand) for j, operand in enumerate(operands)), **params)
 
-    results, changes = without_batched_lapack(jax.jvp)(of_moving, ({j: operands[j] for j in moving},), (moving,))
+    results, changes = deadlock_free(jax.jvp)(of_moving, ({j: operands[j] for j in moving},), (moving,))
     return results, [ad.Zero(jax.typeof(x)) if x.dtype == jax.dtypes.float0 else x for x in changes]
 
 
@@ -130,7 +130,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, **params: Any) -> list
     *matrix, right = operands
     example = jax.ShapeDtypeStruct(right.aval.shape, right.aval.dtype)
     transposed = jax.linear_transpose(lambda b: _call(*matrix, b, **params), example)
-    return [*(None for _ in matrix), *without_batched_lapack(transposed)(list(map(ad.instantiate_zeros, cotangents)))]
+    return [*(None for _ in matrix), *deadlock_free(transposed)(list(map(ad.instantiate_zeros, cotangents)))]
 
 
 _lapack_p = Primitive("glmjax_factorisation")
@@ -147,46 +147,46 @@ mlir.register_lowering(_lapack_p, mlir.lower_fun(_call_on_cpu), platform="cpu")
 @jax.jit
 def cholesky(a: Array) -> Array:
     """Return the lower triangular L with LL' = a, which holds NaN unless a is positive definite."""
-    return without_batched_lapack(jnp.linalg.cholesky)(a)
+    return deadlock_free(jnp.linalg.cholesky)(a)
 
 
 @jax.jit
 def eigh(a: Array) -> tuple[Array, Array]:
     """Return the eigenvalues of a symmetric matrix in ascending order, and its eigenvectors as columns."""
-    return without_batched_lapack(jnp.linalg.eigh)(a)
+    return deadlock_free(jnp.linalg.eigh)(a)
 
 
 @jax.custom_jvp
 @jax.jit
 def qr_triangle(a: Array) -> Array:
     """Return the R of the thin decomposition a = QR."""
-    packed = without_batched_lapack(jnp.linalg.qr)(a, "raw")[0].mT
+    packed = deadlock_free(jnp.linalg.qr)(a, "raw")[0].mT
     return jnp.triu(packed[..., : min(a.shape[-2:]), :])
 
 
 # Only the derivative needs Q.
-qr_triangle.defjvp(partial(without_batched_lapack(jax.jvp), partial(jnp.linalg.qr, mode="r")))
+qr_triangle.defjvp(partial(deadlock_free(jax.jvp), partial(jnp.linalg.qr, mode="r")))
 
 
 @jax.jit
 def svd(a: Array) -> tuple[Array, Array, Array]:
     """Return U, the singular values and V' of the thin singular value decomposition."""
-    return without_batched_lapack(partial(jnp.linalg.svd, full_matrices=False))(a)
+    return deadlock_free(partial(jnp.linalg.svd, full_matrices=False))(a)
 
 
 @partial(jax.jit, static_argnames="lower")
 def solve_triangular(a: Array, b: Array, lower: bool = False) -> Array:
     """Return a⁻¹b for a vector or matrix b, reading only the upper or the lower triangle of a."""
-    return without_batched_lapack(partial(jax.scipy.linalg.solve_triangular, lower=lower))(a, b)
+    return deadlock_free(partial(jax.scipy.linalg.solve_triangular, lower=lower))(a, b)
 
 
 @jax.jit
 def solve(a: Array, b: Array) -> Array:
     """Return a⁻¹b for a square matrix a, and a vector or matrix b."""
-    return without_batched_lapack(jnp.linalg.solve)(a, b)
+    return deadlock_free(jnp.linalg.solve)(a, b)
 
 
 @jax.jit
 def inv(a: Array) -> Array:
     """Return the inverse of a square matrix."""
-    return without_batched_lapack(jnp.linalg.inv)(a)
+    return deadlock_free(jnp.linalg.inv)(a)

@@ -82,7 +82,7 @@ def test_any_function_is_made_safe_within_its_loops_and_branches():
         right = jax.lax.linalg.triangular_solve(stack, stack**2, lower=True, transpose_a=True, unit_diagonal=True)
         return inverse, jax.lax.cond(stack.sum() > 0, jnp.linalg.pinv, jnp.negative, stack), right
 
-    stack, function = definite(4, 3), safe.without_batched_lapack(theirs)
+    stack, function = definite(4, 3), safe.deadlock_free(theirs)
     inverse, pseudo, right = jax.jit(function)(stack)
     assert_allclose([inverse, pseudo], [scipy.linalg.inv(stack)] * 2, rtol=1e-9)
     assert_allclose(right @ (np.tril(stack, -1) + np.eye(3)).mT, stack**2, rtol=1e-9)

@@ -15,7 +15,7 @@ from glmjax.errors import DataWarning, InputError, warn
 from glmjax.fitting.batches import chunk_that_fits, run_chunk, shared_on
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.code import Code
-from glmjax.jaxtools.factorisations import without_batched_lapack
+from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.replaying import CALLS, callee, divide, is_among, run_equation, run_equations, run_program
 from glmjax.jaxtools.values import is_key
 from glmjax.workbench.studies.random_bits import run_flat, shaped
@@ -88,7 +88,7 @@ def _set_up(code: Code, numbers: list[Any]) -> tuple[list[Array], list[Array]]:
         zip(stages.whole.jaxpr.invars, numbers)
     )
     outputs = [*stages.kept, *stages.outputs(varying=False)]
-    results = without_batched_lapack(run_equations)(stages.set_up, values, outputs)
+    results = deadlock_free(run_equations)(stages.set_up, values, outputs)
     return results[: len(stages.kept)], results[len(stages.kept) :]
 
 

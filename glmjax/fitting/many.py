@@ -17,7 +17,7 @@ from glmjax.fitting.options import Controls, Settings, read_options
 from glmjax.fitting.record import About
 from glmjax.fitting.result import Fit
 from glmjax.fitting.source import Source
-from glmjax.fitting.verdicts import status_counts
+from glmjax.fitting.verdicts import status_counts, warn_of_short_series
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
@@ -62,7 +62,10 @@ def fit_many(
     with jax.core.eval_context():
         estimate, fractional = _estimate_all(settings, problem, controls, axes)
     _report(estimate.status, fractional, problem, batched, labels)
-    return Fit(None, estimate, controls, replace(about, source=Source(problem, batched)))
+    result = Fit(None, estimate, controls, replace(about, source=Source(problem, batched)))
+    with jax.core.eval_context():
+        warn_of_short_series(result)
+    return result
 
 
 def _batched_leaves(problem: Problem) -> Batched:

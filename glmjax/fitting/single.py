@@ -12,7 +12,7 @@ from glmjax.fitting.engine import estimate_concrete, estimate_traced
 from glmjax.fitting.options import Controls, read_options
 from glmjax.fitting.record import About
 from glmjax.fitting.result import Fit
-from glmjax.fitting.verdicts import verdict
+from glmjax.fitting.verdicts import verdict, warn_of_short_series
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.checks import check_designs, check_responses
@@ -107,6 +107,7 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
     result = Fit(own, estimate, controls, about)
     with jax.core.eval_context():
         _report(result, controls)
+        warn_of_short_series(result)
     return result
 
 

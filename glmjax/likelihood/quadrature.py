@@ -120,7 +120,7 @@ def march(
     # This bounds the highest coefficients. Where all is smooth, the sum itself is good to about its square.
     accuracy = max(1e-9 if record else 2e-8, 30 * eps)
     unbounded = jnp.isinf(jnp.where(direction > 0, *bounds(law)[::-1]))
-    marks = _marks(law, bulk, start, direction, length)
+    marks = _marks(law, bulk, start, direction)
 
     def unfinished(state: March) -> Array:
         room = state.accepted < record if record else True
@@ -207,8 +207,8 @@ def march(
     return state._replace(sums=state.sums._replace(error=lax.stop_gradient(error)), panels=panels)
 
 
-def _marks(law: Law, bulk: Bulk, start: Array, direction: Array, length: Array) -> tuple[Array, Array] | None:
-    """How far along the march each landmark lies, or NaN if it is not on the way, and the log-mass there."""
+def _marks(law: Law, bulk: Bulk, start: Array, direction: Array) -> tuple[Array, Array] | None:
+    """How far along the march each landmark lies, and the log-mass there."""
     if law.landmarks is None:
         return None
     if law.discrete:
@@ -218,8 +218,7 @@ def _marks(law: Law, bulk: Bulk, start: Array, direction: Array, length: Array) 
     else:
         x = position(law, bulk, just_above(law, law.landmarks))
         log_mass = continuous_nodes(law, bulk, jnp.exp(x))[1]
-    distance = direction * (x - start)
-    return lax.stop_gradient((jnp.where((distance >= 0) & (distance < length), distance, jnp.nan), log_mass))
+    return lax.stop_gradient((direction * (x - start), log_mass))
 
 
 def _misfit(nodes: Array, rule: Rule, values: Array, points: Array, wanted: Array) -> Array:

@@ -16,7 +16,8 @@ from glmjax.likelihood.density import Known, Predictors, Row
 from glmjax.likelihood.derived import NODES_A_ROW, common_shape, run
 from glmjax.likelihood.equivariance import Equivariance, equivariance
 from glmjax.likelihood.inversion import invert, tabulate
-from glmjax.likelihood.locating import from_line
+from glmjax.likelihood.law import mass_rounding
+from glmjax.likelihood.locating import from_line, log_densities
 from glmjax.likelihood.mapping import map_rows
 
 THREEFRY = "threefry2x32"
@@ -81,10 +82,14 @@ def _from_one_table(
     if moves == Equivariance():
         return standard
     # Probing cannot speak for every value, and a parameter may be out of range. So each row is compared with the
-    # table at the mode and, if the density is in pieces, across its mass.
+    # table at the mode and, if the density is in pieces, across its mass and at its landmarks.
     points = from_line(law, table.bulk.centre)[None]
     if law.landmarks is not None:
         points = jnp.append(points, invert(law, table, jnp.asarray(_CHECKED_LEVELS, points.dtype)))
+        # Just beside each landmark, since the density may jump on it.
+        marks = law.landmarks * (1 + mass_rounding())
+        likely = (log_densities(law, marks) >= log_densities(law, points).min()) & row.density.contains(marks, known)
+        points = jnp.append(points, jnp.where(likely, marks, points[0]))
     sound = map_rows(lambda theta: jax.vmap(lambda y: moves.holds(row, y, theta, known))(points).all(), theta)
     shift, factor = moves.shift_and_factor(theta)
     values, limits = shift + factor * standard, jnp.finfo(standard.dtype)

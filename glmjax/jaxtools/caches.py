@@ -41,7 +41,7 @@ class Recent:
 
 # A family in full use takes one or two thousand of the 65,530 memory maps that Linux allows.
 _STORES = Recent(32)
-_UNOWNED: dict[Hashable, Any] = {}
+_UNOWNED = Recent(256)
 
 
 def _owners(arguments: Iterable[Any]) -> dict[Hashable, None]:
@@ -57,7 +57,9 @@ def _owners(arguments: Iterable[Any]) -> dict[Hashable, None]:
 def kept_for(arguments: Iterable[Any], key: Hashable, make: Callable[[], T]) -> T:
     """Return what is kept under the key for the owners of the arguments, or make and keep it."""
     owners = tuple(_owners(arguments))
-    store: dict[Hashable, Any] = _STORES.get(owners, dict) if owners else _UNOWNED
+    if not owners:
+        return _UNOWNED.get(key, make)
+    store: dict[Hashable, Any] = _STORES.get(owners, dict)
     try:
         return store[key]
     except KeyError:

@@ -36,6 +36,12 @@ def as_array(values: Any) -> jax.Array:
         return jax.device_put(values)
 
 
+def as_floats(values: Any) -> Any:
+    """Return the values as an array of floats: JAX's if they are traced or on a device, and otherwise NumPy's."""
+    on_device = isinstance(values, jax.Array) and values.dtype == float_type()
+    return values if on_device and not values.weak_type else numpy_for(values).asarray(values, float_type())
+
+
 def numpy_for(values: Any) -> Any:
     """Return the module to compute with: NumPy for concrete values, where JAX would first compile each operation."""
     return jnp if is_traced(values) else np

@@ -1,0 +1,143 @@
+"""What each of JAX's primitives computes, in NumPy and SciPy. One that is not here is compiled by itself."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmjax.backend.eager import functions
+from glmjax.backend.eager.array import EagerArray, elementwise
+
+_SAME_NAME = "abs sign exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil nextafter"
+_NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "pow": np.power,
+    "max": np.maximum, "min": np.minimum, "rem": np.fmod, "is_finite": np.isfinite,
+    "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
+    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert,
+    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
+    "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+}  # fmt: skip
+_SCIPY = {
+    "lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "zeta": "zeta",
+    "igamma": "gammainc", "igammac": "gammaincc", "regularized_incomplete_beta": "betainc",
+    "bessel_i0e": "i0e", "bessel_i1e": "i1e",
+}  # fmt: skip
+
+
+def _integer_power(power: int, x: Any) -> Any:
+    """By multiplying, since NumPy's general power is many times slower."""
+    if power < 0:
+        return 1 / _integer_power(-power, x)
+    if power < 2:
+        return x if power else np.ones_like(x)
+    half = _integer_power(power // 2, x)
+    return half * half * x if power % 2 else half * half
+
+
+def _with_fewer_bits(mantissa_bits: int, x: Any) -> Any:
+    fraction, exponent = np.frexp(x)
+    return np.ldexp(np.rint(np.ldexp(fraction, mantissa_bits + 1)), exponent - mantissa_bits - 1)
+
+
+def _select(which: Any, if_false: Any, if_true: Any) -> Any:
+    return np.where(which, if_true, if_false)
+
+
+def elementwise_rule(equation: Any) -> Callable[..., Any] | None:
+    """The function of plain arrays that an equation applies entry by entry, if it is one."""
+    name, params = equation.primitive.name, equation.params
+    if name in _NUMPY:
+        return _NUMPY[name]
+    if name in _SCIPY:
+        from scipy import special
+
+        return getattr(special, _SCIPY[name])
+    if name == "div" and equation.outvars[0].aval.dtype.kind == "f":
+        return np.divide
+    if name == "select_n" and equation.invars[0].aval.dtype == bool:
+        return _select
+    if name == "round" and params["rounding_method"].name == "TO_NEAREST_EVEN":
+        return np.rint
+    if name == "reduce_precision" and params["exponent_bits"] == np.finfo(float).nexp:
+        return partial(_with_fewer_bits, params["mantissa_bits"])
+    if name == "integer_pow":
+        return partial(_integer_power, params["y"])
+    if name == "convert_element_type":
+        return partial(np.asarray, dtype=params["new_dtype"])
+    return None
+
+
+def _broadcast_in_dim(x: EagerArray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> Any:
+    lengths = dict(zip(broadcast_dimensions, x.shape))
+    return functions.broadcast_to(x.reshape([lengths.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _iota(dtype: Any, shape: tuple[int, ...], dimension: int, **_: Any) -> EagerArray:
+    return EagerArray(np.indices(shape, dtype)[dimension])
+
+
+def _slice(x: EagerArray, start_indices: Any, limit_indices: Any, strides: Any) -> EagerArray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _dynamic_slice(x: EagerArray, *starts: EagerArray, slice_sizes: tuple[int, ...]) -> EagerArray:
+    for axis, (start, size) in enumerate(zip(starts, slice_sizes)):
+        index = elementwise(np.add, functions.clip(start, 0, x.shape[axis] - size), np.arange(size))
+        x = x[(*[slice(None)] * axis, index)]
+    return x
+
+
+def _pad(x: EagerArray, filler: EagerArray, padding_config: Any) -> EagerArray:
+    for axis, (before, after, between) in enumerate(padding_config):
+        places = before + (between + 1) * np.arange(x.shape[axis])
+        length = before + after + x.shape[axis] + between * max(x.shape[axis] - 1, 0)
+        kept, leading = (places >= 0) & (places < length), (slice(None),) * axis
+        blank = functions.broadcast_to(filler, (*x.shape[:axis], length, *x.shape[axis + 1 :]))
+        x = blank.at[(*leading, places[kept])].set(x[(*leading, kept)])
+    return x
+
+
+def _dot_general(left: EagerArray, right: EagerArray, dimension_numbers: Any, **_: Any) -> EagerArray:
+    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
+    first, second = list("abcdefgh"[: left.ndim]), list("ijklmnop"[: right.ndim])
+    for one, other in zip((*left_summed, *left_batch), (*right_summed, *right_batch)):
+        second[other] = first[one]
+    result = [first[axis] for axis in left_batch] + [x for x in first + second if (first + second).count(x) == 1]
+    return functions.einsum(f"{''.join(first)},{''.join(second)}->{''.join(result)}", left, right)
+
+
+def _cumsum(x: EagerArray, axis: int, reverse: bool) -> EagerArray:
+    order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
+    return functions.cumsum(x[order], axis)[order]
+
+
+def _split(x: EagerArray, sizes: Any, axis: int) -> list[EagerArray]:
+    return [EagerArray(part, x.depth) for part in np.split(x.values, np.cumsum(sizes)[:-1], x.axis(axis))]
+
+
+# The rules for primitives that move or combine entries. Each takes `EagerArray`s and the equation's parameters.
+ARRAY_RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast_in_dim,
+    "iota": _iota,
+    "slice": _slice,
+    "dynamic_slice": _dynamic_slice,
+    "pad": _pad,
+    "dot_general": _dot_general,
+    "cumsum": _cumsum,
+    "split": _split,
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
+    "squeeze": lambda x, dimensions: x[tuple(0 if axis in dimensions else slice(None) for axis in range(x.ndim))],
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "concatenate": lambda *parts, dimension: functions.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: functions.stack(parts, axis),
+    "unstack": lambda x, axis: list(functions.moveaxis(x, axis, 0)),
+    "reduce_sum": lambda x, axes, **_: x.sum(tuple(axes)),
+    "reduce_max": lambda x, axes, **_: x.max(tuple(axes)),
+    "reduce_min": lambda x, axes, **_: x.min(tuple(axes)),
+    "reduce_and": lambda x, axes, **_: x.all(tuple(axes)),
+    "reduce_or": lambda x, axes, **_: x.any(tuple(axes)),
+}

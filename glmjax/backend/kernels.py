@@ -1,0 +1,61 @@
+"""Kernels: the functions that JAX must see, because they run a user's code or take its derivatives.
+
+In an eager run a kernel is traced once, and its trace is then evaluated on NumPy for any number of rows.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from glmjax.backend.eager.array import EagerArray, as_eager
+from glmjax.backend.eager.program import NumpyProgram
+from glmjax.backend.mode import mode, switched
+from glmjax.jaxtools import caches
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def row_kernel(function: F) -> F:
+    """Mark a function of scalars as a kernel. Its first argument is hashable and fixed, and the rest are pytrees.
+
+    It is written in `jax.numpy`. An eager run may hand it arrays, and then it is applied to each of their entries.
+    """
+    return _marked(function, on_scalars=True)
+
+
+def array_kernel(function: F) -> F:
+    """The same for a function of whole arrays, which is traced once for each set of shapes."""
+    return _marked(function, on_scalars=False)
+
+
+def _marked(function: F, on_scalars: bool) -> F:
+    @wraps(function)
+    def call(fixed: Hashable, *arguments: Any) -> Any:
+        if not mode.eager:
+            return function(fixed, *arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = list(map(as_eager, leaves))
+        shape = np.broadcast_shapes(*(x.shape for x in arrays)) if on_scalars and any(x.ndim for x in arrays) else ()
+        types = tuple(((), x.dtype) if on_scalars else (x.shape, x.dtype) for x in arrays)
+        program, result = _prepared(function, fixed, structure, types)
+        # The axes of an array of scalars count as lanes.
+        depth = mode.depth
+        inputs = [x.padded(depth, len(shape) if on_scalars else x.ndim) for x in arrays]
+        outputs = program(inputs, depth + len(shape))
+        if shape:
+            outputs = [np.broadcast_to(x, x.shape[:depth] + shape + x.shape[depth + len(shape) :]) for x in outputs]
+        return result.unflatten([EagerArray(x, depth) for x in outputs])
+
+    return cast(F, call)
+
+
+@caches.cached
+def _prepared(function: Callable[..., Any], fixed: Hashable, structure: Any, types: Any) -> tuple[NumpyProgram, Any]:
+    """The kernel's program, and the structure of its result."""
+    with switched(eager=False):
+        trace = jax.make_jaxpr(lambda *leaves: function(fixed, *structure.unflatten(leaves)), return_shape=True)
+        program, result = trace(*(jax.ShapeDtypeStruct(*each) for each in types))
+    return NumpyProgram(program), jax.tree.structure(result)

@@ -2,6 +2,7 @@
 
 from glmjax import _precision  # noqa: F401  # isort: skip
 from glmjax import datasets, families
+from glmjax.backend.execution import execution
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, DataWarning, InputError
 from glmjax.fitting.comparison import anova
 from glmjax.fitting.formulas import glm
@@ -12,9 +13,9 @@ from glmjax.fitting.single import fit
 from glmjax.likelihood.family import Family, family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Integers, Interval
-from glmjax.solvers.existence import check_existence
+from glmjax.solvers.existence.linear_program import check_existence
+from glmjax.solvers.iterate import StepRule
 from glmjax.solvers.status import Status
-from glmjax.solvers.steps import StepRule
 from glmjax.workbench.checking import check_family
 from glmjax.workbench.comparison import compare
 from glmjax.workbench.derivation import derive
@@ -43,6 +44,7 @@ __all__ = [
     "compare",
     "datasets",
     "derive",
+    "execution",
     "families",
     "family",
     "fit",

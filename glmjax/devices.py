@@ -37,11 +37,6 @@ def integrals_at_once(rows: int) -> int:
     return 64 if on_cpu() else max(64, min(rows, 2**16))
 
 
-def for_product(left: jax.Array) -> jax.Array:
-    """The left factor of X'WX. XLA would fold its transpose into the product, which then runs at half the speed."""
-    return jax.lax.optimization_barrier(left) if on_cpu() and len(left) > 12 else left
-
-
 def halves_products(columns: int) -> bool:
     """Whether X'WX is formed in two bands, which leaves out a quarter of it that symmetry gives."""
     return on_cpu() and columns >= 128

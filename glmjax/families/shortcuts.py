@@ -58,7 +58,7 @@ def gamma_cdf(y: Array, mean: Array, dispersion: Array) -> Array:
 
 @jax.jit(static_argnums=1)
 def inverse_gaussian_sample(key: Array, size: Shape, mean: Array, dispersion: Array) -> Array:
-    # The method of `random.wald`, from the larger of its two roots: the smaller cancels for a skewed law.
+    # The method of `random.wald`, from the larger of its two roots: the smaller cancels for a skewed distribution.
     first, second = random.split(key)
     half = _positive(mean) * _positive(dispersion) * random.normal(first, size, mean.dtype) ** 2 / 2
     root = 1 + half + jnp.sqrt(half * (half + 2))

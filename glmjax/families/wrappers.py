@@ -7,19 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from glmjax.errors import AccuracyWarning, DataWarning, InputError, warn
 from glmjax.jaxtools.values import float_type
-from glmjax.likelihood import derived
 from glmjax.likelihood.arguments import REQUIRED
-from glmjax.likelihood.expectation import ACCURACY, total_mass
+from glmjax.likelihood.derived import broadcasting
+from glmjax.likelihood.derived.expectation import ACCURACY, total_mass
+from glmjax.likelihood.derived.tail_integrals import log_tails
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
+from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Bound, Integers, Interval, Support, is_among
-from glmjax.likelihood.tracing import SKETCHING
-from glmjax.likelihood.traits import traits
+from glmjax.likelihood.tracing import SKETCHING, density_of, identity
 
 
 def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
@@ -80,7 +82,9 @@ def censored(family: Family) -> Family:
     def log_density(y: Array, /, event: Array, **values: Array) -> Array:
         # A time of 0 may be censored, though no density is defined there.
         observed = family.function(jnp.where(event == 0, _interior(family, values), y), **values)
-        survived = _log_tails(family, y, values)[1]
+        # An integral is spared for the observed rows.
+        derive = family._supplied.log_survival is None and not SKETCHING.get()
+        survived = _log_tails(family, jnp.where(event == 0, y, -jnp.inf) if derive else y, values)[1]
         return jnp.where(event == 1, observed, jnp.where(event == 0, survived, jnp.nan))
 
     result = _wrap(censored, (family,), log_density, family.support, {}, {"event": REQUIRED})
@@ -188,7 +192,8 @@ def _log_tails(family: Family, y: Any, values: Mapping[str, Array]) -> Array:
         return family._supplied.log_tails(y, values)
     if SKETCHING.get():
         return -jnp.logaddexp(0, jnp.stack([-y, y]))
-    return derived.log_tails(*family._row(values), y)
+    density = density_of(family, values)
+    return log_tails(density, identity(density).fingerprints, y, values)
 
 
 def _interior(family: Family, values: Mapping[str, Array]) -> Any:
@@ -215,7 +220,9 @@ def _warn_unless_density(family: Family, wrapper: str) -> None:
     """A lost term does no harm to a plain fit, but here it would change the estimates."""
     with jax.core.eval_context():
         row = replace(family._row(dict.fromkeys(family.parameters, 1.0))[0], linked=True)
-        mass, error = derived.over_rows(total_mass, row, (), tuple(map(jnp.asarray, traits(row).reference)), {})
+        mass, error = broadcasting.over_rows(
+            total_mass, row, (), tuple(np.array(traits(row).reference, float_type())), {}
+        )
         if mass > 1.01 or (error <= ACCURACY and mass < 0.99):
             warn(
                 f"{wrapper} needs the whole log-density, but {family.name} has a total probability of {mass:.3g}, "

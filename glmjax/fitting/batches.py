@@ -17,7 +17,7 @@ from glmjax import devices
 from glmjax.fitting.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
-from glmjax.model.arrays import aligned_empty
+from glmjax.model.inputs.arrays import aligned_empty
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
 Batched = tuple[bool, ...]

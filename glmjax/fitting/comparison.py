@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
+from glmjax.backend.execution import run
 from glmjax.display.summaries import anova_report
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.batches import map_in_chunks, map_in_groups
 from glmjax.fitting.result import Fit
 from glmjax.fitting.uncertainty import choose
-from glmjax.inference.nesting import Outcome, Request, compare_nested
+from glmjax.inference.nesting import NestedTest, Request, compare_nested
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.tracing import identity
-from glmjax.model.inputs import in_floats
+from glmjax.model.inputs.building import in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
@@ -75,7 +76,7 @@ def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = 
     statistic, df, same_rows, nested = map(numpy.asarray, outcome)
     usable = same_rows & nested & (df > 0) & _at_supremum(large, test == "wald") & _at_supremum(small, False)
     if not is_traced(outcome):
-        _report(small, large, Outcome(statistic, df, same_rows, nested), usable, test)
+        _report(small, large, NestedTest(statistic, df, same_rows, nested), usable, test)
     statistic = numpy.where(usable & (statistic > -1e-4), numpy.maximum(statistic, 0), np.nan)
     df_resid = numpy.asarray(large.df_resid)
     p_value = _p_value(statistic, df, df_resid if test == "f" else None)
@@ -87,7 +88,7 @@ def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = 
 def _check_pair(small: Fit, large: Fit) -> None:
     if not (isinstance(small, Fit) and isinstance(large, Fit)):
         raise InputError("anova compares two fits, as in gj.anova(small, large).")
-    if not _same_family(small._layout.row.density, large._layout.row.density):
+    if not _same_family(small._shapes.row.density, large._shapes.row.density):
         raise InputError(
             f"The fits differ in family or link: {small.family} and {large.family}. To test a parameter's value, fit "
             "the wider family twice, once with known={name: value}. Otherwise compare their aic."
@@ -114,17 +115,17 @@ def _same_family(first: Density, second: Density) -> bool:
 
 
 def _is_larger(first: Fit, second: Fit) -> bool:
-    if (free := [len(fit._layout.row.free) for fit in (first, second)])[0] != free[1]:
+    if (free := [len(fit._shapes.row.free) for fit in (first, second)])[0] != free[1]:
         return free[0] > free[1]
     if first._is_traced or second._is_traced:
-        return first._layout.size > second._layout.size
+        return first._shapes.layout.size > second._shapes.layout.size
     return bool(np.max(first._rank) > np.max(second._rank))
 
 
 def _check_test(small: Fit, large: Fit, test: str, robust: bool) -> None:
     if test not in list(TESTS):
         raise unknown_choice("test", test, TESTS)
-    inner, outer = small._layout, large._layout
+    inner, outer = small._shapes, large._shapes
     if robust and test != "wald":
         raise InputError("Only the Wald test can use another covariance. Add test='wald'.")
     if test != "wald" and (inner.penalty is not None or outer.penalty is not None):
@@ -146,26 +147,27 @@ def _check_test(small: Fit, large: Fit, test: str, robust: bool) -> None:
         )
 
 
-def _on_floats(request: Request, small: Problem, restricted: Any, large: Problem, *rest: Any) -> Outcome:
+def _on_floats(request: Request, small: Problem, restricted: Any, large: Problem, *rest: Any) -> NestedTest:
     return compare_nested(in_floats(small), restricted, in_floats(large), *rest, request)  # type: ignore[call-arg]
 
 
 _on_floats_traced = caches.jit(deadlock_free(_on_floats), static_argnums=0)
 
 
-def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> Outcome:
+def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> NestedTest:
     arguments: list[Any] = []
     axes: list[bool] = []
     for fit in (small, large):
         problem, estimate = fit._problem, fit._estimate._replace(trace=None)
         arguments += [problem, estimate]
-        axes += [*(fit._about.batched or [True] * len(jax.tree.leaves(problem))), *[True] * len(estimate[:-1])]
-    everything, size = (*arguments, codes), large._layout.rows * large._layout.size
+        axes += [
+            *(fit._about.batched or [True] * len(jax.tree.leaves(problem))),
+            *[True] * len(jax.tree.leaves(estimate)),
+        ]
+    everything, size = (*arguments, codes), large._shapes.rows * large._shapes.layout.size
     if not large._is_batch:
-        if is_traced(everything):
-            return _on_floats_traced(request, *everything)
-        return devices.compiled(_on_floats, devices.effort_for(size), 1)(request, *everything)
-    batched, shape = (*axes, False), (large._layout.rows, large._layout.size)
+        return run(_on_floats, (request,), *everything, numbers=size, eager=large._shapes.runs_eagerly)
+    batched, shape = (*axes, False), (large._shapes.rows, large._shapes.layout.size)
     if is_traced(everything):
         return map_in_groups(partial(_on_floats_traced, request), everything, batched, None)
     sizes = devices.chunk_size(*shape), devices.group_size(*shape)
@@ -178,7 +180,7 @@ def _at_supremum(fit: Fit, interior: bool) -> Any:
     return (status == Status.CONVERGED) | ((not interior) & ((status == Status.NO_MLE) | (status == Status.BOUNDARY)))
 
 
-def _report(small: Fit, large: Fit, outcome: Outcome, usable: Any, test: str) -> None:
+def _report(small: Fit, large: Fit, outcome: NestedTest, usable: Any, test: str) -> None:
     ended = _at_supremum(small, False) & _at_supremum(large, False)
     valid = (np.asarray(small.status) != Status.INVALID_INPUT) & (np.asarray(large.status) != Status.INVALID_INPUT)
     if (valid & ~outcome.same_rows).any():
@@ -217,5 +219,5 @@ def _p_value(chi_squared: Any, df: Any, df_resid: Any) -> Any:
 
 
 def _described(fit: Fit) -> str:
-    fixed = [name for name in fit.family.parameters if name in fit._layout.known]
+    fixed = [name for name in fit.family.parameters if name in fit._shapes.known]
     return (fit._about.labels.formula or ", ".join(fit.names)) + (f" ({', '.join(fixed)} known)" if fixed else "")

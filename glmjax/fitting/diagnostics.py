@@ -9,11 +9,12 @@ import jax.scipy.special
 import numpy as np
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.errors import AccuracyWarning, unknown_choice, warn
 from glmjax.fitting.simulation import fitted_distributions
-from glmjax.inference import residuals as plain
+from glmjax.inference.diagnostics import residuals as plain
 from glmjax.jaxtools.values import as_array, epsilon, is_traced, numpy_for
-from glmjax.likelihood import derived, distribution, sampling
+from glmjax.likelihood.derived import broadcasting, sampling, tails
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.supports import is_among
 from glmjax.model.censoring import censoring_indicator
@@ -32,13 +33,13 @@ _CAUSES = {
 _SEED = 1_996_236
 
 
-def vouched(fit: Fit, values: Array, what: str) -> Array:
+def verified(fit: Fit, values: Array, what: str) -> Array:
     """The values, with a warning if a converged fit has NaN for a row that is present."""
     if is_traced(values):
         return values
     gaps = np.isnan(values) & np.asarray(fit.converged)[..., None]
-    if gaps.any() and fit._layout.weights is not None:
-        gaps &= np.asarray(fit._layout.weights)[..., : fit._about.rows] > 0
+    if gaps.any() and fit._shapes.weights is not None:
+        gaps &= np.asarray(fit._shapes.weights)[..., : fit._about.rows] > 0
     if what == "Cook's distance":
         gaps &= np.asarray(fit._influence[0]) != 1
     if gaps.any():
@@ -52,17 +53,17 @@ def vouched(fit: Fit, values: Array, what: str) -> Array:
 
 def residuals(fit: Fit, kind: str, key: Any) -> Array:
     if kind == "quantile":
-        return vouched(fit, _quantile_residuals(fit, key), "quantile residual")
+        return verified(fit, _quantile_residuals(fit, key), "quantile residual")
     if kind not in list(_PLAIN):
         raise unknown_choice("kind of residual", kind, [*_PLAIN, "quantile"])
-    return vouched(fit, fit._compute_by_row(_PLAIN[kind]), f"{kind} residual")
+    return verified(fit, fit._compute_by_row(_PLAIN[kind]), f"{kind} residual")
 
 
 def _quantile_residuals(fit: Fit, key: Any) -> Array:
     """Φ⁻¹(U), with U uniform over the probabilities that the observation stands for (Dunn and Smyth's residual)."""
     values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
     family, values = fit.family._before_censoring(values)
-    numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._layout.row)
+    numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._shapes.row)
     y, discrete, atoms = numpy.asarray(y), family.support.discrete, family.support.atoms
     through, above = _tails(family, y, values)
     # The observation stands for a stretch of probability of this width, with the rest below and above it.
@@ -90,9 +91,9 @@ def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:
     if is_traced(below):
         return below, 1 - below
     above = 1 - np.asarray(below)
-    far = (above < epsilon() ** 0.6) & (y < np.asarray(family.support.ends({**family.arguments, **values})[1]))
+    far = (above < tolerances.negligible()) & (y < np.asarray(family.support.ends({**family.arguments, **values})[1]))
     if far.any():
         row, theta, known = family._row({name: np.asarray(value)[far] for name, value in values.items()})
-        logs, errors = derived.over_rows(distribution.log_survival, row, (), theta, known, y[far])
+        logs, errors = broadcasting.over_rows(tails.log_survival, row, (), theta, known, y[far])
         above[far] = np.where(np.asarray(errors) < 1e-3, np.exp(np.asarray(logs)), above[far])
     return np.asarray(below), above

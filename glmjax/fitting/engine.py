@@ -1,7 +1,6 @@
-"""The compiled fit of one problem: the quick route, and the careful one only where that gives up."""
+"""The fit of one problem: the fast path, and the robust one only where that gives up."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,80 +10,86 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from glmjax import devices
+from glmjax import devices, tolerances
+from glmjax.backend import control, factorisations, xp
+from glmjax.backend.execution import run
 from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
 from glmjax.inference.state import working_state
-from glmjax.jaxtools import caches, factorisations
-from glmjax.jaxtools.values import epsilon
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.model.problem import Problem
-from glmjax.solvers.loop import Mode
-from glmjax.solvers.routes import UNDECIDED, careful_route, quick_route
+from glmjax.solvers.loop import Care, Solver
+from glmjax.solvers.paths.fast import fast_path
+from glmjax.solvers.paths.maximum import UNDECIDED
+from glmjax.solvers.paths.robust import robust_path
 from glmjax.solvers.status import Status
-from glmjax.solvers.stopping import Limits
 
-Route = Callable[[Settings, Problem, Controls], Estimate]
+Path = Callable[[Settings, Problem, Controls], Estimate]
+_MOST_TURNS = 50
 
 
-def has_quick_route(settings: Settings, problem: Problem) -> bool:
+def has_fast_path(settings: Settings, problem: Problem) -> bool:
+    """Whether the fast path can verify a maximum of this problem."""
     return settings.safeguards and settings.method.monotone and not (problem.traits.kinked or problem.has_several_peaks)
 
 
 def _alternates(settings: Settings, problem: Problem) -> bool:
-    """Jeffreys' penalty weighs against a log-likelihood that an estimated dispersion divides, so they take turns."""
-    return problem.has_jeffreys_penalty and problem.profiled and settings.dispersion != "given"
+    """Whether the penalty weighs against a log-likelihood that an estimated dispersion divides."""
+    return problem.penalises_information and problem.profiled and settings.dispersion != "given"
 
 
-def _run(careful: bool, settings: Settings, problem: Problem, controls: Controls) -> Estimate:
-    tol, max_iter, dispersion = controls.numbers
-    limits, mode = Limits(tol, max_iter), Mode(careful, settings.safeguards, settings.trace_rows)
-    route = careful_route if careful else quick_route
+def _estimate(care: Care, settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    """The estimate by the fast or the robust path."""
+    solver = Solver(settings.method, care, settings.safeguards, settings.trace_rows)
+    path = fast_path if care is Care.FAST else robust_path
 
     def solve(problem: Problem) -> Estimate:
-        return conclude(route(problem, settings.method, controls.start, limits, mode), settings.dispersion, dispersion)
+        maximum = path(problem, solver, controls.start, controls.limits)
+        return conclude(maximum, settings.dispersion, controls.dispersion)
 
-    penalty = problem.penalty
-    if penalty is None or not _alternates(settings, problem):
+    if not _alternates(settings, problem):
         return solve(problem)
 
     def unsettled(carried: tuple[Estimate, Array, Array]) -> Array:
-        estimate, used, count = carried
-        return (jnp.abs(estimate.dispersion - used) > epsilon() ** 0.6 * used) & (count < 50)
+        estimate, used, turns = carried
+        return (xp.abs(estimate.dispersion - used) > tolerances.negligible() * used) & (turns < _MOST_TURNS)
 
     def again(carried: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
-        used = carried[0].dispersion
-        return solve(replace(problem, penalty=replace(penalty, scale=used))), used, carried[2] + 1
+        estimate, _, turns = carried
+        return solve(problem.with_penalty_scale(estimate.dispersion)), estimate.dispersion, turns + 1
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, problem))
-    return lax.while_loop(unsettled, again, (blank, jnp.ones(()), jnp.zeros((), int)))[0]
+    estimate, *_ = control.while_loop(
+        unsettled, again, (control.zeros_from(solve, problem), xp.ones(()), xp.zeros((), int))
+    )
+    return estimate
 
 
-quick: Route = caches.jit(factorisations.deadlock_free(partial(_run, False)), static_argnums=0)
-careful: Route = caches.jit(factorisations.deadlock_free(partial(_run, True)), static_argnums=0)
+fast: Path = caches.jit(deadlock_free(partial(_estimate, Care.FAST)), static_argnums=0)
+robust: Path = caches.jit(deadlock_free(partial(_estimate, Care.ROBUST)), static_argnums=0)
 
 
 def estimate_concrete(
-    settings: Settings, problem: Problem, controls: Controls, before_careful: Callable[[], None] = lambda: None
+    settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], None] = lambda: None
 ) -> Estimate:
-    """Fit concrete data. The careful route is not even compiled unless it is needed."""
-    numbers = problem.rows * problem.size
-    if has_quick_route(settings, problem):
-        estimate = devices.compiled(_run, devices.effort_for(numbers, repeated=True), 2)(
-            False, settings, problem, controls
-        )
+    """Fit concrete data. The robust path is neither run nor compiled unless it is needed."""
+    eager = settings.method.runs_eagerly and problem.runs_eagerly
+    by_path = partial(run, _estimate, numbers=problem.numbers, eager=eager)
+    if has_fast_path(settings, problem):
+        estimate = by_path((Care.FAST, settings), problem, controls, in_a_loop=True)
         status = np.asarray(estimate.status)
         if int(status) != UNDECIDED:
             return estimate._replace(status=status)
-    before_careful()
-    return devices.compiled(_run, devices.effort_for(numbers), 2)(True, settings, problem, controls)
+    before_robust()
+    return by_path((Care.ROBUST, settings), problem, controls)
 
 
 def _settle(settings: Settings) -> Callable[[Estimate, Problem, Controls], Estimate]:
-    """Refit carefully if undecided. Under vmap only the undecided data sets are gathered and refitted."""
+    """Refit by the robust path if undecided. Under vmap only the undecided data sets are gathered and refitted."""
 
     @custom_vmap
     def settle(estimate: Estimate, problem: Problem, controls: Controls) -> Estimate:
-        return lax.cond(estimate.status == UNDECIDED, lambda: careful(settings, problem, controls), lambda: estimate)
+        return lax.cond(estimate.status == UNDECIDED, lambda: robust(settings, problem, controls), lambda: estimate)
 
     @settle.def_vmap
     def settle_batch(count: int, batched: list[Any], estimate: Estimate, *inputs: Any) -> tuple[Estimate, Any]:
@@ -92,7 +97,7 @@ def _settle(settings: Settings) -> Callable[[Estimate, Problem, Controls], Estim
         size, inputs_batched = min(count, devices.straggler_group()), tuple(batched[1:])
 
         def refit_one(index: Array) -> Estimate:
-            return careful(settings, *jax.tree.map(lambda x, b: x[index] if b else x, inputs, inputs_batched))
+            return robust(settings, *jax.tree.map(lambda x, b: x[index] if b else x, inputs, inputs_batched))
 
         def refit_some(current: Estimate) -> Estimate:
             undecided = current.status == UNDECIDED
@@ -111,16 +116,16 @@ def _settle(settings: Settings) -> Callable[[Estimate, Problem, Controls], Estim
 
 
 @partial(caches.jit, static_argnums=0)
-def _both_routes(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
-    if not has_quick_route(settings, problem):
-        return careful(settings, problem, controls)
-    return _settle(settings)(quick(settings, problem, controls), problem, controls)
+def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    if not has_fast_path(settings, problem):
+        return robust(settings, problem, controls)
+    return _settle(settings)(fast(settings, problem, controls), problem, controls)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def estimate_traced(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
     """Fit under any JAX transformation."""
-    return _both_routes(settings, problem, controls)
+    return _both_paths(settings, problem, controls)
 
 
 @estimate_traced.defjvp
@@ -146,7 +151,7 @@ def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tang
         objective, coef = working_state(problem, estimate)
         assert objective.basis is not None
         coef += shift
-        dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.numbers[2])
+        dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.dispersion)
         cov = objective.basis @ factorisations.inv(information_for_covariance(objective, coef)) @ objective.basis.T
         return objective.evaluate(coef).score, dispersion * cov, dispersion
 

@@ -21,12 +21,12 @@ from glmjax.fitting.verdicts import status_counts, warn_of_short_series
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
-from glmjax.model.checks import check_designs, check_responses, check_weights, fractional_advice
-from glmjax.model.inputs import build_problem, in_floats
-from glmjax.model.labels import Labels
+from glmjax.model.inputs.building import build_problem, in_floats
+from glmjax.model.inputs.checks import check_designs, check_responses, check_weights, fractional_advice
+from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.model.validity import has_fractional_counts
-from glmjax.solvers.routes import UNDECIDED
+from glmjax.solvers.paths.maximum import UNDECIDED
 from glmjax.solvers.status import Status
 
 
@@ -55,7 +55,7 @@ def fit_many(
     axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
     about = About(family, labels, settings, problem.rows, options.get("penalty"), batched)
     if is_traced((problem, controls)):
-        problem, group = in_floats(problem), devices.group_size(problem.rows, problem.size)
+        problem, group = in_floats(problem), devices.group_size(problem.rows, problem.layout.size)
         estimate = map_in_groups(partial(engine.estimate_traced, settings), (problem, controls), axes, group)
         return Fit(problem, estimate, controls, about)
     _check_shared(problem, labels)
@@ -83,27 +83,27 @@ def _check_shared(problem: Problem, labels: Labels) -> None:
         return
     if problem.weights is not None:
         check_weights(np.asarray(problem.weights), labels)
-    check_designs(replace(problem, designs=jax.tree.map(lambda x: x if x.ndim == 2 else None, problem.designs)), labels)
+    check_designs(problem, labels)
 
 
-def _one(route: engine.Route, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
+def _one(route: engine.Path, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
     problem = in_floats(problem)
     return route(settings, problem, controls), has_fractional_counts(problem)
 
 
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
-    """All by the quick route, and then the few that it gave up on by the careful one, so that they hold up no other."""
-    shared = len(problem.designs) == 1 and problem.designs[0].ndim == 2 and problem.weights is None
-    chunk = devices.chunk_size(problem.rows, problem.size)
-    group = (devices.shared_design_group_size if shared else devices.group_size)(problem.rows, problem.size)
+    """All by the fast path, and then the few that it gave up on by the robust one, so that they hold up no other."""
+    shared = len(problem.designs) == 1 and problem.designs[0].dense(problem.rows).ndim == 2 and problem.weights is None
+    chunk = devices.chunk_size(problem.rows, problem.layout.size)
+    group = (devices.shared_design_group_size if shared else devices.group_size)(problem.rows, problem.layout.size)
     fit_all = partial(map_in_chunks, _one, unit="fits")
-    carefully = partial(fit_all, (engine.careful, settings), (problem, controls), axes, *devices.straggler_sizes(chunk))
-    if not engine.has_quick_route(settings, problem):
-        return carefully()
-    estimate, fractional = fit_all((engine.quick, settings), (problem, controls), axes, chunk, group)
+    robustly = partial(fit_all, (engine.robust, settings), (problem, controls), axes, *devices.straggler_sizes(chunk))
+    if not engine.has_fast_path(settings, problem):
+        return robustly()
+    estimate, fractional = fit_all((engine.fast, settings), (problem, controls), axes, chunk, group)
     undecided = np.flatnonzero(estimate.status == UNDECIDED)
     if len(undecided):
-        for whole, part in zip(jax.tree.leaves(estimate), jax.tree.leaves(carefully(undecided)[0])):
+        for whole, part in zip(jax.tree.leaves(estimate), jax.tree.leaves(robustly(undecided)[0])):
             whole[undecided] = part
     return estimate, fractional
 

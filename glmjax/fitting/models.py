@@ -3,31 +3,26 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax import devices
+from glmjax.backend.execution import run
 from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.fitting.options import require_expected_information
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
-from glmjax.jaxtools import caches
-from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.jaxtools.values import as_array, as_floats, is_traced
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import as_numbers
-from glmjax.model.checks import check_designs, check_responses
-from glmjax.model.indexes import in_order
-from glmjax.model.inputs import build_problem, in_floats, padded
+from glmjax.model.inputs.arrays import as_numbers
+from glmjax.model.inputs.building import build_problem, in_floats, padded
+from glmjax.model.inputs.checks import check_designs, check_responses
+from glmjax.model.inputs.indexes import in_order
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
 
 def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, coef: Array) -> Array:
     return quantity(Objective(problem), coef)
-
-
-_evaluate_traced = caches.jit(_evaluate, static_argnums=0)
 
 
 class Model:
@@ -59,16 +54,14 @@ class Model:
     @property
     def names(self) -> tuple[str, ...]:
         """The coefficients' names."""
-        return self._labels.coefficient_names(self._problem.row.free, self._problem.widths)
+        return self._labels.coefficient_names(self._problem.layout)
 
     def _at(self, quantity: Callable[[Objective, Array], Array], coef: Any) -> Array:
-        coef = jnp.atleast_1d(jnp.asarray(as_numbers(in_order(coef, self.names, "coef"), "coef"), float_type()))
-        if coef.shape != (self._problem.size,):
+        coef = as_floats(as_numbers(in_order(coef, self.names, "coef"), "coef"))
+        coef = coef if coef.ndim else coef[None]
+        if coef.shape != (self._problem.layout.size,):
             raise InputError(f"coef has shape {coef.shape}, but must hold one value each for {', '.join(self.names)}.")
-        if is_traced((self._problem, coef)):
-            return _evaluate_traced(quantity, self._problem, coef)
-        effort = devices.effort_for(self._problem.rows * self._problem.size, repeated=True)
-        return devices.compiled(_evaluate, effort, 1)(quantity, self._problem, coef)
+        return as_array(run(_evaluate, (quantity,), self._problem, coef, numbers=self._problem.numbers, in_a_loop=True))
 
     def loglik(self, coef: Any) -> Array:
         """The log-likelihood. It is NaN where a parameter is out of range."""

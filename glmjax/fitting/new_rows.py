@@ -10,12 +10,13 @@ import numpy as np
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
-from glmjax.model.arrays import as_numbers, column_names
+from glmjax.linalg.designs import as_design
+from glmjax.linalg.estimability import inestimable_rows
 from glmjax.model.censoring import censoring_indicator
-from glmjax.model.estimability import inestimable_rows
-from glmjax.model.indexes import common_index, in_order
-from glmjax.model.inputs import as_dict
-from glmjax.model.labels import UnopenedEncoder
+from glmjax.model.inputs.arrays import as_numbers, column_names
+from glmjax.model.inputs.building import as_dict
+from glmjax.model.inputs.indexes import common_index, in_order
+from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 
 if TYPE_CHECKING:
@@ -24,33 +25,33 @@ if TYPE_CHECKING:
 
 def new_problem(fit: Fit, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
     """The new rows. Known values that are the same in all of the fit's rows may be left for the fit to supply."""
-    layout, free = fit._layout, fit._layout.row.free
+    shapes, free = fit._shapes, fit._shapes.row.free
     offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {free[0]: offset}
     known = as_dict(known, "known", "{'trials': n}")
     common_index(new=new, offset=offset, known=known)
     for name in offsets.keys() - free:
         raise unknown_choice("parameter in offset", name, free)
-    for name in known.keys() - layout.known.keys():
-        raise InputError(f"known gives {name!r}, which the fit was not given. It had {list(layout.known) or 'none'}.")
+    for name in known.keys() - shapes.known.keys():
+        raise InputError(f"known gives {name!r}, which the fit was not given. It had {list(shapes.known) or 'none'}.")
     if _is_frame(fit, new):
         new, own_offsets, own_known = _encoded(fit, new, offsets, known)
         offsets, known = own_offsets | offsets, own_known | known
     designs = _designs(fit, new)
     rows = len(next(design for design in designs if design is not None))
-    for name, own in zip(free, layout.offsets):
+    for name, own in zip(free, shapes.offsets):
         if own is not None and name not in offsets:
             offsets[name] = _shared(fit, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
-    for name, own in layout.known.items():
+    for name, own in shapes.known.items():
         if name not in known and fit._varies_by_row(own):
             known[name] = _missing_known(fit, name, own, needs_known)
     return Problem(
-        designs,
+        tuple(map(as_design, designs)),
         np.zeros(rows, float_type()),
         None,
         tuple(_column(offsets[name], "offset", rows, True) if name in offsets else None for name in free),
         {name: _column(values, f"known[{name!r}]", rows, False) for name, values in known.items()},
-        layout.row,
-        layout.profiled,
+        shapes.row,
+        shapes.profiled,
         masked=False,
     )
 
@@ -80,8 +81,8 @@ def _encoded(fit: Fit, new: Any, offsets: Mapping[str, Any], known: Mapping[str,
 
 
 def _designs(fit: Fit, new: Any) -> tuple[Any, ...]:
-    layout = fit._layout
-    widths = {name: width for name, width in zip(layout.row.free, layout.widths) if width is not None}
+    shapes = fit._shapes
+    widths = {name: matrix.shape[-1] for name, matrix in shapes.matrices.items()}
     given = new if isinstance(new, Mapping) else {next(iter(widths)): new}
     for name in given.keys() - widths.keys():
         raise unknown_choice("parameter with a design in new", name, widths)
@@ -91,7 +92,7 @@ def _designs(fit: Fit, new: Any) -> tuple[Any, ...]:
     designs = {name: _design(given[name], width, columns.get(name)) for name, width in widths.items()}
     if len(set(lengths := [len(design) for design in designs.values()])) > 1:
         raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
-    return tuple(designs.get(name) for name in layout.row.free)
+    return tuple(designs.get(name) for name in shapes.row.free)
 
 
 def _design(values: Any, width: int, names: Any) -> Any:
@@ -133,7 +134,7 @@ def _shared(fit: Fit, values: Any, what: str, argument: str) -> Any:
 
 
 def _missing_known(fit: Fit, name: str, own: Any, needed: bool) -> Any:
-    indicator = censoring_indicator(fit._layout.row)
+    indicator = censoring_indicator(fit._shapes.row)
     if indicator is not None and name == indicator.name:
         return indicator.observed
     if not needed:
@@ -148,9 +149,9 @@ def _missing_known(fit: Fit, name: str, own: Any, needed: bool) -> Any:
 
 def warn_unless_estimable(fit: Fit, new: Problem) -> None:
     """Warn if a new row breaks the dependence among columns that made one of them aliased."""
-    if fit._is_traced or is_traced(new) or not np.any(fit.aliased):
+    if fit._is_traced or is_traced(new) or not np.asarray(fit.aliased).any():
         return
-    aliased = np.asarray(fit.aliased).reshape(-1, new.size)
+    aliased = np.asarray(fit.aliased).reshape(-1, new.layout.size)
     if fit._is_batch:
         which = f"in {aliased.any(1).sum():,} of the fits "
     elif doubtful := _inestimable_rows(fit._problem, new, aliased[0]).sum():
@@ -168,7 +169,9 @@ def warn_unless_estimable(fit: Fit, new: Problem) -> None:
 def _inestimable_rows(problem: Problem, new: Problem, aliased: np.ndarray) -> np.ndarray:
     present = slice(None) if problem.weights is None else np.asarray(problem.weights) > 0
     doubtful = np.zeros(new.rows, bool)
-    for old, design, part in zip(problem.designs, new.designs, problem.slices):
+    for old, design, part in zip(problem.designs, new.designs, problem.layout.slices):
         if aliased[part].any():
-            doubtful |= inestimable_rows(np.asarray(old)[present], aliased[part], design)
+            doubtful |= inestimable_rows(
+                np.asarray(old.dense(problem.rows))[present], aliased[part], design.dense(new.rows)
+            )
     return doubtful

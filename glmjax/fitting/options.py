@@ -9,20 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from glmjax import tolerances
 from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.jaxtools.values import float_type, is_traced
-from glmjax.model.arrays import as_numbers
 from glmjax.model.censoring import is_censored
-from glmjax.model.indexes import in_order
-from glmjax.model.labels import NO_LABELS, Labels
-from glmjax.model.penalties import as_penalty
+from glmjax.model.inputs.arrays import as_numbers
+from glmjax.model.inputs.indexes import in_order
+from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
+from glmjax.penalties import as_penalty
 from glmjax.solvers.methods import Method, as_method
+from glmjax.solvers.stopping import Limits
 
 
 @dataclass(frozen=True)
 class Settings:
-    """A change here compiles anew."""
+    """The options that compiled code is specialised on, so that a change compiles anew."""
 
     method: Method
     dispersion: str  # "pearson", "ml", "given" or "none"
@@ -35,10 +37,27 @@ class Settings:
 
 
 class Controls(NamedTuple):
-    """These change freely."""
+    """The options that compiled code takes as arguments, so that a change compiles nothing.
 
-    numbers: Any  # tol, max_iter and the given dispersion, in one array since each argument costs a transfer
+    Attributes:
+        numbers: tol, max_iter and the given dispersion. They share one array, since each argument costs a transfer.
+        start: the given start values, or None.
+    """
+
+    numbers: Any
     start: Any
+
+    @property
+    def limits(self) -> Limits:
+        """When to stop."""
+        tol, max_iter, _ = self.numbers
+        return Limits(tol, max_iter)
+
+    @property
+    def dispersion(self) -> Any:
+        """The given dispersion, or 1."""
+        *_, dispersion = self.numbers
+        return dispersion
 
 
 def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
@@ -73,11 +92,11 @@ def _start(problem: Problem, start: Any, labels: Labels) -> Any:
         if missing := [name for name in free if name not in start]:
             raise InputError(f"start has no coefficients for {missing[0]!r}. Give some for each of {', '.join(free)}.")
         start = numpy.concatenate([numpy.atleast_1d(as_numbers(start[name], "start")) for name in free], axis=-1)
-    start = in_order(start, labels.coefficient_names(free, problem.widths), "start")
+    start = in_order(start, labels.coefficient_names(problem.layout), "start")
     start = numpy.array(as_numbers(start, "start"), float_type(), ndmin=1)
-    if start.shape not in ((problem.size,), (*problem.y.shape[:-1], problem.size)):
-        counts = ", ".join(f"{width or 1} for {name}" for name, width in zip(free, problem.widths))
-        raise InputError(f"start has shape {start.shape}, but there are {problem.size} coefficients: {counts}.")
+    if start.shape not in ((problem.layout.size,), (*problem.y.shape[:-1], problem.layout.size)):
+        counts = ", ".join(f"{width} for {name}" for name, width in zip(free, problem.layout.widths))
+        raise InputError(f"start has shape {start.shape}, but there are {problem.layout.size} coefficients: {counts}.")
     # An earlier fit's coef holds NaN for its aliased columns.
     return numpy.where(numpy.isnan(start), 0, start)
 
@@ -112,11 +131,11 @@ def read_options(
     kind, value = _dispersion(problem, dispersion)
     if penalty is not None:
         scale = np.asarray(value, float_type()) if not is_traced(value) else value
-        problem = replace(problem, penalty=as_penalty(penalty, problem.size, scale))
-        if not callable(penalty):
-            require_expected_information(problem, "Jeffreys' penalty")
+        problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, scale))
+        if problem.penalises_information:
+            require_expected_information(problem, f"The penalty {penalty!r}")
     if tol is None:
-        tol = np.finfo(float_type()).eps ** (0.52 if method.exact else 0.45)
+        tol = tolerances.stopping(method.quadratic)
     elif not (isinstance(tol, jax.core.Tracer) or (isinstance(tol, Real | jax.Array) and 0 <= float(tol) < np.inf)):
         raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:

@@ -12,7 +12,7 @@ from glmjax.fitting.new_rows import new_problem, warn_unless_estimable
 from glmjax.fitting.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
 from glmjax.jaxtools.values import as_array, float_type, is_traced, numpy_for
-from glmjax.model.inputs import in_floats, padded
+from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.problem import Problem
 
 if TYPE_CHECKING:
@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 
 
 def _target(fit: Fit, kind: str) -> Target:
-    free, main = fit._layout.row.free, fit._layout.main
+    free, main = fit._shapes.row.free, fit._shapes.layout.primary
     targets = {name: Target("parameter", j) for j, name in enumerate(free)}
     targets |= {"mean": Target("mean", main), "link": Target("link", main)}
     targets |= {f"{scale}:{name}": Target(scale, j) for scale in ("link", "parameter") for j, name in enumerate(free)}
     if isinstance(kind, str) and kind in targets:
         return targets[kind]
     if kind in fit.family.parameters:
-        where = "was fixed by known=" if kind in fit._layout.known else "is one number, in fit.dispersion"
+        where = "was fixed by known=" if kind in fit._shapes.known else "is one number, in fit.dispersion"
         raise InputError(f"{kind!r} has no coefficients to predict from: it {where}.")
     raise unknown_choice("kind of prediction", kind, targets)
 
@@ -80,7 +80,7 @@ def predict(
 
 def _warn_of_gaps(fit: Fit, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
     """A NaN is explained, unless missing data or the fit's status explain it."""
-    problem, count = rows or fit._layout, values.shape[-1]
+    problem, count = rows or fit._shapes, values.shape[-1]
     sound = np.asarray(fit.converged)[..., None] & np.ones(count, bool)
     centre = values[..., 0, :] if with_limits else values
     if not (np.isnan(values).any() and sound.any()):
@@ -88,7 +88,7 @@ def _warn_of_gaps(fit: Fit, rows: Problem | None, target: Target, values: np.nda
     if problem.weights is not None:
         sound &= np.asarray(problem.weights)[..., :count] > 0
     if rows is not None:
-        for leaf in [*rows.designs, *rows.offsets, *(rows.known.values() if target.scale == "mean" else ())]:
+        for leaf in [*rows.matrices.values(), *rows.offsets, *(rows.known.values() if target.scale == "mean" else ())]:
             if np.ndim(leaf):
                 sound &= np.isfinite(leaf).reshape(count, -1).all(1)
     if (gaps := np.isnan(centre) & sound).any():

@@ -13,8 +13,8 @@ from jax import Array
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.uncertainty import check_level
 from glmjax.fitting.verdicts import require_concrete, require_single, verdict
-from glmjax.inference.constrained import Surface
-from glmjax.inference.profiling import Lost, Path
+from glmjax.inference.profiles.path import Lost, Path
+from glmjax.inference.profiles.surface import Surface
 from glmjax.inference.wald import critical_value
 from glmjax.jaxtools.values import as_array
 from glmjax.solvers.status import Status

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from glmjax import devices
+from glmjax.backend.execution import run
 from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.source import Source
@@ -18,8 +19,8 @@ from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
-from glmjax.model.inputs import in_floats, padded
-from glmjax.model.labels import Labels
+from glmjax.model.inputs.building import in_floats, padded
+from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 
 T = TypeVar("T")
@@ -102,9 +103,9 @@ class Record:
         return cls(problem, estimate, controls, about)
 
     @property
-    def _layout(self) -> Problem:
+    def _shapes(self) -> Problem:
         """The problem, for its shapes and family only."""
-        return self._about.source.layout if self._about.source else self._problem
+        return self._about.source.shapes if self._about.source else self._problem
 
     @property
     def _problem(self) -> Problem:
@@ -130,10 +131,15 @@ class Record:
         if self._is_traced or is_traced(extra):
             return _for_each_traced(function, fixed, about.batched, problem, estimate, extra)
         if about.source is None or about.batched is None:
-            effort = devices.effort_for(problem.y.size * problem.size + sum(map(np.size, jax.tree.leaves(extra))))
-            return devices.compiled(_for_each, effort, 3)(function, fixed, about.batched, problem, estimate, extra)
+            numbers = problem.y.size * problem.layout.size + sum(map(np.size, jax.tree.leaves(extra)))
+            eager, arrays = problem.runs_eagerly and not self._is_batch, (problem, estimate, extra)
+            result = run(_for_each, (function, fixed, about.batched), *arrays, numbers=numbers, eager=eager)
+            return jax.tree.map(as_array, result)
         axes = (*about.batched, *(True for _ in jax.tree.leaves(estimate)), *(False for _ in jax.tree.leaves(extra)))
-        sizes = devices.chunk_size(problem.rows, problem.size), devices.group_size(problem.rows, problem.size)
+        sizes = (
+            devices.chunk_size(problem.rows, problem.layout.size),
+            devices.group_size(problem.rows, problem.layout.size),
+        )
         with jax.core.eval_context():
             return jax.device_put(
                 map_in_chunks(_on_floats, (function, fixed), (problem, estimate, *extra), axes, *sizes)

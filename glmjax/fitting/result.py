@@ -13,8 +13,8 @@ from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting import diagnostics, predicting, profiles, simulation, uncertainty, verdicts
 from glmjax.fitting.record import Record, remembered
 from glmjax.inference import goodness
+from glmjax.inference.diagnostics.influence import influence
 from glmjax.inference.estimate import Estimate, information_kind
-from glmjax.inference.influence import influence
 from glmjax.inference.wald import two_sided_p
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
@@ -47,7 +47,7 @@ class Fit(Record):
     @property
     def family(self) -> Family:
         """The family that was fitted."""
-        return self._about.family
+        return self._about.family._as_fitted(self._shapes.row.density)
 
     @property
     def coef(self) -> Array:
@@ -57,25 +57,26 @@ class Fit(Record):
     @remembered
     def names(self) -> tuple[str, ...]:
         """The coefficients' names."""
-        return self._about.labels.coefficient_names(self._layout.row.free, self._layout.widths)
+        return self._about.labels.coefficient_names(self._shapes.layout)
 
     @property
     def _printed_names(self) -> list[str]:
         """The names, each with its link's scale where a reader could take it for the parameter's own value."""
-        layout, names = self._layout, []
-        for j, (parameter, part) in enumerate(zip(layout.row.free, layout.slices)):
+        shapes, names = self._shapes, []
+        for j, (parameter, part) in enumerate(zip(shapes.row.free, shapes.layout.slices)):
             link = self.family.links[parameter].name
             names += [
-                name + f" ({link} scale)" * (j != layout.main and link != "identity") for name in self.names[part]
+                name + f" ({link} scale)" * (j != shapes.layout.primary and link != "identity")
+                for name in self.names[part]
             ]
         return names
 
     def coef_of(self, parameter: str) -> Array:
         """The coefficients of one parameter."""
-        free, coef = self._layout.row.free, self._estimate.coef
+        free, coef = self._shapes.row.free, self._estimate.coef
         if parameter not in free:
             raise unknown_choice("parameter with coefficients", parameter, free)
-        return as_array(numpy_for(coef).asarray(coef)[..., self._layout.slices[free.index(parameter)]])
+        return as_array(numpy_for(coef).asarray(coef)[..., self._shapes.layout.slices[free.index(parameter)]])
 
     @property
     def aliased(self) -> Array:
@@ -104,7 +105,7 @@ class Fit(Record):
     @property
     def information(self) -> str:
         """Which information `cov` is from: "expected" or "observed"."""
-        return information_kind(self._layout)
+        return information_kind(self._shapes)
 
     @property
     def _wald_df(self) -> Any:
@@ -119,7 +120,7 @@ class Fit(Record):
     @property
     def dispersion(self) -> Array:
         """The dispersion that scales `cov`, or the known one. It is 1 where the family has none."""
-        fixed = self._layout.known.get(str(self._layout.row.density.dispersion))
+        fixed = self._shapes.known.get(str(self._shapes.row.density.dispersion))
         if fixed is None or self._varies_by_row(fixed):
             return as_array(self._estimate.dispersion)
         return (as_array(self._estimate.dispersion).T * jnp.asarray(fixed).T).T
@@ -156,7 +157,7 @@ class Fit(Record):
     @property
     def nobs(self) -> Any:
         """The number of rows with a positive weight."""
-        weights, shape = self._layout.weights, np.shape(self._estimate.status)
+        weights, shape = self._shapes.weights, np.shape(self._estimate.status)
         if weights is None:
             return self._count(np.full(shape, self._about.rows))
         if self._is_traced or self._is_batch:
@@ -207,17 +208,23 @@ class Fit(Record):
 
     @property
     def _parameter_count(self) -> Any:
-        return self._rank + (self._layout.profiled and self._about.settings.dispersion != "given")
+        return self._rank + (self._shapes.profiled and self._about.settings.dispersion != "given")
 
     @property
     def aic(self) -> Array:
         """Akaike's criterion. An estimated dispersion counts as a parameter."""
-        return -2 * self.loglik + 2 * self._parameter_count
+        return self._criterion(2)
 
     @property
     def bic(self) -> Array:
         """Schwarz's criterion."""
-        return -2 * self.loglik + numpy_for(self.nobs).log(self.nobs) * self._parameter_count
+        nobs = numpy_for(self.nobs).asarray(self.nobs)
+        return self._criterion(numpy_for(nobs).log(nobs))
+
+    def _criterion(self, cost_of_a_parameter: Any) -> Array:
+        loglik = self.loglik
+        penalised = -2 * numpy_for(loglik).asarray(loglik) + cost_of_a_parameter * self._parameter_count
+        return as_array(penalised.astype(loglik.dtype))
 
     @remembered
     def deviance(self) -> Array:
@@ -227,9 +234,11 @@ class Fit(Record):
     @remembered
     def null_deviance(self) -> Array:
         """The deviance with only the offset, and an intercept if the design has a constant column."""
-        if self._layout.traits.exact_centres[self._layout.main]:
+        if self._shapes.traits.exactly_saturated[self._shapes.layout.primary]:
             return self._compute(goodness.null_deviance)
-        return self.deviance + self._compute(goodness.explained_deviance)
+        explained = self._compute(goodness.explained_deviance)
+        numpy = numpy_for(explained)
+        return as_array(numpy.asarray(self.deviance) + numpy.asarray(explained))
 
     @property
     def fitted(self) -> Array:
@@ -279,11 +288,11 @@ class Fit(Record):
 
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, for the main parameter's design."""
-        return diagnostics.vouched(self, self._influence[0], "leverage")
+        return diagnostics.verified(self, self._influence[0], "leverage")
 
     def cooks_distance(self) -> Array:
         """How far each row moves the main parameter's coefficients. As in R it is NaN at a leverage of 1."""
-        return diagnostics.vouched(self, self._influence[1], "Cook's distance")
+        return diagnostics.verified(self, self._influence[1], "Cook's distance")
 
     def covariance(self, kind: str | None = None, cluster: Any = None) -> Array:
         """The covariance of `coef`: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is `cov`.

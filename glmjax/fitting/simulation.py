@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 
 def is_quasi(fit: Fit) -> bool:
     """Whether a dispersion scales a likelihood that has none."""
-    return fit._about.settings.dispersion != "none" and not fit._layout.profiled
+    return fit._about.settings.dispersion != "none" and not fit._shapes.profiled
 
 
 def no_distribution(fit: Fit) -> str | None:
     """Why the fit gives the response no distribution, if it gives none."""
     if is_quasi(fit):
         return "a quasi-likelihood fit has only a mean and a variance. Leave out dispersion=, or use a wider family"
-    if not has_distribution(fit._layout.row):
+    if not has_distribution(fit._shapes.row):
         return f"{fit.family.name} is censored in a way that hides the response's own. Use gj.families.censored"
     return None
 

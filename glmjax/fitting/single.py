@@ -15,9 +15,9 @@ from glmjax.fitting.result import Fit
 from glmjax.fitting.verdicts import verdict, warn_of_short_series
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
-from glmjax.model.checks import check_designs, check_responses
-from glmjax.model.inputs import build_problem, in_floats, padded
-from glmjax.model.labels import Labels
+from glmjax.model.inputs.building import build_problem, in_floats, padded
+from glmjax.model.inputs.checks import check_designs, check_responses
+from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
@@ -100,7 +100,7 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
         problem = in_floats(problem)
         return Fit(problem, estimate_traced(settings, problem, controls), controls, about)
     check_responses(problem, labels)
-    if problem.rows * problem.size <= _CHECKED_AT_ONCE:
+    if problem.numbers <= _CHECKED_AT_ONCE:
         check_designs(problem, labels)
     own = padded(problem)
     estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
@@ -122,7 +122,7 @@ def _report(result: Fit, controls: Controls) -> None:
         raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
     if status != Status.CONVERGED and (message := verdict(result)):
         warn(message, ConvergenceWarning)
-    elif not result._layout.traits.canonical or result._about.settings.dispersion == "pearson":
+    elif not result._shapes.traits.canonical or result._about.settings.dispersion == "pearson":
         if np.isnan(result._estimate.dispersion):
             cause = "no residual degrees of freedom are left" if result.df_resid <= 0 else "the variance is not finite"
             warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)

@@ -39,7 +39,7 @@ class Source:
         return [leaf for leaf, each in zip(leaves, self._batched) if each and isinstance(leaf, np.ndarray)]
 
     @property
-    def layout(self) -> Problem:
+    def shapes(self) -> Problem:
         """The problem, for its shapes and family only."""
         return self._problem
 

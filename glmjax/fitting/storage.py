@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.record import About
@@ -21,17 +22,19 @@ from glmjax.fitting.source import Source
 from glmjax.fitting.verdicts import require_concrete
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
-from glmjax.jaxtools.values import digest, epsilon, float_type, numpy_for
-from glmjax.likelihood.density import Row
+from glmjax.jaxtools.values import digest, float_type, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link, NamedLink
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of, identity
-from glmjax.model.indexes import plain_index
-from glmjax.model.inputs import padded
-from glmjax.model.labels import Labels, UnopenedEncoder
+from glmjax.linalg.designs import as_design, as_matrix
+from glmjax.model.inputs.building import padded
+from glmjax.model.inputs.indexes import plain_index
+from glmjax.model.inputs.labels import Labels, UnopenedEncoder
 from glmjax.model.objective import Objective
-from glmjax.model.penalties import as_penalty
 from glmjax.model.problem import Problem
+from glmjax.penalties import NAMED, as_penalty
+from glmjax.penalties.smooth import Smooth
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.trace import Trace
 
@@ -43,15 +46,23 @@ _LABELS = ("response", "formula", "notes", "rows", "frame_rows")
 _DATA = ("designs", "y", "weights", "offsets", "known")
 
 
+def _stored_data(problem: Problem) -> dict[str, Any]:
+    """The problem's arrays by name, with None for the design of a constant."""
+    return {name: getattr(problem, name) for name in _DATA} | {"designs": tuple(map(as_matrix, problem.designs))}
+
+
+def _opened_data(data: dict[str, Any]) -> dict[str, Any]:
+    return data | {"designs": tuple(map(as_design, data["designs"]))}
+
+
 def stored(fit: Fit) -> dict[str, Any]:
     require_concrete(fit, "Pickling")
     about, problem, estimate, family = fit._about, fit._problem, fit._estimate, fit.family
     if not fit._is_batch:
         problem = problem.map_rows(lambda values: numpy_for(values).asarray(values)[: about.rows])
-    data = {name: getattr(problem, name) for name in _DATA}
     flags = about.batched and jax.tree.unflatten(jax.tree.structure(problem), about.batched)
     arrays = {
-        "data": data,
+        "data": _stored_data(problem),
         "estimate": {name: getattr(estimate, name) for name in _ESTIMATE},
         "trace": estimate.trace and {name: getattr(estimate.trace, name) for name in _TRACE},
         "controls": fit._controls.numbers,
@@ -64,7 +75,7 @@ def stored(fit: Fit) -> dict[str, Any]:
         "signature": _signature(fit),
         "free": problem.row.free,
         "rows": about.rows,
-        "batched": flags and {name: getattr(flags, name) for name in _DATA},
+        "batched": flags and _stored_data(flags),
         "method": about.settings.method.rule.name,
         "dispersion": about.settings.dispersion,
         "penalty": _stored_penalty(fit),
@@ -92,13 +103,13 @@ def _signature(fit: Fit) -> dict[str, Any] | None:
     """What shows, on opening, whether a user's family of that name is still the one that was fitted."""
     if _is_built_in(fit.family):
         return None
-    fingerprints = identity(fit._layout.row.density).fingerprints
+    fingerprints = identity(fit._shapes.row.density).fingerprints
     return {"fingerprints": fingerprints, "loglik": np.asarray(fit._compute(_logliks))}
 
 
 def _require_unedited(fit: Fit, then: dict[str, Any] | None) -> Fit:
     # Another version of JAX or glmjax traces the same function otherwise, and then its values must tell.
-    if then is not None and then["fingerprints"] != identity(fit._layout.row.density).fingerprints:
+    if then is not None and then["fingerprints"] != identity(fit._shapes.row.density).fingerprints:
         now = np.asarray(fit._compute(_logliks))
         rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
         if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
@@ -121,12 +132,12 @@ def _stored_encoder(encoder: Any) -> bytes | None:
 
 def _stored_penalty(fit: Fit) -> dict[str, Any] | None:
     """A quadratic penalty, such as a ridge, is stored as its numbers, and so may have been a lambda."""
-    penalty, size = fit._layout.penalty, fit._layout.size
+    penalty, size = fit._shapes.penalty, fit._shapes.layout.size
     if penalty is None:
         return None
     scale = np.asarray(penalty.scale)
-    if fit._layout.has_jeffreys_penalty:
-        return {"kind": "jeffreys", "scale": scale}
+    if not isinstance(penalty, Smooth):
+        return {"kind": penalty.name, "scale": scale}
     if np.ndim(scale):
         raise pickle.PicklingError("Fits that vmap made with a penalty function are pickled one by one, as many[i].")
     points = np.random.default_rng(0).normal(size=(8, size)) * np.array([0, *np.geomspace(1e-4, 1e8, 7)])[:, None]
@@ -135,10 +146,10 @@ def _stored_penalty(fit: Fit) -> dict[str, Any] | None:
         values, gradients, hessians = map(np.asarray, jax.jit(expand)(points))
     terms = {"constant": values[0], "gradient": gradients[0], "hessian": hessians[0]}
     with np.errstate(all="ignore"):
-        if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=epsilon() ** 0.7, atol=0):
+        if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=tolerances.rounding(), atol=0):
             return {"kind": "quadratic", "scale": scale, **terms}
     now: Any = as_penalty(fit._about.penalty, size, scale)
-    if now.code.key != penalty.code.key or digest(*now.numbers) != digest(*penalty.numbers):  # type: ignore[union-attr]
+    if now.code.key != penalty.code.key or digest(*now.numbers) != digest(*penalty.numbers):
         raise pickle.PicklingError("The penalty, or something that it reads, has changed since this fit. Fit it again.")
     return {"kind": "function", "scale": scale, "function": _picklable(fit._about.penalty, "The penalty")}
 
@@ -148,8 +159,8 @@ def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
 
 
 def _penalty(state: dict[str, Any] | None) -> str | Callable[[Array], Array] | None:
-    if state is None or state["kind"] == "jeffreys":
-        return None if state is None else "jeffreys"
+    if state is None or state["kind"] in NAMED:
+        return None if state is None else state["kind"]
     if state["kind"] == "function":
         return state["function"]
     return partial(_quadratic, **{name: state[name] for name in ("constant", "gradient", "hessian")})
@@ -178,10 +189,10 @@ def _rebuilt(state: dict[str, Any]) -> Fit:
     fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
     estimate = Estimate(**fields, trace=trace and Trace(**trace))
     profiled = family.dispersion not in (None, *free, *data["known"])
-    row = Row(density_of(family, data["known"]), free)
-    problem = Problem(**data, row=row, profiled=profiled, masked=data["weights"] is not None)
+    row = RowLikelihood(density_of(family, data["known"]), free)
+    problem = Problem(**_opened_data(data), row=row, profiled=profiled, masked=data["weights"] is not None)
     if (penalty := _penalty(state["penalty"])) is not None:
-        problem = replace(problem, penalty=as_penalty(penalty, problem.size, state["penalty"]["scale"]))
+        problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, state["penalty"]["scale"]))
     # Nothing is fitted again, so of the method only the name is needed.
     newton = as_method("newton")
     method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))
@@ -190,7 +201,7 @@ def _rebuilt(state: dict[str, Any]) -> Fit:
     controls = Controls(state["controls"], state["start"])
     if state["batched"] is None:
         return Fit(problem if estimate.status.ndim else padded(problem), estimate, controls, about)
-    batched = tuple(jax.tree.leaves(replace(jax.tree.map(lambda _: False, problem), **state["batched"])))
+    batched = tuple(jax.tree.leaves(replace(jax.tree.map(lambda _: False, problem), **_opened_data(state["batched"]))))
     if estimate.status.ndim > 1:
         return Fit(problem, estimate, controls, replace(about, batched=batched))
     return Fit(None, estimate, controls, replace(about, batched=batched, source=Source(problem, batched)))

@@ -14,7 +14,7 @@ from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHE
 from glmjax.inference.wald import critical_value
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.model.censoring import is_censored
-from glmjax.model.indexes import index_of, require_index
+from glmjax.model.inputs.indexes import index_of, require_index
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit
@@ -28,14 +28,14 @@ def check_level(level: Any) -> None:
 
 def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
     """The choice, and the rows' cluster codes or None."""
-    layout = fit._layout
+    shapes = fit._shapes
     if kind is None:
         kind = fit.information if cluster is None else "HC0"
     if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
-    if kind == "expected" != fit.information and is_censored(layout.row):
+    if kind == "expected" != fit.information and is_censored(shapes.row):
         raise no_expected_information(fit.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
-    if kind == "observed" != fit.information and layout.traits.kinked:
+    if kind == "observed" != fit.information and shapes.traits.kinked:
         raise InputError(
             f"The log-likelihood {fit.family.name} has a kink, whose curvature the observed information misses. "
             "Use 'expected'."
@@ -44,11 +44,11 @@ def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
         return Choice(kind), None
     if kind in INFORMATIONS:
         raise InputError(f"The {kind} information takes rows as independent. With cluster=, use 'HC0' to 'HC3'.")
-    if kind in LEVERAGE_POWERS and len(layout.designs) > 1:
+    if kind in LEVERAGE_POWERS and len(shapes.designs) > 1:
         raise InputError(f"Clustered {kind} is defined for one linear predictor only. Use 'HC0' or 'HC1'.")
     codes = _codes(fit, values_by_row(fit, cluster, "cluster"))
-    groups = layout.rows if is_traced(codes) else 1 << int(codes.max()).bit_length()
-    return Choice(kind, groups), numpy_for(codes).pad(codes, (0, layout.rows - len(codes)))
+    groups = shapes.rows if is_traced(codes) else 1 << int(codes.max()).bit_length()
+    return Choice(kind, groups), numpy_for(codes).pad(codes, (0, shapes.rows - len(codes)))
 
 
 def values_by_row(fit: Fit, values: Any, what: str) -> Any:
@@ -78,7 +78,7 @@ def _codes(fit: Fit, labels: Any) -> Any:
         return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
     import pandas as pd
 
-    codes, weights = pd.factorize(labels)[0], fit._layout.weights
+    codes, weights = pd.factorize(labels)[0], fit._shapes.weights
     known_weights = weights is not None and not is_traced(weights) and np.ndim(weights) == 1
     present = np.asarray(weights)[: len(codes)] > 0 if known_weights else np.ones(len(codes), bool)
     if (missing := (codes < 0) & present).any():

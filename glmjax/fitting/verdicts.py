@@ -12,7 +12,7 @@ from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.inference import goodness
-from glmjax.likelihood.structure import has_series
+from glmjax.likelihood.proofs.structure import has_series
 from glmjax.model.censoring import is_censored
 from glmjax.solvers.status import Status
 
@@ -103,7 +103,7 @@ def _outermost(fit: Fit) -> Iterator[Fit]:
 
 def _wrong_mass(fit: Fit) -> str | None:
     """What to tell the user if the fitted densities do not have mass 1."""
-    row = fit._layout.row
+    row = fit._shapes.row
     checks = [] if is_censored(row) else [each._compute(goodness.masses_of_rows) for each in _outermost(fit)]
     mass, error = np.concatenate([np.empty((2, 0)), *map(np.asarray, checks)], axis=1)
     wrong = ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))
@@ -127,7 +127,7 @@ def _wrong_mass(fit: Fit) -> str | None:
 
 def warn_of_short_series(fit: Fit) -> None:
     """A series that is cut short spoils the estimates, so it is checked at once and not only for the log-likelihood."""
-    if has_series(fit._layout.row.density) and (doubt := _wrong_mass(fit)):
+    if has_series(fit._shapes.row.density) and (doubt := _wrong_mass(fit)):
         warn(doubt, AccuracyWarning)
 
 

@@ -2,19 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from glmjax import tolerances
+from glmjax.backend import control, factorisations, xp
+from glmjax.inference.diagnostics.influence import hat_values
 from glmjax.inference.estimate import Estimate, information_for_covariance, information_kind
-from glmjax.inference.influence import hat_values
-from glmjax.inference.rows import main_score_and_weight
+from glmjax.inference.rows import primary_score_and_weight
 from glmjax.inference.state import scaled_state
-from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.information import Information, positive_root
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import positive_root, robust_inverse
 
 INFORMATIONS = ("expected", "observed")
 SANDWICHES = ("HC0", "HC1", "HC2", "HC3")
@@ -30,7 +29,7 @@ class Choice(NamedTuple):
 
 def lost_coefficients(estimate: Estimate) -> Array:
     """Those that are not aliased, yet have no standard error."""
-    return jnp.isnan(jnp.diagonal(estimate.cov)) & ~estimate.aliased
+    return xp.isnan(xp.diagonal(estimate.cov)) & ~estimate.aliased
 
 
 def covariance(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> Array:
@@ -38,7 +37,7 @@ def covariance(problem: Problem, estimate: Estimate, cluster: Array | None, choi
     objective, _, matrix = working_covariance(problem, estimate, cluster, choice)
     assert objective.basis is not None
     matrix, missing = objective.basis @ matrix @ objective.basis.T, estimate.aliased | lost_coefficients(estimate)
-    return jnp.where(missing | missing[:, None], jnp.nan, (matrix + matrix.T) / 2)
+    return xp.where(missing | missing[:, None], xp.nan, (matrix + matrix.T) / 2)
 
 
 def working_covariance(
@@ -47,7 +46,7 @@ def working_covariance(
     """The objective and the estimate in a well-conditioned basis, and the covariance there."""
     objective, coef, dispersion = scaled_state(problem, estimate)
     kind = choice.kind if choice.kind in INFORMATIONS else information_kind(problem)
-    bread = robust_inverse(information_for_covariance(objective, coef, kind)).matrix
+    bread = Information.robust(information_for_covariance(objective, coef, kind)).inverse
     if choice.kind in INFORMATIONS:
         return objective, coef, dispersion * bread
     if cluster is None:
@@ -69,7 +68,7 @@ def _row_scores(objective: Objective, coef: Array, kind: str) -> tuple[Array, Ar
     scores, (rows, df) = objective.row_scores(coef), _counts(objective)
     if kind in LEVERAGE_POWERS:
         leverage = hat_values(objective, coef)[:, None]
-        return jnp.where(leverage < 1, scores / (1 - leverage) ** LEVERAGE_POWERS[kind], jnp.nan), 1.0
+        return xp.where(leverage < 1, scores / (1 - leverage) ** LEVERAGE_POWERS[kind], xp.nan), 1.0
     return scores, rows / df if kind == "HC1" else 1.0
 
 
@@ -79,24 +78,24 @@ def _cluster_scores(
     """Each cluster's score, and the factor for small samples, as in R's vcovCL."""
 
     def by_cluster(values: Array) -> Array:
-        return jax.ops.segment_sum(values, cluster, choice.groups)
+        return control.segment_sum(values, cluster, choice.groups)
 
     scores, (rows, df) = by_cluster(objective.row_scores(coef)), _counts(objective)
     count = (by_cluster(objective.problem.present.astype(scores.dtype)) > 0).sum()
-    factor = jnp.where(count > 1, count / (count - 1), jnp.nan)
+    factor = xp.where(count > 1, count / (count - 1), xp.nan)
     if choice.kind not in LEVERAGE_POWERS:
         return scores, factor * ((rows - 1) / df if choice.kind == "HC1" else 1)
     # X'(I - H)^-a u for a cluster's block H = X bread X'W, through p × p matrices whatever the cluster's size.
-    block, power = objective.rows.whole(), LEVERAGE_POWERS[choice.kind]
-    score, weight = map(block.weighted, main_score_and_weight(block, block.predictors(coef)))
-    design = block.problem.designs[0] * block.present[:, None]
+    block, power = objective.blocks.gathered(), LEVERAGE_POWERS[choice.kind]
+    score, weight = map(block.weighted, primary_score_and_weight(block, block.predictors(coef)))
+    design = block.dense_design(0) * block.present[:, None]
     white = design @ positive_root(bread).T
 
     def products(left: Array, right: Array) -> Array:
-        return jax.lax.map(lambda column: by_cluster(column[:, None] * right), left.T).swapaxes(0, 1)
+        return control.map(lambda column: by_cluster(column[:, None] * right), left.T).swapaxes(0, 1)
 
     leverages, axes = factorisations.eigh(products(white * weight[:, None], white))
-    gains = jnp.where(jnp.abs(leverages) > epsilon(), jnp.expm1(-power * jnp.log1p(-leverages)) / leverages, power)
-    gains = jnp.where(leverages < 1 - epsilon() ** 0.7, gains, jnp.nan)
-    pulls = jnp.einsum("gab,gb,gcb,gc->ga", axes, gains, axes, by_cluster(white * (weight * score)[:, None]))
-    return scores + jnp.einsum("gab,gb->ga", products(design, white), pulls), 1.0
+    gains = xp.where(xp.abs(leverages) > epsilon(), xp.expm1(-power * xp.log1p(-leverages)) / leverages, power)
+    gains = xp.where(leverages < 1 - tolerances.rounding(), gains, xp.nan)
+    pulls = xp.einsum("gab,gb,gcb,gc->ga", axes, gains, axes, by_cluster(white * (weight * score)[:, None]))
+    return scores + xp.einsum("gab,gb->ga", products(design, white), pulls), 1.0

@@ -1,55 +1,72 @@
 """Estimates of the dispersion."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from functools import partial
 
-from glmjax.likelihood.density import Known, Predictors, differentiate
-from glmjax.likelihood.row_expectations import mean_and_variance
-from glmjax.model.blocks import Block
+from jax import Array
+
+from glmjax.backend import control, xp
+from glmjax.backend.kernels import row_kernel
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived.row_expectations import mean_and_variance
+from glmjax.likelihood.differentiation import Predictors, differentiate
+from glmjax.likelihood.row import RowLikelihood
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.scalar import maximise_scalar
+from glmjax.solvers.scalar import Parabola, maximise_scalar
 
 
 def pearson_statistic(objective: Objective, coef: Array) -> Array:
     """Σ w (y - μ)² / V(μ). For a marked dispersion, y stands for the family's own statistic of it."""
-    problem, row, main = objective.problem, objective.row, objective.problem.main
+    problem, row, primary = objective.problem, objective.row, objective.problem.layout.primary
 
     def by_score(block: Block) -> Array:
         eta = block.predictors(coef)
         (score,), ((weight,),) = block.map(row.derivatives, eta).score, objective.working_weights(block, eta)
-        return block.total(jnp.where(score == 0, 0, score**2 / jnp.where(score == 0, 1, weight)))
+        return block.total(xp.where(score == 0, 0, score**2 / xp.where(score == 0, 1, weight)))
 
     def by_moments(y: Array, eta: Predictors, known: Known) -> Array:
         mean, variance = mean_and_variance(row, y, eta, known)
         return (y - mean) ** 2 / variance
 
     if problem.is_classical and (problem.profiled or problem.traits.linear):
-        return objective.rows.sum(by_score)
+        return objective.blocks.sum(by_score)
     if problem.profiled:
         # The function is no density at a dispersion of 1, but Var[u] = φ E[-H] holds all the same.
         def both_sides(block: Block) -> Array:
             _, score, information = block.map(row.derivatives, block.predictors(coef))
-            curvature = jnp.where(block.present, information[main][main], 0)
-            return jnp.stack([block.total(score[main] ** 2), curvature.sum(), block.present.sum()])
+            curvature = xp.where(block.present, information[primary][primary], 0)
+            return xp.stack([block.total(score[primary] ** 2), curvature.sum(), block.present.sum()])
 
-        squares, curvature, count = objective.rows.sum(both_sides)
+        squares, curvature, count = objective.blocks.sum(both_sides)
         return count * squares / curvature
-    return objective.rows.total(by_moments, coef)
+    return objective.blocks.total(by_moments, coef)
 
 
 def ml_dispersion(objective: Objective, coef: Array) -> Array:
     """The marked dispersion that maximises the log-likelihood at coef. It is 0 for a perfect fit."""
 
-    def loglik(problem: Problem, at: Array, log_dispersion: Array) -> Array:
-        return Objective(problem.at_dispersion(jnp.exp(log_dispersion))).loglik(at)
+    def loglik(problem: Problem, at: Array, log_dispersion: Array) -> Parabola:
+        def of_block(block: Block) -> Parabola:
+            by_row = block.map(partial(_in_log_dispersion, problem.row, log_dispersion), block.predictors(at))
+            return Parabola(*map(block.total, by_row))
+
+        return Blocks(problem.at_dispersion(xp.ones(()))).sum(of_block)
 
     problem = objective.problem
     guess = pearson_statistic(objective, coef) / problem.present.sum()
-    start = jnp.log(jnp.where(guess > 0, guess, 1))
-    fixed = lax.stop_gradient((problem, coef))
-    best = maximise_scalar(lambda x: loglik(*fixed, x), lax.stop_gradient(start), guess > 0)
+    start = xp.log(xp.where(guess > 0, guess, 1))
+    best = maximise_scalar(partial(loglik, *control.stop_gradient((problem, coef))), start, guess > 0)
     # A last Newton step, which moves nothing, gives the estimate its derivative.
-    _, (slope,), ((curvature,),) = differentiate(lambda x: loglik(problem, coef, x[0]), (best,))
-    step = slope / lax.stop_gradient(curvature)
-    return jnp.where(guess > 0, jnp.exp(best + jnp.where(jnp.abs(step) < 1e-3, step, 0)), guess)
+    at_best = loglik(problem, coef, best)
+    step = at_best.slope / control.stop_gradient(at_best.curvature)
+    return xp.where(guess > 0, xp.exp(best + xp.where(xp.abs(step) < 1e-3, step, 0)), guess)
+
+
+@row_kernel
+def _in_log_dispersion(row: RowLikelihood, log_dispersion: Array, y: Array, eta: Predictors, known: Known) -> Parabola:
+    def loglik(at: Predictors) -> Array:
+        return row.loglik(y, eta, {**known, str(row.density.dispersion): xp.exp(at[0])})
+
+    value, (slope,), ((curvature,),) = differentiate(loglik, (log_dispersion,))
+    return Parabola(value, slope, curvature)

@@ -4,23 +4,26 @@ from dataclasses import replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from glmjax.backend import control, xp
+from glmjax.backend.kernels import row_kernel
 from glmjax.inference.dispersion import ml_dispersion
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion
 from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood import expectation
-from glmjax.likelihood.density import Known, Predictors, Row, is_stationary, replaced
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived import expectation
+from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, replaced
 from glmjax.likelihood.links import NamedLink, approximate_forward
-from glmjax.likelihood.traits import traits
-from glmjax.model.blocks import Block, Rows
+from glmjax.likelihood.properties.traits import traits
+from glmjax.likelihood.row import RowLikelihood, is_stationary
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.guesses import RowGuess
-from glmjax.solvers.scalar import maximise_scalar
+from glmjax.solvers.scalar import Parabola, maximise_scalar
+from glmjax.solvers.start.guesses import RowGuess
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SHARES = np.linspace(0, 1, 5)  # of the range of an argument, at which the total mass is checked
@@ -33,8 +36,8 @@ def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: 
     if problem.profiled and not dispersion_is_given:
         dispersion = ml_dispersion(Objective(problem), coef)
     objective = Objective(problem.at_dispersion(dispersion))
-    rounding = epsilon() * objective.rows.total(objective.row.magnitude, coef) / problem.present.sum() ** 0.5
-    return jnp.where(problem.profiled & (dispersion == 0), jnp.inf, objective.loglik(coef)), rounding
+    rounding = epsilon() * objective.blocks.total(objective.row.magnitude, coef) / problem.present.sum() ** 0.5
+    return xp.where(problem.profiled & (dispersion == 0), xp.inf, objective.loglik(coef)), rounding
 
 
 def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
@@ -42,116 +45,142 @@ def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
 
     The rows are those at the ends and across the range of each predictor and known argument, whatever their order.
     """
-    block = Rows(at_fitted_dispersion(problem, estimate)).whole()
+    block = Blocks(at_fitted_dispersion(problem, estimate)).gathered()
     eta = block.predictors(estimate.effective_coef)
-    table = jnp.stack([jnp.broadcast_to(x, block.y.shape) for x in jax.tree.leaves((eta, block.known))])
-    low, span = table.min(1, keepdims=True), jnp.ptp(table, 1, keepdims=True)
-    shares = (table - low) / jnp.where(span > 0, span, 1)
+    table = xp.stack([xp.broadcast_to(x, block.y.shape) for x in jax.tree.leaves((eta, block.known))])
+    low, span = table.min(1, keepdims=True), xp.ptp(table, 1, keepdims=True)
+    shares = (table - low) / xp.where(span > 0, span, 1)
     # Of the rows that tie in one argument, the others choose.
     others = np.sqrt(np.arange(2, len(table) + 2, dtype=table.dtype)) @ shares
-    distances = jnp.abs(shares[:, None] - _SHARES.astype(table.dtype)[:, None])
-    chosen = jnp.argmax(jnp.where(distances == distances.min(-1, keepdims=True), others, -1), -1).ravel()
-    arguments = jax.tree.map(lambda x: jnp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
-    return lax.map(lambda at: expectation.total_mass(problem.row.law(*at)), arguments)
+    distances = xp.abs(shares[:, None] - _SHARES.astype(table.dtype)[:, None])
+    chosen = xp.argmax(xp.where(distances == distances.min(-1, keepdims=True), others, -1), -1).ravel()
+    arguments = jax.tree.map(lambda x: xp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
+    return control.map(lambda at: expectation.total_mass(problem.row.distribution(*at)), arguments)
 
 
-def unit_deviance(row: Row, main: int, y: Array, eta: Predictors, known: Known) -> Array:
-    """Twice what one row would gain if its main parameter were its own, the others staying as they are."""
-    found, name = traits(row), row.free[main]
-    centre, own = found.centres[main], jnp.full_like(y, jnp.nan)
-    saturated, (low, high) = own, found.ranges[main]
-    if centre is not None and found.exact_centres[main]:
+@row_kernel
+def _along(parameter: tuple[RowLikelihood, int], y: Array, eta: Predictors, known: Known) -> Derivatives:
+    """A row's derivatives in one of its linear predictors."""
+    row, index = parameter
+    return differentiate(lambda at: row.kernel(y, replaced(eta, index, at[0]), known), (eta[index],))
+
+
+def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, known: Known) -> Array:
+    """Twice what one row would gain if its primary parameter were its own, the others staying as they are."""
+    found, name = traits(row), row.free[primary]
+    centre, own = found.centres[primary], xp.full_like(y, xp.nan)
+    saturated, (low, high) = own, found.ranges[primary]
+    if centre is not None and found.exactly_saturated[primary]:
         value = centre.of(y, row.density.bounds(known)[1])
         # On the parameter's own scale, since the link may not reach it, as log does not reach 0.
-        theta = replaced(tuple(row.parameters(eta).values()), main, jnp.nan_to_num(value, posinf=700, neginf=-700))
+        theta = replaced(tuple(row.parameters(eta).values()), primary, xp.nan_to_num(value, posinf=700, neginf=-700))
         plain = replace(row, linked=False)
         own = approximate_forward(row.density.links[name], value)
         # At an atom or an inflated count the function has another form, and need not peak at the centre.
-        _, score, information = lax.stop_gradient(plain.derivatives(y, theta, known))
+        _, score, information = control.stop_gradient(plain.derivatives(y, theta, known))
         inside = (own > low) & (own < high)
-        astray = inside & ~jnp.isnan(score[main]) & ~is_stationary(score[main], information[main][main], theta[main])
-        saturated = jnp.where(astray, jnp.nan, plain.loglik(y, theta, known))
-        own = jnp.where(astray, jnp.nan, own)
-    fixed_y, fixed_eta, fixed_known = lax.stop_gradient((y, eta, known))
-    missing = ~jnp.isfinite(saturated)
+        mismatch = (
+            inside
+            & ~xp.isnan(score[primary])
+            & ~is_stationary(score[primary], information[primary][primary], theta[primary])
+        )
+        saturated = xp.where(mismatch, xp.nan, plain.loglik(y, theta, known))
+        own = xp.where(mismatch, xp.nan, own)
+    fixed_y, fixed_eta, fixed_known = control.stop_gradient((y, eta, known))
+    missing = ~xp.isfinite(saturated)
+
+    def within_range(x: Array, value: Array) -> Array:
+        return xp.where((x >= low) & (x <= high), value, xp.nan)
 
     def kernel(x: Array) -> Array:
-        value = row.kernel(fixed_y, replaced(fixed_eta, main, x), fixed_known)
-        return jnp.where((x >= low) & (x <= high), value, jnp.nan)
+        return within_range(x, row.kernel(fixed_y, replaced(fixed_eta, primary, x), fixed_known))
 
-    start = fixed_eta[main] + 0 * fixed_y
-    if found.several_peaks[main]:
+    def parabola(x: Array) -> Parabola:
+        value, (slope,), ((curvature,),) = _along((row, primary), fixed_y, replaced(fixed_eta, primary, x), fixed_known)
+        return Parabola(within_range(x, value), slope, curvature)
+
+    start = fixed_eta[primary] + 0 * fixed_y
+    if found.several_peaks[primary]:
         points = start + _OFFSETS.astype(y.dtype)
-        start = points[jnp.argmax(jnp.nan_to_num(jax.vmap(kernel)(points), nan=-jnp.inf))]
-    best = maximise_scalar(kernel, start, missing)
+        start = points[xp.argmax(xp.nan_to_num(control.vmap(kernel)(points), nan=-xp.inf))]
+    best = maximise_scalar(parabola, start, missing)
     # One mapped call, since a function that holds an integral is slow to compile.
-    highest, fitted = jax.vmap(lambda x: row.loglik(y, replaced(eta, main, x), known))(jnp.stack([best, eta[main]]))
-    gain = jnp.where(missing, highest, saturated) - fitted
-    if found.exact_centres[main] and isinstance(row.density.links[name], NamedLink) and not found.kinked:
+    highest, fitted = control.vmap(lambda x: row.loglik(y, replaced(eta, primary, x), known))(
+        xp.stack([best, eta[primary]])
+    )
+    gain = xp.where(missing, highest, saturated) - fitted
+    if found.exactly_saturated[primary] and isinstance(row.density.links[name], NamedLink) and not found.kinked:
         # Where the two log-likelihoods cancel, the integral of the score between them keeps its digits.
-        reach = jnp.where(jnp.isfinite(own), own - eta[main], 0)
-        nodes = eta[main] + reach * (1 + _NODES.astype(y.dtype)) / 2
-        scores = jax.vmap(lambda x: row.derivatives(y, replaced(eta, main, x), known).score[main])(nodes)
-        cancels = jnp.isfinite(own) & (jnp.abs(gain) < 1e-4 * row.magnitude(y, eta, known))
-        gain = jnp.where(cancels, reach * (scores @ _NODE_WEIGHTS.astype(y.dtype)) / 2, gain)
-    return 2 * jnp.maximum(gain, 0)
+        reach = xp.where(xp.isfinite(own), own - eta[primary], 0)
+        nodes = eta[primary] + reach * (1 + _NODES.astype(y.dtype)) / 2
+        scores = control.vmap(lambda x: row.derivatives(y, replaced(eta, primary, x), known).score[primary])(nodes)
+        cancels = xp.isfinite(own) & (xp.abs(gain) < 1e-4 * row.magnitude(y, eta, known))
+        gain = xp.where(cancels, reach * (scores @ _NODE_WEIGHTS.astype(y.dtype)) / 2, gain)
+    return 2 * xp.maximum(gain, 0)
 
 
 def block_deviances(block: Block, eta: Predictors) -> Array:
     """Each row's unweighted deviance. As in R it is not divided by a constant dispersion."""
     problem = block.problem
-    return _unscaled(problem, block.map(lambda *args: unit_deviance(problem.row, problem.main, *args), eta))
+    return _unscaled(problem, block.map(lambda *args: unit_deviance(problem.row, problem.layout.primary, *args), eta))
 
 
 def _unscaled(problem: Problem, deviances: Array) -> Array:
     fixed = problem.known.get(str(problem.row.density.dispersion))
-    return deviances * fixed if fixed is not None and jnp.ndim(fixed) == 0 else deviances
+    return deviances * fixed if fixed is not None and xp.ndim(fixed) == 0 else deviances
 
 
 def deviance(problem: Problem, estimate: Estimate) -> Array:
-    rows = Objective(problem).rows
-    return rows.sum(lambda block: block.total(block_deviances(block, block.predictors(estimate.effective_coef))))
+    return Blocks(problem).sum(
+        lambda block: block.total(block_deviances(block, block.predictors(estimate.effective_coef)))
+    )
 
 
 def has_intercept(problem: Problem) -> Array:
-    """Whether the main design has a constant column."""
-    design = problem.designs[problem.main]
-    if design is None:
-        return jnp.array(True)
-    first = design[jnp.argmax(problem.present)]
+    """Whether the primary design has a constant column."""
+    design = problem.designs[problem.layout.primary].dense(problem.rows)
+    first = design[xp.argmax(problem.present)]
     return (((design == first) | ~problem.present[:, None]).all(0) & (first != 0)).any()
 
 
 def _with_level(block: Block, coef: Array, level: Array) -> Predictors:
-    main = block.problem.main
-    offset = block.offsets[main]
-    return replaced(block.predictors(coef), main, level if offset is None else level + offset)
+    primary = block.problem.layout.primary
+    offset = block.offsets[primary]
+    return replaced(block.predictors(coef), primary, level if offset is None else level + offset)
 
 
 def _null_level(problem: Problem, estimate: Estimate) -> Array:
-    """As in R: the null model's main predictor is the offset, plus a constant if the design has one."""
-    problem, coef = lax.stop_gradient((problem, estimate.effective_coef))
-    main, objective = problem.main, Objective(problem)
+    """As in R: the null model's primary predictor is the offset, plus a constant if the design has one."""
+    problem, coef = control.stop_gradient((problem, estimate.effective_coef))
+    primary, objective = problem.layout.primary, Objective(problem)
 
-    def kernel(row: Row, level: Array) -> Array:
+    def roughly(level: Array) -> Array:
         def of_block(block: Block) -> Array:
             eta = _with_level(block, coef, level)
-            return block.total(objective.in_range(block.map(row.kernel, eta), eta))
+            return block.total(objective.in_range(block.map(problem.row.sketch.kernel, eta), eta))
 
-        return objective.rows.sum(of_block)
+        return objective.blocks.sum(of_block)
 
-    guess, whole = RowGuess(objective), objective.rows.whole()
+    def parabola(level: Array) -> Parabola:
+        def of_block(block: Block) -> Parabola:
+            eta = _with_level(block, coef, level)
+            value, (slope,), ((curvature,),) = block.map(partial(_along, (problem.row, primary)), eta)
+            return Parabola(*map(block.total, (objective.in_range(value, eta), slope, curvature)))
+
+        return objective.blocks.sum(of_block)
+
+    guess, whole = RowGuess(objective), objective.blocks.gathered()
     # Starts from which every row is in range, whichever side the edge is on.
-    levels = guess.typical(whole) - _with_level(whole, coef, jnp.zeros(()))[main] + 0 * whole.y
-    fitted = whole.changes(coef)[main] + 0 * whole.y
-    starts = jnp.stack([f(x) for x in (levels, fitted) for f in (jnp.mean, jnp.min, jnp.max)])
-    start = starts[jnp.argmax(jnp.nan_to_num(lax.map(partial(kernel, problem.row.sketch), starts), nan=-jnp.inf))]
-    return jnp.where(has_intercept(problem), maximise_scalar(partial(kernel, problem.row), start), 0)
+    levels = guess.typical(whole) - _with_level(whole, coef, xp.zeros(()))[primary] + 0 * whole.y
+    fitted = whole.changes(coef)[primary] + 0 * whole.y
+    starts = xp.stack([f(x) for x in (levels, fitted) for f in (xp.mean, xp.min, xp.max)])
+    start = starts[xp.argmax(xp.nan_to_num(control.map(roughly, starts), nan=-xp.inf))]
+    return xp.where(has_intercept(problem), maximise_scalar(parabola, start), 0)
 
 
 def null_deviance(problem: Problem, estimate: Estimate) -> Array:
     level = _null_level(problem, estimate)
-    return Objective(problem).rows.sum(
+    return Blocks(problem).sum(
         lambda block: block.total(block_deviances(block, _with_level(block, estimate.effective_coef, level)))
     )
 
@@ -162,8 +191,8 @@ def explained_deviance(problem: Problem, estimate: Estimate) -> Array:
 
     def of_block(block: Block) -> Array:
         both = zip(block.predictors(coef), _with_level(block, coef, level))
-        eta = tuple(jnp.stack(jnp.broadcast_arrays(*pair)) for pair in both)
-        fitted, null = jax.vmap(partial(block.map, problem.row.kernel))(eta)
+        eta = tuple(xp.stack(xp.broadcast_arrays(*pair)) for pair in both)
+        fitted, null = control.vmap(partial(block.map, problem.row.kernel))(eta)
         return block.total(_unscaled(block.problem, 2 * (fitted - null)))
 
-    return Objective(problem).rows.sum(of_block)
+    return Blocks(problem).sum(of_block)

@@ -2,25 +2,22 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
+from glmjax import tolerances
+from glmjax.backend import factorisations, xp
 from glmjax.inference.covariance import Choice, working_covariance
 from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import maximised_loglik
 from glmjax.inference.state import scaled_state, working_state
-from glmjax.jaxtools import factorisations
-from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.density import Predictors
-from glmjax.likelihood.links import NamedLink, approximate_forward
+from glmjax.likelihood.differentiation import Predictors
+from glmjax.likelihood.links import NamedLink, approximate_forward, inverses_with_slopes
+from glmjax.linalg.information import Information, block_diagonal
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.linalg import robust_inverse
 
 
 class Request(NamedTuple):
@@ -30,7 +27,7 @@ class Request(NamedTuple):
     rows: int
 
 
-class Outcome(NamedTuple):
+class NestedTest(NamedTuple):
     statistic: Array  # chi-squared, and for F not yet divided by its degrees of freedom
     df: Array
     same_rows: Array
@@ -46,32 +43,27 @@ class Embedding(NamedTuple):
     nested: Array
 
 
-def _design(block: Block, j: int) -> Array:
-    design = block.problem.designs[j]
-    return jnp.ones_like(block.y)[:, None] if design is None else design
-
-
 def _predictor_of(block: Block, name: str, value: Array) -> Array:
     """The linear predictor that gives a parameter's known value."""
     link = block.problem.row.density.links[name]
     eta = approximate_forward(link, value)
     if not isinstance(link, NamedLink):
         for _ in range(3):
-            found, slope = jax.vmap(jax.value_and_grad(link.inverse))(eta)
+            found, slope = inverses_with_slopes(link, eta)
             eta -= (found - value) / slope
     return eta
 
 
 def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
     objective, coef = working_state(small, estimate)
-    inner, outer = objective.rows.whole(), large.rows.whole()
-    eta, present, ones = inner.predictors(coef), outer.present[:, None], jnp.ones_like(outer.y)
-    pins, rank = large.pinned(jnp.zeros((large.problem.size,) * 2)), (~estimate.aliased).sum()
-    parts, nested = [], jnp.array(True)
-    for j, (name, part) in enumerate(zip(large.row.free, large.problem.slices)):
+    inner, outer = objective.blocks.gathered(), large.blocks.gathered()
+    eta, present, ones = inner.predictors(coef), outer.present[:, None], xp.ones_like(outer.y)
+    pins, rank = large.pinned(xp.zeros((large.problem.layout.size,) * 2)), (~estimate.aliased).sum()
+    parts, nested = [], xp.array(True)
+    for j, (name, part) in enumerate(zip(large.row.free, large.problem.layout.slices)):
         if name in small.row.free:
             own = small.row.free.index(name)
-            target, columns = eta[own] * ones, _design(inner, own)
+            target, columns = eta[own] * ones, inner.dense_design(own)
         elif name in inner.problem.known:
             target, columns = _predictor_of(outer, name, inner.problem.known[name] * ones), 0 * ones[:, None]
         else:
@@ -79,37 +71,37 @@ def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
             target, columns = _predictor_of(outer, name, ml_dispersion(objective, coef) * ones), ones[:, None]
             rank += 1
         offset = 0 if outer.offsets[j] is None else outer.offsets[j]
-        wanted, design = jnp.column_stack([target - offset, columns]) * present, _design(outer, j) * present
-        inverse = robust_inverse(design.T @ design + pins[part, part]).matrix
+        wanted, design = xp.column_stack([target - offset, columns]) * present, outer.dense_design(j) * present
+        inverse = Information.robust(design.T @ design + pins[part, part]).inverse
         solution = inverse @ (design.T @ wanted)
         solution += inverse @ (design.T @ (wanted - design @ solution))
-        size = jnp.abs(wanted).max(0).at[0].add(jnp.abs(target).max())
-        nested &= (jnp.abs(wanted - design @ solution).max(0) <= epsilon() ** 0.45 * size).all()
+        size = xp.abs(wanted).max(0).at[0].add(xp.abs(target).max())
+        nested &= (xp.abs(wanted - design @ solution).max(0) <= tolerances.half_precision() * size).all()
         parts.append(solution)
-    return Embedding(jnp.concatenate([x[:, 0] for x in parts]), block_diag(*(x[:, 1:] for x in parts)), rank, nested)
+    return Embedding(xp.concatenate([x[:, 0] for x in parts]), block_diagonal([x[:, 1:] for x in parts]), rank, nested)
 
 
 def _same_rows(small: Problem, large: Problem) -> Array:
     def agree(a: Array, b: Array) -> Array:
         return ((a == b) | ~large.present).all()
 
-    weights = [jnp.where(p.present, 1 if p.weights is None else p.weights, 0) for p in (small, large)]
+    weights = [xp.where(p.present, 1 if p.weights is None else p.weights, 0) for p in (small, large)]
     shared = [agree(small.known[name], large.known[name]) for name in large.known]
-    return jnp.array([(weights[0] == weights[1]).all(), agree(small.y, large.y), *shared]).all()
+    return xp.array([(weights[0] == weights[1]).all(), agree(small.y, large.y), *shared]).all()
 
 
 def _wald(large: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, within: Embedding) -> Array:
     """The distance from the small model's subspace, measured along the contrasts that vanish on it."""
     _, coef, covariance = working_covariance(large, estimate, cluster, choice)
-    scale = jnp.sqrt(jnp.where(estimate.aliased, 1, jnp.diagonal(covariance)))
-    span = jnp.column_stack([within.span / scale[:, None], jnp.diag(estimate.aliased.astype(scale.dtype))])
-    lengths = jnp.linalg.norm(span, axis=0)
-    axes = factorisations.svd(span / jnp.where(lengths > 0, lengths, 1))[0]
-    tested = jnp.arange(len(coef)) >= within.rank + estimate.aliased.sum()
+    scale = xp.sqrt(xp.where(estimate.aliased, 1, xp.diagonal(covariance)))
+    span = xp.column_stack([within.span / scale[:, None], xp.diag(estimate.aliased.astype(scale.dtype))])
+    lengths = xp.linalg.norm(span, axis=0)
+    axes = factorisations.svd(span / xp.where(lengths > 0, lengths, 1))[0]
+    tested = xp.arange(len(coef)) >= within.rank + estimate.aliased.sum()
     contrasts = axes * tested / scale[:, None]
-    inverse = robust_inverse(contrasts.T @ covariance @ contrasts + jnp.diag(~tested))
+    spread = Information.robust(contrasts.T @ covariance @ contrasts + xp.diag(~tested))
     distance = (coef - within.coef) @ contrasts
-    return jnp.where(inverse.definite, distance @ inverse.matrix @ distance, jnp.nan)
+    return xp.where(spread.definite, distance @ spread.solve(distance), xp.nan)
 
 
 def _score(large: Problem, estimate: Estimate, at: Array, request: Request, objective: Objective) -> Array:
@@ -117,8 +109,8 @@ def _score(large: Problem, estimate: Estimate, at: Array, request: Request, obje
         estimate = estimate._replace(dispersion=ml_dispersion(objective, at))
     objective, _, dispersion = scaled_state(large, estimate)
     information = objective.observed_information(at) if is_censored(large.row) else objective.expected_information(at)
-    score, inverse = objective.score(at), robust_inverse(information)
-    return jnp.where(inverse.escape.any(), jnp.nan, score @ inverse.matrix @ score / dispersion)  # type: ignore[union-attr]
+    score, factorised = objective.score(at), Information.robust(information)
+    return xp.where(factorised.escape.any(), xp.nan, score @ factorised.solve(score) / dispersion)  # type: ignore[union-attr]
 
 
 def _gain(objective: Objective, coef: Array, start: Array) -> Array:
@@ -126,18 +118,18 @@ def _gain(objective: Objective, coef: Array, start: Array) -> Array:
 
     def inside(eta: Predictors) -> Predictors:
         # A fit on the edge of the range may be rounded past it.
-        return tuple(jnp.clip(x, *limits) for x, limits in zip(eta, objective.problem.traits.ranges))
+        return tuple(xp.clip(x, *limits) for x, limits in zip(eta, objective.problem.traits.ranges))
 
     def of_block(block: Block) -> Array:
         after, before = (block.map(objective.row.kernel, inside(block.predictors(at))) for at in (coef, start))
         return block.total(after - before)
 
-    return 2 * objective.rows.sum(of_block)
+    return 2 * objective.blocks.sum(of_block)
 
 
 def compare_nested(
     small: Problem, restricted: Estimate, large: Problem, estimate: Estimate, cluster: Array | None, request: Request
-) -> Outcome:
+) -> NestedTest:
     if small.rows != large.rows:
         small, large = (problem.map_rows(lambda values: values[: request.rows]) for problem in (small, large))
         cluster = None if cluster is None else cluster[: request.rows]
@@ -154,4 +146,4 @@ def compare_nested(
         statistic = 2 * (maximised_loglik(large, estimate, False)[0] - maximised_loglik(small, restricted, False)[0])
     else:
         statistic = _gain(objective, coef, within.coef) / estimate.dispersion
-    return Outcome(statistic, rank - within.rank, _same_rows(small, large), within.nested)
+    return NestedTest(statistic, rank - within.rank, _same_rows(small, large), within.nested)

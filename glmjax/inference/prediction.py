@@ -3,16 +3,15 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from glmjax import tolerances
+from glmjax.backend import control, xp
 from glmjax.inference.covariance import Choice, lost_coefficients, working_covariance
 from glmjax.inference.estimate import Estimate
-from glmjax.inference.rows import as_distributions, moments
+from glmjax.inference.rows import as_distributions, mean_slopes, moments
 from glmjax.inference.wald import critical_value
-from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.density import Predictors
+from glmjax.likelihood.differentiation import Predictors
 from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
 
@@ -39,9 +38,19 @@ def _value(block: Block, target: Target, eta: Predictors) -> Array:
     return block.map(lambda _, at, __: row.parameters(at)[row.free[target.position]], eta)
 
 
+def _slopes(block: Block, target: Target, eta: Predictors) -> Array:
+    """The derivatives of the mean, or of a parameter, in each linear predictor, of shape (predictors, rows)."""
+    if target.scale == "mean":
+        return mean_slopes(block, eta)
+    own = block.map(lambda _, at, __: block.problem.row.parameter_slopes(at)[target.position], eta)
+    return own * (xp.arange(len(eta)) == target.position)[:, None]
+
+
 def predictions(problem: Problem, estimate: Estimate, new: Problem | None, target: Target) -> Array:
+    """One prediction for each of the new rows, or without any, for each fitted row."""
+
     def of_block(block: Block) -> Array:
-        return jnp.broadcast_to(_value(block, target, block.predictors(estimate.effective_coef)), block.y.shape)
+        return xp.broadcast_to(_value(block, target, block.predictors(estimate.effective_coef)), block.y.shape)
 
     return by_row(_rows(problem, estimate, new, target), of_block)
 
@@ -68,40 +77,37 @@ def intervals(
             """By the delta method, for a quantity with these slopes in the predictors."""
             gradients = block.scaled_designs(slopes)
             working = gradients @ basis
-            variance = jnp.maximum(((working @ covariance) * working).sum(1), 0)
-            return jnp.where(((gradients != 0) & lost).any(1), jnp.nan, critical * jnp.sqrt(variance))
+            variance = xp.maximum(((working @ covariance) * working).sum(1), 0)
+            return xp.where(((gradients != 0) & lost).any(1), xp.nan, critical * xp.sqrt(variance))
 
-        def value_and_slope(at: Array, along: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: _value(block, target, tuple(x)), (at,), (along,))
-
-        eta = jnp.stack([jnp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef)])
-        units = jnp.broadcast_to(jnp.eye(k)[:, :, None], (k, *eta.shape))
+        eta = xp.stack([xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef)])
+        units = xp.broadcast_to(xp.eye(k)[:, :, None], (k, *eta.shape))
         reach = margin(units[j])
-        ends = jnp.stack([eta[j] - reach, eta[j] + reach])
+        ends = xp.stack([eta[j] - reach, eta[j] + reach])
         if target.scale == "link":
-            return jnp.stack([eta[j], *ends], axis=1)
-        # The slopes and both ends in one mapped call, since a mean by quadrature is slow to compile.
-        points = jnp.stack([eta] * (k + 2)).at[k:, j].set(jnp.clip(ends, *problem.traits.ranges[j]))
-        values, slopes = jax.vmap(value_and_slope)(points, jnp.zeros_like(points).at[:k].set(units))
-        centre, slopes = values[0], slopes[:k]
-        lower, upper = _ordered(centre, slopes[j], values[k], values[k + 1], jnp.isnan(reach))
+            return xp.stack([eta[j], *ends], axis=1)
+        # The estimate and both ends in one mapped call, since a mean by quadrature is slow to compile.
+        points = xp.stack([eta] * 3).at[1:, j].set(xp.clip(ends, *problem.traits.ranges[j]))
+        centre, before, after = control.vmap(lambda at: _value(block, target, tuple(at)))(points)
+        slopes = _slopes(block, target, tuple(eta))
+        lower, upper = _ordered(centre, slopes[j], before, after, xp.isnan(reach))
         if target.scale == "mean":
             if k > 1:
-                slopes = jnp.where(jnp.abs(slopes) <= epsilon() ** 0.45 * jnp.abs(slopes[j]), 0, slopes)
+                slopes = xp.where(xp.abs(slopes) <= tolerances.half_precision() * xp.abs(slopes[j]), 0, slopes)
                 alone, reach = ((units[j] > 0) | (slopes == 0)).all(0), margin(slopes)
-                lower, upper = jnp.where(alone, lower, centre - reach), jnp.where(alone, upper, centre + reach)
-            lower, upper = (jnp.clip(end, *problem.row.density.bounds(block.known)) for end in (lower, upper))
-        return jnp.stack([centre, lower, upper], axis=1)
+                lower, upper = xp.where(alone, lower, centre - reach), xp.where(alone, upper, centre + reach)
+            lower, upper = (xp.clip(end, *problem.row.density.bounds(block.known)) for end in (lower, upper))
+        return xp.stack([centre, lower, upper], axis=1)
 
     return by_row(_rows(problem, estimate, new, target), of_block).T
 
 
 def _ordered(centre: Array, slope: Array, before: Array, after: Array, unknown: Array) -> tuple[Array, Array]:
     """Limits from the values at the ends of a predictor's interval. Past a pole of the link, a limit is infinite."""
-    rising = jnp.where(slope == 0, after >= before, slope > 0)
-    lower, upper = jnp.where(rising, before, after), jnp.where(rising, after, before)
-    rounding = epsilon() ** 0.4 * jnp.abs(centre)
-    lower = jnp.where(lower <= centre + rounding, jnp.minimum(lower, centre), -jnp.inf)
-    upper = jnp.where(upper >= centre - rounding, jnp.maximum(upper, centre), jnp.inf)
-    unknown |= jnp.isnan(centre)
-    return jnp.where(unknown, jnp.nan, lower), jnp.where(unknown, jnp.nan, upper)
+    rising = xp.where(slope == 0, after >= before, slope > 0)
+    lower, upper = xp.where(rising, before, after), xp.where(rising, after, before)
+    rounding = tolerances.slight() * xp.abs(centre)
+    lower = xp.where(lower <= centre + rounding, xp.minimum(lower, centre), -xp.inf)
+    upper = xp.where(upper >= centre - rounding, xp.maximum(upper, centre), xp.inf)
+    unknown |= xp.isnan(centre)
+    return xp.where(unknown, xp.nan, lower), xp.where(unknown, xp.nan, upper)

@@ -1,16 +1,22 @@
 """The fitted distribution of each row."""
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from glmjax.backend import xp
+from glmjax.backend.kernels import row_kernel
 from glmjax.inference.estimate import Estimate
-from glmjax.inference.state import at_fitted_dispersion
-from glmjax.likelihood.density import PRIOR_WEIGHT, Known, Predictors, Row
-from glmjax.likelihood.row_expectations import expected_information, has_exact_moments, mean_and_variance
-from glmjax.likelihood.traits import traits
-from glmjax.model.blocks import Block, Rows
+from glmjax.inference.state import at_fitted_dispersion, at_usable_dispersion
+from glmjax.likelihood.density import PRIOR_WEIGHT, Known
+from glmjax.likelihood.derived import expectation
+from glmjax.likelihood.derived.row_expectations import expected_information, has_exact_moments, mean_and_variance
+from glmjax.likelihood.differentiation import Predictors, with_slope
+from glmjax.likelihood.properties.traits import traits
+from glmjax.likelihood.row import RowLikelihood
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.censoring import censored_rows, has_distribution, is_censored, uncensored
 from glmjax.model.interpolation import interpolated, moment_scales
 from glmjax.model.problem import Problem
@@ -23,54 +29,93 @@ def as_distributions(problem: Problem, estimate: Estimate) -> Problem:
     return uncensored(at_fitted_dispersion(problem, estimate))
 
 
-def _main_row(problem: Problem) -> Row:
-    """The row in its main parameter alone. It is often an exponential family, which needs no integral."""
-    return replace(problem.row, free=(problem.row.free[problem.main],))
+def _alone(row: RowLikelihood, index: int) -> RowLikelihood:
+    """The row in one of its parameters. That is often an exponential family, which needs no integral."""
+    return replace(row, free=(row.free[index],))
 
 
-def _given_the_others(problem: Problem, eta: Predictors, known: Known) -> tuple[Predictors, Known]:
-    """The arguments of the main row."""
-    row, name = problem.row, problem.row.free[problem.main]
-    others = {other: value for other, value in row.parameters(eta).items() if other != name}
-    return (eta[problem.main],), {**known, **others}
+def _given_the_others(row: RowLikelihood, index: int, eta: Predictors, known: Known) -> tuple[Predictors, Known]:
+    """The arguments of the row in one parameter alone."""
+    others = {name: value for name, value in row.parameters(eta).items() if name != row.free[index]}
+    return (eta[index],), {**known, **others}
 
 
 def moments(block: Block, eta: Predictors) -> tuple[Array, Array]:
     """E[y] and Var[y] of each row, NaN where they do not exist."""
-    problem, row = block.problem, _main_row(block.problem)
+    problem, row = block.problem, _alone(block.problem.row, block.problem.layout.primary)
     if not has_distribution(problem.row):
-        return jnp.full_like(block.y, jnp.nan), jnp.full_like(block.y, jnp.nan)
+        return xp.full_like(block.y, xp.nan), xp.full_like(block.y, xp.nan)
 
     def of_row(y: Array, at: Predictors, known: Known) -> tuple[Array, Array]:
-        return mean_and_variance(row, y, *_given_the_others(problem, at, known))
+        return mean_and_variance(row, y, *_given_the_others(problem.row, problem.layout.primary, at, known))
 
     return block.map(of_row, eta) if has_exact_moments(row) else interpolated(block, of_row, eta, moment_scales)
 
 
-def main_score_and_weight(block: Block, eta: Predictors) -> tuple[Array, Array]:
-    """Each row's score and information for the main predictor: the expected one, or under censoring the observed."""
-    problem, main, row = block.problem, block.problem.main, _main_row(block.problem)
+def mean_slopes(block: Block, eta: Predictors) -> Array:
+    """The derivatives of each row's mean in its linear predictors, of shape (predictors, rows)."""
+    problem, primary = block.problem, block.problem.layout.primary
+    if has_exact_moments(_alone(problem.row, primary)):
+        return block.map(partial(_exact_mean_slopes, (problem.row, primary)), eta).T
+    return block.map(lambda _, at, known: expectation.mean_slopes(problem.row.distribution(at, known)), eta).T
+
+
+@row_kernel
+def _exact_mean_slopes(parameter: tuple[RowLikelihood, int], y: Array, eta: Predictors, known: Known) -> Array:
+    def mean(at: Predictors) -> Array:
+        return mean_and_variance(_alone(*parameter), y, *_given_the_others(*parameter, at, known))[0]
+
+    return xp.stack([with_slope(mean, index, eta)[1] for index in range(len(eta))])
+
+
+def primary_score_and_weight(block: Block, eta: Predictors) -> tuple[Array, Array]:
+    """Each row's score and information for the primary predictor: the expected one, or under censoring the observed."""
+    problem, primary, row = (
+        block.problem,
+        block.problem.layout.primary,
+        _alone(block.problem.row, block.problem.layout.primary),
+    )
     _, score, observed = block.map(problem.row.derivatives, eta)
     if is_censored(problem.row):
-        return score[main], observed[main][main]
+        return score[primary], observed[primary][primary]
 
     def expected(y: Array, at: Predictors, known: Known) -> Array:
-        return expected_information(row, y, *_given_the_others(problem, at, known), strict=True)[0][0]
+        return expected_information(row, y, *_given_the_others(problem.row, problem.layout.primary, at, known), True)[
+            0
+        ][0]
 
-    weight = block.map(expected, eta) if traits(row).exponential else interpolated(block, expected, eta, jnp.abs)
-    return score[main], weight
+    weight = block.map(expected, eta) if traits(row).exponential else interpolated(block, expected, eta, xp.abs)
+    return score[primary], weight
 
 
-def fitted_arguments(problem: Problem, estimate: Estimate) -> tuple[dict[str, Array], Array, Array, Array]:
-    """The family's keyword arguments by row, y, and which rows are present and censored.
+class FittedRows(NamedTuple):
+    """The fitted distribution of each row. An absent row is a copy of a present one, so that nothing trips over it.
 
-    An absent row holds a copy of a present one, so that nothing trips over what it held.
+    Attributes:
+        arguments: the family's keyword arguments.
+        y: the responses.
+        present: which rows have a positive weight.
+        censored: which rows are censored.
     """
-    problem = Rows(at_fitted_dispersion(problem, estimate)).whole().problem
+
+    arguments: dict[str, Array]
+    y: Array
+    present: Array
+    censored: Array
+
+
+def fitted_arguments(problem: Problem, estimate: Estimate) -> FittedRows:
+    """The rows at the estimate."""
+    return rows_at(problem, estimate.effective_coef, estimate.dispersion)
+
+
+def rows_at(problem: Problem, coef: Array, dispersion: Array) -> FittedRows:
+    """The rows at any coefficients and dispersion."""
+    problem = Blocks(at_usable_dispersion(problem, dispersion)).gathered().problem
     block = Block(uncensored(problem))
-    eta = block.predictors(estimate.effective_coef)
+    eta = block.predictors(coef)
     values = block.known | block.map(lambda _, at, __: problem.row.parameters(at), eta)
     if PRIOR_WEIGHT in values:
         values[str(problem.row.density.dispersion)] /= values.pop(PRIOR_WEIGHT)
-    by_name = {name: jnp.broadcast_to(value, block.y.shape) for name, value in values.items()}
-    return by_name, block.y, block.present, censored_rows(problem)
+    by_name = {name: xp.broadcast_to(value, block.y.shape) for name, value in values.items()}
+    return FittedRows(by_name, block.y, block.present, censored_rows(problem))

@@ -1,15 +1,13 @@
 """A finished fit's objective, for what is computed on request."""
 
-from dataclasses import replace
+from jax import Array
 
-import jax.numpy as jnp
-from jax import Array, lax
-
+from glmjax.backend import control, xp
 from glmjax.inference.estimate import Estimate
+from glmjax.model.basis import find_basis, in_basis
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.basis import find_basis, in_basis
-from glmjax.solvers.guesses import RowGuess
+from glmjax.solvers.start.guesses import RowGuess
 
 
 def working_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array]:
@@ -17,14 +15,18 @@ def working_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Arra
 
     Whatever inverts an information matrix should work here, and map back through `objective.basis`.
     """
-    basis = find_basis(problem, RowGuess(Objective(lax.stop_gradient(problem))).weights, estimate.aliased)
+    basis = find_basis(problem, RowGuess(Objective(control.stop_gradient(problem))).weights, estimate.aliased)
     return in_basis(problem, basis), basis.inverse @ estimate.effective_coef
 
 
 def at_fitted_dispersion(problem: Problem, estimate: Estimate) -> Problem:
     """The problem whose rows are the fitted distributions."""
-    usable = (estimate.dispersion > 0) & jnp.isfinite(estimate.dispersion)
-    return problem.at_dispersion(jnp.where(usable, estimate.dispersion, jnp.nan))
+    return at_usable_dispersion(problem, estimate.dispersion)
+
+
+def at_usable_dispersion(problem: Problem, dispersion: Array) -> Problem:
+    """The problem at a dispersion, which becomes NaN unless it is positive and finite."""
+    return problem.at_dispersion(xp.where((dispersion > 0) & xp.isfinite(dispersion), dispersion, xp.nan))
 
 
 def scaled_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array, Array]:
@@ -36,6 +38,5 @@ def scaled_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array
     if not problem.profiled or problem.is_classical:
         return objective, coef, estimate.dispersion
     own = at_fitted_dispersion(objective.problem, estimate)
-    if own.penalty is not None:
-        own = replace(own, penalty=replace(own.penalty, scale=own.penalty.scale / estimate.dispersion))
-    return Objective(own, objective.basis, objective.aliased), coef, jnp.ones(())
+    own = own if own.penalty is None else own.with_penalty_scale(own.penalty.scale / estimate.dispersion)
+    return Objective(own, objective.basis, objective.aliased), coef, xp.ones(())

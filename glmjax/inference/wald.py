@@ -35,7 +35,7 @@ def critical_value(level: Any, df: Any) -> Any:
         return -jax.scipy.special.ndtri(tail) if df is None else _t_quantile(tail, jnp.asarray(df, float))
     from scipy import special
 
-    return -special.ndtri(tail) if df is None else -special.stdtrit(np.asarray(df), tail)
+    return -special.ndtri(np.asarray(tail)) if df is None else -special.stdtrit(np.asarray(df), np.asarray(tail))
 
 
 def _t_quantile(tail: Array, df: Array) -> Array:
@@ -46,7 +46,7 @@ def _t_quantile(tail: Array, df: Array) -> Array:
     few = jnp.minimum(df, _MANY_DF)
 
     def newton(_: int, t: Array) -> Array:
-        # log P is concave in log t and nearly linear far out, so the steps cannot go astray.
+        # log P is concave in log t and nearly linear far out, so the steps cannot go mismatch.
         beyond = jax.scipy.special.betainc(few / 2, 0.5, few / (few + t**2)) / 2
         return t * jnp.exp(jnp.log(beyond / tail) * beyond / (t * jax.scipy.stats.t.pdf(t, few)))
 

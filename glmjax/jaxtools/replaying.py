@@ -3,12 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.extend.core import Literal
-
-from glmjax.jaxtools.values import float_type
 
 Apply = Callable[[Any, list[Any]], list[Any]]
 
@@ -61,13 +56,3 @@ def divide(equations: Iterable[Any], variable: Any) -> tuple[list[Any], list[Any
         else:
             free.append(equation)
     return free, dependent, varying
-
-
-def hoisted(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Return the same function of one number, with all that does not depend on that number computed now."""
-    program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float_type()))
-    jaxpr, (argument,) = program.jaxpr, program.jaxpr.invars
-    now, later, _ = divide(jaxpr.eqns, argument)
-    held = dict(zip(jaxpr.constvars, program.consts))
-    run_equations(now, held, [])
-    return jax.jit(lambda x: jnp.asarray(run_equations(later, held | {argument: x}, jaxpr.outvars)[0]))

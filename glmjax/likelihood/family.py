@@ -13,17 +13,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from glmjax.backend import xp
 from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.jaxtools.pickling import by_name_or_value
-from glmjax.jaxtools.values import float_type, is_traced
-from glmjax.likelihood import derived, distribution, expectation, sampling
+from glmjax.jaxtools.values import as_floats, is_traced
 from glmjax.likelihood.arguments import other_arguments
-from glmjax.likelihood.density import Density, Known, Predictors, Row
+from glmjax.likelihood.density import Density, Known
+from glmjax.likelihood.derived import broadcasting, expectation, sampling, tails
+from glmjax.likelihood.differentiation import Predictors
 from glmjax.likelihood.links import Link, NamedLink, as_link
+from glmjax.likelihood.properties.traits import Traits, traits
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supplied import Shortcut, Supplied
 from glmjax.likelihood.supports import Support, as_support
 from glmjax.likelihood.tracing import density_of, identity, replayed
-from glmjax.likelihood.traits import Traits, traits
 
 _REFIT = "Fit it again, or undo the edit."
 
@@ -153,23 +156,23 @@ class Family:
             if name not in self.links and name not in self.arguments:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
 
-    def _row(self, values: Mapping[str, ArrayLike]) -> tuple[Row, Predictors, Known]:
+    def _row(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
         """The row on the parameters' own scale, with the values split into parameters and the rest."""
         density = density_of(self, values)
         for name in self.parameters:
             if name not in values:
                 raise InputError(f"{self.name} needs the parameter {name!r}, by keyword.")
-        arrays = {name: jnp.asarray(value, float_type()) for name, value in values.items()}
+        arrays = {name: as_floats(value) for name, value in values.items()}
         theta = tuple(arrays.pop(name) for name in self.parameters)
-        return Row(density, self.parameters, linked=False), theta, arrays
+        return RowLikelihood(density, self.parameters, linked=False), theta, arrays
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
         row, theta, known = self._row(values)
-        return derived.at_points(quantity, row, jnp.asarray(y, float_type()), theta, known)
+        return broadcasting.at_points(quantity, row, as_floats(y), theta, known)
 
     def loglik(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
         """The log-density at y."""
-        return self._at(Row.loglik, y, values)
+        return self._at(RowLikelihood.loglik, y, values)
 
     def score(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
         """The gradient of the log-density, of shape (..., k)."""
@@ -187,35 +190,35 @@ class Family:
 
     def mean(self, /, **values: ArrayLike) -> Array:
         """E[y]."""
-        return self._expected(derived.mean, "mean", values)
+        return self._expected(broadcasting.mean, "mean", values)
 
     def variance(self, /, **values: ArrayLike) -> Array:
         """Var[y]."""
-        return self._expected(derived.variance, "variance", values)
+        return self._expected(broadcasting.variance, "variance", values)
 
     def cdf(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
         """P(Y <= y)."""
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
-        y = jnp.asarray(y, float_type())
+        y = as_floats(y)
         if self._supplied.gives_cdf:
             supplied = self._supplied.lower_tail(y, dict(zip(self.parameters, theta)) | dict(known))
             if not is_traced(supplied) and not jnp.isnan(supplied).any():
                 return supplied
-            estimate = derived.over_rows(derived.completed_cdf, row, (), theta, known, y, supplied)
+            estimate = broadcasting.over_rows(broadcasting.completed_cdf, row, (), theta, known, y, supplied)
         else:
-            estimate = derived.over_rows(distribution.cdf, row, (), theta, known, y)
-        return derived.vouched(estimate, f"The CDF of {self.name}")
+            estimate = broadcasting.over_rows(tails.cdf, row, (), theta, known, y)
+        return broadcasting.verified(estimate, f"The CDF of {self.name}")
 
     def quantile(self, q: ArrayLike, /, **values: ArrayLike) -> Array:
         """The least y with P(Y <= y) >= q."""
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
-        q = jnp.asarray(q, float_type())
+        q = as_floats(q)
         if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
-        estimate = derived.over_rows(distribution.quantile, row, (), theta, known, q)
-        return derived.vouched(estimate, f"The quantile of {self.name}")
+        estimate = broadcasting.over_rows(tails.quantile, row, (), theta, known, q)
+        return broadcasting.verified(estimate, f"The quantile of {self.name}")
 
     def sample(self, key: Array, size: int | Iterable[int] = (), /, **values: ArrayLike) -> Array:
         """Random draws, as floats, of shape `size` + the parameters' shape. `key` is a `jax.random.key`."""
@@ -228,7 +231,7 @@ class Family:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
             shape = size + jnp.broadcast_shapes(*(x.shape for x in arrays.values()))
             draws = self._supplied.draws(key, shape, arrays)
-        return derived.warn_of_nan(draws, f"A draw from {self.name}")
+        return broadcasting.warn_of_nan(draws, f"A draw from {self.name}")
 
     def _before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, Any]]:
         """The family of the response itself. `event` still takes part in broadcasting."""
@@ -238,11 +241,13 @@ class Family:
         rest = {name: jnp.asarray(value) + jnp.zeros(shape) for name, value in values.items() if name != "event"}
         return self._uncensored, rest
 
-    def _expected(self, quantity: Callable[..., derived.Estimate], what: str, values: Mapping[str, ArrayLike]) -> Array:
+    def _expected(
+        self, quantity: Callable[..., broadcasting.WithError], what: str, values: Mapping[str, ArrayLike]
+    ) -> Array:
         self, values = self._before_censoring(values)
         row, theta, known = self._row(values)
-        estimate = derived.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
-        return derived.vouched(estimate, f"The {what} of {self.name}")
+        estimate = broadcasting.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
+        return broadcasting.verified(estimate, f"The {what} of {self.name}")
 
 
 def family(
@@ -293,14 +298,14 @@ def _imported(module: str, name: str) -> Any:
     return found
 
 
-def _traits(row: Row) -> Traits:
+def _traits(row: RowLikelihood) -> Traits:
     """Probed through the links, which keep the parameters in range. Being exponential does not depend on them."""
-    return traits(Row(row.density, row.free))
+    return traits(RowLikelihood(row.density, row.free))
 
 
-def _score(row: Row, y: Array, theta: Predictors, known: Known) -> Array:
-    return jnp.stack(row.derivatives(y, theta, known).score)
+def _score(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Array:
+    return xp.stack(row.derivatives(y, theta, known).score)
 
 
-def _observed_information(row: Row, y: Array, theta: Predictors, known: Known) -> Array:
-    return jnp.array(row.derivatives(y, theta, known).information)
+def _observed_information(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Array:
+    return xp.array(row.derivatives(y, theta, known).information)

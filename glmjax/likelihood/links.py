@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from glmjax.backend import control, xp
+from glmjax.backend.execution import probe
+from glmjax.backend.kernels import row_kernel
 from glmjax.errors import InputError, unknown_choice
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood import special
 
 Elementwise = Callable[[Array], Array]
@@ -98,17 +102,32 @@ def as_link(link: str | Link) -> Link:
 def approximate_forward(link: Link, value: Array) -> Array:
     """The linear predictor that gives `value`, or NaN. For a user's link it is only good enough to start from."""
     if isinstance(link, NamedLink):
-        return link.forward(value)
+        return _forward(link, value)
     values, predictors = _table(link)
-    return jnp.interp(value, values, predictors, left=jnp.nan, right=jnp.nan)
+    return xp.interp(value, values, predictors, left=xp.nan, right=xp.nan)
+
+
+@row_kernel
+def _forward(link: NamedLink, value: Array) -> Array:
+    return link.forward(value)
+
+
+@row_kernel
+def inverse_with_slope(link: Link, eta: Array) -> tuple[Array, Array]:
+    """The parameter that a linear predictor gives, and its derivative."""
+    return jax.jvp(link.inverse, (eta,), (jnp.ones_like(eta),))
+
+
+def inverses_with_slopes(link: Link, predictors: Array) -> tuple[Array, Array]:
+    """The same for a vector of predictors."""
+    return control.vmap(partial(inverse_with_slope, link))(predictors)
 
 
 @lru_cache(maxsize=64)
 def _table(link: Link) -> tuple[np.ndarray, np.ndarray]:
     positive = np.geomspace(1e-12, 1e12, 4000)
     predictors = np.concatenate([-positive[::-1], positive])
-    with jax.core.eval_context():
-        values = np.asarray(jax.jit(jax.vmap(link.inverse))(predictors), dtype=float)
+    values = probe(inverses_with_slopes, (link,), predictors.astype(float_type()))[0].astype(float)
     usable = np.isfinite(values)
     steps = np.diff(values[usable])
     if (steps > 0).any() and (steps < 0).any():

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from glmjax.errors import InputError
 from glmjax.jaxtools.caches import Recent
 from glmjax.jaxtools.code import Computation
-from glmjax.jaxtools.program import Program, equations, is_users, trace
-from glmjax.jaxtools.replaying import callee, run_program
+from glmjax.jaxtools.program import Program, equations, trace
+from glmjax.jaxtools.replaying import run_program
 from glmjax.jaxtools.snapshot import Opaque, Same, snapshot
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Density
+from glmjax.likelihood.derived.tail_integrals import tail_integrals_p
 from glmjax.likelihood.links import Link, NamedLink
 
 if TYPE_CHECKING:
@@ -118,14 +119,10 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
         )
         assert body is not None
         density = replace(density, parts=(body, constant))
-    if any(map(_is_integral, equations(program.jaxpr))):
+    if any(equation.primitive is tail_integrals_p for equation in equations(program.jaxpr)):
         density = replace(density, sketch=replace(density, program=copy_context().run(program_for, True)))
     _IDENTITIES[density] = key
     return _DENSITIES.setdefault(key, density)
-
-
-def _is_integral(equation: Any) -> bool:
-    return equation.params.get("name") == "log_tails" and not is_users(callee(equation))
 
 
 def _shortcuts(family: Family, given: tuple[str, ...]) -> Hashable:

@@ -5,15 +5,16 @@ from itertools import permutations
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax import devices
+from glmjax import tolerances
+from glmjax.backend import control, xp
+from glmjax.backend.execution import probe
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import float_type
-from glmjax.likelihood.density import Row
-from glmjax.likelihood.traits import traits
+from glmjax.likelihood.properties.traits import traits
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.problem import Problem
 
 _CODES = (1.0, 0.0, 2.0, -1.0)
@@ -28,13 +29,13 @@ class Indicator(NamedTuple):
     above: bool
 
 
-def _heights(row: Row, responses: Array, known: dict[str, Array]) -> Array:
-    eta = tuple(map(jnp.asarray, traits(row).reference))
-    return jnp.exp(jax.vmap(lambda y: row.loglik(y, eta, known))(responses))
+def _heights(row: RowLikelihood, responses: Array, known: dict[str, Array]) -> Array:
+    eta = tuple(map(xp.asarray, traits(row).reference))
+    return xp.exp(control.vmap(lambda y: row.loglik(y, eta, known))(responses))
 
 
 @caches.cached
-def censoring_indicator(row: Row) -> Indicator | None:
+def censoring_indicator(row: RowLikelihood) -> Indicator | None:
     """The known argument with which the function is a density at one value, and its tail at another."""
     density = row.density
     if density.censored:
@@ -45,17 +46,17 @@ def censoring_indicator(row: Row) -> Indicator | None:
     plain = {name: 0.61 for name in (*density.links, *density.given) if name not in row.free}
     plain |= {end: value for end, value in ((density.support.low, 1.0), (density.support.high, 9.0)) if end in plain}
     low, high = density.bounds(plain)
-    step = np.finfo(float_type()).eps ** (1 / 3)
+    step = tolerances.difference_step()
     y = (1.0 if high is None else high - 1) if low is None else low + 1
     if density.support.discrete:
         before, after = y - 1, y
     else:
         y = y if low is None or high is None else (low + high) / 2
         before, after = y - step, y + step
-    probe, responses = devices.compiled(_heights, devices.Effort.LEAST, 1), np.array([before, y, after], float_type())
+    responses = np.array([before, y, after], float_type())
     for name in candidates:
         settings = {code: jax.tree.map(float_type().type, plain | {name: code}) for code in _CODES}
-        heights = {code: np.asarray(probe(row, responses, known)).tolist() for code, known in settings.items()}
+        heights = {code: probe(_heights, (row,), responses, known).tolist() for code, known in settings.items()}
         for observed, censored in permutations(_CODES, 2):
             height, (first, _, last) = heights[observed][1], heights[censored]
             if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
@@ -64,19 +65,19 @@ def censoring_indicator(row: Row) -> Indicator | None:
     return None
 
 
-def is_censored(row: Row) -> bool:
+def is_censored(row: RowLikelihood) -> bool:
     return traits(row).censored or censoring_indicator(row) is not None
 
 
-def has_distribution(row: Row) -> bool:
+def has_distribution(row: RowLikelihood) -> bool:
     """False where rows are censored in a way that leaves the response's own distribution unknown."""
     return not traits(row).censored or censoring_indicator(row) is not None
 
 
 def censored_rows(problem: Problem) -> Array:
     indicator = censoring_indicator(problem.row)
-    censored = False if indicator is None else jnp.isin(problem.known[indicator.name], np.array(indicator.censored))
-    return jnp.broadcast_to(censored, problem.y.shape)
+    censored = False if indicator is None else xp.isin(problem.known[indicator.name], np.array(indicator.censored))
+    return xp.broadcast_to(censored, problem.y.shape)
 
 
 def uncensored(problem: Problem) -> Problem:
@@ -85,5 +86,5 @@ def uncensored(problem: Problem) -> Problem:
     if indicator is None:
         return problem
     values = problem.known[indicator.name]
-    values = jnp.where(jnp.isin(values, np.array(indicator.censored)), indicator.observed, values)
+    values = xp.where(xp.isin(values, np.array(indicator.censored)), indicator.observed, values)
     return replace(problem, known={**problem.known, indicator.name: values})

@@ -1,6 +1,6 @@
 """Expectations for many rows from a few integrals.
 
-Rows that differ only in their main linear predictor have expectations that are one smooth function of it. On a
+Rows that differ only in their primary linear predictor have expectations that are one smooth function of it. On a
 stretch of that predictor, the polynomial through Chebyshev nodes serves them all, once it has passed a test against
 some of the rows themselves.
 """
@@ -10,14 +10,14 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from glmjax import devices
-from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.density import Known, Predictors, replaced
-from glmjax.likelihood.row_expectations import Matrix
+from glmjax import devices, tolerances
+from glmjax.backend import control, xp
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived.row_expectations import Matrix
+from glmjax.likelihood.differentiation import Predictors, replaced
 from glmjax.model.blocks import Block, RowFunction
 
 _FEWEST_ROWS = 129
@@ -30,7 +30,7 @@ Arguments = tuple[Array, Predictors, Known]
 
 def information_scales(matrix: Matrix) -> Matrix:
     """The size against which the error of each entry counts."""
-    roots = [jnp.sqrt(matrix[j][j]) for j in range(len(matrix))]
+    roots = [xp.sqrt(matrix[j][j]) for j in range(len(matrix))]
     return tuple(tuple(a * b for b in roots) for a in roots)
 
 
@@ -38,99 +38,96 @@ def moment_scales(moments: tuple[Array, Array]) -> tuple[Array, Array]:
     """The same for a mean and a variance. A mean that keeps its sign keeps its digits, however small it gets."""
     mean, variance = moments
     one_sided = (mean > 0).all() | (mean < 0).all()
-    return jnp.where(one_sided, jnp.abs(mean), jnp.sqrt(mean**2 + variance)), variance
+    return xp.where(one_sided, xp.abs(mean), xp.sqrt(mean**2 + variance)), variance
 
 
 def interpolated(block: Block, function: RowFunction[T], eta: Predictors, scales: Callable[[T], T]) -> T:
     """`block.map(function, eta)`, for a costly function that does not depend on y."""
     if block.problem.rows < _FEWEST_ROWS:
         return block.map(function, eta)
-    arguments = jax.tree.map(lambda x: jnp.asarray(x, block.y.dtype), (block.y, tuple(eta), block.known))
-    return _by_row(function, scales, block.problem.main, arguments)
-
-
-def _mapped(function: RowFunction[T], arguments: Arguments) -> T:
-    return jax.vmap(function, jax.tree.map(lambda leaf: 0 if leaf.ndim else None, arguments))(*arguments)
+    arguments = jax.tree.map(lambda x: xp.asarray(x, block.y.dtype), (block.y, tuple(eta), block.known))
+    return _by_row(function, scales, block.problem.layout.primary, arguments)
 
 
 class _Work(NamedTuple):
+    """The state of the interpolation."""
+
     results: Any
     waiting: Array  # the rows that have no result yet
     width: Array  # of the next stretch
     setbacks: Array
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _by_row(function: RowFunction[T], scales: Callable[[T], T], main: int, arguments: Arguments) -> T:
+def _by_row_jvp(function: Any, scales: Any, primary: int, primals: tuple[Arguments], tangents: Any) -> Any:
+    # The polynomial knows nothing of how the other arguments act.
+    return jax.jvp(lambda arguments: control.map_vectors(function, *arguments), primals, tangents)
+
+
+@control.with_derivative(_by_row_jvp, nondiff_argnums=(0, 1, 2))
+def _by_row(function: RowFunction[T], scales: Callable[[T], T], primary: int, arguments: Arguments) -> T:
     """Each turn integrates at one stretch's nodes or else at some rows, so that the integral is compiled once."""
     y, eta, known = arguments
     rows, length = len(y), devices.integrals_at_once(len(y))
-    x = jnp.broadcast_to(eta[main], rows)
-    others = [leaf for leaf in jax.tree.leaves((eta[:main], eta[main + 1 :], known)) if leaf.ndim]
+    x = xp.broadcast_to(eta[primary], rows)
+    others = [leaf for leaf in jax.tree.leaves((eta[:primary], eta[primary + 1 :], known)) if leaf.ndim]
     slots = np.arange(length)
     is_node, nodes = slots < len(_NODES), np.resize(_NODES, length).astype(x.dtype)
 
-    @jax.jit
+    @control.shared
     def compute(index: Array, own_x: Array) -> T:
         own_y, own_eta, own_known = jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, arguments)
-        return _mapped(function, (own_y, replaced(own_eta, main, own_x), own_known))
+        return control.map_vectors(function, own_y, replaced(own_eta, primary, own_x), own_known)
 
     def advance(work: _Work) -> _Work:
-        alike = work.waiting & jnp.isfinite(x)
+        alike = work.waiting & xp.isfinite(x)
         for leaf in others:
-            alike &= leaf == leaf[jnp.argmax(work.waiting)]
-        low = jnp.min(x, where=alike, initial=jnp.inf)
+            alike &= leaf == leaf[xp.argmax(work.waiting)]
+        low = xp.min(x, where=alike, initial=xp.inf)
         hopeful = (alike.sum() > length) & (work.setbacks < 2 + rows / length / 3)
-        chosen = jnp.where(hopeful, alike & (x <= low + work.width), work.waiting)
-        count, radius = chosen.sum(), (jnp.max(x, where=chosen, initial=-jnp.inf) - low) / 2
+        chosen = xp.where(hopeful, alike & (x <= low + work.width), work.waiting)
+        count, radius = chosen.sum(), (xp.max(x, where=chosen, initial=-xp.inf) - low) / 2
         by_nodes = hopeful & (count > length)
 
         # The slots that the nodes leave hold the rows of the test, spread over those chosen.
-        spread = jnp.maximum(slots - len(_NODES), 0) * (count - 1) // (length - len(_NODES) - 1)
-        index = jnp.searchsorted(jnp.cumsum(chosen), 1 + jnp.where(by_nodes, spread, jnp.minimum(slots, count - 1)))
-        values = compute(index, jnp.where(by_nodes & is_node, low + radius * (1 + nodes), x[index]))
+        spread = xp.maximum(slots - len(_NODES), 0) * (count - 1) // (length - len(_NODES) - 1)
+        index = xp.searchsorted(xp.cumsum(chosen), 1 + xp.where(by_nodes, spread, xp.minimum(slots, count - 1)))
+        values = compute(index, xp.where(by_nodes & is_node, low + radius * (1 + nodes), x[index]))
 
         def from_nodes() -> _Work:
-            positions = jnp.where(chosen & (radius > 0), (x - low) / radius - 1, 0)
+            positions = xp.where(chosen & (radius > 0), (x - low) / radius - 1, 0)
             guesses, error = _polynomial_guess(values, scales, positions, index[len(_NODES) :])
-            passed = error < epsilon() ** 0.58
-            results = jax.tree.map(partial(jnp.where, chosen & passed), guesses, work.results)
-            width = jnp.where(passed, 1.5 * work.width, radius)
+            passed = error < tolerances.negligible()
+            results = jax.tree.map(partial(xp.where, chosen & passed), guesses, work.results)
+            width = xp.where(passed, 1.5 * work.width, radius)
             return _Work(results, work.waiting & ~(chosen & passed), width, work.setbacks + ~passed)
 
         def from_rows() -> _Work:
             results = jax.tree.map(lambda old, new: old.at[index].set(new), work.results, values)
             return _Work(results, work.waiting.at[index].set(False), 2 * work.width, work.setbacks + hopeful)
 
-        return lax.cond(by_nodes, from_nodes, from_rows)
+        return control.cond(by_nodes, from_nodes, from_rows)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(rows, leaf.dtype), compute.eval_shape(slots, nodes))
-    first = _Work(blank, jnp.ones(rows, bool), jnp.full((), jnp.inf, x.dtype), jnp.zeros((), int))
-    return lax.while_loop(lambda work: work.waiting.any(), advance, first).results
-
-
-@_by_row.defjvp
-def _by_row_jvp(function: Any, scales: Any, main: int, primals: tuple[Arguments], tangents: Any) -> Any:
-    # The polynomial knows nothing of how the other arguments act.
-    return jax.jvp(partial(_mapped, function), primals, tangents)
+    blank = jax.tree.map(lambda leaf: xp.zeros(rows, leaf.dtype), control.zeros_from(compute, slots, nodes))
+    first = _Work(blank, xp.ones(rows, bool), xp.full((), xp.inf, x.dtype), xp.zeros((), int))
+    return control.while_loop(lambda work: work.waiting.any(), advance, first).results
 
 
 def _polynomial_guess(values: T, scales: Callable[[T], T], positions: Array, tested: Array) -> tuple[T, Array]:
     """The values at positions in [-1, 1] from those at the nodes, and the largest relative error that shows."""
     leaves, structure = jax.tree.flatten(values)
     count = len(_NODES)
-    table = jnp.stack(leaves)
-    sizes = jnp.stack(jax.tree.leaves(scales(jax.tree.map(lambda leaf: leaf[:count], values))))
+    table = xp.stack(leaves)
+    sizes = xp.stack(jax.tree.leaves(scales(jax.tree.map(lambda leaf: leaf[:count], values))))
     # A size often grows exponentially, so its log is interpolated, and the value as a share of it.
-    coefficients = jnp.concatenate([jnp.log(sizes), table[:, :count] / sizes]) @ _TO_COEFFICIENTS.T.astype(table.dtype)
+    coefficients = xp.concatenate([xp.log(sizes), table[:, :count] / sizes]) @ _TO_COEFFICIENTS.T.astype(table.dtype)
 
     def clenshaw(pair: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
         return (coefficient[:, None] + 2 * positions * pair[0] - pair[1], pair[0]), None
 
-    zeros = jnp.zeros((len(coefficients), len(positions)), table.dtype)
-    (last, before), _ = lax.scan(clenshaw, (zeros, zeros), coefficients.T, reverse=True)
-    log_sizes, shares = jnp.split(last - positions * before, 2)
-    guesses = jnp.exp(log_sizes) * shares
-    misses = jnp.abs(guesses[:, tested] - table[:, count:]) / jnp.exp(log_sizes[:, tested])
-    error = jnp.max(jnp.concatenate([jnp.abs(coefficients[:, -4:]).ravel(), misses.ravel()]))
+    zeros = xp.zeros((len(coefficients), len(positions)), table.dtype)
+    (last, before), _ = control.scan(clenshaw, (zeros, zeros), coefficients.T[::-1])
+    log_sizes, shares = (last - positions * before).reshape(2, len(table), -1)
+    guesses = xp.exp(log_sizes) * shares
+    misses = xp.abs(guesses[:, tested] - table[:, count:]) / xp.exp(log_sizes[:, tested])
+    error = xp.max(xp.concatenate([xp.abs(coefficients[:, -4:]).ravel(), misses.ravel()]))
     return jax.tree.unflatten(structure, list(guesses)), error

@@ -1,190 +1,228 @@
-"""The log-likelihood of the coefficients, with its score and both informations."""
+"""The objective: the penalised log-likelihood of the coefficients, with its score and both informations."""
 
+import copy
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.jaxtools import factorisations
-from glmjax.likelihood.density import Derivatives, Known, Predictors, differentiate
-from glmjax.likelihood.row_expectations import Matrix, expected_information
+from glmjax.backend import xp
+from glmjax.backend.kernels import row_kernel
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived.row_expectations import Matrix, expected_information
+from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.special import masked_product
-from glmjax.model.blocks import Block, Rows
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.interpolation import information_scales, interpolated
+from glmjax.model.penalty import PenaltyTerms
 from glmjax.model.problem import Problem
+
+T = TypeVar("T")
 
 
 class Point(NamedTuple):
-    """One pass over the data."""
+    """The objective at one value of the coefficients, from one pass over the data.
 
-    value: Array  # the penalised kernel; NaN outside the parameters' range
+    Attributes:
+        value: the penalised log-likelihood without its constant. It is NaN outside the parameters' range.
+        score: its gradient.
+        information: its negative Hessian, the observed information.
+        magnitude: the summed sizes of the terms in the value, which set its rounding error.
+        dispersion: Σu² / ΣW for the primary parameter, a rough estimate that gives gains their unit.
+        resolution: ΣW offset², which with the coefficients sets how finely the predictors are rounded.
+    """
+
+    value: Array
     score: Array
-    information: Array  # observed
-    magnitude: Array  # of the terms that make up the value
-    spread: Array  # Σu² / ΣW: about the dispersion, in the units of the value
-    resolution: Array  # ΣW offset², which with the coefficients sets how finely the predictors are rounded
+    information: Array
+    magnitude: Array
+    dispersion: Array
+    resolution: Array
+
+
+class WorkingData(NamedTuple):
+    """A block of rows as IRLS sees it. Each member has an entry, or a matrix of entries, for each parameter.
+
+    Attributes:
+        fitted: the linear predictors less their offsets, η.
+        score: the rows' scores in their predictors, u.
+        weights: the rows' expected information about their predictors, W.
+        root_prior_weights: the roots of the weights that multiply each row's log-likelihood.
+        scaled_designs: puts the designs side by side, each row times its parameter's value.
+    """
+
+    fitted: Predictors
+    score: Predictors
+    weights: Matrix
+    root_prior_weights: Array
+    scaled_designs: Callable[[Sequence[Array]], Array]
+
+
+class Edge(NamedTuple):
+    """An end of the range of a linear predictor. `side` is 1 if the range lies above it, and otherwise -1."""
+
+    parameter: int
+    position: float
+    side: int
+
+    def distance(self, eta: Predictors) -> Array:
+        """How far the predictor is inside the edge."""
+        return self.side * (eta[self.parameter] - self.position)
 
 
 class Objective:
     """What the solvers maximise.
 
-    The coefficients may be working ones, with the user's equal to `basis` @ coef. `aliased` ones have a
-    zero column, and a unit diagonal in every information matrix keeps them at zero.
+    The coefficients may be working ones, with the user's equal to `basis` @ coef. An `aliased` one has a column of
+    zeros, and a 1 on the diagonal of every information matrix keeps it at zero.
     """
 
     def __init__(self, problem: Problem, basis: Array | None = None, aliased: Array | None = None) -> None:
-        self.problem, self.row, self.rows = problem, problem.row, Rows(problem)
+        self.problem, self.row, self.blocks = problem, problem.row, Blocks(problem)
         self.basis, self.aliased = basis, aliased
-        self.edges = [
-            (j, edge, side)
+        self.observations = problem.rows
+        self.smoothing: Array | None = None
+        self.edges = tuple(
+            Edge(j, position, side)
             for j, limits in enumerate(problem.traits.ranges)
-            for edge, side in zip(limits, (1, -1))
-            if np.isfinite(edge)
-        ]
+            for position, side in zip(limits, (1, -1))
+            if np.isfinite(position)
+        )
+
+    def smoothed(self, width: Array | None) -> "Objective":
+        """The objective whose `evaluate` rounds off a kink and has a log barrier at each edge, both of this width."""
+        result = copy.copy(self)
+        result.smoothing = width
+        return result
+
+    def for_user(self, coef: Array) -> Array:
+        """The user's coefficients that these working ones stand for."""
+        return coef if self.basis is None else self.basis @ coef
 
     def pinned(self, matrix: Array) -> Array:
-        return matrix if self.aliased is None else matrix + jnp.diag(self.aliased.astype(matrix.dtype))
-
-    def distances(self, eta: Predictors) -> list[Array]:
-        """How far the predictors are inside each edge of their range."""
-        return [side * (eta[j] - edge) for j, edge, side in self.edges]
+        """An information matrix that keeps the aliased coefficients at zero."""
+        return matrix if self.aliased is None else matrix + xp.diag(self.aliased.astype(matrix.dtype))
 
     def in_range(self, value: Array, eta: Predictors) -> Array:
-        # A row can be finite beyond the edge, as a success is at a probability above 1.
-        for distance in self.distances(eta):
-            value = jnp.where(distance >= 0, value, jnp.nan)
+        """The value, or NaN beyond an edge. A row can be finite there, as a success is at a probability above 1."""
+        for edge in self.edges:
+            value = xp.where(edge.distance(eta) >= 0, value, xp.nan)
         return value
 
-    def _softened(self, width: Array, y: Array, eta: Predictors, known: Known) -> Derivatives:
-        """The row with its kink rounded and a log barrier at each edge, both of the given width."""
+    def evaluate(self, coef: Array, exact_magnitude: bool = False) -> Point:
+        """All that a solver needs at coef. Unless it is to be exact, the magnitude is just the size of the value."""
+        primary, derivatives = self.problem.layout.primary, self.row.derivatives
+        if self.smoothing is not None:
+            derivatives = partial(_smoothed, (self.row, self.problem.traits.kinked, self.edges), self.smoothing)
 
-        def kernel(at: Predictors) -> Array:
-            kinked = self.problem.traits.kinked
-            value = self.row.smoothed(y, at, known, width) if kinked else self.row.kernel(y, at, known)
-            return sum((masked_product(width, jnp.log(distance)) for distance in self.distances(at)), value)
-
-        return differentiate(kernel, eta)
-
-    def evaluate(self, coef: Array, softening: Array | None = None, exact_magnitude: bool = False) -> Point:
-        main = self.problem.main
-        derivatives = self.row.derivatives if softening is None else partial(self._softened, softening)
-
-        def of_block(block: Block) -> tuple[Array, ...]:
+        def of_block(block: Block) -> dict[str, Array]:
             eta = block.predictors(coef)
             value, u, w = block.map(derivatives, eta)
-            curvature = w[main][main] if self.problem.traits.canonical else jnp.abs(w[main][main])
-            offset, zero = block.offsets[main], jnp.zeros(())
-            return (
-                block.total(self.in_range(value, eta)),
-                block.vector(u),
-                block.matrix(w),
-                block.total(block.map(self.row.magnitude, eta)) if exact_magnitude else zero,
-                block.total(block.weighted(u[main] ** 2)),
-                block.total(curvature),
-                zero if offset is None else block.total(curvature * offset**2),
+            curvature = w[primary][primary] if self.problem.traits.canonical else xp.abs(w[primary][primary])
+            offset, zero = block.offsets[primary], xp.zeros(())
+            return {
+                "value": block.total(self.in_range(value, eta)),
+                "score": block.vector(u),
+                "information": block.matrix(w),
+                "magnitude": block.total(block.map(self.row.magnitude, eta)) if exact_magnitude else zero,
+                "resolution": zero if offset is None else block.total(curvature * offset**2),
+                "squares": block.total(block.weighted(u[primary] ** 2)),
+                "curvature": block.total(curvature),
+            }
+
+        sums = self.blocks.sum(of_block)
+        squares, curvature = sums.pop("squares"), sums.pop("curvature")
+        point = Point(**sums, dispersion=xp.where(curvature > 0, squares / curvature, 0))
+        point = point if exact_magnitude else point._replace(magnitude=xp.abs(point.value))
+        if (penalty := self.penalty_terms(coef)) is not None:
+            point = point._replace(
+                value=point.value - penalty.value,
+                score=point.score - penalty.gradient,
+                information=point.information + penalty.hessian,
+                magnitude=point.magnitude + xp.abs(penalty.value),
             )
-
-        value, score, information, magnitude, squares, curvature, resolution = self.rows.sum(of_block)
-        magnitude = magnitude if exact_magnitude else jnp.abs(value)
-        if self.problem.penalty is not None:
-            penalty, gradient, hessian = self.penalty_derivatives(coef)
-            value, score, information = value - penalty, score - gradient, information + hessian
-            magnitude += jnp.abs(penalty)
-        spread = jnp.where(curvature > 0, squares / curvature, 0)
-        return Point(value, score, self.pinned(information), magnitude, spread, resolution)
-
-    def loglik(self, coef: Array) -> Array:
-        """The log-likelihood with its constant, and no penalty."""
-        return self.rows.total(lambda y, eta, known: self.in_range(self.row.loglik(y, eta, known), eta), coef)
+        return point._replace(information=self.pinned(point.information))
 
     def value(self, coef: Array) -> Array:
-        """The penalised kernel."""
-        kernel = self.rows.total(lambda y, eta, known: self.in_range(self.row.kernel(y, eta, known), eta), coef)
-        return kernel if self.problem.penalty is None else kernel - self.penalty(coef)
+        """The penalised log-likelihood without its constant."""
+        value = self.blocks.total(lambda y, eta, known: self.in_range(self.row.kernel(y, eta, known), eta), coef)
+        return value if self.problem.penalty is None else value - self.problem.penalty.value(self, coef)
+
+    def penalty_terms(self, coef: Array) -> PenaltyTerms | None:
+        """The penalty with its derivatives, or None if there is none."""
+        return None if self.problem.penalty is None else self.problem.penalty.terms(self, coef)
+
+    def with_prior_information(self, information: Array, coef: Array) -> Array:
+        """An information matrix plus what the penalty adds to it. Jeffreys' adds nothing, as in R's brglm2."""
+        penalty = self.penalty_terms(coef) if self.problem.has_prior_information else None
+        return information if penalty is None else information + penalty.hessian
+
+    def loglik(self, coef: Array) -> Array:
+        """The log-likelihood with its constant. Like all that follow, it holds no penalty."""
+        return self.blocks.total(lambda y, eta, known: self.in_range(self.row.loglik(y, eta, known), eta), coef)
 
     def score(self, coef: Array) -> Array:
-        """The score, with no penalty."""
-        return self.rows.sum(lambda block: block.vector(block.map(self.row.derivatives, block.predictors(coef)).score))
+        """The gradient of the log-likelihood."""
+        return self.blocks.sum(lambda block: block.vector(self._derivatives(block, coef).score))
 
     def row_scores(self, coef: Array) -> Array:
-        """Each row's weighted contribution to the score, of shape (n, p)."""
-        block = self.rows.whole()
-        score = block.map(self.row.derivatives, block.predictors(coef)).score
-        return block.scaled_designs([block.weighted(u) for u in score])
+        """Each row's weighted part of the score, of shape (rows, coefficients)."""
+        return self.blocks.by_row(lambda b: b.scaled_designs(list(map(b.weighted, self._derivatives(b, coef).score))))
 
     def score_products(self, coef: Array) -> Array:
         """The weighted sum of the outer products of the rows' scores."""
 
         def of_block(block: Block) -> Array:
-            score = block.map(self.row.derivatives, block.predictors(coef)).score
+            score = self._derivatives(block, coef).score
             return block.matrix([[a * b for a in score] for b in score])
 
-        return self.rows.sum(of_block)
+        return self.pinned(self.blocks.sum(of_block))
 
     def observed_information(self, coef: Array, stride: int = 1) -> Array:
-        """The negative Hessian, with no penalty. With a stride, only that of some blocks of rows."""
+        """The negative Hessian of the log-likelihood. With a stride, only that of every stride-th block of rows."""
+        return self.pinned(self.blocks.sum(lambda b: b.matrix(self._derivatives(b, coef).information), stride))
 
-        def of_block(block: Block) -> Array:
-            return block.matrix(block.map(self.row.derivatives, block.predictors(coef)).information)
-
-        return self.pinned(self.rows.sum(of_block, stride))
+    def expected_information(self, coef: Array, strict: bool = True) -> Array:
+        """The Fisher information, X'WX. With `strict` it is NaN if a row's integral missed its accuracy."""
+        return self.pinned(self.blocks.sum(lambda b: b.matrix(self.working_weights(b, b.predictors(coef), strict))))
 
     def working_weights(self, block: Block, eta: Predictors, strict: bool = True) -> Matrix:
-        """Each row's expected information about its linear predictors."""
-        of_row = partial(expected_information, self.row, strict=strict)
+        """Each row's expected information about its linear predictors, W."""
+
+        def of_row(y: Array, at: Predictors, known: Known) -> Matrix:
+            return expected_information(self.row, y, at, known, strict)
+
         if self.problem.traits.exponential:
             return block.map(of_row, eta)
         return interpolated(block, of_row, eta, information_scales)
 
-    def expected_information(self, coef: Array, strict: bool = True) -> Array:
-        """X'WX, with no penalty. With `strict` it is NaN if a row's integral missed its accuracy."""
-        return self.pinned(self.rows.sum(lambda b: b.matrix(self.working_weights(b, b.predictors(coef), strict))))
+    def fold_working_data(self, function: Callable[[T, WorkingData], T], initial: T, coef: Array) -> T:
+        """Carry a value through the working data at coef, a block of rows at a time."""
 
-    def penalty(self, coef: Array) -> Array:
-        penalty = self.problem.penalty
-        assert penalty is not None
-        if penalty.code is not None:
-            return penalty.scale * penalty(coef if self.basis is None else self.basis @ coef)
-        information = self.expected_information(coef)
-        return -penalty.scale * jnp.log(jnp.diagonal(factorisations.cholesky(information))).sum()
+        def add_block(value: T, block: Block) -> T:
+            weights = self.working_weights(block, block.predictors(coef), strict=False)
+            score, roots = self._derivatives(block, coef).score, xp.sqrt(block.weighted(xp.ones_like(block.y)))
+            return function(value, WorkingData(block.changes(coef), score, weights, roots, block.scaled_designs))
 
-    def penalty_derivatives(self, coef: Array) -> tuple[Array, Array, Array]:
-        """The penalty, its gradient and its Hessian."""
-        assert self.problem.penalty is not None
-        if self.problem.penalty.code is None:
-            return self._jeffreys_derivatives(coef)
-        return self.penalty(coef), jax.grad(self.penalty)(coef), jax.hessian(self.penalty)(coef)
+        return self.blocks.fold(add_block, initial)
 
-    def _jeffreys_derivatives(self, coef: Array) -> tuple[Array, Array, Array]:
-        """Derivatives of -log det(I) / 2, by the chain rule through each row's W, which autodiff differentiates."""
-        assert self.problem.penalty is not None
-        information = self.expected_information(coef)
-        root = factorisations.cholesky(information)
-        whitener = factorisations.solve_triangular(root, jnp.eye(len(coef)), lower=True)
-        k, inverse = len(self.row.free), whitener.T @ whitener
+    def _derivatives(self, block: Block, coef: Array) -> Derivatives:
+        return block.map(self.row.derivatives, block.predictors(coef))
 
-        def of_block(block: Block) -> tuple[Array, Array, Array]:
-            eta = tuple(jnp.broadcast_to(x, block.y.shape) for x in block.predictors(coef))
-            designs = [block.scaled_designs([float(i == j) for j in range(k)]) for i in range(k)]
-            variances = jnp.array([[((a @ inverse) * b).sum(1) for b in designs] for a in designs])
 
-            def weights(y: Array, at: Array, known: Known) -> tuple[Array, Array]:
-                def of(point: Array) -> Array:
-                    return jnp.array(expected_information(self.row, y, tuple(point), known, strict=True))
+@row_kernel
+def _smoothed(
+    form: tuple[RowLikelihood, bool, tuple[Edge, ...]], width: Array, y: Array, eta: Predictors, known: Known
+) -> Derivatives:
+    """A row's derivatives with its kink rounded off and a log barrier at each edge."""
+    row, kinked, edges = form
 
-                return jax.jacfwd(lambda point: (jax.jacfwd(of)(point),) * 2, has_aux=True)(at)
+    def value(at: Predictors) -> Array:
+        own = row.smoothed(y, at, known, width) if kinked else row.kernel(y, at, known)
+        return sum((masked_product(width, jnp.log(edge.distance(at))) for edge in edges), own)
 
-            second, first = block.map(lambda y, at, known: weights(y, jnp.stack(at), known), eta)
-            gradient = block.vector(tuple(jnp.einsum("abn,nabc->cn", variances, first)))
-            curvature = block.matrix(jnp.einsum("abn,nabcd->cdn", variances, second))
-            slopes = jnp.einsum("nabc,cnj->jabn", first, jnp.stack(designs))
-            return gradient, curvature, jax.lax.map(block.matrix, slopes, batch_size=16)
-
-        gradient, curvature, slopes = self.rows.sum(of_block)
-        slopes = whitener @ slopes @ whitener.T
-        half = self.problem.penalty.scale / 2
-        hessian = curvature - jnp.einsum("iab,jab->ij", slopes, slopes)
-        return -2 * half * jnp.log(jnp.diagonal(root)).sum(), -half * gradient, -half * hessian
+    return differentiate(value, eta)

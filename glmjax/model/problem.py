@@ -2,69 +2,78 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
+from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from glmjax.likelihood.density import Row
-from glmjax.likelihood.traits import Traits, traits
-from glmjax.model.penalties import Penalty
+from glmjax.backend import xp
+from glmjax.likelihood.properties.traits import Traits, traits
+from glmjax.likelihood.row import RowLikelihood
+from glmjax.linalg.designs import Design, as_matrix
+from glmjax.model.layout import Layout
+from glmjax.model.penalty import Penalty
 
-
-def static(**options: Any) -> Any:
-    """A dataclass field that compiled code is specialised on."""
-    return field(metadata={"static": True}, **options)
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """One data set. Designs and offsets follow `row.free`; a design of None is one constant."""
+    """One data set, with the log-likelihood of a row.
 
-    designs: tuple[Any, ...]
+    Attributes:
+        designs: one for each free parameter.
+        y: the responses.
+        weights: the prior weights, or None. A row of weight zero is absent.
+        offsets: one for each free parameter, or None in its place.
+        known: the log-likelihood's other arguments, each a scalar or one value a row.
+        row: the log-likelihood of one row. Compiled code is specialised on it and on the two flags.
+        profiled: whether a marked dispersion is left out of the coefficients, and taken as 1 while solving.
+        masked: whether absent rows may hold anything, NaN included.
+        penalty: what is subtracted from the log-likelihood, or None.
+    """
+
+    designs: tuple[Design, ...]
     y: Any
     weights: Any
     offsets: tuple[Any, ...]
     known: dict[str, Any]
-    row: Row = static()
-    profiled: bool = static()  # the marked dispersion is left out of the coefficients, and taken as 1
-    masked: bool = static()  # rows of weight zero may hold anything
+    row: RowLikelihood = field(metadata=_STATIC)
+    profiled: bool = field(metadata=_STATIC)
+    masked: bool = field(metadata=_STATIC)
     penalty: Penalty | None = None
 
     @property
     def cache_owner(self) -> Any:
+        """What is compiled for a problem is kept with its density."""
         return self.row.density
 
     @property
     def traits(self) -> Traits:
+        """What is known of the log-likelihood's form."""
         return traits(self.row)
 
     @property
     def rows(self) -> int:
+        """The number of rows, absent ones included."""
         return self.y.shape[-1]
 
-    @property
-    def widths(self) -> tuple[int | None, ...]:
-        return tuple(None if design is None else design.shape[-1] for design in self.designs)
-
-    @property
-    def size(self) -> int:
-        """The number of coefficients."""
-        return sum(width or 1 for width in self.widths)
-
-    @property
-    def slices(self) -> tuple[slice, ...]:
+    @cached_property
+    def layout(self) -> Layout:
         """Where each parameter's coefficients lie."""
-        ends = [0, *accumulate(width or 1 for width in self.widths)]
-        return tuple(map(slice, ends[:-1], ends[1:]))
+        return Layout(self.row.free, *zip(*[(design.width, design.is_constant) for design in self.designs]))
 
     @property
-    def main(self) -> int:
-        """The first parameter with a design: the one that residuals, deviance and existence speak of."""
-        return next((j for j, design in enumerate(self.designs) if design is not None), 0)
+    def matrices(self) -> dict[str, Any]:
+        """The designs as users pass them: an array for each parameter that is not a constant."""
+        return {name: as_matrix(design) for name, design in zip(self.row.free, self.designs) if not design.is_constant}
+
+    @property
+    def numbers(self) -> int:
+        """The number of entries in the designs of one data set: a measure of the work in a pass over it."""
+        return self.rows * self.layout.size
 
     @property
     def is_classical(self) -> bool:
@@ -73,21 +82,33 @@ class Problem:
 
     @property
     def has_several_peaks(self) -> bool:
-        """Whether even one row's log-likelihood has, so that where a climb starts matters."""
-        return self.traits.several_peaks[self.main]
+        """Whether one row's log-likelihood can have several local maxima, so that the start values matter."""
+        return self.traits.several_peaks[self.layout.primary]
 
     @property
-    def has_jeffreys_penalty(self) -> bool:
-        return self.penalty is not None and self.penalty.code is None
+    def penalises_information(self) -> bool:
+        """Whether the penalty is a function of the expected information, as Jeffreys' is."""
+        return self.penalty is not None and self.penalty.from_information
+
+    @property
+    def has_prior_information(self) -> bool:
+        """Whether the penalty's curvature counts as information about the coefficients, as that of a ridge does."""
+        return self.penalty is not None and not self.penalty.from_information
+
+    @property
+    def runs_eagerly(self) -> bool:
+        """False where the objective holds derivatives of an integral, which only compiled code can take."""
+        return self.is_classical or not self.penalises_information
 
     @property
     def present(self) -> Array:
-        return jnp.ones(self.rows, bool) if self.weights is None else self.weights > 0
+        """Which rows have a positive weight."""
+        return xp.ones(self.rows, bool) if self.weights is None else self.weights > 0
 
     def map_rows(self, function: Callable[[Array], Array]) -> "Problem":
-        """Apply a function to every array that has a value for each row."""
+        """The problem with a function applied to every array that has a value for each row."""
         designs, y, weights, offsets, known = jax.tree.map(
-            lambda leaf: function(leaf) if jnp.ndim(leaf) else leaf,
+            lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf,
             (self.designs, self.y, self.weights, self.offsets, self.known),
         )
         return replace(self, designs=designs, y=y, weights=weights, offsets=offsets, known=known)
@@ -97,3 +118,7 @@ class Problem:
         if not self.profiled:
             return self
         return replace(self, known={**self.known, str(self.row.density.dispersion): dispersion}, profiled=False)
+
+    def with_penalty_scale(self, scale: Array) -> "Problem":
+        """The problem with its penalty, if it has one, multiplied by another dispersion."""
+        return self if self.penalty is None else replace(self, penalty=replace(self.penalty, scale=scale))

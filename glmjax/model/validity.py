@@ -1,38 +1,40 @@
 """Whether data can be fitted, as a flag inside compiled code. `checks.py` names the cause where it can raise."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from glmjax.backend import xp
 from glmjax.jaxtools.values import numpy_for
 from glmjax.model.problem import Problem
 
 
 def responses_are_valid(problem: Problem) -> Array:
-    """All but the designs, whose faults show by themselves as NaN in the information."""
+    """Whether all but the designs can be fitted. Their faults show by themselves as NaN in the information."""
     good = problem.row.density.contains(problem.y, problem.known)
     for values in jax.tree.leaves(problem.offsets):
-        good &= jnp.isfinite(values)
+        good &= xp.isfinite(values)
     for values in problem.known.values():
-        good &= jnp.isfinite(values)
+        good &= xp.isfinite(values)
     if problem.row.density.censored:
         good &= (problem.known["event"] == 0) | (problem.known["event"] == 1)
     if problem.weights is None:
         return good.all()
     weights = problem.weights
-    return ((good & (weights > 0) & (weights < jnp.inf)) | (weights == 0)).all() & (weights > 0).any()
+    return ((good & (weights > 0) & (weights < xp.inf)) | (weights == 0)).all() & (weights > 0).any()
 
 
 def is_valid(problem: Problem) -> Array:
+    """Whether all of the data can be fitted."""
     valid = responses_are_valid(problem)
     for design in jax.tree.leaves(problem.designs):
-        valid &= (jnp.isfinite(design).all(1) | ~problem.present).all()
+        valid &= (xp.isfinite(design).all(1) | ~problem.present).all()
     return valid
 
 
 def has_fractional_counts(problem: Problem) -> Array:
+    """Whether a discrete family has been given a response that is not whole."""
     if not problem.row.density.support.discrete:
-        return jnp.array(False)
+        return xp.array(False)
     numpy = numpy_for(problem)
     y, present = numpy.asarray(problem.y), True if problem.weights is None else numpy.asarray(problem.weights) > 0
     y = numpy.where(present, y, 0)

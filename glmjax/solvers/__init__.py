@@ -1,1 +1,1 @@
-"""The one loop, its step rules, start values, and the existence of the maximum."""
+"""The solvers. Each proposes a step: see `newton`, `fisher_scoring` and `irls`. The one `loop` drives them all."""

@@ -1,176 +1,173 @@
-"""The one loop: try the rule's step, shorten it until it gains, and judge whether to stop."""
+"""The one loop: try the method's step, shorten it until it gains, and judge whether to stop.
 
-from collections.abc import Callable
+Each turn evaluates one trial point, whether that is a new step or a shortened one. So the pass over the data stands in
+the compiled code once, and the data sets of a batch need not wait for each other's line searches.
+"""
+
+from enum import Enum
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from glmjax.jaxtools import factorisations
-from glmjax.jaxtools.values import epsilon
-from glmjax.model.objective import Objective, Point
-from glmjax.solvers.linalg import Inverse, quick_inverse, robust_inverse
+from glmjax.backend import control, xp
+from glmjax.linalg.information import Information
+from glmjax.model.objective import Objective
+from glmjax.solvers import line_search, stopping
+from glmjax.solvers.iterate import Iterate
+from glmjax.solvers.line_search import Backtracking, Ray
 from glmjax.solvers.methods import Method
-from glmjax.solvers.start import Start
-from glmjax.solvers.steps import Iterate
-from glmjax.solvers.stopping import Limits, Outcome, Progress, judge_carefully, judge_quickly, measure
+from glmjax.solvers.stopping import Limits, Progress, Reference, Stop
 from glmjax.solvers.trace import Trace
 
-_MOST_SHORTENINGS = 60
-_MOST_STEPS_AT_EDGE = 8
+
+class Care(Enum):
+    """How much trouble the loop is ready for."""
+
+    FAST = "it gives up at the first sign of any"
+    ROBUST = "it tells a maximum from a plateau, a ridge and a saddle"
+    STAGE = "it takes any matrix, and stops at a given gain"
+
+    def factorise(self, matrix: Array) -> Information:
+        """The factorisation that goes with this much care."""
+        if self is Care.FAST:
+            return Information.fast(matrix)
+        return Information.robust(matrix) if self is Care.ROBUST else Information.robust(matrix)._replace(escape=None)
 
 
-class Mode(NamedTuple):
-    """How the loop is compiled. Unless `careful`, it gives up at the first sign of trouble."""
+class Solver(NamedTuple):
+    """What the loop is compiled for.
 
-    careful: bool
+    Attributes:
+        method: what proposes the steps.
+        care: how much trouble to be ready for.
+        safeguards: if False, every step is taken in full, on the unmodified matrix.
+        trace_rows: the number of iterates that the trace has room for, or 0 for no trace.
+    """
+
+    method: Method
+    care: Care
     safeguards: bool = True
     trace_rows: int = 0
 
 
 class Position(NamedTuple):
-    """An accepted iterate."""
+    """An accepted iterate.
 
-    coef: Array
-    value: Array
-    curvature: Array  # the diagonal of the observed information
-    inverse: Array  # of the observed information
-    step: Array  # the rule's
-    slope: Array  # of the value along it
+    Attributes:
+        ray: its coefficients, its value and the step from it.
+        progress: how much of the way is left.
+        inverse: the inverse of the observed information.
+        memory: the state of a step rule that has one.
+    """
+
+    ray: Ray
     progress: Progress
-    memory: Any  # the rule's
+    inverse: Array
+    memory: Any
 
 
 class State(NamedTuple):
+    """The state of the loop, and its result.
+
+    Attributes:
+        at: the last accepted iterate.
+        search: the state of the line search from there.
+        iterations: the number of steps taken. It is -1 until the start has been accepted.
+        stop: a `Stop`.
+        trace: the iterates so far, or None.
+    """
+
     at: Position
-    shortenings: Array
-    steps_at_edge: Array
+    search: Backtracking
     iterations: Array
-    outcome: Array
+    stop: Array
     trace: Trace | None
 
 
-def _plain_inverse(matrix: Array) -> Inverse:
-    return Inverse(factorisations.inv(matrix), jnp.array(True))
-
-
-def _step_size(shortenings: Array) -> Array:
-    """1, 1/2, 1/4, 1/8, and then ever faster, since a step from a plateau can be astronomically long."""
-    count = shortenings.astype(float)
-    return jnp.exp2(-(count + jnp.floor(jnp.maximum(count - 3, 0) ** 2 / 6)))
-
-
-def climb(
-    objective: Objective, method: Method, start: Start, limits: Limits, mode: Mode, softening: Array | None = None
-) -> State:
-    """Maximise. Each turn evaluates one trial point, so the pass over the data is compiled only once."""
-    invert = robust_inverse if mode.careful else quick_inverse
-    rule, rows = method.rule, objective.problem.rows
-    # Newton's last step squares the error, so it may stop once the predictors, not their sum, are within tol.
-    tolerance = limits.tol**2 * (rows if method.is_newton else 1)
-
-    def visit(coef: Array) -> tuple[Point, Iterate]:
-        point = objective.evaluate(coef, softening, exact_magnitude=mode.careful)
-        return point, Iterate(objective, coef, point, invert if mode.safeguards else _plain_inverse)
-
-    def assess(point: Point, iterate: Iterate, last: Position) -> tuple[Position, Array]:
-        coef, inverse = iterate.coef, invert(point.information)
-        step, memory = (inverse.matrix * point.score).sum(1), None
-        progress = measure(point, coef, step, start, tolerance, last.progress)
-        if softening is not None:
-            outcome = (progress.decrement <= 1e-4 * softening) * Outcome.SETTLED
-        elif mode.careful:
-            level = start.reference_weight + coef @ start.reference @ coef / rows
-            progress, outcome = judge_carefully(
-                progress, last.progress, point, inverse, level, limits, method.is_newton
-            )
-        else:
-            outcome = judge_quickly(progress, point, inverse)
-        if not (method.is_newton and mode.safeguards):
-            step, memory = (rule.step(iterate), None) if rule.init is None else rule.step(iterate, last.memory)
-        elif inverse.escape is not None and softening is None:
-            # At a saddle the score is no guide.
-            uphill = jnp.where(inverse.escape @ point.score < 0, -inverse.escape, inverse.escape)
-            step += jnp.where(progress.decrement < 1e-6, uphill, 0)
-        curvature, slope = jnp.abs(jnp.diagonal(point.information)), (step * point.score).sum()
-        return Position(coef, point.value, curvature, inverse.matrix, step, slope, progress, memory), outcome
-
-    def gains(point: Point, last: Position, size: Array) -> Array:
-        change = point.value - last.value
-        # Where the change is lost in rounding, the slopes at both ends still tell.
-        by_slopes = last.slope + (point.score * last.step).sum() >= 0
-        better = jnp.where(jnp.abs(change) <= last.progress.noise, by_slopes, change > 0)
-        if mode.careful and softening is None:
-            # One leap onto a plateau may pass the maximum by, and there the way back is lost in rounding.
-            leap = (jnp.abs(jnp.diagonal(point.information)) < 1e-3 * last.curvature).any()
-            better &= ~leap | (size < 1e-3)
-            # Where a formula's terms grow and cancel, rounding alone can look like a gain.
-            noise = 16 * epsilon() * point.magnitude
-            slight = jnp.maximum(1.05 * last.progress.noise, epsilon() ** 0.38 * rows * last.progress.spread)
-            better &= (change > 300 * noise) | (noise <= slight)
-        return better
-
-    def turn(state: State) -> State:
-        last, first = state.at, state.iterations < 0
-        size = _step_size(state.shortenings)
-        coef = last.coef + size * last.step
-        point, iterate = visit(coef)
-        if rule.init is not None:
-            last = last._replace(memory=_choose(first, rule.init(iterate), last.memory))
-        position, outcome = assess(point, iterate, last)
-        accepted = jnp.isfinite(point.value + position.progress.decrement)
-        if mode.safeguards and method.monotone:
-            accepted &= first | gains(point, last, size)
-        iterations = state.iterations + accepted
-        steps_at_edge = state.steps_at_edge
-        if objective.edges and softening is None:
-            full = state.shortenings == 0
-            steps_at_edge = jnp.where(full, jnp.where(jnp.isnan(point.value), steps_at_edge + 1, 0), steps_at_edge)
-        hopeless = first | (state.shortenings >= _MOST_SHORTENINGS) | (steps_at_edge > _MOST_STEPS_AT_EDGE)
-        hopeless |= (coef == last.coef).all() | (not mode.safeguards)
-        outcome = jnp.where(accepted, outcome, hopeless * Outcome.STUCK)
-        outcome = jnp.where((outcome == Outcome.RUNNING) & (iterations >= limits.max_iter), Outcome.EXHAUSTED, outcome)
-        trace = state.trace
-        if trace is not None:
-            # Without safeguards a failed step ends the climb, and is what the user came to see.
-            index = jnp.where(accepted | (not mode.safeguards), state.iterations + 1, mode.trace_rows)
-            trace = trace.record(index, iterate, method.scoring, size)
-        shortenings = jnp.where(accepted, 0, state.shortenings + 1)
-        return State(
-            _choose(accepted, position, last), shortenings, steps_at_edge, iterations, outcome.astype(int), trace
-        )
-
-    state = lax.while_loop(
-        lambda state: state.outcome == Outcome.RUNNING, turn, _first_state(start, method, mode, visit)
+def maximise(objective: Objective, solver: Solver, start: Array, reference: Reference, limits: Limits) -> State:
+    """Run a solver on an objective from `start` until it stops."""
+    state = control.while_loop(
+        lambda state: state.stop == Stop.RUNNING,
+        lambda state: _turn(objective, solver, reference, limits, state),
+        first_state(objective, solver, start),
     )
-    return _last_step(state, method, limits, mode, visit)
+    return _with_last_step(objective, solver, limits, state) if solver.method.quadratic else state
 
 
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def _first_state(start: Start, method: Method, mode: Mode, visit: Callable[[Array], tuple[Point, Iterate]]) -> State:
+def first_state(objective: Objective, solver: Solver, start: Array) -> State:
     """The state before the start has been evaluated: a step of zero leads to it."""
-    coef, init = start.coef, method.rule.init
-    memory = None if init is None else jax.eval_shape(lambda coef: init(visit(coef)[1]), coef)
-    nan, zeros, count = jnp.full((), jnp.nan, coef.dtype), jnp.zeros_like(coef), jnp.zeros((), int)
-    inverse, memory = jnp.full((len(coef), len(coef)), nan), jax.tree.map(jnp.zeros_like, memory)
-    position = Position(coef, nan, zeros, inverse, zeros, nan, Progress.unknown(), memory)
-    trace = Trace.empty(mode.trace_rows, len(coef)) if mode.trace_rows else None
-    return State(position, count, count, count - 1, count + Outcome.RUNNING, trace)
+    init, size = solver.method.rule.init, len(start)
+    memory = init and control.zeros_from(lambda coef: init(_visit(objective, solver, coef)), start)
+    nan, zero = xp.full((), xp.nan, start.dtype), xp.zeros((), int)
+    at = Position(
+        Ray(start, nan, xp.zeros_like(start), nan), Progress.unknown(size), xp.full((size, size), nan), memory
+    )
+    trace = Trace.empty(solver.trace_rows, size) if solver.trace_rows else None
+    return State(at, Backtracking(zero, zero), zero - 1, zero + Stop.RUNNING, trace)
 
 
-def _last_step(
-    state: State, method: Method, limits: Limits, mode: Mode, visit: Callable[[Array], tuple[Point, Iterate]]
-) -> State:
+def _turn(objective: Objective, solver: Solver, reference: Reference, limits: Limits, state: State) -> State:
+    """Evaluate one trial point, and accept it or shorten the step."""
+    last, search, is_start = state.at, state.search, state.iterations < 0
+    trial = _visit(objective, solver, last.ray.coef + search.step_size * last.ray.step)
+
+    information = trial.observed if solver.safeguards else solver.care.factorise(trial.observed_information)
+    progress, stop = _judge(trial, information, last.progress, solver, reference, limits)
+    step, memory = solver.method.propose(trial, last.memory, is_start)
+    ray = Ray(trial.coef, trial.loglik, step, (step * trial.score).sum())
+
+    accepted = xp.isfinite(trial.loglik + progress.decrement) & (is_start | _is_better(trial, last, search, solver))
+    if objective.edges and solver.care is not Care.STAGE:
+        search = search.noting_edge(trial.point)
+    stuck = is_start | search.hopeless | (trial.coef == last.ray.coef).all() | (not solver.safeguards)
+    iterations = state.iterations + accepted
+    stop = xp.where(accepted, stop, stuck * Stop.STUCK)
+    stop = xp.where((stop == Stop.RUNNING) & (iterations >= limits.max_iter), Stop.EXHAUSTED, stop)
+
+    # Without safeguards a failed step ends the loop, and is what the user came to see.
+    kept = accepted | (not solver.safeguards)
+    trace = state.trace and state.trace.record(kept, state.iterations + 1, trial, solver.method, search.step_size)
+    at = control.choose(accepted, Position(ray, progress, information.inverse, memory), last)
+    return State(at, search.after(accepted), iterations, stop.astype(int), trace)
+
+
+def _visit(objective: Objective, solver: Solver, coef: Array) -> Iterate:
+    point = objective.evaluate(coef, exact_magnitude=solver.care is not Care.FAST)
+    return Iterate(objective, coef, point, solver.care.factorise if solver.safeguards else Information.plain)
+
+
+def _judge(
+    trial: Iterate, information: Information, last: Progress, solver: Solver, reference: Reference, limits: Limits
+) -> tuple[Progress, Array]:
+    """The progress at a trial point, and the `Stop` that holds if it is accepted."""
+    observations, newton = trial.objective.observations, solver.method.is_newton
+    # Newton's last step squares the error, so it may stop once the predictors, not their sum, are within tol.
+    tolerance = limits.tol**2 * (observations if newton else 1)
+    now = stopping.measure(trial.coef, trial.point, information, reference, tolerance, last)
+    if solver.care is Care.FAST:
+        return now, stopping.at_first_trouble(now, information)
+    if solver.care is Care.STAGE:
+        return now, stopping.at_least_gain(now, limits)
+    predictor_size = reference.row_weight + trial.coef @ reference.information @ trial.coef / observations
+    now = stopping.without_rounding(now, predictor_size)
+    return now, stopping.at_any_end(now, last, information, limits, newton)
+
+
+def _is_better(trial: Iterate, last: Position, search: Backtracking, solver: Solver) -> Array | bool:
+    """Whether the line search accepts a trial point."""
+    if not (solver.safeguards and solver.method.monotone):
+        return True
+    better = line_search.gains(last.ray, last.progress, trial.point)
+    if solver.care is Care.ROBUST:
+        observations = trial.objective.observations
+        better &= line_search.is_credible(last.ray, last.progress, trial.point, search.step_size, observations)
+    return better
+
+
+def _with_last_step(objective: Objective, solver: Solver, limits: Limits, state: State) -> State:
     """The step that was too small to matter is already paid for, and gives the last digits."""
-    if not method.exact:
-        return state
-    at = state.at
-    take = (state.outcome == Outcome.SETTLED) & (state.iterations < limits.max_iter) & jnp.isfinite(at.slope)
-    coef, iterations, trace = jnp.where(take, at.coef + at.step, at.coef), state.iterations + take, state.trace
-    if trace is not None:
-        trace = trace.record(jnp.where(take, iterations, mode.trace_rows), visit(coef)[1], method.scoring, 1.0)
-    return state._replace(at=at._replace(coef=coef), iterations=iterations, trace=trace)
+    ray = state.at.ray
+    take = (state.stop == Stop.SETTLED) & (state.iterations < limits.max_iter) & xp.isfinite(ray.slope)
+    coef, iterations = xp.where(take, ray.coef + ray.step, ray.coef), state.iterations + take
+    trace = state.trace and state.trace.record(take, iterations, _visit(objective, solver, coef), solver.method, 1.0)
+    return state._replace(at=state.at._replace(ray=ray._replace(coef=coef)), iterations=iterations, trace=trace)

@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.backend import control
 from glmjax.errors import InputError, unknown_choice
 from glmjax.jaxtools.snapshot import Opaque, snapshot
-from glmjax.solvers.steps import Iterate, StepRule, fisher_scoring, irls, newton
+from glmjax.solvers.fisher_scoring import fisher_scoring
+from glmjax.solvers.irls import irls
+from glmjax.solvers.iterate import Iterate, StepRule
+from glmjax.solvers.newton import newton
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Method:
     rule: StepRule = field(compare=False)
     scoring: bool = False  # it uses the expected information
     monotone: bool = True  # a step that loses is shortened
-    exact: bool = False  # it solves a quadratic model, so its last step is worth taking unseen
+    quadratic: bool = False  # it solves a quadratic model, so its last step is worth taking unseen
     max_iter: int = 100
 
     @property
@@ -30,8 +34,19 @@ class Method:
         return None if isinstance(self.key, str) else self.key
 
     @property
+    def runs_eagerly(self) -> bool:
+        """Whether the step is written with `xp`. A user's rule and Optax's are written with JAX, and so compiled."""
+        return self.rule.step in (newton, fisher_scoring, irls)
+
+    @property
     def is_newton(self) -> bool:
         return self.rule.step is newton
+
+    def propose(self, at: Iterate, memory: Any, is_start: Array) -> tuple[Array, Any]:
+        """The step from an iterate, and the rule's memory after it."""
+        if self.rule.init is None:
+            return self.rule.step(at), None
+        return self.rule.step(at, control.choose(is_start, self.rule.init(at), memory))
 
 
 def _lbfgs_init(at: Iterate) -> Any:
@@ -53,8 +68,8 @@ def _lbfgs_step(at: Iterate, state: Any) -> tuple[Array, Any]:
 
 
 def _dropped_constant(at: Iterate) -> Array:
-    objective = at._objective
-    penalty = 0 if objective.problem.penalty is None else objective.penalty(at.coef)
+    objective = at.objective
+    penalty = 0 if objective.problem.penalty is None else objective.problem.penalty.value(objective, at.coef)
     constant = objective.loglik(at.coef) - penalty - at.loglik
     return jnp.where(jnp.isfinite(constant), constant, 0)
 
@@ -70,7 +85,7 @@ def _optax_rule(optimiser: Any) -> StepRule:
         constant = jax.lax.cond(jnp.isnan(constant), lambda: _dropped_constant(at), lambda: constant)
 
         def loss(coef: Array) -> Array:
-            return -at._objective.value(coef) - constant
+            return -at.objective.value(coef) - constant
 
         change, own = optimiser.update(
             -at.score, own, at.coef, value=-at.loglik - constant, grad=-at.score, value_fn=loss
@@ -110,12 +125,12 @@ def _checked(rule: StepRule) -> StepRule:
     return replace(rule, step=step)
 
 
-_NEWTON = Method("newton", StepRule(newton, name="Newton"), exact=True)
+NEWTON = Method("newton", StepRule(newton, name="Newton"), quadratic=True)
 _METHODS = {
-    "auto": _NEWTON,
-    "newton": _NEWTON,
-    "fisher": Method("fisher", StepRule(fisher_scoring, name="Fisher scoring"), True, exact=True, max_iter=300),
-    "irls": Method("irls", StepRule(irls, name="IRLS"), True, exact=True, max_iter=300),
+    "auto": NEWTON,
+    "newton": NEWTON,
+    "fisher": Method("fisher", StepRule(fisher_scoring, name="Fisher scoring"), True, quadratic=True, max_iter=300),
+    "irls": Method("irls", StepRule(irls, name="IRLS"), True, quadratic=True, max_iter=300),
     "lbfgs": Method("lbfgs", StepRule(_lbfgs_step, _lbfgs_init, "L-BFGS"), max_iter=1000),
 }
 

@@ -3,20 +3,38 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from glmjax import tolerances
+from glmjax.backend import control, xp
 from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.density import differentiate_at_once
 
 _MOST_TRIALS = 150
 
 
+class Parabola(NamedTuple):
+    """A function's value at a point, with its slope and its curvature, which is the negative second derivative."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
 class _Search(NamedTuple):
+    """The state of the search.
+
+    Attributes:
+        trial: the point to evaluate next.
+        best, highest: the best point so far, and its value.
+        ceiling: the highest value that the slopes so far make credible.
+        low, high: the bracket.
+        stride: how far to go where the bracket is still open.
+    """
+
     trial: Array
     best: Array
     highest: Array
-    ceiling: Array  # the most that the slopes so far make credible
+    ceiling: Array
     low: Array
     high: Array
     stride: Array
@@ -24,7 +42,7 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def maximise_scalar(function: Callable[[Array], Array], start: Array, wanted: Array | bool = True) -> Array:
+def maximise_scalar(function: Callable[[Array], Parabola], start: Array, wanted: Array | bool = True) -> Array:
     """Where the function peaks, or as near as rounding allows to an edge or to infinity. It carries no derivative.
 
     Newton steps stay inside a bracket, which the slope's sign and any NaN narrow. Unless `wanted`, it does nothing.
@@ -33,28 +51,30 @@ def maximise_scalar(function: Callable[[Array], Array], start: Array, wanted: Ar
 
     def advance(last: _Search) -> _Search:
         trial = last.trial
-        value, (slope,), ((curvature,),) = differentiate_at_once(lambda at: function(at[0]), (trial,))
-        noise = eps**0.25 * jnp.abs(last.highest)
+        value, slope, curvature = function(trial)
+        noise = tolerances.visible() * xp.abs(last.highest)
         # Far along a plateau a formula may lose its digits, and then seems to rise again.
         spurious = value > last.ceiling
-        good = jnp.isfinite(value + slope) & ~(value < last.highest - noise) & ~spurious
-        upward = jnp.where(good, slope > 0, trial < last.best)
-        low, high = jnp.where(upward, trial, last.low), jnp.where(upward, last.high, trial)
-        best, highest = jnp.where(good, trial, last.best), jnp.where(good, value, last.highest)
-        decrement = jnp.where(good & (curvature > 0), slope**2 / curvature, jnp.inf)
-        bound = value + 30 * decrement + 1e3 * eps * jnp.abs(value)
-        ceiling = jnp.where(decrement < 1e-4, jnp.minimum(last.ceiling, bound), last.ceiling)
+        good = xp.isfinite(value + slope) & ~(value < last.highest - noise) & ~spurious
+        upward = xp.where(good, slope > 0, trial < last.best)
+        low, high = xp.where(upward, trial, last.low), xp.where(upward, last.high, trial)
+        best, highest = xp.where(good, trial, last.best), xp.where(good, value, last.highest)
+        decrement = xp.where(good & (curvature > 0), slope**2 / curvature, xp.inf)
+        bound = value + 30 * decrement + 1e3 * eps * xp.abs(value)
+        ceiling = xp.where(decrement < 1e-4, xp.minimum(last.ceiling, bound), last.ceiling)
 
-        newton, outward = trial + slope / curvature, trial + jnp.sign(slope) * last.stride
+        newton, outward = trial + slope / curvature, trial + xp.sign(slope) * last.stride
         in_turn = (last.trials < 8) | (last.trials % 3 > 0)
         usable = good & (curvature > 0) & (newton >= low) & (newton <= high) & in_turn
-        following = jnp.where(usable, newton, jnp.where(jnp.isfinite(high - low), (low + high) / 2, outward))
-        moved = jnp.abs(following - trial)
-        done = spurious | ~(moved > 4 * eps * jnp.abs(trial)) | (good & (slope**2 <= eps**1.5 * curvature * abs(value)))
-        stride = 2 * jnp.maximum(moved, last.stride / 2)
+        following = xp.where(usable, newton, xp.where(xp.isfinite(high - low), (low + high) / 2, outward))
+        moved = xp.abs(following - trial)
+        arrived = good & (slope**2 <= eps * tolerances.half_precision() * curvature * abs(value))
+        done = spurious | ~(moved > 4 * eps * xp.abs(trial)) | arrived
+        stride = 2 * xp.maximum(moved, last.stride / 2)
         return _Search(following, best, highest, ceiling, low, high, stride, done, last.trials + 1)
 
-    start = lax.stop_gradient(start)
-    nan, far = jnp.full_like(start, jnp.nan), jnp.full_like(start, jnp.inf)
-    first = _Search(start, start, nan, far, -far, far, 0.5 + abs(start) / 4, ~jnp.asarray(wanted), jnp.zeros((), int))
-    return lax.stop_gradient(lax.while_loop(lambda at: ~at.done & (at.trials < _MOST_TRIALS), advance, first).best)
+    start = control.stop_gradient(start)
+    nan, far = xp.full_like(start, xp.nan), xp.full_like(start, xp.inf)
+    first = _Search(start, start, nan, far, -far, far, 0.5 + abs(start) / 4, ~xp.asarray(wanted), xp.zeros((), int))
+    found = control.while_loop(lambda at: ~at.done & (at.trials < _MOST_TRIALS), advance, first)
+    return control.stop_gradient(found.best)

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.solvers.steps import Iterate
+from glmjax.backend import xp
+from glmjax.solvers.iterate import Iterate
+from glmjax.solvers.methods import Method
 
 _PRINTED_ROWS = 60
 
@@ -33,14 +34,21 @@ class Trace:
 
     @classmethod
     def empty(cls, rows: int, size: int) -> "Trace":
-        shapes = ((size,), (), (size,), (size, size), ())
-        return cls(*(jnp.full((rows, *shape), jnp.nan, float) for shape in shapes))  # type: ignore[arg-type]
+        """A trace with room for so many iterates of `size` coefficients."""
+        shapes = {"coef": (size,), "loglik": (), "score": (size,), "information": (size, size), "step_size": ()}
+        columns: dict[str, Any] = {name: xp.full((rows, *shape), xp.nan, float) for name, shape in shapes.items()}
+        return cls(**columns)
 
-    def record(self, index: Array, at: Iterate, scoring: bool, step_size: Array | float) -> "Trace":
-        """With one row filled in. An index beyond the end changes nothing."""
-        information = at.expected_information if scoring else at.observed_information
-        row = Trace(at.coef, at.loglik, at.score, information, jnp.where(index == 0, 0, step_size))
+    def record(self, wanted: Array, index: Array, at: Iterate, method: Method, step_size: Array | float) -> "Trace":
+        """The trace with one row filled in, if that is wanted and there is room."""
+        information = at.expected_information if method.scoring else at.observed_information
+        row = Trace(at.coef, at.loglik, at.score, information, xp.where(index == 0, 0, step_size))
+        index = xp.where(wanted, index, len(self.loglik))
         return jax.tree.map(lambda column, value: column.at[index].set(value, mode="drop"), self, row)
+
+    def extended(self, more: "Trace", first: Array) -> "Trace":
+        """The trace with another written into it, from the row `first` on."""
+        return jax.tree.map(lambda old, new: old.at[first + xp.arange(len(new))].set(new, mode="drop"), self, more)
 
     def head(self, rows: int, names: tuple[str, ...]) -> "Trace":
         """The first rows, with names for the coefficients, and any failed step after them."""

@@ -14,11 +14,12 @@ from jax import Array
 from glmjax.errors import InputError
 from glmjax.fitting.models import Model
 from glmjax.jaxtools.values import is_traced
-from glmjax.likelihood.density import Derivatives, Known, Predictors
-from glmjax.likelihood.expectation import ACCURACY
-from glmjax.model.arrays import as_numbers
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.differentiation import Derivatives, Predictors
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
+from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.objective import Objective
 from glmjax.workbench.report import Finding, Report, first_line
 
@@ -220,7 +221,7 @@ def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[
 
 
 def _without_link(objective: Objective, coef: Array) -> tuple[Block, Derivatives]:
-    row, block = objective.row, objective.rows.whole()
+    row, block = objective.row, objective.blocks.gathered()
 
     def derivatives(y: Array, eta: Predictors, known: Known) -> Derivatives:
         return replace(row, linked=False).derivatives(y, tuple(row.parameters(eta).values()), known)

@@ -9,7 +9,7 @@ import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, import_extra, warn
 from glmjax.likelihood.family import Family
-from glmjax.model.inputs import require_family
+from glmjax.model.inputs.building import require_family
 
 if TYPE_CHECKING:
     import sympy as sp

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import glmjax as gj
-from glmjax.likelihood.density import Row
+from glmjax.likelihood.properties.traits import traits
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
-from glmjax.likelihood.traits import traits
 from glmjax.model.censoring import censoring_indicator
 
 RANDOM = np.random.default_rng(5)
@@ -38,7 +38,7 @@ def heaped(y, mean, at):
 )
 def test_one_odd_response_is_noticed(function, support, known):
     family = gj.family(support=support, links={"mean": "log"})(function)
-    assert not traits(Row(density_of(family, known), ("mean",))).linear
+    assert not traits(RowLikelihood(density_of(family, known), ("mean",))).linear
 
 
 def test_a_bound_that_is_a_known_argument_may_have_any_value():
@@ -54,7 +54,7 @@ def test_a_known_value_is_probed_where_the_function_compares_it():
     family = gj.family(support="count", links={"rate": "log"})(
         lambda y, rate, year: poisson(y, rate * jnp.where(year >= 2005, 0.4, 1))
     )
-    assert not traits(Row(density_of(family, ["year"]), ("rate",))).exact_centres[0]
+    assert not traits(RowLikelihood(density_of(family, ["year"]), ("rate",))).exactly_saturated[0]
 
 
 def test_a_shortcut_that_probing_wrongly_allowed_gives_no_number():
@@ -73,7 +73,7 @@ def test_censoring_may_have_other_codes(observed, censored):
     def lifetime(y, mean, status):
         return jnp.where(status == observed, -jnp.log(mean), 0) - y / mean
 
-    indicator = censoring_indicator(Row(density_of(lifetime, ["status"]), ("mean",)))
+    indicator = censoring_indicator(RowLikelihood(density_of(lifetime, ["status"]), ("mean",)))
     assert indicator.observed == observed and censored in indicator.censored and indicator.above
 
 
@@ -105,16 +105,16 @@ def positive_geometric(y, mean):
 
 
 @pytest.mark.parametrize(
-    "family, law, tolerance",
+    "family, distribution, tolerance",
     [
         (gj.families.truncated(gj.families.poisson(), low=1), stats.poisson, 1e-9),
         (positive_geometric, lambda mean: stats.nbinom(1, 3 / (3 + mean)), 1e-5),
     ],
     ids=["wrapped", "plain"],
 )
-def test_the_saturated_model_of_a_truncated_count_is_not_led_astray(family, law, tolerance):
+def test_the_saturated_model_of_a_truncated_count_is_not_led_astray(family, distribution, tolerance):
     def loglik(y, eta):
-        return law(np.exp(eta)).logpmf(y) - law(np.exp(eta)).logsf(0)
+        return distribution(np.exp(eta)).logpmf(y) - distribution(np.exp(eta)).logsf(0)
 
     y = 1 + np.random.default_rng(0).poisson(np.exp(X @ [0, 0.5]))
     fit = gj.fit(family, X, y)

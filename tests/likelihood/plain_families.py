@@ -6,6 +6,8 @@ from jax.scipy.special import gammaln
 
 import glmjax as gj
 from glmjax import devices
+from glmjax.likelihood.differentiation import differentiate
+from glmjax.likelihood.distribution import Distribution
 
 
 def hasty_jit(function):
@@ -75,3 +77,12 @@ def beta_binomial(y, a, b, trials):
 @gj.family(support="count", links={"mean": "log"})
 def poisson_kernel(y, mean):
     return y * jnp.log(mean) - mean
+
+
+def continuous(log_density, theta, low):
+    """A distribution made without a family, from a function of y and the vector of parameters."""
+
+    def derivatives(y, at):
+        return differentiate(lambda point: log_density(y, point), tuple(at))
+
+    return Distribution(log_density, lambda y, at: derivatives(y, at).score, derivatives, theta, low, None, False)

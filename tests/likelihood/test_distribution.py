@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import glmjax as gj
-from glmjax.likelihood import distribution, inversion
-from glmjax.likelihood.density import Row
-from glmjax.likelihood.equivariance import equivariance
-from glmjax.likelihood.law import Law
+from glmjax.likelihood.derived import inversion, tails
+from glmjax.likelihood.properties.equivariance import equivariance
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 from tests.likelihood import plain_families as plain
 from tests.likelihood.plain_families import hasty_jit
@@ -25,7 +24,7 @@ LAWS = [
     (plain.pareto, {"scale": 2, "shape": np.array([-0.7, 2])}, stats.genpareto([-0.7, 2], scale=2)),
     (plain.beta_binomial, {"a": 0.3, "b": 0.5, "trials": np.array([1, 300])}, stats.betabinom([1, 300], 0.3, 0.5)),
 ]
-NAMES = [law[0].name for law in LAWS]
+NAMES = [distribution[0].name for distribution in LAWS]
 
 
 @pytest.mark.parametrize(("family", "values", "reference"), LAWS[:3], ids=NAMES[:3])
@@ -52,8 +51,8 @@ def test_derived_sampler_fits(family, values, reference):
 
 def test_the_sampling_table_is_far_more_accurate_than_a_test_of_fit_can_tell():
     uniform = jnp.linspace(1e-6, 1 - 1e-6, 10_001)
-    law = Law(lambda y, t: jax.scipy.stats.gamma.logpdf(y, t[0]), jnp.array([0.01]), 0.0, None, False)
-    draws = hasty_jit(lambda: inversion.invert(law, inversion.tabulate(law), uniform))()
+    distribution = plain.continuous(lambda y, t: jax.scipy.stats.gamma.logpdf(y, t[0]), jnp.array([0.01]), 0.0)
+    draws = hasty_jit(lambda: inversion.invert(distribution, inversion.tabulate(distribution), uniform))()
     assert_allclose(stats.gamma.cdf(draws, 0.01)[10:], uniform[10:], atol=1e-5)
 
 
@@ -67,8 +66,8 @@ def test_keys_share_one_table():
 
 def test_log_survival_and_its_derivatives_far_in_the_tail():
     def log_survival(y, shape):
-        law = Law(lambda y, t: plain.weibull.function(y, 1.0, t[0]), shape[None], 0.0, None, False)
-        return distribution.log_survival(law, y)[0]
+        distribution = plain.continuous(lambda y, t: plain.weibull.function(y, 1.0, t[0]), shape[None], 0.0)
+        return tails.log_survival(distribution, y)[0]
 
     def along(step, y):
         return log_survival(y + step, 2.0 + step)
@@ -112,7 +111,7 @@ def capped_exponential(y, rate):
     [(plain.gev, 0, 1), (plain.log_laplace, None, 0), (plain.weibull, None, 0), (plain.two_normals, None, None)],
 )
 def test_locations_and_scales_are_recognised(family, location, scale):
-    row = Row(density_of(family, ()), family.parameters, linked=False)
+    row = RowLikelihood(density_of(family, ()), family.parameters, linked=False)
     assert equivariance(row)[:2] == (location, scale)
 
 

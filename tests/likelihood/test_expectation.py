@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import glmjax as gj
-from glmjax.likelihood import expectation
-from glmjax.likelihood.law import Law
+from glmjax.likelihood.derived import expectation
 from tests.likelihood import plain_families as plain
 from tests.likelihood.plain_families import hasty_jit
 
@@ -129,8 +128,10 @@ def test_under_a_trace_an_inaccurate_value_is_nan_and_the_rest_has_a_gradient():
 
 def test_a_function_that_is_no_density_shows_in_the_error():
     def error(power):
-        law = Law(lambda y, t: 7 - y**2 / (2 * t[0] ** 2) - power * jnp.log(t[0]), jnp.array([2.0]), None, None, False)
-        return expectation.expected_information(law, False)[1]
+        distribution = plain.continuous(
+            lambda y, t: 7 - y**2 / (2 * t[0] ** 2) - power * jnp.log(t[0]), jnp.array([2.0]), None
+        )
+        return expectation.expected_information(distribution, False)[1]
 
     lost_constant, wrong_term = hasty_jit(jax.vmap(error))(jnp.array([1.0, 2.0]))
     assert lost_constant < expectation.ACCURACY < 0.1 < wrong_term
@@ -138,8 +139,8 @@ def test_a_function_that_is_no_density_shows_in_the_error():
 
 def test_information_has_three_derivatives():
     def information(shape):
-        law = Law(lambda y, t: plain.weibull.function(y, 2.0, t[0]), shape[None], 0.0, None, False)
-        return expectation.expected_information(law, False)[0][0, 0]
+        distribution = plain.continuous(lambda y, t: plain.weibull.function(y, 2.0, t[0]), shape[None], 0.0)
+        return expectation.expected_information(distribution, False)[0][0, 0]
 
     third = hasty_jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(information))))(jnp.array(1.5))
     assert_allclose(third, -24 * weibull(2, 1)[1][1] / 1.5**5, rtol=1e-7)
@@ -152,7 +153,7 @@ def test_many_rows_are_taken_in_blocks():
 
 def test_single_precision():
     with jax.enable_x64(False):
-        law = Law(lambda y, t: plain.weibull.function(y, *t), jnp.array([30.0, 0.7]), 0.0, None, False)
-        found, error = hasty_jit(lambda: expectation.expected_information(law, False))()
+        distribution = plain.continuous(lambda y, t: plain.weibull.function(y, *t), jnp.array([30.0, 0.7]), 0.0)
+        found, error = hasty_jit(lambda: expectation.expected_information(distribution, False))()
     assert found.dtype == np.float32 and error < 1e-3
     assert_information(np.asarray(found), np.array(weibull(30, 0.7)), 1e-4)

@@ -8,13 +8,13 @@ import pytest
 from jax.scipy import special, stats
 
 import glmjax as gj
-from glmjax.likelihood.density import Row
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 from tests.reference import row_kernel
 
 
 def derivatives(family, y, eta):
-    row = Row(density_of(family, ()), family.parameters)
+    row = RowLikelihood(density_of(family, ()), family.parameters)
     at = jax.jit(jax.vmap(lambda y, eta: (row.loglik(y, tuple(eta), {}), row.derivatives(y, tuple(eta), {}))))
     value, found = at(np.array(y, float), np.array(eta, float).reshape(len(y), -1))
     return np.asarray(value), np.moveaxis(found.score, -1, 0), np.moveaxis(found.information, -1, 0)

@@ -7,7 +7,7 @@ from scipy import special
 
 import glmjax as gj
 from glmjax.model.blocks import Block
-from glmjax.model.inputs import build_problem, in_floats
+from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.interpolation import interpolated
 from tests.likelihood import plain_families as plain
 

@@ -9,8 +9,8 @@ from glmjax.errors import InputError
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_labelled
 from glmjax.likelihood.family import Family
-from glmjax.model.inputs import as_dict, by_parameter, read_known
-from glmjax.model.labels import Labels
+from glmjax.model.inputs.building import as_dict, by_parameter, read_known
+from glmjax.model.inputs.labels import Labels
 
 
 def glm(

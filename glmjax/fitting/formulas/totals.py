@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from glmjax.fitting.formulas.table import Table
-from glmjax.model.totals import ADVICE, summed_columns
+from glmjax.model.inputs.totals import ADVICE, summed_columns
 
 _TOTAL = re.compile(r"\b((sub)?tota(l[es]?|al|ux)|sum(me|a)?|overall|(ins)?gesamt)\b|^\W*(all|both)\b|合计|合計", re.I)
 _AVERAGE = re.compile(r"\W*(mean|average|avg)\W*", re.I)

@@ -80,7 +80,7 @@ def _sweep_frame(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
 
 def _sweep_designs(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
     problem = fit._problem
-    parts = {p: (d, part) for p, d, part in zip(problem.row.free, problem.designs, problem.slices) if d is not None}
+    parts = {p: (d, problem.layout.slices[problem.row.free.index(p)]) for p, d in problem.matrices.items()}
     columns = {n: c for d, part in parts.values() for n, c in zip(fit.names[part], np.asarray(d)[rows].T)}
     # A column that two parameters share is one predictor.
     distinct = {values.tobytes(): name for name, values in reversed(columns.items()) if np.ptp(values) > 0}

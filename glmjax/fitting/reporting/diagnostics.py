@@ -19,10 +19,10 @@ def present_rows(fit: Fit) -> np.ndarray:
 
 def _residuals(fit: Fit, leverage: np.ndarray) -> tuple[np.ndarray, str]:
     """Residuals that are about standard normal if the model holds, and their name."""
-    layout = fit._layout
-    smooth_glm = layout.is_classical and layout.profiled and not fit.family.support.discrete
+    shapes = fit._shapes
+    smooth_glm = shapes.is_classical and shapes.profiled and not fit.family.support.discrete
     if not (no_distribution(fit) or smooth_glm or fit._has_fractional_counts):
-        is_random = fit.family.support.discrete or is_censored(layout.row)
+        is_random = fit.family.support.discrete or is_censored(shapes.row)
         return np.asarray(fit.residuals("quantile")), ("Randomised quantile" if is_random else "Quantile") + " residual"
     with np.errstate(all="ignore"):
         scaled = np.asarray(fit.residuals("deviance")) / np.sqrt(float(fit.dispersion) * (1 - leverage))
@@ -32,14 +32,14 @@ def _residuals(fit: Fit, leverage: np.ndarray) -> tuple[np.ndarray, str]:
 def plot_diagnostics(fit: Fit, axes: Any) -> Any:
     """Draw the four diagnostic plots."""
     require_single(fit, "plot")
-    layout, rows, kept = fit._layout, present_rows(fit), fit._about.labels.rows
+    shapes, rows, kept = fit._shapes, present_rows(fit), fit._about.labels.rows
     leverage, cook = np.asarray(fit.leverage()), np.asarray(fit.cooks_distance())
     residuals, label = _residuals(fit, leverage)
-    rank = int(np.isfinite(fit.coef_of(layout.row.free[layout.main])).sum())
+    rank = int(np.isfinite(fit.coef_of(shapes.row.free[shapes.layout.primary])).sum())
     # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
     with np.errstate(all="ignore"):
         scores = np.sign(np.asarray(fit.residuals("deviance"))) * np.sqrt(cook * rank * (1 / leverage - 1))
-    kind = "Pearson" if layout.is_classical and layout.traits.linear else "score"
+    kind = "Pearson" if shapes.is_classical and shapes.traits.linear else "score"
     return draw_diagnostics(
         axes,
         names=rows if kept is None else kept[rows],

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -18,7 +19,7 @@ from glmjax.fitting.verdicts import require_concrete, status_counts, verdict
 from glmjax.inference.covariance import INFORMATIONS
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import has_intercept
-from glmjax.model.labels import NO_LABELS
+from glmjax.model.inputs.labels import NO_LABELS
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
@@ -47,12 +48,14 @@ def summarise(fit: Fit, covariance: str | None, cluster: Any) -> Report:
 
 
 def _heading(fit: Fit) -> Section:
-    about, layout = fit._about, fit._layout
-    links = ", ".join(f"{name}: {fit.family.links[name].name} link" for name in layout.row.free)
+    about, shapes = fit._about, fit._shapes
+    links = ", ".join(f"{name}: {fit.family.links[name].name} link" for name in shapes.row.free)
     lines = [f"Formula: {about.labels.formula}"] if about.labels.formula else []
     lines.append(f"Family: {'quasi-' if is_quasi(fit) else ''}{fit.family.name} ({links})")
-    if layout.penalty is not None:
-        lines.append("Penalty: " + ("Jeffreys' prior (Firth)" if layout.has_jeffreys_penalty else "a function of coef"))
+    if shapes.penalty is not None:
+        lines.append(
+            "Penalty: " + ("Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef")
+        )
     if not fit._is_batch:
         absent = about.rows - fit.nobs
         lines.append(f"Observations: {fit.nobs:,}" + (f" (and {absent:,} of weight zero)" if absent else ""))
@@ -61,27 +64,27 @@ def _heading(fit: Fit) -> Section:
 
 def _at_first_row(problem: Problem, estimate: Estimate) -> tuple[dict[str, Array], Array]:
     """The parameters, which is of use for the constant ones, and whether the main design has an intercept."""
-    firsts = tuple(estimate.coef[part.start] for part in problem.slices)
+    firsts = tuple(estimate.coef[part.start] for part in problem.layout.slices)
     return problem.row.parameters(firsts), has_intercept(problem)
 
 
 def _constants(fit: Fit) -> list[str]:
     """Constant parameters on their own scale."""
-    layout, values = fit._layout, fit._compute(_at_first_row)[0]
+    shapes, values = fit._shapes, fit._compute(_at_first_row)[0]
     return [
         f"{name} = {number(values[name])} (its coefficient is on the {fit.family.links[name].name} scale)"
-        for name, design, offset in zip(layout.row.free, layout.designs, layout.offsets)
-        if design is None and offset is None and fit.family.links[name].name != "identity"
+        for name, design, offset in zip(shapes.row.free, shapes.designs, shapes.offsets)
+        if design.is_constant and offset is None and fit.family.links[name].name != "identity"
     ] + [
         f"{name} = {number(value)} (known)"
-        for name, value in layout.known.items()
+        for name, value in shapes.known.items()
         if name in fit.family.parameters and not np.ndim(value)
     ]
 
 
 def _dispersion(fit: Fit) -> list[str]:
     kind = fit._about.settings.dispersion
-    if kind == "none" and not (fit._layout.is_classical and fit.family.dispersion is None):
+    if kind == "none" and not (fit._shapes.is_classical and fit.family.dispersion is None):
         return []
     how = {"pearson": ", by Pearson's statistic", "ml": ", by maximum likelihood"}.get(kind, "")
     return [f"(Dispersion parameter for {fit.family.name} family taken to be {number(fit.dispersion, 7)}{how})"]
@@ -93,23 +96,23 @@ def _source_of_errors(fit: Fit, covariance: str | None, cluster: Any) -> str:
         return f"Standard errors from the {choice.kind} information"
     if codes is None:
         return f"Standard errors from the {choice.kind} sandwich"
-    weights = fit._layout.weights
+    weights = fit._shapes.weights
     present = np.asarray(weights) > 0 if np.ndim(weights) == 1 else slice(fit._about.rows)
     return f"Standard errors from the {choice.kind} sandwich, with {len(np.unique(codes[present])):,} clusters"
 
 
 def _goodness(fit: Fit) -> Section:
-    layout = fit._layout
+    shapes = fit._shapes
     lines: list[str] = []
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
-    if sum(design is not None for design in layout.designs) == 1 and np.isfinite(fit.deviance):
-        rank = np.sum(~np.asarray(fit.aliased)[layout.slices[layout.main]])
+    if len(shapes.matrices) == 1 and np.isfinite(fit.deviance):
+        rank = np.sum(~np.asarray(fit.aliased)[shapes.layout.slices[shapes.layout.primary]])
         intercept = bool(fit._compute(_at_first_row)[1])
         df = int(rank - intercept)
         lines += deviance_section(float(fit.null_deviance), float(fit.deviance), fit.df_resid + df, fit.df_resid)
-        if held := ", ".join(name for j, name in enumerate(layout.row.free) if j != layout.main):
+        if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
-            lines += _null_test(fit, intercept, df, held) if df and layout.penalty is None else []
+            lines += _null_test(fit, intercept, df, held) if df and shapes.penalty is None else []
     if is_quasi(fit):
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
     loglik, count = float(fit._loglik[0]), int(fit._parameter_count)
@@ -125,7 +128,7 @@ def _null_test(fit: Fit, intercept: bool, df: int, held: str) -> list[str]:
     from scipy.special import chdtrc
 
     problem, kind = fit._problem, fit._about.settings.dispersion
-    designs = tuple(None if x is None else np.full((problem.rows, 1), float(intercept)) for x in problem.designs)
+    designs = jax.tree.map(lambda _: np.full((problem.rows, 1), float(intercept)), problem.designs)
     dispersion = float(fit.dispersion) if kind == "given" else None
     with warnings.catch_warnings(action="ignore"):
         null = fit_problem(fit.family, replace(problem, designs=designs), NO_LABELS, dispersion=dispersion)
@@ -146,7 +149,7 @@ def _aliased(fit: Fit) -> list[str]:
 
 
 def _peaks(fit: Fit) -> list[str]:
-    if not (fit.converged and fit._layout.has_several_peaks):
+    if not (fit.converged and fit._shapes.has_several_peaks):
         return []
     return ["This likelihood can have several peaks. To look for a higher one, fit again with other start= values."]
 

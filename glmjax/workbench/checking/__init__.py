@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from glmjax.errors import InputError
-from glmjax.likelihood.density import Row
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.traits import Traits, traits
+from glmjax.likelihood.properties.traits import Traits, traits
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking import identities, mass, tails
 from glmjax.workbench.checking.measuring import tabulate
 from glmjax.workbench.checking.settings import Settings, read_known, spread
@@ -61,7 +61,7 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
     return FamilyReport(name, tuple(findings), kind.exponential, kind.canonical)
 
 
-def _as_fitted(settings: Settings) -> Row:
+def _as_fitted(settings: Settings) -> RowLikelihood:
     """The row as a fit sees it: a marked dispersion has no coefficient."""
     row = settings.row
     return replace(row, free=tuple(name for name in row.free if name != row.density.dispersion) or row.free)

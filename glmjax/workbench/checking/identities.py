@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmjax.likelihood.expectation import ACCURACY
-from glmjax.workbench.checking.measuring import Table, average
+from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.workbench.checking.measuring import Values, average
 from glmjax.workbench.checking.settings import Settings
 from glmjax.workbench.report import Finding
 
 _TOLERANCE = min(200 * ACCURACY, 0.03)
 
 
-def finite(settings: Settings, table: Table) -> Finding:
+def finite(settings: Settings, table: Values) -> Finding:
     """NaN at the same response under every setting. Minus infinity is only a probability of zero."""
     support, alive = settings.row.density.support, np.isfinite(table.loglik).any(1)
     if not alive.any():
@@ -35,7 +35,7 @@ def finite(settings: Settings, table: Table) -> Finding:
     return Finding("finite", True, f"The function is defined on {support}.")
 
 
-def differentiable(settings: Settings, table: Table, examined: np.ndarray, kinked: bool) -> Finding:
+def differentiable(settings: Settings, table: Values, examined: np.ndarray, kinked: bool) -> Finding:
     # Far out in a tail, a plainly written derivative may overflow where no data will ever lie.
     likely = np.isfinite(table.loglik) & (table.loglik > -15)
     bad = likely & ~table.smooth & examined[:, None]
@@ -53,7 +53,7 @@ def differentiable(settings: Settings, table: Table, examined: np.ndarray, kinke
     return Finding("derivatives", True, "The first and second are finite.")
 
 
-def _edge_moves(table: Table) -> bool:
+def _edge_moves(table: Values) -> bool:
     """Whether the density stops abruptly, at a place that differs between settings."""
     inside = np.isfinite(table.loglik)
     cliffs = (inside[:, 1:] != inside[:, :-1]) & (np.fmax(table.loglik[:, 1:], table.loglik[:, :-1]) > -30)
@@ -99,7 +99,7 @@ class Moments(NamedTuple):
         return [name for name, count in zip(self.settings.eta, counts) if count > self.conclusive.sum() / 4]
 
 
-def findings(settings: Settings, moments: Moments, table: Table, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
+def findings(settings: Settings, moments: Moments, table: Values, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
     moving = unit_mass and _edge_moves(table)
     if not moments.conclusive.any():
         if unit_mass:

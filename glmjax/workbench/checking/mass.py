@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import Literal
 
-from glmjax.likelihood.expectation import ACCURACY
-from glmjax.likelihood.structure import has_series
+from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.proofs.structure import has_series
 from glmjax.workbench.checking import repairs
-from glmjax.workbench.checking.measuring import Table, average
+from glmjax.workbench.checking.measuring import Values, average
 from glmjax.workbench.checking.settings import Settings
 from glmjax.workbench.report import Finding
 
@@ -42,7 +42,7 @@ def unit_mass(settings: Settings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return log_mass, accurate, accurate & (np.abs(log_mass) <= min(10 * ACCURACY, 0.005) + 10 * error)
 
 
-def weigh(settings: Settings, table: Table) -> Masses:
+def weigh(settings: Settings, table: Values) -> Masses:
     """A slip in a formula shows at nearly every setting, so some of mass 1 make excuses for the others credible."""
     log_mass, accurate, right = unit_mass(settings)
     empty = ~np.isfinite(table.loglik).any(1) & ~accurate

@@ -1,29 +1,29 @@
-"""The compiled measurements of a check. Each is compiled for one setting, and run on all in turn."""
+"""The measurements of a check: values, integrals and tails of the function, at each setting."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax import devices
-from glmjax.jaxtools.replaying import hoisted
-from glmjax.jaxtools.values import float_type
-from glmjax.likelihood.density import Known, Predictors, Row, differentiate
-from glmjax.likelihood.distribution import log_tails
-from glmjax.likelihood.law import Law
-from glmjax.likelihood.locating import from_line, locate
-from glmjax.likelihood.quadrature import integrate
+from glmjax.backend import control, xp
+from glmjax.backend.execution import probe
+from glmjax.jaxtools.values import as_floats
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived.tails import log_tails
+from glmjax.likelihood.differentiation import Predictors
+from glmjax.likelihood.quadrature.adaptive import integrate
+from glmjax.likelihood.quadrature.modes import from_line, locate
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking.settings import Settings
 
 _POINTS = 40
 _CUTS = np.array([-3.1, -2.05, -1.3, -0.6, 0.03, 0.55, 1.2, 1.95, 3.2])  # in widths from the mode
 
 
-class Table(NamedTuple):
+class Values(NamedTuple):
     """The function at each setting (first axis) and response (second)."""
 
     y: np.ndarray
@@ -41,11 +41,13 @@ class Averages(NamedTuple):
 
 
 def _each(function: Callable[..., Any], settings: Settings, *extra: np.ndarray) -> list[np.ndarray]:
-    run, results = devices.compiled(function, devices.Effort.LEAST, 1), []
-    for s in range(len(settings)):
-        eta, known = tuple(x[s] for x in settings.eta.values()), {name: x[s] for name, x in settings.known.items()}
-        results.append(run(settings.row, eta, known, *(np.asarray(x[s], float_type()) for x in extra)))
-    return [np.array(column) for column in zip(*results)]
+    """function(row, eta, known, *extra) at each setting."""
+    arrays = jax.tree.map(as_floats, (tuple(settings.eta.values()), dict(settings.known), *extra))
+    return [np.array(column) for column in probe(_at_settings, (function, settings.row), *arrays)]
+
+
+def _at_settings(function: Callable[..., Any], row: RowLikelihood, *arrays: Any) -> Any:
+    return control.vmap(partial(function, row))(*arrays)
 
 
 def _responses(settings: Settings) -> np.ndarray:
@@ -63,40 +65,29 @@ def _responses(settings: Settings) -> np.ndarray:
     )
 
 
-def _table(row: Row, eta: Predictors, known: Known, ys: Array) -> tuple[Array, Array]:
+def _table(row: RowLikelihood, eta: Predictors, known: Known, ys: Array) -> tuple[Array, Array]:
     def one(y: Array) -> tuple[Array, Array]:
-        return row.loglik(y, eta, known), jnp.isfinite(sum(jax.tree.leaves(row.derivatives(y, eta, known)[1:])))
+        _, score, information = row.derivatives(y, eta, known)
+        return row.loglik(y, eta, known), xp.isfinite(sum(jax.tree.leaves((score, information))))
 
-    return jax.vmap(one)(ys)
+    return control.vmap(one)(ys)
 
 
-def tabulate(settings: Settings, y: np.ndarray | None = None) -> Table:
+def tabulate(settings: Settings, y: np.ndarray | None = None) -> Values:
     """The table at the given responses, or else across the support."""
     y = _responses(settings) if y is None else y
-    # Filled up to one length, so that one compilation serves.
-    filled = np.pad(y, ((0, 0), (0, _POINTS - y.shape[1])), mode="edge")
-    return Table(y, *(column[:, : y.shape[1]] for column in _each(_table, settings, filled)))
+    return Values(y, *_each(_table, settings, y))
 
 
-def _law(row: Row, eta: Predictors, known: Known) -> Law:
-    # A normalising constant may itself be an integral, which must not be compiled and run again for every panel.
-    law = row.law(eta, known)
-    loglik = hoisted(
-        lambda y: law.log_density(y, law.theta) if row.density.parts is None else row.loglik(y, eta, known)
-    )
-    return replace(law, log_density=lambda y, _: loglik(y))
-
-
-def _averages(row: Row, eta: Predictors, known: Known, entries: Array) -> tuple[Array, ...]:
-    @hoisted
+def _averages(row: RowLikelihood, eta: Predictors, known: Known, entries: Array) -> tuple[Array, ...]:
     def derivatives(y: Array) -> Array:
-        _, u, information = differentiate(lambda at: row.kernel(y, at, known), eta)
-        values = jnp.stack([*u, *(a * b for a in u for b in u), *(entry for line in information for entry in line)])
-        return jnp.where(jnp.arange(len(values)) < entries, values, 0)
+        _, u, information = distribution.derivatives(y, distribution.theta)
+        values = xp.stack([*u, *(a * b for a in u for b in u), *(entry for line in information for entry in line)])
+        return xp.where(xp.arange(len(values)) < entries, values, 0)
 
-    law = _law(row, eta, known)
-    unit, value, _, error = integrate(law, derivatives, locate(law))
-    return unit + jnp.log(value[0]), error[0] / value[0], value[1:] / value[0], error[1:] / value[0]
+    distribution = row.distribution(eta, known)
+    unit, value, _, error = integrate(distribution, derivatives, locate(distribution))
+    return unit + xp.log(value[0]), error[0] / value[0], value[1:] / value[0], error[1:] / value[0]
 
 
 def average(settings: Settings, entries: int) -> Averages:
@@ -104,16 +95,16 @@ def average(settings: Settings, entries: int) -> Averages:
     return Averages(*_each(_averages, settings, np.full(len(settings), entries)))
 
 
-def _distribution(row: Row, eta: Predictors, known: Known) -> tuple[Array, Array, Array]:
-    law = _law(row, eta, known)
-    bulk = locate(law)
-    cuts = from_line(law, bulk.centre + bulk.width * jnp.asarray(_CUTS, bulk.centre.dtype))
-    cuts = jnp.floor(cuts) if law.discrete else cuts
-    cuts = jnp.append(jnp.array(law.atoms, cuts.dtype), cuts[len(law.atoms) :])
-    tails, errors = jax.lax.map(lambda y: log_tails(law, y, bulk), cuts)
-    return cuts, jnp.exp(tails[:, 0]), errors.max(axis=1)
+def _derived_cdf(row: RowLikelihood, eta: Predictors, known: Known) -> tuple[Array, Array, Array]:
+    distribution = row.distribution(eta, known)
+    mode = locate(distribution)
+    cuts = from_line(distribution, mode.centre + mode.width * xp.asarray(_CUTS, mode.centre.dtype))
+    cuts = xp.floor(cuts) if distribution.discrete else cuts
+    cuts = xp.append(xp.array(distribution.atoms, cuts.dtype), cuts[len(distribution.atoms) :])
+    tails, errors = control.map(lambda y: log_tails(distribution, y, mode), cuts)
+    return cuts, xp.exp(tails[:, 0]), errors.max(axis=1)
 
 
-def distribution(settings: Settings) -> list[np.ndarray]:
+def derived_cdf(settings: Settings) -> list[np.ndarray]:
     """Responses across the mass of each setting, the CDF there as the density gives it, and its error."""
-    return _each(_distribution, settings)
+    return _each(_derived_cdf, settings)

@@ -17,7 +17,7 @@ from glmjax import devices
 from glmjax.jaxtools.replaying import run_equation, run_program
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
-from glmjax.likelihood.expectation import ACCURACY
+from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.workbench.checking.settings import Settings
 
 _NODES, _MOST_TERMS, _CLOSE = 2001, 60, 3e-3

@@ -5,20 +5,18 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from glmjax import devices
+from glmjax.backend.execution import probe
 from glmjax.errors import InputError
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
-from glmjax.likelihood.density import Row
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.links import inverses_with_slopes
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supports import Support
 from glmjax.likelihood.tracing import density_of
-from glmjax.model.arrays import as_numbers
+from glmjax.model.inputs.arrays import as_numbers
 
 _COUNT = 48
 # None is round, since many slips vanish at 0 or 1.
@@ -31,7 +29,7 @@ _FIRST_MILD = 12
 class Settings:
     """Each array has one value for each setting. The first settings are mild: all predictors lie in (0, 1)."""
 
-    row: Row
+    row: RowLikelihood
     eta: dict[str, np.ndarray]
     parameters: dict[str, np.ndarray]
     known: dict[str, np.ndarray]
@@ -101,12 +99,11 @@ def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
     known |= {name: deal(_GUESSES) for name in guessed}
     defaults = _indicator_defaults(family, known)
     known |= {name: np.full(_COUNT, value) for name, value in defaults.items()}
-    row = Row(density_of(family, known), tuple(name for name in family.parameters if name not in known))
+    row = RowLikelihood(density_of(family, known), tuple(name for name in family.parameters if name not in known))
 
     eta, parameters = {}, {}
-    links = devices.compiled(_links, devices.Effort.LEAST, 1)(row, _PREDICTORS.astype(float_type()))
     for name in row.free:
-        value, slope = (np.asarray(x) for x in links[name])
+        value, slope = probe(inverses_with_slopes, (row.density.links[name],), _PREDICTORS.astype(float_type()))
         # Where a link has flattened out, a probability has rounded to 0 or 1.
         usable = np.isfinite(value) & (np.abs(slope) > 0.01 * np.minimum(np.abs(value), 1))
         pool = np.flatnonzero(usable | (usable.sum() < 4))
@@ -126,14 +123,6 @@ def _indicator_defaults(family: Family, known: Mapping[str, np.ndarray]) -> dict
                 density_of(family, [*known, name])
                 defaults[name] = float(value)
     return defaults
-
-
-def _links(row: Row, eta: Array) -> Any:
-    def one(x: Array) -> Any:
-        values, slopes = jax.jvp(lambda x: row.parameters((x,) * len(row.free)), (x,), (jnp.ones_like(x),))
-        return {name: (values[name], slopes[name]) for name in row.free}
-
-    return jax.vmap(one)(eta)
 
 
 def _bound_pools(support: Support, known: Mapping[str, np.ndarray]) -> list[tuple[str, np.ndarray, Any]]:

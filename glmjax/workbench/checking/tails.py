@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from glmjax import devices
-from glmjax.likelihood.expectation import ACCURACY
+from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.derived.sampling import THREEFRY
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.sampling import THREEFRY
 from glmjax.workbench.checking.mass import unit_mass
-from glmjax.workbench.checking.measuring import distribution, tabulate
+from glmjax.workbench.checking.measuring import derived_cdf, tabulate
 from glmjax.workbench.checking.settings import Settings
 from glmjax.workbench.report import Finding, first_line
 
@@ -84,7 +84,7 @@ def findings(family: Family, settings: Settings, indicators: Mapping[str, float]
     if not checks:
         return
     settings = settings.select(np.unique(np.linspace(0, len(settings) - 1, _SETTINGS).astype(int)))
-    y, cdf, error = distribution(settings)
+    y, cdf, error = derived_cdf(settings)
     low, high = (end[:, None] for end in settings.bounds())
     support = settings.row.density.support
     atom = np.full(y.shape, support.discrete) | np.isin(y, support.atoms)

@@ -11,13 +11,12 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.single import fit
-from glmjax.inference.estimate import Estimate
-from glmjax.inference.rows import fitted_arguments
+from glmjax.inference.rows import rows_at
 from glmjax.likelihood.family import Family
-from glmjax.model.arrays import as_numbers
 from glmjax.model.censoring import is_censored
-from glmjax.model.checks import check_designs, check_weights
-from glmjax.model.inputs import build_problem, in_floats
+from glmjax.model.inputs.arrays import as_numbers
+from glmjax.model.inputs.building import build_problem, in_floats
+from glmjax.model.inputs.checks import check_designs, check_weights
 from glmjax.model.problem import Problem
 from glmjax.workbench.studies.result import Study
 from glmjax.workbench.studies.running import Analyses, Grid, study
@@ -37,8 +36,7 @@ def draw_responses(key: Array, family: Family, problem: Problem, coef: Any, disp
             "draw would not do. Repeat the rows instead."
         )
     coef = jnp.asarray(coef, float)
-    estimate = Estimate(coef, None, jnp.asarray(dispersion, float), None, None, jnp.zeros(len(coef), bool), None, None)
-    return family.sample(key, **fitted_arguments(in_floats(problem), estimate)[0])
+    return family.sample(key, **rows_at(in_floats(problem), coef, jnp.asarray(dispersion, float)).arguments)
 
 
 def study_model(
@@ -91,7 +89,7 @@ def _checked_model(family: Family, data: dict[str, Any]) -> tuple[Problem, tuple
     if problem.weights is not None:
         check_weights(np.asarray(problem.weights), labels)
     check_designs(problem, labels)
-    return problem, labels.coefficient_names(problem.row.free, problem.widths)
+    return problem, labels.coefficient_names(problem.layout)
 
 
 def _checked_coef(coef: Any, names: tuple[str, ...]) -> np.ndarray:

@@ -16,8 +16,8 @@ from glmjax.fitting.engine import estimate_traced
 from glmjax.fitting.result import Fit
 from glmjax.fitting.simulation import no_distribution
 from glmjax.fitting.uncertainty import check_level
-from glmjax.model.estimability import confounded
-from glmjax.model.inputs import build_problem, in_floats
+from glmjax.linalg.estimability import confounded
+from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.models import draw_responses
@@ -90,11 +90,14 @@ def _present_rows(fit: Fit) -> Problem:
 
 
 def _as_arguments(problem: Problem) -> dict[str, Any]:
-    designs, offsets = (
-        {name: values for name, values in zip(problem.row.free, each) if values is not None}
-        for each in (problem.designs, problem.offsets)
-    )
-    return {"X": designs, "y": problem.y, "weights": problem.weights, "offset": offsets, "known": problem.known}
+    offsets = {name: values for name, values in zip(problem.row.free, problem.offsets) if values is not None}
+    return {
+        "X": problem.matrices,
+        "y": problem.y,
+        "weights": problem.weights,
+        "offset": offsets,
+        "known": problem.known,
+    }
 
 
 def _draw_rows(key: Array, rows: int) -> Array:
@@ -106,10 +109,12 @@ def _lost_by_resampling(problem: Problem, always: np.ndarray, aliased: np.ndarra
     lost, key = aliased.copy(), jax.random.wrap_key_data(stream, impl="threefry2x32")
     for replicate in np.flatnonzero((aliased & ~always).any(1)):
         rows = np.asarray(_draw_rows(jax.random.fold_in(key, replicate), problem.rows))
-        for design, part in zip(problem.designs, problem.slices):
-            if design is not None:
+        for design, part in zip(problem.designs, problem.layout.slices):
+            if not design.is_constant:
                 own = np.flatnonzero(~always[part])
-                lost[replicate, part.start + own] = confounded(design[rows][:, own], aliased[replicate, part][own])
+                lost[replicate, part.start + own] = confounded(
+                    design.dense(problem.rows)[rows][:, own], aliased[replicate, part][own]
+                )
     return lost
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmjax.errors import InputError, unknown_choice
-from glmjax.model.arrays import as_numbers
+from glmjax.model.inputs.arrays import as_numbers
 from glmjax.workbench.studies.analyses import Output
 from glmjax.workbench.studies.scenarios import Scenario
 

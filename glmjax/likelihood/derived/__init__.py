@@ -1,0 +1,1 @@
+"""What follows from a log-density: expectations, tails, quantiles and draws."""

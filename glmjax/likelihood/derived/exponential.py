@@ -1,0 +1,141 @@
+"""Exact expectations in an exponential family, from a few values of y.
+
+Whatever is affine in the family's k statistics is affine in its score. So its values at k + 1 probes fix it,
+and its expectation is its value where the score is zero.
+"""
+
+from jax import Array
+
+from glmjax.backend import control, factorisations, xp
+from glmjax.likelihood.distribution import Distribution
+from glmjax.likelihood.quadrature.modes import bounds, from_line, locate, log_stretch, only_if
+
+
+def score_at(distribution: Distribution, y: Array) -> Array:
+    """The score of one value."""
+    return xp.stack(distribution.score(y, distribution.theta))
+
+
+def probe_information(distribution: Distribution, probes: Array) -> tuple[Array, Array]:
+    """The expected information, and its relative error."""
+    at_probes = control.vmap(distribution.derivatives, (0, None))(probes, distribution.theta)
+    scores, hessians = xp.stack(at_probes.score, 1), -xp.moveaxis(xp.array(at_probes.information), -1, 0)
+    at_mean, at_check = (
+        _weights(scores[:-1], target)[:, None, None] * hessians[:-1] for target in (0 * scores[-1], scores[-1])
+    )
+    information = -at_mean.sum(axis=0)
+    root = xp.sqrt(xp.abs(xp.diag(information)))
+    norm = xp.outer(root, root)
+    rounding = _ratio(4 * xp.finfo(root.dtype).eps * xp.abs(at_mean).sum(axis=0), norm)
+    misfit = _ratio(xp.abs(at_check.sum(axis=0) - hessians[-1]), norm + xp.abs(at_check).sum(axis=0))
+    return information, control.stop_gradient(
+        xp.where(xp.diag(information).min() >= 0, xp.max(rounding + misfit), xp.inf)
+    )
+
+
+def probe_moments(distribution: Distribution) -> tuple[Array, Array, Array, Array]:
+    """Mean, variance and their errors, which are large unless y is one of the statistics."""
+    probes = choose_probes(distribution)
+    scores = control.vmap(lambda y: score_at(distribution, y))(probes)
+    mean = xp.sum(_weights(scores[:-1], 0 * scores[-1]) * probes[:-1])
+    slope = _solve(scores[1:-1] - scores[0], probes[1:-1] - probes[0])
+    information, error = probe_information(distribution, probes)
+    # y = mean + slope . score, and the score's variance is the information.
+    variance = xp.sum(slope[:, None] * information * slope)
+
+    # Probes may lie far apart, so y must also be affine in the score close to the mean.
+    near = control.stop_gradient(xp.clip(xp.ceil(mean) if distribution.discrete else mean, *bounds(distribution)))
+    checks, check_scores = xp.stack([probes[-1], near]), xp.stack([scores[-1], score_at(distribution, near)])
+    eps = xp.finfo(mean.dtype).eps
+    rounding = 64 * eps * (xp.abs(checks) + xp.abs(mean) + xp.abs(check_scores * slope).sum(axis=1))
+    misfit = xp.maximum(xp.abs(checks - mean - xp.sum(check_scores * slope, axis=1)) - rounding, 0)
+    spread = xp.abs(checks - mean) + xp.sqrt(xp.abs(variance))
+    mean_error = xp.max(_ratio(misfit, spread + xp.abs(mean))) + xp.where(variance >= 0, 4 * eps, xp.inf)
+    return mean, variance, *control.stop_gradient((mean_error, 2 * xp.max(_ratio(misfit, spread)) + error))
+
+
+def choose_probes(distribution: Distribution) -> Array:
+    """k + 1 values whose scores are affinely independent, and one more to check against."""
+    if distribution.theta.size > 1 or distribution.atoms:
+        return _near_the_mass(distribution)
+    probes, found = _around_sign_change(distribution)
+    if distribution.discrete and distribution.low is not None and distribution.high is not None:
+        return probes
+    return control.stop_gradient(only_if(~found, _near_the_mass, distribution, probes))
+
+
+def _around_sign_change(distribution: Distribution) -> tuple[Array, Array]:
+    """Two values with scores of opposite sign. Their weights are positive, so distance costs no digits."""
+    low, high = bounds(distribution)
+    far = 1 / float(xp.finfo(low.dtype).eps)
+    if distribution.low is None and distribution.high is None:
+        first, middle, last = xp.array([-far, 0, far], low.dtype)
+    elif not distribution.discrete:
+        first, middle, last = from_line(distribution, xp.log(xp.array([8 / far, 1, far / 8], low.dtype)))
+    elif distribution.low is None:
+        first, middle, last = high - far, high - 1, high
+    else:
+        first, middle, last = low, xp.minimum(low + 1, high), low + far if distribution.high is None else high
+    scores = control.vmap(lambda y: score_at(distribution, y)[0])(xp.stack([first, middle, last]))
+    changes = (xp.sign(scores) * xp.sign(scores[1]) <= 0) & xp.isfinite(scores - scores[1])
+    downward = changes[0] | (middle == last)
+    other = xp.where(downward, first, last)
+    check = middle + 0.37 * (other - middle)
+    if distribution.discrete:
+        beside = xp.clip(2 * middle - other, low, high)
+        check = xp.where(xp.abs(other - middle) > 1, xp.round(check), beside)
+    return control.stop_gradient(xp.stack([middle, other, check])), changes[0] | changes[2]
+
+
+def _near_the_mass(distribution: Distribution) -> Array:
+    """Pick from values around the mode, and from those that may have a statistic of their own."""
+    k, (low, high) = distribution.theta.size, bounds(distribution)
+    centre, width = locate(distribution)
+    steps = xp.arange(k + 3, dtype=centre.dtype)
+    special: list[Array | float] = list(distribution.atoms)
+    if distribution.discrete:
+        middle = xp.round(from_line(distribution, centre))
+        spacing = xp.minimum(width * xp.exp(log_stretch(distribution, centre)), (high - low) / (k + 2))
+        spacing = xp.maximum(xp.floor(spacing), 1)
+        first = xp.maximum(xp.minimum(middle - spacing * (k // 2 + 1), high - spacing * (k + 2)), low)
+        near = xp.minimum(first + spacing * steps, high)
+        special += [end for end in (distribution.low, distribution.high) if end is not None]
+    else:
+        width = width if distribution.low is None and distribution.high is None else xp.minimum(width, 1)
+        near = from_line(distribution, centre + width * (2.7 * steps / (k + 2) - 1.2))
+    pool = xp.concatenate([near, xp.array(special, near.dtype)])
+    scores = control.vmap(lambda y: score_at(distribution, y))(pool)
+    typical = xp.nanmean(xp.abs(scores[: k + 3]), axis=0)
+    rows = xp.column_stack([xp.ones_like(pool), scores / xp.where(typical > 0, typical, 1)])
+    rows = xp.nan_to_num(rows / xp.abs(rows).max(axis=1, keepdims=True)).at[k + 3 :].multiply(1e-3)
+
+    def pivot(rows: Array, _: None) -> tuple[Array, Array]:
+        lengths = xp.sum(rows**2, axis=1)
+        best = xp.argmax(lengths)
+        return rows - xp.outer(rows @ rows[best], rows[best]) / lengths[best], best
+
+    chosen = pool[control.scan(pivot, rows, length=k + 1)[1]]
+    check = near[xp.argmax(xp.abs(near[:, None] - chosen).min(axis=1))]
+    return control.stop_gradient(xp.append(chosen, check))
+
+
+def _weights(scores: Array, target: Array) -> Array:
+    """The weights that sum to 1 and combine the probes' scores into the target."""
+    if len(scores) == 2:
+        # Each weight by its own quotient: the smaller may be far below rounding in the larger.
+        gap = scores[1, 0] - scores[0, 0]
+        pair = xp.concatenate([scores[1] - target, target - scores[0]]) / gap
+        return xp.where((gap == 0) & (scores[0, 0] == target[0]), 0.5, pair)
+    system = xp.vstack([xp.ones_like(scores[:, 0]), scores.T])
+    return _solve(system, xp.append(xp.ones_like(target[:1]), target))
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    if len(matrix) == 1:
+        return xp.where(right == 0, 0, right / matrix[0])
+    scale = control.stop_gradient(xp.abs(matrix).max(axis=1))
+    return factorisations.solve(matrix / scale[:, None], right / scale)
+
+
+def _ratio(error: Array, size: Array) -> Array:
+    return xp.where(error == 0, 0, error / size)

@@ -1,0 +1,105 @@
+"""Finds parameters that only shift or stretch the response. Rows that differ in no other share one distribution."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from glmjax import tolerances
+from glmjax.backend import control, xp
+from glmjax.backend.execution import probe
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.values import float_type
+from glmjax.likelihood.density import Known
+from glmjax.likelihood.differentiation import Predictors, replaced
+from glmjax.likelihood.row import RowLikelihood
+
+_TRIALS = 512
+_VALUES = (0.31, 0.58, 0.83, 1.0, 1.27, 1.9, 2.6, 7.0, 40.0, 0.0, -0.37, -1.4)
+
+
+class Stretch(NamedTuple):
+    """A parameter multiplies y by `factor(value)`, which is 1 at `standard`. `value` is the way back."""
+
+    standard: float
+    factor: Callable[[Array], Array]
+    value: Callable[[np.ndarray], np.ndarray]
+
+
+_STRETCHES = (
+    Stretch(1.0, lambda scale: scale, lambda factor: factor),
+    Stretch(1.0, lambda rate: 1 / rate, lambda factor: 1 / factor),
+    Stretch(1.0, lambda variance: xp.sqrt(variance), np.square),
+    Stretch(0.0, lambda log_scale: xp.exp(log_scale), np.log),
+)
+
+
+class Equivariance(NamedTuple):
+    """y = shift + factor × the standard response. `location` and `scale` are positions among the parameters."""
+
+    location: int | None = None
+    scale: int | None = None
+    stretch: Stretch = _STRETCHES[0]
+
+    def standard(self, theta: Predictors) -> Predictors:
+        for index, value in ((self.location, 0.0), (self.scale, self.stretch.standard)):
+            theta = theta if index is None else replaced(theta, index, np.asarray(value, float_type()))  # type: ignore[arg-type]
+        return theta
+
+    def shift_and_factor(self, theta: Predictors) -> tuple[Any, Any]:
+        shift = 0.0 if self.location is None else theta[self.location]
+        return shift, 1.0 if self.scale is None else self.stretch.factor(theta[self.scale])
+
+    def holds(self, row: RowLikelihood, standard_y: Array, theta: Predictors, known: Known) -> Array:
+        """Whether one row's density is the standard one, moved, at this point."""
+        shift, factor = self.shift_and_factor(theta)
+        y = shift + factor * standard_y
+        # From y as it was rounded, which matters where the location dwarfs the scale.
+        standard = row.loglik((y - shift) / factor, self.standard(theta), known)
+        return xp.abs(row.loglik(y, theta, known) + xp.log(factor) - standard) < tolerances.difference_step()
+
+
+def _logliks(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Array:
+    return control.vmap(row.loglik)(y, theta, known)
+
+
+@caches.cached
+def equivariance(row: RowLikelihood) -> Equivariance:
+    """Probe a row whose parameters are on their own scale, with shifts and factors of many sizes."""
+    density, support, found = row.density, row.density.support, Equivariance()
+    if support.discrete or support.atoms or density.sketch is not None:
+        return found
+    if support.low not in (None, 0) or support.high is not None:
+        return found
+    random = np.random.default_rng(0)
+    theta: Any = tuple(random.choice(_VALUES, (len(row.free), _TRIALS)))
+    known = {name: random.choice(_VALUES, _TRIALS) for name in density.given}
+    y = 2 * random.normal(size=_TRIALS) if support.low is None else np.exp(1.5 * random.normal(size=_TRIALS))
+    factors = tolerances.slight() ** random.uniform(-1, 1, _TRIALS)
+
+    def loglik(y: np.ndarray, theta: Any) -> np.ndarray:
+        arguments = jax.tree.map(lambda x: np.broadcast_to(x, _TRIALS).astype(float_type()), (y, theta, known))
+        return probe(_logliks, (row,), *arguments)
+
+    def agrees(candidate: Equivariance, moved: np.ndarray) -> bool:
+        standard = loglik(y, candidate.standard(theta))
+        likely = np.abs(standard) < 30
+        return bool(
+            likely.sum() > _TRIALS / 16
+            and (np.abs(moved[likely] - standard[likely]) < tolerances.difference_step()).all()
+        )
+
+    for index in range(len(theta)) if support.low is None else ():
+        shifts: Any = np.sign(y[::-1]) * factors**0.5
+        if agrees(Equivariance(index), loglik(y + shifts, replaced(theta, index, shifts))):
+            found = Equivariance(index)
+            break
+    for index in (index for index in range(len(theta)) if index != found.location):
+        for stretch in _STRETCHES:
+            candidate = Equivariance(found.location, index, stretch)
+            values: Any = stretch.value(factors)
+            if agrees(candidate, loglik(y * factors, replaced(found.standard(theta), index, values)) + np.log(factors)):
+                return candidate
+    return found

@@ -1,0 +1,145 @@
+"""A row's derivatives on a table of settings and responses, from which its traits are read."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from glmjax.backend import control, xp
+from glmjax.backend.execution import probe
+from glmjax.jaxtools.program import equations
+from glmjax.jaxtools.replaying import divide
+from glmjax.jaxtools.values import float_type
+from glmjax.likelihood.density import Density, Known
+from glmjax.likelihood.links import approximate_forward
+from glmjax.likelihood.properties.saturation import SATURATIONS
+from glmjax.likelihood.row import RowLikelihood
+from glmjax.likelihood.supports import Support
+
+_SETTINGS, POINTS = 96, 14
+_PREDICTORS = (0.31, 0.58, 0.83, 1.27, 1.9, 2.6, -0.37, -0.71, -1.4)
+# 0 and 1 are among them because a known argument may be an indicator that changes the function's form.
+_KNOWN_VALUES = (0.0, 1.0, 0.37, 0.61, 1.43, 1.71, 2.6, 5.0)
+_REAL = np.array([-410, -37, -6.1, -2.3, -1.1, -0.43, 0.19, 0.47, 0.93, 1.61, 2.9, 7.3, 43, 390])
+_POSITIVE = np.array([0.003, 0.04, 0.17, 0.39, 0.67, 0.91, 1.23, 1.7, 2.3, 3.4, 5.9, 13, 47, 390])
+_UNIT = np.array([0.003, 0.02, 0.09, 0.17, 0.26, 0.34, 0.43, 0.52, 0.63, 0.71, 0.82, 0.9, 0.97, 0.996])
+_COUNTS = np.array([0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 31, 90, 400.0])
+_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "min", "max")
+
+
+class Probe:
+    """The row's derivatives on a table of settings × responses, in one small compiled function."""
+
+    def __init__(self, row: RowLikelihood) -> None:
+        density = row.density
+        random = np.random.default_rng(0)
+        self.row = row
+        self.eta = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
+        names = [name for name in (*density.links, *density.given) if name not in row.free]
+        self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
+        # A code or a cut-off may change the function's form.
+        for name in names:
+            if marks := _beside(_thresholds(density, name), whole=True):
+                self.known[name][::3] = np.resize(marks, self.known[name][::3].shape)
+        self.known |= _bounds(density.support, self.known, density.defaults, random)
+        self.y = self.responses(density.support.discrete)
+
+    def responses(self, whole: bool) -> np.ndarray:
+        low, high = self.row.density.bounds(self.known)
+        if low is not None and high is not None:
+            y = low + _COUNTS % (high - low + 1) if whole else low + (high - low) * _UNIT
+        elif low is None and high is None:
+            y = np.round(_REAL * 2) if whole else _REAL
+        else:
+            distance = _COUNTS if whole else _POSITIVE
+            y = high - distance[::-1] if low is None else low + distance
+        return np.broadcast_to(y, (_SETTINGS, POINTS))
+
+    def special_responses(self) -> np.ndarray:
+        """Where a function may take another form: its atoms, the ends, and on and beside what it compares with."""
+        density, random = self.row.density, np.random.default_rng(1)
+        support, known = density.support, {**density.defaults, **self.known}
+        beside = _beside([*_thresholds(density), *(self.known[name] for name in density.given), 0.0], support.discrete)
+        counts = [random.integers(0, 64, (_SETTINGS, 1)) for _ in range(4 * support.discrete)]
+
+        def table(values: list[Any]) -> np.ndarray:
+            return np.hstack([np.broadcast_to(x, (_SETTINGS, 1)) for x in values])
+
+        always = table([*support.ends(known), *(support.atoms or [np.nan])])
+        sometimes = random.permuted(table((beside + counts) * POINTS), axis=1)
+        y = np.hstack([always, sometimes])[:, :POINTS]
+        y = np.round(y) if support.discrete else y
+        return np.where(support.contains(y, known), y, self.y)
+
+    def __call__(self, y: Any = None, eta: Any = None, known: Any = None) -> tuple[np.ndarray, ...]:
+        """The log-likelihood (S, P), score (S, P, k), information (S, P, k²) and centres (S, P, k, C)."""
+
+        def flat(x: Any) -> np.ndarray:
+            return np.broadcast_to(x, self.y.shape).astype(float_type()).ravel()
+
+        results = probe(
+            _of_points,
+            (self.row,),
+            flat(self.y if y is None else y),
+            [flat(x) for x in (self.eta if eta is None else eta)],
+            {name: flat(x) for name, x in (self.known | (known or {})).items()},
+        )
+        table, centres = (np.asarray(x, dtype=float).reshape(self.y.shape + x.shape[1:]) for x in results)
+        k = len(self.eta)
+        return table[..., 0], table[..., 1 : k + 1], table[..., k + 1 :], centres
+
+    def with_predictor(self, index: int, value: Any) -> list[Any]:
+        return [value if j == index else x for j, x in enumerate(self.eta)]
+
+
+def _of_points(row: RowLikelihood, *arguments: Any) -> Any:
+    return control.vmap(partial(_of_point, row))(*arguments)
+
+
+def _of_point(row: RowLikelihood, y: Any, eta: Any, known: Any) -> Any:
+    _, score, information = row.derivatives(y, tuple(eta), known)
+    high = row.density.bounds(known)[1]
+    centres = xp.stack([centre.of(y, high) for centre in SATURATIONS])
+    if row.linked:
+        centres = xp.stack([approximate_forward(row.density.links[name], centres) for name in row.free])
+    flat = [row.loglik(y, tuple(eta), known), *score, *(entry for line in information for entry in line)]
+    return xp.stack(flat), xp.broadcast_to(centres, (len(row.free), len(SATURATIONS)))
+
+
+def _bounds(support: Support, known: Known, defaults: Known, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """Values for the ends that are known arguments, far enough apart for any family."""
+    lengths = random.choice([6.0, 8.0, 9.0, 13.0], (_SETTINGS, 1))
+    lows = random.choice([1.0, 2.0, 3.0] if support.discrete else [0.4, 1.0, 2.3], (_SETTINGS, 1))
+    low, high = support.bounds({**defaults, **known})
+    values = {}
+    if support.low in known:
+        if high is not None and support.high not in known:
+            lows = high - lengths if support.discrete else high - (abs(high) or 1) * lengths / 14
+        low = values[str(support.low)] = lows
+    if support.high in known:
+        values[str(support.high)] = lengths + (0 if low is None else low)
+    return values
+
+
+def _beside(marks: list[Any], whole: bool) -> list[Any]:
+    return [x + side * (1 if whole else 0.01 + abs(x) / 8) for x in marks for side in (0, -1, 1)]
+
+
+def _thresholds(density: Density, name: str | None = None) -> list[float]:
+    """The fixed numbers with which the function compares an argument, by default y, or what follows from it."""
+    program = density.program
+    variables = dict(zip((None, *density.links, *density.given), program.jaxpr.invars))
+    steps = divide(program.jaxpr.eqns, variables[name])[1]
+    for other in density.links.keys() - {name}:
+        moving = divide(program.jaxpr.eqns, variables[other])[2]
+        steps = [step for step in steps if step.primitive.name not in _COMPARISONS or step.outvars[0] not in moving]
+    constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
+    for step in steps:
+        # A number that is handed to a call, such as `xp.clip`, is compared inside it.
+        inner = [each for called in jaxprs_in_params(step.params) for each in equations(called)]
+        comparing = [each for each in (step, *inner) if each.primitive.name in _COMPARISONS]
+        for atom in (atom for each in (step, *comparing) for atom in each.invars if comparing):
+            values = atom.val if isinstance(atom, Literal) else constants.get(atom, ())
+            numbers |= {float(x) for x in np.ravel(values)[:8] if abs(x) <= 1e15}
+    return sorted(numbers)

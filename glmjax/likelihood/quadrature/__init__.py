@@ -1,0 +1,1 @@
+"""Sums and integrals against a distribution, each with an estimate of its error."""

@@ -1,0 +1,1 @@
+"""Evaluates a traced log-density as its author meant it, where floating point would lose digits."""

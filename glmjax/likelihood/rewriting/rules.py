@@ -1,0 +1,317 @@
+"""Evaluates a traced log-density as its author meant it, not as floating point would have it.
+
+The rewrites are identities, and serve every family alike:
+
+- log p and log(1 - p) come straight from the linear predictor, so tails survive where p rounds to 0 or 1;
+- data times an infinite term is 0 where the data are 0;
+- additive terms that hold no parameter can be left out, so the solvers never compute them.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from glmjax.jaxtools.program import Program, is_users, literal_value
+from glmjax.jaxtools.replaying import run_equation
+from glmjax.likelihood import special
+from glmjax.likelihood.rewriting.idioms import find_calls
+
+Lazy = Callable[[], "Value"]
+
+
+@dataclass(frozen=True)
+class Value:
+    """An intermediate result, and what is known of it."""
+
+    raw: Any
+    varies: bool = False  # with the free parameters
+    parts: Callable[[], tuple[Any, Any]] | None = None
+    log: Lazy | None = None
+    signed: bool = False  # it may be negative, and then its `log` is NaN
+    log_complement: Lazy | None = None
+    log_excess: Lazy | None = None  # of what it exceeds 1 by
+    negation: "Value | None" = None
+    depth: int = 0  # of the lazy fields, which is bounded because they recurse
+
+    def split(self) -> tuple[Any, Any]:
+        """The sum of the terms that vary, and the sum of their sizes, which sets its rounding error."""
+        if not self.varies:
+            return jnp.zeros_like(self.raw), jnp.zeros_like(self.raw)
+        return (self.raw, jnp.abs(self.raw)) if self.parts is None else self.parts()
+
+    @property
+    def positive(self) -> bool:
+        return self.log is not None and not self.signed
+
+    def equals(self, number: float) -> bool:
+        return _is_literal(self) and bool(self.raw == number)
+
+
+_MAX_DEPTH = 40
+
+
+def _is_literal(value: Value) -> bool:
+    return isinstance(value.raw, int | float | np.generic | np.ndarray) and np.ndim(value.raw) == 0
+
+
+def _derived(raw: Any, *sources: Value, negation: Value | None = None, signed: bool = False, **lazy: Any) -> Value:
+    varies = any(source.varies for source in sources)
+    depth = 1 + max(source.depth for source in sources)
+    if not varies or depth > _MAX_DEPTH or not any(lazy.values()):
+        return Value(raw, varies)
+    cached = {name: function and cache(function) for name, function in lazy.items()}
+    return Value(raw, True, negation=negation, signed=signed, depth=depth, **cached)
+
+
+def _apply(function: Callable[..., Any], *values: Value) -> Value:
+    return _derived(function(*(value.raw for value in values)), *values)
+
+
+def probability(raw: Array, log_tails: Callable[[], special.Pair]) -> Value:
+    """A varying probability whose logs are known better than it is."""
+    tails = cache(log_tails)
+    return Value(raw, True, log=lambda: Value(tails()[0], True), log_complement=lambda: Value(tails()[1], True))
+
+
+def _negate(a: Value) -> Value:
+    return _derived(-a.raw, a, negation=a, parts=lambda: (-a.split()[0], a.split()[1]))
+
+
+def _combine(a: Value, b: Value, sign: Callable[[Any, Any], Any], **lazy: Any) -> Value:
+    def parts() -> tuple[Any, Any]:
+        (first, first_size), (second, second_size) = a.split(), b.split()
+        return sign(first, second), first_size + second_size
+
+    return _derived(sign(a.raw, b.raw), a, b, parts=parts, **lazy)
+
+
+def _one_minus(a: Value) -> Value:
+    log = a.log_complement
+    if log is None and a.positive:
+        log = lambda: _apply(special.log_one_minus_exp, _log(a))  # noqa: E731
+    one, bounded = Value(np.ones((), a.raw.dtype)), a.positive and a.log_complement is not None
+    return _combine(one, a, operator.sub, log=log, log_complement=a.log, signed=not bounded)
+
+
+def _add(a: Value, b: Value) -> Value:
+    for one, other in ((a, b), (b, a)):
+        if one.equals(1) and other.negation is not None:
+            return _one_minus(other.negation)
+        if one.equals(1) and other.positive:
+            log = partial(_log1p, other)
+            return _combine(a, b, operator.add, log=log, log_excess=other.log)
+    both = a.positive and b.positive
+    return _combine(a, b, operator.add, log=(lambda: _apply(special.log_add_exp, _log(a), _log(b))) if both else None)
+
+
+def _subtract(a: Value, b: Value) -> Value:
+    return _one_minus(b) if a.equals(1) and b.varies else _combine(a, b, operator.sub)
+
+
+def _has_log(a: Value, b: Value) -> bool:
+    """Whether log(ab) may be split: one factor is not negative, so the other's sign is the product's."""
+    return any(one.positive and (other.log is not None or not other.varies) for one, other in ((a, b), (b, a)))
+
+
+def _may_be_negative(*factors: Value) -> bool:
+    return not all(factor.positive or (_is_literal(factor) and factor.raw > 0) for factor in factors)
+
+
+def _data_times(data: Array, term: Array) -> Array:
+    # NaN means that a parameter is out of range, which data of 0 must not hide.
+    return jnp.where(jnp.isnan(term), jnp.nan, special.masked_product(data, term))
+
+
+def _multiply(a: Value, b: Value) -> Value:
+    log = (lambda: _add(_log(a), _log(b))) if _has_log(a, b) else None
+    if a.varies == b.varies:
+        return _derived(a.raw * b.raw, a, b, log=log, signed=_may_be_negative(a, b))
+    fixed, varying = (b, a) if a.varies else (a, b)
+    if fixed.equals(1):
+        return varying
+    times = operator.mul if _is_literal(fixed) and not fixed.equals(0) else _data_times
+
+    def parts() -> tuple[Any, Any]:
+        kernel, size = varying.split()
+        return times(fixed.raw, kernel), times(abs(fixed.raw), size)
+
+    return _derived(times(fixed.raw, varying.raw), a, b, parts=parts, log=log, signed=_may_be_negative(a, b))
+
+
+def _logistic(a: Value) -> Value:
+    return probability(special.logistic_tails(a.raw)[0], lambda: special.logistic_log_tails(a.raw))
+
+
+def _divide(a: Value, b: Value) -> Value:
+    if b.log_excess is not None and a.equals(1):
+        return _logistic(_negate(b.log_excess()))
+    if b.log_excess is not None and a.positive and _log(a).raw is b.log_excess().raw:
+        return _logistic(_log(a))
+    if a.equals(1) and b.positive:
+        return _exp(_negate(_log(b)), 1 / b.raw)
+    if b.equals(1):
+        return a
+    log = (lambda: _subtract(_log(a), _log(b))) if _has_log(a, b) else None
+    parts = None if b.varies else lambda: (a.split()[0] / b.raw, a.split()[1] / abs(b.raw))
+    return _derived(a.raw / b.raw, a, b, parts=parts, log=log, signed=_may_be_negative(a, b))
+
+
+def _log(a: Value) -> Value:
+    return _apply(jnp.log, a) if a.log is None else a.log()
+
+
+def _log1p(a: Value) -> Value:
+    if a.positive:
+        return _apply(_softplus, _log(a))
+    if a.negation is not None and (complement := _one_minus(a.negation)).log is not None:
+        return complement.log()
+    return _apply(jnp.log1p, a)
+
+
+def _exp(a: Value, raw: Any = None) -> Value:
+    return _derived(jnp.exp(a.raw) if raw is None else raw, a, log=lambda: a)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    # A negative base is legitimate under a fixed whole exponent.
+    if exponent.varies or (base.log is not None and not base.signed):
+        log = _multiply(exponent, _log(base))
+        # At a base of 0 the power is constant, but the derivatives of its log are not finite.
+        return _exp(log, jnp.where((base.raw == 0) & (exponent.raw > 0), 0, jnp.exp(log.raw)))
+    return _apply(lax.pow, base, exponent)
+
+
+def _softplus(x: Array) -> Array:
+    return -special.logistic_log_tails(x)[1]
+
+
+def _log_softplus(x: Array) -> Array:
+    """Far below 0 softplus is exp, and the derivatives of its log would overflow."""
+    far = x < -40
+    return jnp.where(far, x, jnp.log(_softplus(jnp.where(far, 0, x))))
+
+
+def _log_add_exp(a: Value, b: Value) -> Value:
+    if a.equals(0) or b.equals(0):
+        x = b if a.equals(0) else a
+        return _derived(_softplus(x.raw), x, log=lambda: _apply(_log_softplus, x))
+    return _apply(special.log_add_exp, a, b)
+
+
+def _select(which: Value, *cases: Value) -> Value:
+    def pick(options: Sequence[Any]) -> Array:
+        return lax.select_n(which.raw, *options)
+
+    def parts() -> tuple[Any, Any]:
+        kernels, sizes = zip(*(case.split() for case in cases))
+        return pick(kernels), pick(sizes)
+
+    log = (lambda: _select(which, *map(_log, cases))) if all(case.positive for case in cases) else None
+    return _derived(pick([case.raw for case in cases]), which, *cases, parts=None if which.varies else parts, log=log)
+
+
+_RULES: dict[str, Callable[..., Value]] = {
+    "add": _add,
+    "sub": _subtract,
+    "neg": _negate,
+    "mul": _multiply,
+    "div": _divide,
+    "pow": _power,
+    "exp": _exp,
+    "log": _log,
+    "log1p": _log1p,
+    "select_n": _select,
+    "logistic": _logistic,
+    "lgamma": lambda a: _apply(special.log_gamma, a),
+    "digamma": lambda a: _apply(special.digamma, a),
+}
+
+# JAX's own functions with a derivative rule attached, by the name that the trace gives them.
+_NAMED_RULES: dict[tuple[str, int], Callable[..., Value]] = {
+    ("xlogy", 2): lambda a, b: _multiply(a, _log(b)),
+    ("xlog1py", 2): lambda a, b: _multiply(a, _log1p(b)),
+    ("logaddexp", 2): _log_add_exp,
+    ("log_ndtr", 1): lambda a: _apply(special.log_ndtr, a),
+}
+
+
+def _ndtr(a: Value) -> Value:
+    raw = lax.erfc(-a.raw / 2**0.5) / 2
+    return probability(raw, lambda: special.normal_log_tails(a.raw)) if a.varies else Value(raw)
+
+
+# JAX's betaln loses digits, and its ndtr the tails.
+_IDIOM_RULES: dict[str, Callable[..., Value]] = {"betaln": partial(_apply, special.log_beta), "ndtr": _ndtr}
+
+SWITCHES: dict[str, Callable[..., Any]] = {
+    "lt": lax.ge,
+    "le": lax.gt,
+    "gt": lax.le,
+    "ge": lax.lt,
+    "max": lax.min,
+    "min": lax.max,
+    "abs": lambda x: -jnp.abs(x),
+    "sign": lambda x: -jnp.sign(x),
+}
+
+
+def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
+    name, params = equation.primitive.name, equation.params
+    varies = any(value.varies for value in inputs)
+    output = equation.outvars[0].aval if equation.outvars else None
+    if name == "jit":
+        return _evaluate(params["jaxpr"], inputs, flipped)
+    if name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]:
+        return inputs
+    if name == "convert_element_type" and _is_literal(inputs[0]):
+        return [Value(np.asarray(inputs[0].raw, params["new_dtype"]))]
+    if varies and flipped and name in SWITCHES:
+        return [_apply(SWITCHES[name], *inputs)]
+    if (varies or name == "lgamma") and output is not None and jnp.issubdtype(output.dtype, jnp.floating):
+        rule = _RULES.get(name)
+        if name == "custom_jvp_call":
+            called = params["call_jaxpr"].jaxpr.debug_info
+            if called.func_name == "relu" and not is_users(params["call_jaxpr"]):
+                return _evaluate(params["call_jaxpr"], inputs, flipped)
+            if "jax/_src" in called.func_src_info.replace("\\", "/"):
+                rule = _NAMED_RULES.get((called.func_name, len(inputs)))
+        if rule is not None:
+            result = rule(*inputs)
+            if jnp.shape(result.raw) == output.shape and result.raw.dtype == output.dtype:
+                return [result]
+    return [Value(raw, varies) for raw in run_equation(equation, [value.raw for value in inputs])]
+
+
+def _evaluate(program: Program, inputs: Sequence[Value], flipped: bool) -> list[Value]:
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.constvars, map(Value, program.consts))) | dict(zip(jaxpr.invars, inputs))
+
+    def read(atom: Any) -> Value:
+        return Value(literal_value(atom)) if isinstance(atom, Literal) else values[atom]
+
+    calls, position = find_calls(jaxpr.eqns), 0
+    while position < len(jaxpr.eqns):
+        equation, call = jaxpr.eqns[position], calls.get(position)
+        if call is None:
+            values.update(zip(equation.outvars, _step(equation, [read(atom) for atom in equation.invars], flipped)))
+        else:
+            values[call.equations[-1].outvars[0]] = _IDIOM_RULES[call.name](*map(read, call.inputs))
+        position += 1 if call is None else len(call.equations)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def evaluate(program: Program, inputs: Sequence[Value], flipped: bool = False) -> Value:
+    """Run a program with one result. `flipped` takes the other branch of every switch on a parameter."""
+    return _evaluate(program, inputs, flipped)[0]
+
+
+def divided(value: Value, divisor: Array) -> Value:
+    """value / divisor, keeping what is known of it."""
+    return _divide(value, Value(divisor))

@@ -1,0 +1,186 @@
+"""The log-likelihood of one row, as a function of its linear predictors."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from glmjax import tolerances
+from glmjax.backend import control, xp
+from glmjax.backend.kernels import row_kernel
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.values import epsilon
+from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
+from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, differentiate_at_once, with_slope
+from glmjax.likelihood.distribution import Distribution, mass_rounding
+from glmjax.likelihood.links import NamedLink
+from glmjax.likelihood.proofs.landmarks import landmarks
+from glmjax.likelihood.proofs.structure import few_points, idle_points
+from glmjax.likelihood.rewriting import rules
+from glmjax.likelihood.rewriting.rules import Value
+from glmjax.likelihood.supports import Interval, is_among
+
+
+def is_stationary(score: Any, information: Any, at: Any) -> Any:
+    """Whether a score is zero, but for a step far below a standard error or within the rounding of the point."""
+    negligible = tolerances.slight()  # in standard errors, so that it holds in any units
+    return abs(score) <= negligible * abs(information) ** 0.5 + 64 * epsilon() * abs(information * at)
+
+
+@dataclass(frozen=True)
+class RowLikelihood:
+    """The log-likelihood of one observation, as a function of the free parameters' linear predictors.
+
+    With `linked` False they are the parameters themselves. `known` holds all other arguments.
+    """
+
+    density: Density
+    free: tuple[str, ...]
+    linked: bool = True
+
+    @property
+    def cache_owner(self) -> Density:
+        return self.density
+
+    def _parameter(self, name: str, eta: Array) -> Value:
+        if not self.linked:
+            return Value(eta, varies=True)
+        link = self.density.links[name]
+        if isinstance(link, NamedLink) and link.log_tails is not None:
+            return rules.probability(link.inverse(eta), partial(link.log_tails, eta))
+        return rules.evaluate(self.density.link_programs[name], [Value(eta, varies=True)])
+
+    @row_kernel
+    def parameters(self, eta: Predictors) -> dict[str, Array]:
+        return {name: self._parameter(name, x).raw for name, x in zip(self.free, eta)}
+
+    @row_kernel
+    def parameter_slopes(self, eta: Predictors) -> tuple[Array, ...]:
+        """The derivative of each parameter in its linear predictor."""
+        return tuple(with_slope(self.parameters, j, eta)[1][name] for j, name in enumerate(self.free))
+
+    def _evaluate(self, y: Array, eta: Predictors, known: Known, flipped: bool = False) -> Value:
+        density = self.density
+        dtype = density.program.in_avals[0].dtype
+
+        def number(x: Any) -> Array:
+            return jnp.asarray(x, dtype)
+
+        values = {name: Value(number(x)) for name, x in known.items()}
+        values |= {name: self._parameter(name, number(x)) for name, x in zip(self.free, eta)}
+        if density.dispersion is not None and PRIOR_WEIGHT in known:
+            values[density.dispersion] = rules.divided(values[density.dispersion], known[PRIOR_WEIGHT])
+        inputs = [Value(number(y)), *(values[name] for name in (*density.links, *density.given))]
+        return rules.evaluate(density.program, inputs, flipped)
+
+    @row_kernel
+    def loglik(self, y: Array, eta: Predictors, known: Known) -> Array:
+        return self._evaluate(y, eta, known).raw
+
+    @row_kernel
+    def kernel(self, y: Array, eta: Predictors, known: Known) -> Array:
+        """The log-likelihood without the terms that hold no free parameter."""
+        return self._evaluate(y, eta, known).split()[0]
+
+    @row_kernel
+    def magnitude(self, y: Array, eta: Predictors, known: Known) -> Array:
+        """The summed sizes of the kernel's terms: its rounding error is about eps times this."""
+        return self._evaluate(y, eta, known).split()[1]
+
+    def smoothed(self, y: Array, eta: Predictors, known: Known, width: Array) -> Array:
+        """The log-likelihood with its kink rounded off, changed by at most `width`.
+
+        At a kink it is the lesser of two smooth branches, and this is a hyperbola between them.
+        """
+        taken, other = self.loglik(y, eta, known), self._evaluate(y, eta, known, flipped=True).raw
+        gap = (other - taken) / 2
+        # A negative gap is no kink: there two branches join smoothly, as in a Laplace tail, and must stay joined.
+        gap = jnp.where(gap < -1e-6 * width - 16 * epsilon() * jnp.abs(taken), -gap, gap)
+        rounded = taken - width**2 / (gap + jnp.sqrt(gap**2 + width**2))
+        return jnp.where(jnp.isfinite(gap), rounded, taken)
+
+    @row_kernel
+    @partial(caches.jit, static_argnums=0)
+    def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
+        """The kernel, the score and the observed information."""
+        how = differentiate if self.density.sketch is None else differentiate_at_once
+        return how(lambda point: self.kernel(y, point, known), eta)
+
+    @row_kernel
+    @partial(caches.jit, static_argnums=0)
+    def score(self, y: Array, eta: Predictors, known: Known) -> tuple[Array, ...]:
+        """The score alone."""
+        if self.density.sketch is not None:
+            return tuple(jax.jacfwd(lambda at: self.kernel(y, tuple(at), known))(jnp.stack(eta)))
+        return tuple(with_slope(lambda at: self.kernel(y, at, known), j, eta)[1] for j in range(len(eta)))
+
+    @row_kernel
+    def _landmarks(self, eta: Predictors, known: Known) -> Array | None:
+        density, values = self.density, lax.stop_gradient({**known, **self.parameters(eta)})
+        dtype = density.program.in_avals[0].dtype
+        arguments = [jnp.asarray(values[name], dtype) for name in (*density.links, *density.given)]
+        return landmarks(density.program, arguments, lax.stop_gradient(density.bounds(known)[1]))
+
+    @property
+    def sketch(self) -> "RowLikelihood":
+        """The row without its integrals, if it has any: near enough to start from."""
+        return replace(self, density=self.density.sketch or self.density)
+
+    def distribution(self, eta: Predictors, known: Known) -> Distribution:
+        """The distribution of the response, before any censoring."""
+        if self.density.parts is not None:
+            body, constant = self.density.parts
+            distribution = replace(self, density=body).distribution(eta, known)
+            return (
+                distribution
+                if constant is None
+                else _less_constant(distribution, replace(self, density=constant), eta, known)
+            )
+        density, support = self.density, self.density.support
+        low, high = density.bounds(known)
+        distribution = Distribution(
+            lambda y, theta: self.loglik(y, tuple(theta), known),
+            lambda y, theta: self.score(y, tuple(theta), known),
+            lambda y, theta: self.derivatives(y, tuple(theta), known),
+            xp.stack(eta),
+            low,
+            high,
+            support.discrete,
+            support.atoms,
+            isinstance(support, Interval) and support.closed,
+            self._landmarks(eta, known),
+        )
+        idle = idle_points(density, self.free, self.linked)
+        return _without_gaps(distribution, idle, few_points(density)) if idle else distribution
+
+
+def _without_gaps(distribution: Distribution, idle: list[int], points: range) -> Distribution:
+    """Points that say nothing of the parameters are gaps in the support if the others hold all the mass.
+
+    So is 0 for a response coded -1 and 1, which `Integers` cannot leave out.
+    """
+    others = xp.array([y for y in points if y not in idle], distribution.theta.dtype)
+    mass = xp.exp(control.vmap(distribution.log_density, (0, None))(others, distribution.theta)).sum()
+    whole = xp.abs(mass - 1) < mass_rounding()
+    return replace(
+        distribution,
+        log_density=lambda y, at: xp.where(whole & is_among(y, idle), -xp.inf, distribution.log_density(y, at)),
+    )
+
+
+def _less_constant(distribution: Distribution, constant: RowLikelihood, eta: Predictors, known: Known) -> Distribution:
+    """The distribution with a term free of y subtracted from its log-density.
+
+    The term may be an integral, so it is computed once, at the distribution's own parameters.
+    """
+    term = constant.derivatives(xp.zeros(()), eta, known)
+    value = constant.loglik(xp.zeros(()), eta, known)
+    return replace(
+        distribution,
+        log_density=lambda y, theta: distribution.log_density(y, theta) - value,
+        score=lambda y, theta: jax.tree.map(xp.subtract, distribution.score(y, theta), term.score),
+        derivatives=lambda y, theta: jax.tree.map(xp.subtract, distribution.derivatives(y, theta), term),
+    )

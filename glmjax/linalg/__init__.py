@@ -1,0 +1,1 @@
+"""The linear algebra of regression: designs, information matrices, least squares and bases."""

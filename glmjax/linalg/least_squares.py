@@ -1,0 +1,57 @@
+"""Least squares by a QR decomposition that takes its rows a block at a time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jax import Array
+
+from glmjax.backend import factorisations, xp
+from glmjax.jaxtools.values import epsilon
+
+
+def absorb(triangle: Array, rows: Array) -> Array:
+    """The R of a QR decomposition, updated with more rows. With R on top, tiny rows keep their digits."""
+    return factorisations.qr_triangle(xp.concatenate([triangle, rows]))
+
+
+class LeastSquares(NamedTuple):
+    """The problem of minimising |Xb - z|², held as the R of the QR decomposition of [X z]."""
+
+    triangle: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "LeastSquares":
+        """The problem in so many coefficients, with no rows yet."""
+        return cls(xp.zeros((size + 1, size + 1)))
+
+    def with_rows(self, design: Array, response: Array) -> "LeastSquares":
+        """The problem with more rows."""
+        return LeastSquares(absorb(self.triangle, xp.column_stack([design, response])))
+
+    def solve(self, slope: Array | None = None) -> Array:
+        """The b that minimises |Xb - z|² / 2, plus slope · b if a slope is given."""
+        r, projected = self.triangle[:-1, :-1], self.triangle[:-1, -1]
+        if slope is not None:
+            projected -= factorisations.solve_triangular(r.T, slope, lower=True)
+        return factorisations.solve_triangular(r, projected)
+
+
+def cholesky_by_row(weights: Sequence[Sequence[Array]]) -> list[list[Array]]:
+    """The lower triangular L with LL' = W, for each row's small matrix W. Both are held entry by entry."""
+    k = len(weights)
+    root = [[xp.zeros_like(weights[0][0])] * k for _ in range(k)]
+    for j in range(k):
+        # A weight that underflowed would make the working response infinite.
+        least = xp.maximum(epsilon() * weights[j][j], xp.finfo(weights[j][j].dtype).tiny ** 0.5)
+        root[j][j] = xp.sqrt(xp.maximum(weights[j][j] - sum(root[j][i] ** 2 for i in range(j)), least))
+        for below in range(j + 1, k):
+            root[below][j] = (weights[below][j] - sum(root[below][i] * root[j][i] for i in range(j))) / root[j][j]
+    return root
+
+
+def solve_by_row(root: Sequence[Sequence[Array]], values: Sequence[Array]) -> list[Array]:
+    """L⁻¹u for each row's lower triangular L and vector u."""
+    solved: list[Array] = []
+    for j, value in enumerate(values):
+        solved.append((value - sum(root[j][i] * solved[i] for i in range(j))) / root[j][j])
+    return solved

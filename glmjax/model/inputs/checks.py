@@ -1,0 +1,133 @@
+"""Checks the values of concrete data, and names the first bad row."""
+
+from typing import Any
+
+import numpy as np
+
+from glmjax.errors import DataWarning, InputError, warn
+from glmjax.model.inputs.labels import Labels
+from glmjax.model.inputs.totals import ADVICE, summed_columns
+from glmjax.model.problem import Problem
+
+
+def _first(bad: np.ndarray, labels: Labels) -> tuple[int, str]:
+    """The first bad row, and its name: counted from 0 in what the user passed."""
+    index = int(np.argmax(bad))
+    others = int(bad.sum()) - 1
+    more = f" (and {others} more)" if others else ""
+    return index, f"row {index if labels.rows is None else labels.rows[index]}{more}"
+
+
+def _check_finite(what: str, values: Any, present: Any, labels: Labels, columns: Any = None) -> None:
+    # A finite sum clears a large array in one pass, with no temporary.
+    if np.isfinite(values.sum()):
+        return
+    if values.ndim == 0:
+        raise InputError(f"{what} is {values}. It must be finite.")
+    bad = ~np.isfinite(values).reshape(len(values), -1).all(1) & present
+    if bad.any():
+        index, place = _first(bad, labels)
+        value = values[index]
+        if values.ndim == 2:
+            column = int(np.argmax(~np.isfinite(value)))
+            value, place = value[column], f"{place}, column {repr(columns[column]) if columns else column}"
+        raise InputError(
+            f"{what} has {'NaN' if np.isnan(value) else f'an infinite value ({value})'} in {place}. "
+            "Mend or drop the row, or give it weight 0; gj.glm drops rows with missing values."
+        )
+
+
+def check_designs(problem: Problem, labels: Labels) -> None:
+    with np.errstate(all="ignore"):
+        for name, matrix in problem.matrices.items():
+            # A design for each data set of a batch is judged with that data set.
+            if matrix.ndim == 2:
+                what = f"X[{name!r}]" if len(problem.matrices) > 1 else "X"
+                _check_finite(what, np.asarray(matrix), _present(problem), labels, labels.columns.get(name))
+
+
+def _present(problem: Problem) -> Any:
+    return True if problem.weights is None else np.asarray(problem.weights) > 0
+
+
+def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = True) -> None:
+    """Everything but the designs."""
+    y, known = np.asarray(problem.y), {name: np.asarray(values) for name, values in problem.known.items()}
+    present, density = _present(problem), problem.row.density
+    if problem.weights is not None:
+        check_weights(np.asarray(problem.weights), labels)
+    with np.errstate(all="ignore"):
+        for offset in problem.offsets:
+            if offset is not None:
+                _check_finite("offset", np.asarray(offset), present, labels)
+        for name, values in known.items():
+            _check_finite(f"known[{name!r}]", values, present, labels)
+        if density.censored:
+            _check_events(np.broadcast_to(known["event"], y.shape), present, labels)
+        outside = ~density.contains(y, known) & present
+        if outside.any():
+            _check_finite(labels.response, y, present, labels)
+            raise _outside_support(problem, y, known, outside, labels)
+        if warn_of_fractions and density.support.discrete and y.dtype.kind == "f":
+            fractional = (np.abs(y - y.round()) > 1e-7) & present
+            if fractional.any():
+                index, place = _first(fractional, labels)
+                warn(f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}", DataWarning)
+        if warn_of_fractions and labels.index is not None and labels.formula is None and np.ravel(present)[-1]:
+            _warn_of_totals(problem, y, labels)
+
+
+def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:
+    """A frame may come from a spreadsheet. The response is tried first, which spares a pass over the design."""
+    if np.isclose(2 * y[-1], y.sum(), rtol=0.01, atol=0):
+        columns = {
+            f"column {j} of X": x
+            for j, x in enumerate(np.asarray(problem.designs[problem.layout.primary].dense(len(y)), float).T)
+        }
+        if found := summed_columns({labels.response: y.astype(float), **columns}, len(y) - 1):
+            warn(f"The last row looks like a row of totals: it sums up {', '.join(found)}. {ADVICE}", DataWarning)
+
+
+def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
+    bad = (event != 0) & (event != 1) & present
+    if bad.any():
+        index, place = _first(bad, labels)
+        raise InputError(
+            f"known['event'] is {event[index]:g} in {place}, but must be 1 for observed and 0 for censored. "
+            "Where it is coded 1 and 2, as in R's survival data, pass status == 2."
+        )
+
+
+def fractional_advice(problem: Problem) -> str:
+    density = problem.row.density
+    advice = f"{density.name} expects integers: with non-integer responses the fit is a quasi-likelihood one, and "
+    advice += "has no log-likelihood or AIC."
+    if isinstance(density.support.high, str):
+        advice += f" For proportions, pass the counts, with known={{{density.support.high!r}: ...}}."
+    return advice
+
+
+def check_weights(weights: np.ndarray, labels: Labels) -> None:
+    bad = ~((weights >= 0) & (weights < np.inf))
+    if bad.any():
+        index, place = _first(bad, labels)
+        value = weights[index]
+        kind = "NaN" if np.isnan(value) else f"a negative value ({value:g})" if value < 0 else "an infinite value"
+        raise InputError(f"weights has {kind} in {place}. Weights are finite and not negative; 0 leaves a row out.")
+    if not weights.any():
+        raise InputError("All weights are zero, which leaves no rows to fit. Give some rows a positive weight.")
+
+
+def _outside_support(problem: Problem, y: Any, known: Any, outside: np.ndarray, labels: Labels) -> InputError:
+    density = problem.row.density
+    index, place = _first(outside, labels)
+    values = {**density.defaults, **known}
+    bounds = "".join(
+        f", where {name} is {np.broadcast_to(values[name], y.shape)[index]:g}" for name in density.support.named_bounds
+    )
+    missing = [name for name in density.support.named_bounds if name not in known]
+    mend = f"Pass known={{{missing[0]!r}: ...}}, mend" if missing else "Mend"
+    return InputError(
+        f"{labels.response} is {y[index]:g} in {place}, outside the support of {density.name}: {density.support}"
+        f"{bounds}. {mend} the value, or choose a family that allows it."
+    )

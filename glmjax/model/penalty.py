@@ -1,0 +1,43 @@
+"""What the objective asks of a penalty. The penalties themselves are in `glmjax.penalties`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+
+class PenaltyTerms(NamedTuple):
+    """A penalty's value with its first two derivatives in the coefficients."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+@dataclass(frozen=True)
+class Penalty(ABC):
+    """A function of the coefficients that is subtracted from the log-likelihood.
+
+    A subclass is a frozen dataclass, registered with `jax.tree_util.register_dataclass`, so that its numbers can change
+    with no new compiling. Its methods get the `Objective`, and coefficients in that objective's working basis.
+
+    Attributes:
+        scale: the dispersion. The solvers work with the dispersion times the log-likelihood, so the penalty is
+            multiplied by it too.
+        name: what users write in `penalty=`, or None if they give a function.
+        from_information: whether it is a function of the expected information. Such a penalty changes with the
+            dispersion, and its curvature is no information about the coefficients, as that of a ridge is.
+    """
+
+    scale: Any
+    name: ClassVar[str | None] = None
+    from_information: ClassVar[bool] = False
+
+    @abstractmethod
+    def value(self, objective: Any, coef: Array) -> Array:
+        """The penalty, times `scale`."""
+
+    @abstractmethod
+    def terms(self, objective: Any, coef: Array) -> PenaltyTerms:
+        """The same with its gradient and Hessian."""

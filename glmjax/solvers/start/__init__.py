@@ -1,0 +1,1 @@
+"""Start values, from the responses and the log-likelihood alone."""

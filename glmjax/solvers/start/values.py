@@ -1,0 +1,170 @@
+"""Start values, from the responses and the log-likelihood alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from glmjax.backend import control, xp
+from glmjax.likelihood.links import is_dimensionless
+from glmjax.model.blocks import Block
+from glmjax.model.objective import Objective
+from glmjax.solvers.iterate import Factorise
+from glmjax.solvers.start.candidates import Candidates, geometric_mean, off_the_plateau
+from glmjax.solvers.start.guesses import RowGuess
+from glmjax.solvers.stopping import Reference
+
+_SEARCHED_ROWS = 128
+
+
+class Start(NamedTuple):
+    """Where a solver starts.
+
+    Attributes:
+        coef: the start values.
+        reference: the information against which a plateau shows itself.
+        constant: the coefficients that come nearest to a predictor of 1 for every parameter, if they were needed.
+    """
+
+    coef: Array
+    reference: Reference
+    constant: Array | None = None
+
+
+def start_values(objective: Objective, factorise: Factorise, thorough: bool) -> Start:
+    """A start that is cheap, or with `thorough` the best of many."""
+    guess = RowGuess(objective)
+    if not objective.problem.is_classical:
+        start = _searched_start(objective, guess, factorise, thorough, None)
+    else:
+        start = _scoring_start(objective, guess, factorise)
+        if thorough or objective.problem.traits.centres[0] is None:
+            start = start._replace(coef=_searched_start(objective, guess, factorise, thorough, start.coef).coef)
+    return start._replace(coef=_into_range(objective, start.coef, factorise)) if objective.edges else start
+
+
+def _less_offset(block: Block, index: int, eta: Array) -> Array:
+    offset = block.offsets[index]
+    return eta if offset is None else eta - offset
+
+
+def _with_ridge(objective: Objective, matrix: Array) -> Array:
+    """The matrix with a slight ridge if there is a penalty, which may be all that makes the design full rank."""
+    matrix = objective.pinned(matrix)
+    return matrix + 1e-6 * xp.diag(xp.diagonal(matrix) + 1e-6) if objective.problem.has_prior_information else matrix
+
+
+def _scoring_start(objective: Objective, guess: RowGuess, factorise: Factorise) -> Start:
+    """One step of IRLS from the rows' own predictors, as R starts."""
+
+    def of_block(block: Block) -> tuple[Array, Array, Array]:
+        eta = guess(block)
+        _, (u,), ((w,),) = block.map(objective.row.derivatives, (eta,))
+        w = xp.abs(w)
+        return block.matrix([[w]]), block.vector([w * _less_offset(block, 0, eta) + u]), block.total(w)
+
+    information, right, weight = objective.blocks.sum(of_block)
+    information = _with_ridge(objective, information)
+    return Start(factorise(information).solve(right), Reference(information, weight / objective.problem.rows))
+
+
+def _searched_start(
+    objective: Objective, guess: RowGuess, factorise: Factorise, thorough: bool, rival: Array | None
+) -> Start:
+    """Least squares for the primary parameter, then the likeliest of some constants for one parameter after another."""
+    problem, blocks, row = objective.problem, objective.blocks, objective.row.sketch
+    k, primary = len(row.free), problem.layout.primary
+    owner = problem.layout.owners
+
+    def of_block(block: Block) -> tuple[Array, Array]:
+        one, zero = xp.ones_like(block.y), xp.zeros_like(block.y)
+        targets = (
+            [one] * k,
+            [_less_offset(block, j, zero) for j in range(k)],
+            [guess(block) if j == primary else problem.traits.reference[j] * one for j in range(k)],
+        )
+        return block.matrix([[one] * k] * k) * (owner == owner[:, None]), xp.stack(list(map(block.vector, targets)))
+
+    gram, targets = blocks.sum(of_block)
+    gram = _with_ridge(objective, gram)
+    constant, shift, fitted = targets @ factorise(gram).inverse
+    first = fitted + shift
+
+    stride = 1 if thorough else -(-problem.rows // _SEARCHED_ROWS)
+    sample = blocks.gathered(stride)
+    at_first = sample.predictors(first)[primary]
+    residual = guess(sample) - at_first
+    sizes = Candidates(sample, residual)
+    others = problem.layout.secondary
+    for j in others if problem.traits.units else ():
+        first = xp.where(owner == j, sizes.reference(j) * constant + shift, first)
+    # Shifts of the whole fit. After the extreme ones, no row overflows however the offsets are spread.
+    lifts = [sample.mean(guess.typical(sample) - at_first), *([residual.min(), residual.max()] if thorough else [])]
+    lifted = [first + lift * constant * (owner == primary) for lift in lifts] + [first if rival is None else rival]
+
+    def candidates_for(j: int) -> Array:
+        levels = sizes.levels(j)
+        if j == primary:
+            levels = levels.at[0].set(xp.mean(guess.typical(sample)))
+        if k == 1 and problem.traits.exactly_saturated[0]:
+            levels = levels[:1]
+        return xp.concatenate([levels[:, None] * constant + shift, xp.stack(lifted)])
+
+    def merit(coef: Array) -> Array:
+        eta = sample.predictors(coef)
+        kernel = objective.in_range(sample.map(row.kernel, eta), eta)
+        # Impossible rows count heavily but finitely, so that the search can work its way out of them.
+        impossible = ~xp.isfinite(kernel)
+        heavy = np.finfo(kernel.dtype).max ** 0.6
+        return sample.total(xp.where(impossible, -heavy, xp.maximum(kernel, -heavy / 1e6)))
+
+    def improve(coef: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+        mine, candidates = turn
+        options = xp.concatenate([coef[None], xp.where(mine & xp.isfinite(candidates), candidates, coef)])
+        merits = control.map(merit, options) if problem.rows > 4096 * stride else control.vmap(merit)(options)
+        cautious = thorough and k > 1 and not problem.profiled
+        return options[off_the_plateau(options, merits) if cautious else xp.argmax(merits)], None
+
+    if thorough or problem.traits.centres[primary] is None:
+        order = [*others, primary] * (1 if k == 1 else 2)
+    else:
+        order = others * (1 if k == 2 else 2) or [primary]
+    tables = {j: candidates_for(j) for j in set(order)}
+    coef, _ = control.scan(
+        improve, first, (xp.array([owner == j for j in order]), xp.stack([tables[j] for j in order]))
+    )
+
+    _, u, _ = sample.map(row.derivatives, sample.predictors(coef))
+    weights = xp.stack([geometric_mean(sample, x**2) for x in u])
+    weights = xp.where(xp.isfinite(weights) & (weights > 0), 3 * weights, 1)
+    # The start may itself lie on a plateau, which must not become the standard.
+    weights = xp.maximum(weights, np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free]))
+    weight = weights[primary] * guess.total_weight / problem.rows
+    if not (problem.profiled or is_dimensionless(row.density.links[row.free[primary]])):
+        # Gains are judged against it, so it must not depend on the predictor's unit.
+        size = geometric_mean(sample, residual**2)
+        weight *= xp.where((size > 0) & (problem.traits.centres[primary] is not None), size, 1)
+    return Start(coef, Reference(gram * weights[owner], weight), constant)
+
+
+def _into_range(objective: Objective, coef: Array, factorise: Factorise) -> Array:
+    """Pull the rows that lie beyond an edge just inside it, by least squares, until none does."""
+    block, k = objective.blocks.gathered(), len(objective.row.free)
+
+    def outside(carried: tuple[Array, Array]) -> Array:
+        coef, count = carried
+        eta = block.predictors(coef)
+        return (count < 50) & xp.stack([(edge.distance(eta) <= 0).any() for edge in objective.edges]).any()
+
+    def pull(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        coef, count = carried
+        eta, moves, weights = block.predictors(coef), [xp.zeros_like(block.y)] * k, [xp.full_like(block.y, 1e-6)] * k
+        for edge in objective.edges:
+            distance = edge.distance(eta)
+            margin = 0.1 * 0.7**count * xp.where(distance.any(), xp.mean(xp.abs(distance)), 1)
+            moves[edge.parameter] += edge.side * xp.maximum(margin - distance, 0)
+            weights[edge.parameter] += distance < margin
+        matrix = block.matrix([[weights[i] * (i == j) for j in range(k)] for i in range(k)])
+        return coef + factorise(objective.pinned(matrix)).solve(block.vector(moves)), count + 1
+
+    return control.while_loop(outside, pull, (coef, xp.zeros(())))[0]

@@ -19,7 +19,7 @@ _LOG_2PI = math.log(2 * math.pi)
 
 def _made_by(maker: Callable[..., Family], link: str | Link, function: Callable[..., Array], **options: Any) -> Family:
     family = Family(function, name=maker.__name__, **options)
-    family._recipe = (maker, (link,))
+    family.recipe = (maker, (link,))
     return family
 
 

@@ -31,8 +31,8 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
     one or `truncated(poisson(), low=1)` does, this is a hurdle model.
     """
     _check(family, "zero_inflated", adds="zero")
-    if family._uncensored is not None:
-        return censored(zero_inflated(family._uncensored, link))
+    if family.uncensored is not None:
+        return censored(zero_inflated(family.uncensored, link))
     support = family.support
 
     def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
@@ -45,12 +45,12 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
 
     def sample(key: Array, size: tuple[int, ...], /, zero: Array, **values: Array) -> Array:
         first, second = jax.random.split(key)
-        draws = family._supplied.draws(first, size, values)
+        draws = family.supplied.draws(first, size, values)
         inflated = jnp.where(jax.random.uniform(second, size, zero.dtype) < zero, 0 * jnp.abs(draws), draws)
         return jnp.where((zero >= 0) & (zero <= 1), inflated, jnp.nan)
 
     def cdf(y: Array, /, zero: Array, **values: Array) -> Array:
-        mixed = zero * (y >= 0) + (1 - zero) * family._supplied.lower_tail(y, values)
+        mixed = zero * (y >= 0) + (1 - zero) * family.supplied.lower_tail(y, values)
         return jnp.where((zero >= 0) & (zero <= 1), mixed, jnp.nan)
 
     def log_survival(y: Array, /, zero: Array, **values: Array) -> Array:
@@ -65,8 +65,8 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         high = max(support.high, 0.0) if isinstance(support.high, float) else support.high
         wider = support if (low, high) == (support.low, support.high) else Integers(low, high)
     options = {
-        "sample": sample if family._supplied.sample else None,
-        "cdf": cdf if family._supplied.gives_cdf else None,
+        "sample": sample if family.supplied.sample else None,
+        "cdf": cdf if family.supplied.gives_cdf else None,
     }
     return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, log_survival, **options)
 
@@ -83,12 +83,12 @@ def censored(family: Family) -> Family:
         # A time of 0 may be censored, though no density is defined there.
         observed = family.function(jnp.where(event == 0, _interior(family, values), y), **values)
         # An integral is spared for the observed rows.
-        derive = family._supplied.log_survival is None and not SKETCHING.get()
+        derive = family.supplied.log_survival is None and not SKETCHING.get()
         survived = _log_tails(family, jnp.where(event == 0, y, -jnp.inf) if derive else y, values)[1]
         return jnp.where(event == 1, observed, jnp.where(event == 0, survived, jnp.nan))
 
     result = _wrap(censored, (family,), log_density, family.support, {}, {"event": REQUIRED})
-    result._uncensored, result._parts = family, (family, None)
+    result.uncensored, result.parts = family, (family, None)
     return result
 
 
@@ -99,8 +99,8 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
     `truncated(weibull(), low="entry")`.
     """
     _check(family, "truncated")
-    if family._uncensored is not None:
-        return censored(truncated(family._uncensored, low, high))
+    if family.uncensored is not None:
+        return censored(truncated(family.uncensored, low, high))
     own, asked = family.support, Interval(low, high)
     first, last = _cut(own, asked.low, own.low, 1), _cut(own, asked.high, own.high, -1)
     if first is None and last is None:
@@ -148,7 +148,7 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
         _wrap(truncated, (family, low, high), function, support, {}, added, log_survival)
         for function in (log_density, within, log_kept)
     )
-    result._parts = body, constant
+    result.parts = body, constant
     return result
 
 
@@ -188,8 +188,8 @@ def _log_probability(family: Family, low: Any, high: Any, values: Mapping[str, A
 def _log_tails(family: Family, y: Any, values: Mapping[str, Array]) -> Array:
     """log P(Y <= y) and log P(Y > y)."""
     y = jnp.asarray(y, float_type())
-    if family._supplied.log_survival is not None:
-        return family._supplied.log_tails(y, values)
+    if family.supplied.log_survival is not None:
+        return family.supplied.log_tails(y, values)
     if SKETCHING.get():
         return -jnp.logaddexp(0, jnp.stack([-y, y]))
     density = density_of(family, values)
@@ -212,14 +212,14 @@ def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
     if adds in (*family.parameters, *family.arguments):
         raise InputError(f"{wrapper} adds {adds!r}, but {family.name} already has an argument of that name.")
     constant_matters = family.support.discrete or wrapper != "zero_inflated"
-    if constant_matters and family._recipe is None and REQUIRED not in family.arguments.values():
+    if constant_matters and family.recipe is None and REQUIRED not in family.arguments.values():
         _warn_unless_density(family, wrapper)
 
 
 def _warn_unless_density(family: Family, wrapper: str) -> None:
     """A lost term does no harm to a plain fit, but here it would change the estimates."""
     with jax.core.eval_context():
-        row = replace(family._row(dict.fromkeys(family.parameters, 1.0))[0], linked=True)
+        row = replace(family.row_at(dict.fromkeys(family.parameters, 1.0))[0], linked=True)
         mass, error = broadcasting.over_rows(
             total_mass, row, (), tuple(np.array(traits(row).reference, float_type())), {}
         )
@@ -248,7 +248,7 @@ def _wrap(
     parameter = inspect.Parameter
     keywords = [parameter(name, parameter.KEYWORD_ONLY, default=default) for name, default in named.items()]
     function.__signature__ = inspect.Signature([parameter("_y", parameter.POSITIONAL_ONLY), *keywords])  # type: ignore[attr-defined]
-    options["log_survival"] = log_survival if family._supplied.log_survival else None
+    options["log_survival"] = log_survival if family.supplied.log_survival else None
     result = Family(function, support=support, links=links, name=f"{wrapper.__name__}({family.name})", **options)
-    result._recipe = (wrapper, arguments)
+    result.recipe = (wrapper, arguments)
     return result

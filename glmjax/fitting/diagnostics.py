@@ -62,7 +62,7 @@ def residuals(fit: Fit, kind: str, key: Any) -> Array:
 def _quantile_residuals(fit: Fit, key: Any) -> Array:
     """Φ⁻¹(U), with U uniform over the probabilities that the observation stands for (Dunn and Smyth's residual)."""
     values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
-    family, values = fit.family._before_censoring(values)
+    family, values = fit.family.before_censoring(values)
     numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._shapes.row)
     y, discrete, atoms = numpy.asarray(y), family.support.discrete, family.support.atoms
     through, above = _tails(family, y, values)
@@ -93,7 +93,7 @@ def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:
     above = 1 - np.asarray(below)
     far = (above < tolerances.negligible()) & (y < np.asarray(family.support.ends({**family.arguments, **values})[1]))
     if far.any():
-        row, theta, known = family._row({name: np.asarray(value)[far] for name, value in values.items()})
+        row, theta, known = family.row_at({name: np.asarray(value)[far] for name, value in values.items()})
         logs, errors = broadcasting.over_rows(tails.log_survival, row, (), theta, known, y[far])
         above[far] = np.where(np.asarray(errors) < 1e-3, np.exp(np.asarray(logs)), above[far])
     return np.asarray(below), above

@@ -47,7 +47,7 @@ class Fit(Record):
     @property
     def family(self) -> Family:
         """The family that was fitted."""
-        return self._about.family._as_fitted(self._shapes.row.density)
+        return self._about.family.as_fitted(self._shapes.row.density)
 
     @property
     def coef(self) -> Array:

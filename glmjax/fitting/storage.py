@@ -71,7 +71,7 @@ def stored(fit: Fit) -> dict[str, Any]:
     labels = {name: getattr(about.labels, name) for name in _LABELS}
     return jax.tree.map(np.asarray, arrays) | {
         "version": VERSION,
-        "family": family if family._fitted else _picklable(family, f"The family {family.name}"),
+        "family": family if family.fitted_density else _picklable(family, f"The family {family.name}"),
         "signature": _signature(fit),
         "free": problem.row.free,
         "rows": about.rows,
@@ -91,7 +91,7 @@ def _picklable(value: Any, what: str) -> Any:
 
 def _is_built_in(part: Any) -> bool:
     if isinstance(part, Family):
-        return part._recipe is not None and all(map(_is_built_in, part._recipe[1]))
+        return part.recipe is not None and all(map(_is_built_in, part.recipe[1]))
     return isinstance(part, NamedLink) or not isinstance(part, Link)
 
 

@@ -68,7 +68,7 @@ def _along(parameter: tuple[RowLikelihood, int], y: Array, eta: Predictors, know
 def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, known: Known) -> Array:
     """Twice what one row would gain if its primary parameter were its own, the others staying as they are."""
     found, name = traits(row), row.free[primary]
-    centre, own = found.centres[primary], xp.full_like(y, xp.nan)
+    centre, own = found.saturations[primary], xp.full_like(y, xp.nan)
     saturated, (low, high) = own, found.ranges[primary]
     if centre is not None and found.exactly_saturated[primary]:
         value = centre.of(y, row.density.bounds(known)[1])
@@ -131,6 +131,7 @@ def _unscaled(problem: Problem, deviances: Array) -> Array:
 
 
 def deviance(problem: Problem, estimate: Estimate) -> Array:
+    """The weighted sum of the rows' deviances."""
     return Blocks(problem).sum(
         lambda block: block.total(block_deviances(block, block.predictors(estimate.effective_coef)))
     )
@@ -150,7 +151,7 @@ def _with_level(block: Block, coef: Array, level: Array) -> Predictors:
 
 
 def _null_level(problem: Problem, estimate: Estimate) -> Array:
-    """As in R: the null model's primary predictor is the offset, plus a constant if the design has one."""
+    """The null model's constant. As in R it is added to the offset, and is 0 unless the design has an intercept."""
     problem, coef = control.stop_gradient((problem, estimate.effective_coef))
     primary, objective = problem.layout.primary, Objective(problem)
 
@@ -179,6 +180,7 @@ def _null_level(problem: Problem, estimate: Estimate) -> Array:
 
 
 def null_deviance(problem: Problem, estimate: Estimate) -> Array:
+    """The deviance of the null model, with the other parameters held as they were estimated."""
     level = _null_level(problem, estimate)
     return Blocks(problem).sum(
         lambda block: block.total(block_deviances(block, _with_level(block, estimate.effective_coef, level)))

@@ -60,12 +60,12 @@ class Family:
         self.dispersion = dispersion
         self.arguments = other_arguments(function, self.name, self.parameters)
         self.__doc__ = function.__doc__
-        self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
-        self._uncensored: Family | None = None  # what `censored` wrapped
-        self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
-        self._fitted: Density | None = None  # see _as_fitted
+        self.supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
+        self.uncensored: Family | None = None  # what `censored` wrapped
+        self.parts: tuple[Family, Family | None] | None = None  # see Density.parts
+        self.fitted_density: Density | None = None  # see as_fitted
         # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
-        self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
+        self.recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
         if dispersion is not None and dispersion not in self.links:
             raise unknown_choice("dispersion parameter", dispersion, self.parameters)
         for bound in self.support.named_bounds:
@@ -79,10 +79,10 @@ class Family:
         return f"Family({self.name}; {links})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._fitted is not None:
+        if self.fitted_density is not None:
             raise pickle.PicklingError(f"{_edited(self.name)}, and a pickle could only name the new one. {_REFIT}")
-        if self._recipe is not None:
-            return self._recipe
+        if self.recipe is not None:
+            return self.recipe
         try:
             if _imported(*self._place) is self:
                 # Filling it in a second step lets its functions refer to it.
@@ -95,7 +95,7 @@ class Family:
             "dispersion": self.dispersion,
             "name": self.name,
         }
-        return partial(Family, **options, **self._supplied.by_role), (self.function,)
+        return partial(Family, **options, **self.supplied.by_role), (self.function,)
 
     @property
     def _place(self) -> tuple[str, str]:
@@ -121,11 +121,11 @@ class Family:
     def _state_to_trace(self) -> tuple[Any, ...]:
         """All that a density depends on, for `snapshot`."""
         links = tuple((name, link.name if type(link) is NamedLink else link) for name, link in self.links.items())
-        supplied = self._supplied
+        supplied = self.supplied
         shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
-        return self.function, links, self.name, self.support, self.dispersion, self._uncensored is None, shortcuts
+        return self.function, links, self.name, self.support, self.dispersion, self.uncensored is None, shortcuts
 
-    def _as_fitted(self, density: Density) -> "Family":
+    def as_fitted(self, density: Density) -> "Family":
         """This family or, if it was edited since a fit traced it, a copy that still computes what it did then."""
         try:
             now = density_of(self, density.given)
@@ -144,19 +144,19 @@ class Family:
             raise InputError(f"{_edited(self.name)}, and with it the sampler or CDF that it supplies. {_REFIT}")
 
         function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
-        vars(past).update(vars(self), function=function, links=dict(density.links), _fitted=density, _recipe=None)
+        vars(past).update(vars(self), function=function, links=dict(density.links), fitted_density=density, recipe=None)
         if now is None or identity(now).shortcuts != identity(density).shortcuts:
-            past._supplied = replace(self._supplied, **dict.fromkeys(self._supplied.by_role, refuse))  # type: ignore[arg-type]
-        if self._uncensored is not None and density.parts is not None:
-            past._uncensored = self._uncensored._as_fitted(density.parts[0])
+            past.supplied = replace(self.supplied, **dict.fromkeys(self.supplied.by_role, refuse))  # type: ignore[arg-type]
+        if self.uncensored is not None and density.parts is not None:
+            past.uncensored = self.uncensored.as_fitted(density.parts[0])
         return past
 
-    def _require_names(self, names: Iterable[str]) -> None:
+    def require_names(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self.links and name not in self.arguments:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
 
-    def _row(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
+    def row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
         """The row on the parameters' own scale, with the values split into parameters and the rest."""
         density = density_of(self, values)
         for name in self.parameters:
@@ -167,7 +167,7 @@ class Family:
         return RowLikelihood(density, self.parameters, linked=False), theta, arrays
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
-        row, theta, known = self._row(values)
+        row, theta, known = self.row_at(values)
         return broadcasting.at_points(quantity, row, as_floats(y), theta, known)
 
     def loglik(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
@@ -184,7 +184,7 @@ class Family:
 
     def expected_information(self, /, **values: ArrayLike) -> Array:
         """The mean of the observed information, of shape (..., k, k)."""
-        if self._uncensored is not None or _traits(self._row(values)[0]).censored:
+        if self.uncensored is not None or _traits(self.row_at(values)[0]).censored:
             raise no_expected_information(self.name, "Use observed_information.")
         return self._expected(expectation.expected_information, "expected information", values)
 
@@ -198,11 +198,11 @@ class Family:
 
     def cdf(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
         """P(Y <= y)."""
-        self, values = self._before_censoring(values)
-        row, theta, known = self._row(values)
+        self, values = self.before_censoring(values)
+        row, theta, known = self.row_at(values)
         y = as_floats(y)
-        if self._supplied.gives_cdf:
-            supplied = self._supplied.lower_tail(y, dict(zip(self.parameters, theta)) | dict(known))
+        if self.supplied.gives_cdf:
+            supplied = self.supplied.lower_tail(y, dict(zip(self.parameters, theta)) | dict(known))
             if not is_traced(supplied) and not jnp.isnan(supplied).any():
                 return supplied
             estimate = broadcasting.over_rows(broadcasting.completed_cdf, row, (), theta, known, y, supplied)
@@ -212,8 +212,8 @@ class Family:
 
     def quantile(self, q: ArrayLike, /, **values: ArrayLike) -> Array:
         """The least y with P(Y <= y) >= q."""
-        self, values = self._before_censoring(values)
-        row, theta, known = self._row(values)
+        self, values = self.before_censoring(values)
+        row, theta, known = self.row_at(values)
         q = as_floats(q)
         if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
@@ -222,30 +222,30 @@ class Family:
 
     def sample(self, key: Array, size: int | Iterable[int] = (), /, **values: ArrayLike) -> Array:
         """Random draws, as floats, of shape `size` + the parameters' shape. `key` is a `jax.random.key`."""
-        self, values = self._before_censoring(values)
-        row, theta, known = self._row(values)
+        self, values = self.before_censoring(values)
+        row, theta, known = self.row_at(values)
         size, key = sampling.as_size(size), sampling.as_key(key)
-        if self._supplied.sample is None:
+        if self.supplied.sample is None:
             draws = sampling.draws(row, size, key, theta, known)
         else:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
             shape = size + jnp.broadcast_shapes(*(x.shape for x in arrays.values()))
-            draws = self._supplied.draws(key, shape, arrays)
+            draws = self.supplied.draws(key, shape, arrays)
         return broadcasting.warn_of_nan(draws, f"A draw from {self.name}")
 
-    def _before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, Any]]:
+    def before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, Any]]:
         """The family of the response itself. `event` still takes part in broadcasting."""
-        if self._uncensored is None:
+        if self.uncensored is None:
             return self, dict(values)
         shape = np.shape(values.get("event", 1))
         rest = {name: jnp.asarray(value) + jnp.zeros(shape) for name, value in values.items() if name != "event"}
-        return self._uncensored, rest
+        return self.uncensored, rest
 
     def _expected(
         self, quantity: Callable[..., broadcasting.WithError], what: str, values: Mapping[str, ArrayLike]
     ) -> Array:
-        self, values = self._before_censoring(values)
-        row, theta, known = self._row(values)
+        self, values = self.before_censoring(values)
+        row, theta, known = self.row_at(values)
         estimate = broadcasting.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
         return broadcasting.verified(estimate, f"The {what} of {self.name}")
 

@@ -50,10 +50,10 @@ def density_of(family: Family, supplied: Iterable[str]) -> Density:
     It is traced anew unless a snapshot proves that nothing within its reach has changed.
     """
     supplied = tuple(supplied)
-    family._require_names(supplied)
+    family.require_names(supplied)
     given = tuple(name for name in family.arguments if name in supplied)
-    if family._fitted is not None and family._fitted.given == given:
-        return family._fitted
+    if family.fitted_density is not None and family.fitted_density.given == given:
+        return family.fitted_density
     if (unchanged := _snapshot_or(None, family)) is None:
         return _traced(family, given)
     return _BY_SNAPSHOT.get((unchanged, given, float_type()), lambda: _traced(family, given))
@@ -92,7 +92,7 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
     programs = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in own_links.items()}
     if is_traced([each.consts for each in (program, *programs.values())]):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
-    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._uncensored is not None
+    computations, censored = list(map(Computation.of, (program, *programs.values()))), family.uncensored is not None
     functions = family.function, *(link.inverse for link in own_links.values())
     key = Identity(
         tuple(each.fingerprint for each in computations),
@@ -112,10 +112,10 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
     density = Density(
         family.name, program, links, programs, given, defaults, family.support, family.dispersion, censored
     )
-    if family._parts is not None:
+    if family.parts is not None:
         body, constant = (
             None if part is None else density_of(part, (name for name in given if name in part.arguments))
-            for part in family._parts
+            for part in family.parts
         )
         assert body is not None
         density = replace(density, parts=(body, constant))
@@ -127,20 +127,20 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
 
 def _shortcuts(family: Family, given: tuple[str, ...]) -> Hashable:
     """Identify the functions that a user supplied, so that a finished fit can tell if they are edited."""
-    if family._recipe is not None:
-        wrapped = (each for each in family._recipe[1] if isinstance(each, type(family)))
+    if family.recipe is not None:
+        wrapped = (each for each in family.recipe[1] if isinstance(each, type(family)))
         return tuple(_shortcuts(each, tuple(name for name in given if name in each.arguments)) for each in wrapped)
     number = jax.ShapeDtypeStruct((), float_type())
     values = dict.fromkeys((*family.parameters, *given), number)
 
     def call(role: str, y: Any, values: dict[str, Any]) -> Any:
         first = (jax.random.key(0), ()) if role == "sample" else (y,)
-        return family._supplied.by_role[role](*first, **values)
+        return family.supplied.by_role[role](*first, **values)
 
     def identified(role: str) -> Hashable:
         try:
             return Computation.of(jax.make_jaxpr(partial(call, role))(number, values)).fingerprint
         except Exception:  # It may be written for concrete arrays alone, and its faults are reported where it is used.
-            return _snapshot_or(None, family._supplied.by_role[role])
+            return _snapshot_or(None, family.supplied.by_role[role])
 
-    return tuple((role, identified(role)) for role in family._supplied.by_role)
+    return tuple((role, identified(role)) for role in family.supplied.by_role)

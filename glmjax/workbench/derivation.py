@@ -111,7 +111,7 @@ def _read_known(family: Family, known: Mapping[str, Any] | Iterable[str] | str |
     held: dict[str, float | None] = {}
     for key, value in known.items() if isinstance(known, Mapping) else dict.fromkeys(known).items():
         name = str(key)
-        family._require_names([name])
+        family.require_names([name])
         if value is None or str(value) == name:
             held[name] = None
         elif np.ndim(value) == 0 and (np.asarray(value).dtype.kind in "biuf" or getattr(value, "is_number", False)):

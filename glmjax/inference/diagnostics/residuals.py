@@ -18,7 +18,7 @@ from glmjax.model.problem import Problem
 
 
 def response(problem: Problem, estimate: Estimate) -> Array:
-    """y - E[y]."""
+    """The response residuals, y - E[y]."""
 
     def of_block(block: Block) -> Array:
         return block.y - moments(block, block.predictors(estimate.effective_coef))[0]
@@ -27,7 +27,7 @@ def response(problem: Problem, estimate: Estimate) -> Array:
 
 
 def pearson(problem: Problem, estimate: Estimate) -> Array:
-    """(y - E[y]) / SD[y], weighted. As in R, a constant dispersion is left out of the variance."""
+    """The weighted Pearson residuals, (y - E[y]) / SD[y]. As in R, the variance leaves out a constant dispersion."""
     rows = as_distributions(problem, estimate)
     dispersion = rows.known.get(str(rows.row.density.dispersion), 1.0)
 
@@ -40,12 +40,12 @@ def pearson(problem: Problem, estimate: Estimate) -> Array:
 
 
 def deviance(problem: Problem, estimate: Estimate) -> Array:
-    """The root of the row's weighted deviance, positive where y is above what was fitted."""
+    """The deviance residuals: the root of each row's weighted deviance, positive where y is above the fit."""
     row, primary = problem.row, problem.layout.primary
 
     def side(y: Array, eta: Predictors, known: Known) -> Array:
         increasing: Array | bool = problem.traits.increasing[primary]
-        if problem.traits.centres[primary] is not None:
+        if problem.traits.saturations[primary] is not None:
             # The way in which the response follows the predictor may differ by row, as across a link's pole.
             increasing = ~(_slope_of_response((row, primary), eta, known) < 0)
         return xp.where((row.derivatives(y, eta, known).score[primary] < 0) != increasing, 1, -1)
@@ -61,7 +61,7 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
 def _slope_of_response(parameter: tuple[RowLikelihood, int], eta: Predictors, known: Known) -> Array:
     """The derivative, in one linear predictor, of the response that the predictor fits best."""
     row, index = parameter
-    centre = traits(row).centres[index]
+    centre = traits(row).saturations[index]
     assert centre is not None
 
     def response(x: Array) -> Array:
@@ -71,7 +71,7 @@ def _slope_of_response(parameter: tuple[RowLikelihood, int], eta: Predictors, kn
 
 
 def working(problem: Problem, estimate: Estimate) -> Array:
-    """The working response less the primary linear predictor."""
+    """The working residuals: the working response less the primary linear predictor."""
 
     def of_block(block: Block) -> Array:
         score, weight = primary_score_and_weight(block, block.predictors(estimate.effective_coef))

@@ -24,7 +24,7 @@ def expected_information(row: RowLikelihood, y: Array, eta: Predictors, known: K
         return row.derivatives(y, eta, known).information
     if found.exponential and len(eta) == 1:
         low, high = row.density.bounds(known)
-        discrete, centre = row.density.support.discrete, found.centres[0]
+        discrete, centre = row.density.support.discrete, found.saturations[0]
         if discrete and low is not None and high is not None:
             return (
                 (
@@ -82,7 +82,7 @@ def has_exact_moments(row: RowLikelihood) -> bool:
 def mean_and_variance(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> tuple[Array, Array]:
     """E[y] and Var[y]. Each is NaN where it does not exist or missed its accuracy."""
     found = traits(row)
-    centre = found.centres[0]
+    centre = found.saturations[0]
     if centre is not None and has_exact_moments(row):
         # μ is where the score vanishes, and the variance is W / b².
         mean = centre.response(row.parameters(eta)[row.free[0]], row.density.bounds(known)[1])

@@ -36,7 +36,7 @@ class Traits:
     dispersion_scales: bool  # the score is inversely proportional to the marked dispersion
     reference: tuple[float, ...]  # linear predictors at which the function is finite
     ranges: tuple[tuple[float, float], ...]  # of each linear predictor, outside which it is NaN
-    centres: tuple[Saturation | None, ...]  # how each parameter follows the response, if it does
+    saturations: tuple[Saturation | None, ...]  # how each parameter follows the response, if it does
     exactly_saturated: tuple[bool, ...]  # whether that is where the row's log-likelihood peaks
     increasing: tuple[bool, ...]  # whether a larger y asks for a larger predictor
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
@@ -90,7 +90,7 @@ def traits(row: RowLikelihood) -> Traits:
             dispersion_scales=_dispersion_scales(probe, score, finite & regular[:, None]),
             reference=tuple(map(float, probe.eta[:, best, 0])),
             ranges=tuple(_range(probe, j, regular) for j in range(len(row.free))),
-            centres=tuple(centre for centre, _ in centres),
+            saturations=tuple(centre for centre, _ in centres),
             exactly_saturated=tuple(exact for _, exact in centres),
             increasing=tuple(_increasing(tables, j) for j in range(len(row.free))),
             several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in range(len(row.free))),
@@ -239,7 +239,7 @@ def _centre_without_link(row: RowLikelihood, index: int) -> tuple[Saturation | N
     programs = {**density.link_programs, name: trace(identity.inverse, [()], "The identity")}
     density = replace(density, links={**density.links, name: identity}, link_programs=programs)
     plain = traits(replace(row, density=density))
-    return (plain.centres[index], True) if plain.exactly_saturated[index] else None
+    return (plain.saturations[index], True) if plain.exactly_saturated[index] else None
 
 
 def _centre(probe: Probe, index: int, regular: np.ndarray) -> tuple[Saturation | None, bool]:

@@ -22,6 +22,7 @@ from glmjax.model.problem import Problem
 
 
 def require_family(family: Any) -> None:
+    """Raise an error that says what to write, unless this is a family."""
     if isinstance(family, Family):
         return
     if getattr(family, "__module__", "").startswith("glmjax.families") and callable(family):
@@ -36,13 +37,14 @@ def read_known(family: Family, known: Any) -> tuple[dict[str, Any], str]:
     """The known values by name, checked, and the first parameter that they leave free."""
     require_family(family)
     known = as_dict(known, "known", "{'trials': n}")
-    family._require_names(known)
+    family.require_names(known)
     if (first := next((name for name in family.parameters if name not in known), None)) is None:
         raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
     return known, first
 
 
 def as_dict(given: Any, what: str, example: str) -> dict[str, Any]:
+    """The `known` argument as a mapping, which is empty for None."""
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{what} must map names to values. Give a dict, as in {what}={example}.")
     return dict(given or {})

@@ -32,7 +32,7 @@ class RowGuess:
     def from_response(self, block: Block, y: Array, otherwise: Array | float) -> Array:
         """The predictor that makes each y likeliest, and `otherwise` where that is not known or out of range."""
         primary, traits, row = self.problem.layout.primary, self.problem.traits, self.problem.row
-        centre, (low, high) = traits.centres[primary], traits.ranges[primary]
+        centre, (low, high) = traits.saturations[primary], traits.ranges[primary]
         if centre is None:
             return xp.full(xp.shape(y), otherwise, block.y.dtype)
         eta = approximate_forward(

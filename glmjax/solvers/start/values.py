@@ -38,7 +38,7 @@ def start_values(objective: Objective, factorise: Factorise, thorough: bool) -> 
         start = _searched_start(objective, guess, factorise, thorough, None)
     else:
         start = _scoring_start(objective, guess, factorise)
-        if thorough or objective.problem.traits.centres[0] is None:
+        if thorough or objective.problem.traits.saturations[0] is None:
             start = start._replace(coef=_searched_start(objective, guess, factorise, thorough, start.coef).coef)
     return start._replace(coef=_into_range(objective, start.coef, factorise)) if objective.edges else start
 
@@ -125,7 +125,7 @@ def _searched_start(
         cautious = thorough and k > 1 and not problem.profiled
         return options[off_the_plateau(options, merits) if cautious else xp.argmax(merits)], None
 
-    if thorough or problem.traits.centres[primary] is None:
+    if thorough or problem.traits.saturations[primary] is None:
         order = [*others, primary] * (1 if k == 1 else 2)
     else:
         order = others * (1 if k == 2 else 2) or [primary]
@@ -143,7 +143,7 @@ def _searched_start(
     if not (problem.profiled or is_dimensionless(row.density.links[row.free[primary]])):
         # Gains are judged against it, so it must not depend on the predictor's unit.
         size = geometric_mean(sample, residual**2)
-        weight *= xp.where((size > 0) & (problem.traits.centres[primary] is not None), size, 1)
+        weight *= xp.where((size > 0) & (problem.traits.saturations[primary] is not None), size, 1)
     return Start(coef, Reference(gram * weights[owner], weight), constant)
 
 

@@ -13,7 +13,7 @@ from glmjax.likelihood.properties.traits import Traits, traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking import identities, mass, tails
 from glmjax.workbench.checking.measuring import tabulate
-from glmjax.workbench.checking.settings import Settings, read_known, spread
+from glmjax.workbench.checking.settings import TrialSettings, read_known, spread
 from glmjax.workbench.report import Finding, Report, first_line
 
 
@@ -42,8 +42,8 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
         )
     given, findings = read_known(family, known), []
     name = family.name
-    if family._uncensored is not None:
-        family = family._uncensored
+    if family.uncensored is not None:
+        family = family.uncensored
         given.pop("event", None)
         findings.append(Finding("censoring", None, "The response is checked as it is before censoring."))
     with jax.core.eval_context(), np.errstate(all="ignore"):
@@ -61,13 +61,13 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
     return FamilyReport(name, tuple(findings), kind.exponential, kind.canonical)
 
 
-def _as_fitted(settings: Settings) -> RowLikelihood:
+def _as_fitted(settings: TrialSettings) -> RowLikelihood:
     """The row as a fit sees it: a marked dispersion has no coefficient."""
     row = settings.row
     return replace(row, free=tuple(name for name in row.free if name != row.density.dispersion) or row.free)
 
 
-def _checks(family: Family, settings: Settings, kind: Traits, indicators: Mapping[str, float]) -> Iterator[Finding]:
+def _checks(family: Family, settings: TrialSettings, kind: Traits, indicators: Mapping[str, float]) -> Iterator[Finding]:
     try:
         table = tabulate(settings)
     except Exception as error:
@@ -87,7 +87,7 @@ def _checks(family: Family, settings: Settings, kind: Traits, indicators: Mappin
         yield from tails.findings(family, settings.select(masses.right), indicators)
 
 
-def _dispersion(settings: Settings, kind: Traits) -> Iterator[Finding]:
+def _dispersion(settings: TrialSettings, kind: Traits) -> Iterator[Finding]:
     name, free = settings.row.density.dispersion, settings.row.free
     if name in free and len(free) > 1 and not kind.dispersion_scales:
         yield Finding(

@@ -8,13 +8,13 @@ import numpy as np
 
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.workbench.checking.measuring import Values, average
-from glmjax.workbench.checking.settings import Settings
+from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding
 
 _TOLERANCE = min(200 * ACCURACY, 0.03)
 
 
-def finite(settings: Settings, table: Values) -> Finding:
+def finite(settings: TrialSettings, table: Values) -> Finding:
     """NaN at the same response under every setting. Minus infinity is only a probability of zero."""
     support, alive = settings.row.density.support, np.isfinite(table.loglik).any(1)
     if not alive.any():
@@ -35,7 +35,7 @@ def finite(settings: Settings, table: Values) -> Finding:
     return Finding("finite", True, f"The function is defined on {support}.")
 
 
-def differentiable(settings: Settings, table: Values, examined: np.ndarray, kinked: bool) -> Finding:
+def differentiable(settings: TrialSettings, table: Values, examined: np.ndarray, kinked: bool) -> Finding:
     # Far out in a tail, a plainly written derivative may overflow where no data will ever lie.
     likely = np.isfinite(table.loglik) & (table.loglik > -15)
     bad = likely & ~table.smooth & examined[:, None]
@@ -63,7 +63,7 @@ def _edge_moves(table: Values) -> bool:
 class Moments(NamedTuple):
     """At the examined settings, in units that give each score a mean square of 1."""
 
-    settings: Settings
+    settings: TrialSettings
     mean: np.ndarray
     products: np.ndarray  # E[uu']
     conclusive: np.ndarray
@@ -71,7 +71,7 @@ class Moments(NamedTuple):
     curvature_known: np.ndarray
 
     @classmethod
-    def of(cls, settings: Settings, examined: np.ndarray) -> "Moments":
+    def of(cls, settings: TrialSettings, examined: np.ndarray) -> "Moments":
         k, settings = len(settings.eta), settings.select(examined)
         if not examined.any():
             return cls(settings, np.zeros((0, k)), np.zeros((0, k, k)), examined[:0], np.zeros((0, k, k)), examined[:0])
@@ -99,7 +99,7 @@ class Moments(NamedTuple):
         return [name for name, count in zip(self.settings.eta, counts) if count > self.conclusive.sum() / 4]
 
 
-def findings(settings: Settings, moments: Moments, table: Values, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
+def findings(settings: TrialSettings, moments: Moments, table: Values, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
     moving = unit_mass and _edge_moves(table)
     if not moments.conclusive.any():
         if unit_mass:
@@ -152,7 +152,7 @@ def _information(moments: Moments, centred: np.ndarray, kinked: bool, moving: bo
     )
 
 
-def _identified_across_rows(settings: Settings, covariate: bool) -> bool:
+def _identified_across_rows(settings: TrialSettings, covariate: bool) -> bool:
     """Add up the information over rows that differ in their known values, and perhaps in their first predictor."""
     k, first = len(settings.eta), settings.row.free[0]
     rows = replace(settings.select(np.zeros(len(settings), int)), known=settings.known)

@@ -10,7 +10,7 @@ from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.proofs.structure import has_series
 from glmjax.workbench.checking import repairs
 from glmjax.workbench.checking.measuring import Values, average
-from glmjax.workbench.checking.settings import Settings
+from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding
 
 _CONSTANT_SPOILS = "loglik, AIC, the CDF, quantiles, sampling and the wrappers, but not estimates or standard errors."
@@ -35,14 +35,14 @@ class Masses(NamedTuple):
         return self.right if self.ok else self.wrong & self.accurate
 
 
-def unit_mass(settings: Settings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def unit_mass(settings: TrialSettings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log of each mass, whether it was found accurately, and whether it is 1."""
     log_mass, error = average(settings, 0)[:2]
     accurate = np.isfinite(log_mass) & (error < min(100 * ACCURACY, 0.01))
     return log_mass, accurate, accurate & (np.abs(log_mass) <= min(10 * ACCURACY, 0.005) + 10 * error)
 
 
-def weigh(settings: Settings, table: Values) -> Masses:
+def weigh(settings: TrialSettings, table: Values) -> Masses:
     """A slip in a formula shows at nearly every setting, so some of mass 1 make excuses for the others credible."""
     log_mass, accurate, right = unit_mass(settings)
     empty = ~np.isfinite(table.loglik).any(1) & ~accurate
@@ -72,7 +72,7 @@ def weigh(settings: Settings, table: Values) -> Masses:
     return Masses(log_mass, accurate, right, wrong, remarks)
 
 
-def _ranges(settings: Settings, wrong: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+def _ranges(settings: TrialSettings, wrong: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
     """Ranges that a value may be meant to keep to, where neither a link nor the user has kept it there."""
     for name, x in settings.parameters.items():
         if wrong.any() and _branches_on(settings, name):
@@ -90,7 +90,7 @@ def _ranges(settings: Settings, wrong: np.ndarray) -> Iterator[tuple[np.ndarray,
         yield from ((x > 1, f"{name} > 1"), (x < 2, f"{name} < 2"))
 
 
-def _branches_on(settings: Settings, name: str) -> bool:
+def _branches_on(settings: TrialSettings, name: str) -> bool:
     """Whether the function compares the parameter with a fixed number."""
     density = settings.row.density
     parameter = density.program.jaxpr.invars[1 + list(density.links).index(name)]
@@ -102,14 +102,14 @@ def _branches_on(settings: Settings, name: str) -> bool:
     )
 
 
-def hidden_by_defaults(settings: Settings, names: Iterable[str]) -> Iterator[Finding]:
+def hidden_by_defaults(settings: TrialSettings, names: Iterable[str]) -> Iterator[Finding]:
     """A default of 1 hides a misplaced factor. Other values may never have been meant, so this only remarks."""
     for name in names:
         if settings.known[name][0] == 1 and not unit_mass(settings.select(slice(8)).with_known({name: 2}))[2].any():
             yield Finding("default", None, f"It is a density with {name} = 1, but not with {name} = 2.")
 
 
-def findings(settings: Settings, masses: Masses, biased: list[str], score_known: bool) -> Iterator[Finding]:
+def findings(settings: TrialSettings, masses: Masses, biased: list[str], score_known: bool) -> Iterator[Finding]:
     """`biased` names the parameters whose score does not have mean zero."""
     verb = "sums" if settings.row.density.support.discrete else "integrates"
     if masses.ok:
@@ -120,7 +120,7 @@ def findings(settings: Settings, masses: Masses, biased: list[str], score_known:
         yield Finding("range", None, " ".join(masses.remarks))
 
 
-def _failure(settings: Settings, masses: Masses, verb: str, biased: list[str], score_known: bool) -> Finding:
+def _failure(settings: TrialSettings, masses: Masses, verb: str, biased: list[str], score_known: bool) -> Finding:
     measured = masses.examined
     log_mass, first = masses.log_mass[measured], np.argmax(measured if measured.any() else masses.wrong)
     constant = measured.sum() > 1 and np.ptp(log_mass) < 100 * ACCURACY and not masses.right.any()

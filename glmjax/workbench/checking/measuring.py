@@ -17,7 +17,7 @@ from glmjax.likelihood.differentiation import Predictors
 from glmjax.likelihood.quadrature.adaptive import integrate
 from glmjax.likelihood.quadrature.modes import from_line, locate
 from glmjax.likelihood.row import RowLikelihood
-from glmjax.workbench.checking.settings import Settings
+from glmjax.workbench.checking.settings import TrialSettings
 
 _POINTS = 40
 _CUTS = np.array([-3.1, -2.05, -1.3, -0.6, 0.03, 0.55, 1.2, 1.95, 3.2])  # in widths from the mode
@@ -40,7 +40,7 @@ class Averages(NamedTuple):
     errors: np.ndarray  # absolute
 
 
-def _each(function: Callable[..., Any], settings: Settings, *extra: np.ndarray) -> list[np.ndarray]:
+def _each(function: Callable[..., Any], settings: TrialSettings, *extra: np.ndarray) -> list[np.ndarray]:
     """function(row, eta, known, *extra) at each setting."""
     arrays = jax.tree.map(as_floats, (tuple(settings.eta.values()), dict(settings.known), *extra))
     return [np.array(column) for column in probe(_at_settings, (function, settings.row), *arrays)]
@@ -50,7 +50,7 @@ def _at_settings(function: Callable[..., Any], row: RowLikelihood, *arrays: Any)
     return control.vmap(partial(function, row))(*arrays)
 
 
-def _responses(settings: Settings) -> np.ndarray:
+def _responses(settings: TrialSettings) -> np.ndarray:
     """Increasing values inside the support, not so far out that a plainly written density overflows."""
     low, high = (end[:, None] for end in settings.bounds())
     support = settings.row.density.support
@@ -73,7 +73,7 @@ def _table(row: RowLikelihood, eta: Predictors, known: Known, ys: Array) -> tupl
     return control.vmap(one)(ys)
 
 
-def tabulate(settings: Settings, y: np.ndarray | None = None) -> Values:
+def tabulate(settings: TrialSettings, y: np.ndarray | None = None) -> Values:
     """The table at the given responses, or else across the support."""
     y = _responses(settings) if y is None else y
     return Values(y, *_each(_table, settings, y))
@@ -90,7 +90,7 @@ def _averages(row: RowLikelihood, eta: Predictors, known: Known, entries: Array)
     return unit + xp.log(value[0]), error[0] / value[0], value[1:] / value[0], error[1:] / value[0]
 
 
-def average(settings: Settings, entries: int) -> Averages:
+def average(settings: TrialSettings, entries: int) -> Averages:
     """The mass and the first entries. The rest are left out, since one that diverges would spoil them all."""
     return Averages(*_each(_averages, settings, np.full(len(settings), entries)))
 
@@ -105,6 +105,6 @@ def _derived_cdf(row: RowLikelihood, eta: Predictors, known: Known) -> tuple[Arr
     return cuts, xp.exp(tails[:, 0]), errors.max(axis=1)
 
 
-def derived_cdf(settings: Settings) -> list[np.ndarray]:
+def derived_cdf(settings: TrialSettings) -> list[np.ndarray]:
     """Responses across the mass of each setting, the CDF there as the density gives it, and its error."""
     return _each(_derived_cdf, settings)

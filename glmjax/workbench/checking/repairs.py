@@ -18,7 +18,7 @@ from glmjax.jaxtools.replaying import run_equation, run_program
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.derived.expectation import ACCURACY
-from glmjax.workbench.checking.settings import Settings
+from glmjax.workbench.checking.settings import TrialSettings
 
 _NODES, _MOST_TERMS, _CLOSE = 2001, 60, 3e-3
 _FACTORS = {-1.0: "has the wrong sign", 0.5: "should be halved", 2.0: "should be doubled"}
@@ -104,7 +104,7 @@ def _written(density: Density, variable: Any, depth: int = 4, nested: bool = Fal
 class Search:
     """Each method returns the slip in words, or an empty string."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: TrialSettings) -> None:
         self.settings, self.density = settings, settings.row.density
         self.low, self.high = (end[:, None] for end in settings.bounds())
         self.y, self.weights = _grid(self.low, self.high, self.density.support.discrete)
@@ -188,7 +188,7 @@ def constant(log_mass: float) -> str:
     return f"{'subtract' if log_mass > 0 else 'add'} {size}"
 
 
-def term_in_parameters(settings: Settings, log_mass: np.ndarray) -> str:
+def term_in_parameters(settings: TrialSettings, log_mass: np.ndarray) -> str:
     """The log of the mass as one or two simple terms, if it is."""
     from scipy.special import gammaln
 

@@ -26,7 +26,7 @@ _FIRST_MILD = 12
 
 
 @dataclass(frozen=True)
-class Settings:
+class TrialSettings:
     """Each array has one value for each setting. The first settings are mild: all predictors lie in (0, 1)."""
 
     row: RowLikelihood
@@ -48,13 +48,13 @@ class Settings:
         low, high = self.row.density.bounds(self.known)
         return np.full(len(self), -np.inf if low is None else low), np.full(len(self), np.inf if high is None else high)
 
-    def select(self, index: Any) -> "Settings":
+    def select(self, index: Any) -> "TrialSettings":
         eta, parameters, known = (
             {name: x[index] for name, x in part.items()} for part in (self.eta, self.parameters, self.known)
         )
         return replace(self, eta=eta, parameters=parameters, known=known)
 
-    def with_known(self, values: Mapping[str, float]) -> "Settings":
+    def with_known(self, values: Mapping[str, float]) -> "TrialSettings":
         known = self.known | {name: np.full(len(self), value, float_type()) for name, value in values.items()}
         return replace(self, known=known, guessed=tuple(name for name in self.guessed if name not in values))
 
@@ -73,7 +73,7 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     if not isinstance(known, Mapping) or is_traced(list(known.values())):
         raise InputError("known must be a dict of concrete values, as in known={'trials': 10}.")
     arrays = {}
-    family._require_names(known)
+    family.require_names(known)
     for name, values in known.items():
         arrays[name] = np.asarray(as_numbers(values, f"known[{name!r}]"), float_type()).ravel()
         if not arrays[name].size or np.isnan(arrays[name]).any():
@@ -85,7 +85,7 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     return dict(zip(arrays, np.broadcast_arrays(*arrays.values())))
 
 
-def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
+def spread(family: Family, given: Mapping[str, np.ndarray]) -> TrialSettings:
     """Seeded settings that cover each link's working range."""
     random = np.random.default_rng(0)
 
@@ -111,7 +111,7 @@ def spread(family: Family, given: Mapping[str, np.ndarray]) -> Settings:
         index = np.append(deal(mild if len(mild) else pool, _FIRST_MILD), deal(pool, _COUNT - _FIRST_MILD))
         eta[name], parameters[name] = _PREDICTORS[index].astype(float_type()), value[index]
     known = {name: x.astype(float_type()) for name, x in known.items()}
-    return Settings(row, eta, parameters, known, guessed, tuple(defaults))
+    return TrialSettings(row, eta, parameters, known, guessed, tuple(defaults))
 
 
 def _indicator_defaults(family: Family, known: Mapping[str, np.ndarray]) -> dict[str, float]:

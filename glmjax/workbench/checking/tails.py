@@ -13,7 +13,7 @@ from glmjax.likelihood.derived.sampling import THREEFRY
 from glmjax.likelihood.family import Family
 from glmjax.workbench.checking.mass import unit_mass
 from glmjax.workbench.checking.measuring import derived_cdf, tabulate
-from glmjax.workbench.checking.settings import Settings
+from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding, first_line
 
 _SETTINGS, _DRAWS = 12, 20_000
@@ -24,7 +24,7 @@ _IMPLAUSIBLE = 1e-9  # for each of about 100 comparisons, so a right sampler fai
 class _Reference(NamedTuple):
     """The CDF that the density gives, at several responses (second axis) for each setting (first)."""
 
-    settings: Settings
+    settings: TrialSettings
     y: np.ndarray
     cdf: np.ndarray  # NaN where it is not accurate
     before: np.ndarray  # P(Y < y)
@@ -48,7 +48,7 @@ class _Reference(NamedTuple):
         )
 
 
-def censoring_indicators(settings: Settings) -> dict[str, float]:
+def censoring_indicators(settings: TrialSettings) -> dict[str, float]:
     """Known arguments that turn the function into the log of a tail probability, each with the value that does.
 
     A fit recognises only a tail that is the density's own. This must find a wrong one too, to report it.
@@ -75,11 +75,11 @@ def censoring_indicators(settings: Settings) -> dict[str, float]:
     return found
 
 
-def findings(family: Family, settings: Settings, indicators: Mapping[str, float]) -> Iterator[Finding]:
+def findings(family: Family, settings: TrialSettings, indicators: Mapping[str, float]) -> Iterator[Finding]:
     checks: list[tuple[str, Callable[[_Reference], Finding]]] = [
         ("censoring", partial(_censored_branch, name, value)) for name, value in indicators.items()
     ]
-    for role in family._supplied.by_role:
+    for role in family.supplied.by_role:
         checks.append((role, partial(_sampler, family) if role == "sample" else partial(_tail, family, role)))
     if not checks:
         return
@@ -111,7 +111,7 @@ def _censored_branch(name: str, value: float, reference: _Reference) -> Finding:
 
 
 def _tail(family: Family, role: str, reference: _Reference) -> Finding:
-    shortcut, meant = family._supplied.by_role[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
+    shortcut, meant = family.supplied.by_role[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
     values = {name: x[:, None] for name, x in reference.settings.values.items()}
     own = np.broadcast_to(_hastily(lambda y, values: shortcut(y, **values), reference.y, values), reference.y.shape)
     if role == "cdf" and not np.isnan(own).all():
@@ -137,7 +137,7 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
     settings, spoils = reference.settings, "simulations and studies, but no fit."
     shape = (_DRAWS, len(settings))
     draws = _hastily(
-        lambda values: family._supplied.draws(jax.random.key(0, impl=THREEFRY), shape, values), settings.values
+        lambda values: family.supplied.draws(jax.random.key(0, impl=THREEFRY), shape, values), settings.values
     )
     (low, high), support = settings.bounds(), settings.row.density.support
     inside = (draws >= low) & (draws <= high) & ((draws % 1 == 0) | (not support.discrete))

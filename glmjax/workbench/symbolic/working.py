@@ -114,7 +114,7 @@ class Working:
 
     def _regular(self) -> list[int]:
         """The scores that are known to have mean zero."""
-        return [] if self.family._uncensored else [i for i, each in enumerate(self.theta) if each not in self.moving]
+        return [] if self.family.uncensored else [i for i, each in enumerate(self.theta) if each not in self.moving]
 
     def _expected(self, i: int, j: int) -> sp.Expr:
         """An entry in closed form if E[score] = 0 settles it, and else as an unevaluated E(...)."""

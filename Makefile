@@ -15,6 +15,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 experiments: $(VENV)/.has-plot $(VENV)/.has-symbolic
 	$(RUN) -m experiments

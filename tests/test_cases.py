@@ -19,9 +19,8 @@ DIAGNOSTICS = {
     "cooks_distance": lambda fit: fit.cooks_distance(),
     "se_hc0": lambda fit: np.sqrt(np.diag(fit.covariance("HC0"))),
 }
-# Each model compiles each quantity anew, so one of every sort is read in full and the rest as far as `se`.
-IN_FULL = {"doctors", "cars_weighted", "menarche_probit", "clotting_gamma", "longley", "vessels_weibull"}
-IN_FULL |= {"lung_censored", "biochemists_zero_inflated", "quine_negative_binomial"}
+# Compiled, each model compiles each quantity anew. So one of every sort is read in full, and the rest as far as `se`.
+IN_FULL = {"doctors", "clotting_gamma", "lung_censored", "quine_negative_binomial"}
 
 
 def arguments(case):
@@ -52,8 +51,8 @@ def assert_estimates(fit, expect):
         assert_close(getattr(fit, name), expect[name], rtol, 1e-9)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_case(name):
+def checked_fit(name, in_full):
+    """The fit and its warnings, once they have been held to the known answers."""
     case, expect = CASES[name], CASES[name]["expect"]
     family, X, y, data = arguments(case)
     with warnings.catch_warnings(record=True) as caught:
@@ -61,13 +60,27 @@ def test_case(name):
         fit = gj.fit(family, X, y, **data, **case.get("options", {}))
     assert [w.category for w in caught] == ([] if expect["status"] == "converged" else [gj.ConvergenceWarning])
     assert_estimates(fit, expect)
-    if "infinite" in expect:
-        np.testing.assert_array_equal(gj.check_existence(family, X, y, **data).infinite, expect["infinite"])
-    if name in IN_FULL:
+    if in_full:
+        if "infinite" in expect:
+            np.testing.assert_array_equal(gj.check_existence(family, X, y, **data).infinite, expect["infinite"])
         for statistic in {"loglik", "aic", "deviance", "null_deviance"} & set(expect):
             assert_close(getattr(fit, statistic), expect[statistic], expect.get("rtol", 1e-6), 1e-2)
         for diagnostic in set(DIAGNOSTICS) & set(expect):
             assert_close(DIAGNOSTICS[diagnostic](fit), expect[diagnostic], 1e-4, 1e-2)
+    return fit, [str(w.message) for w in caught]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_case_both_ways(name, compilations):
+    with gj.execution("eager"):
+        eager, eager_warnings = checked_fit(name, in_full=True)
+    assert not compilations
+    with gj.execution("compiled"):
+        compiled, compiled_warnings = checked_fit(name, name in IN_FULL)
+    assert eager_warnings == compiled_warnings
+    np.testing.assert_array_equal(eager.aliased, compiled.aliased)
+    finite = np.isfinite(compiled.se)
+    np.testing.assert_allclose(np.asarray(eager.coef)[finite], np.asarray(compiled.coef)[finite], rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["mean_boundary_a", "collinear_a", "negbin_underdispersed_a"])

@@ -21,19 +21,19 @@ LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
 
 class Choice(NamedTuple):
-    """Which covariance. Cluster codes are below `groups`."""
+    """A choice of covariance: its kind, and a bound on the cluster codes if there are any."""
 
     kind: str
     groups: int = 0
 
 
 def lost_coefficients(estimate: Estimate) -> Array:
-    """Those that are not aliased, yet have no standard error."""
+    """Which coefficients are not aliased, yet have no standard error."""
     return xp.isnan(xp.diagonal(estimate.cov)) & ~estimate.aliased
 
 
 def covariance(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> Array:
-    """In the user's coefficients, and NaN for those that are aliased or lost."""
+    """The chosen covariance of the user's coefficients. It is NaN for those that are aliased or lost."""
     objective, _, matrix = working_covariance(problem, estimate, cluster, choice)
     assert objective.basis is not None
     matrix, missing = objective.basis @ matrix @ objective.basis.T, estimate.aliased | lost_coefficients(estimate)

@@ -17,7 +17,7 @@ from glmjax.solvers.scalar import Parabola, maximise_scalar
 
 
 def pearson_statistic(objective: Objective, coef: Array) -> Array:
-    """Σ w (y - μ)² / V(μ). For a marked dispersion, y stands for the family's own statistic of it."""
+    """Pearson's statistic, Σ w (y - μ)² / V(μ). For a marked dispersion, y stands for the family's own statistic."""
     problem, row, primary = objective.problem, objective.row, objective.problem.layout.primary
 
     def by_score(block: Block) -> Array:

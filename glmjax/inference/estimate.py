@@ -17,7 +17,18 @@ from glmjax.solvers.trace import Trace
 
 
 class Estimate(NamedTuple):
-    """What a fit computes at once. All else follows from this and the data, on request."""
+    """What a fit computes at once. All else follows from this and the data, on request.
+
+    Attributes:
+        coef: the user's coefficients, with NaN for the aliased ones.
+        cov: their covariance.
+        dispersion: the one that scales the covariance.
+        status: a `Status`.
+        iterations: the number of steps taken.
+        aliased: which columns are determined by earlier ones.
+        infinite: for each coefficient, -1 or +1 if it runs to that infinity, and otherwise 0.
+        trace: the iterates, or None.
+    """
 
     coef: Any
     cov: Any
@@ -25,7 +36,7 @@ class Estimate(NamedTuple):
     status: Any
     iterations: Any
     aliased: Any
-    infinite: Any  # -1, 0 or +1: where each coefficient runs off to
+    infinite: Any
     trace: Trace | None
 
     @property

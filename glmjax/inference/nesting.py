@@ -21,14 +21,32 @@ from glmjax.model.problem import Problem
 
 
 class Request(NamedTuple):
+    """Which test of nested models to make.
+
+    Attributes:
+        test: "lr", "score", "wald" or "f".
+        dispersion: how the large fit's was found.
+        choice: the covariance of a Wald test.
+        rows: the number of rows, without padding.
+    """
+
     test: str
-    dispersion: str  # how the large fit's was found
+    dispersion: str
     choice: Choice
     rows: int
 
 
 class NestedTest(NamedTuple):
-    statistic: Array  # chi-squared, and for F not yet divided by its degrees of freedom
+    """The result of a test of nested models.
+
+    Attributes:
+        statistic: chi-squared, and for F not yet divided by its degrees of freedom.
+        df: the degrees of freedom.
+        same_rows: whether both fits are of the same data.
+        nested: whether the large model holds the small one.
+    """
+
+    statistic: Array
     df: Array
     same_rows: Array
     nested: Array
@@ -130,6 +148,7 @@ def _gain(objective: Objective, coef: Array, start: Array) -> Array:
 def compare_nested(
     small: Problem, restricted: Estimate, large: Problem, estimate: Estimate, cluster: Array | None, request: Request
 ) -> NestedTest:
+    """Test the `restricted` estimate of the small problem against the estimate of the large one."""
     if small.rows != large.rows:
         small, large = (problem.map_rows(lambda values: values[: request.rows]) for problem in (small, large))
         cluster = None if cluster is None else cluster[: request.rows]

@@ -41,7 +41,7 @@ def _given_the_others(row: RowLikelihood, index: int, eta: Predictors, known: Kn
 
 
 def moments(block: Block, eta: Predictors) -> tuple[Array, Array]:
-    """E[y] and Var[y] of each row, NaN where they do not exist."""
+    """The mean and variance of each row's response, NaN where they do not exist."""
     problem, row = block.problem, _alone(block.problem.row, block.problem.layout.primary)
     if not has_distribution(problem.row):
         return xp.full_like(block.y, xp.nan), xp.full_like(block.y, xp.nan)

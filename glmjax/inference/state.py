@@ -30,7 +30,7 @@ def at_usable_dispersion(problem: Problem, dispersion: Array) -> Problem:
 
 
 def scaled_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array, Array]:
-    """`working_state` for taking expectations, with the dispersion that is still to divide the objective.
+    """The working objective and estimate for taking expectations, and the dispersion that is still to divide them.
 
     Outside the exponential families an expectation depends on a marked dispersion, so it goes into the rows.
     """

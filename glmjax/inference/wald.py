@@ -14,7 +14,7 @@ _MANY_DF = 1000  # from here the series in 1 / df is more accurate than betainc
 
 
 def two_sided_p(estimate: Any, se: Any, df: Any) -> Any:
-    """P(|T| > |estimate / se|), with `df` for each fit, or None for the normal."""
+    """The two-sided p-value P(|T| > |estimate / se|), with `df` for each fit, or None for the normal."""
     if is_traced((estimate, se, df)):
         z = jnp.abs(estimate / se)
         if df is None:

@@ -42,7 +42,7 @@ def moment_scales(moments: tuple[Array, Array]) -> tuple[Array, Array]:
 
 
 def interpolated(block: Block, function: RowFunction[T], eta: Predictors, scales: Callable[[T], T]) -> T:
-    """`block.map(function, eta)`, for a costly function that does not depend on y."""
+    """A costly function of each row that does not depend on y, as `block.map` would give it."""
     if block.problem.rows < _FEWEST_ROWS:
         return block.map(function, eta)
     arguments = jax.tree.map(lambda x: xp.asarray(x, block.y.dtype), (block.y, tuple(eta), block.known))

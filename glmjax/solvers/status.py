@@ -4,7 +4,12 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """How a fit ended. In a batch or under a JAX transformation, `status` holds these as integers."""
+    """How a fit ended. In a batch or under a JAX transformation, `status` holds these as integers.
+
+    Examples:
+        >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).status
+        <Status.CONVERGED: 0>
+    """
 
     CONVERGED = 0
     """At a strict local maximum."""

@@ -17,12 +17,24 @@ _PRINTED_ROWS = 60
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """A row for each iterate, the start first. It prints as a table.
+    """The iterates of a fit, one a row, with the start first. It prints as a table.
 
-    `information` is the matrix that the method divides by: the expected one for Fisher scoring and IRLS, and
-    otherwise the observed. `step_size` is the share of the full step that led to the row, and 0 at the start.
-    Without safeguards, a step that left the range where the log-likelihood is finite is kept as a last row.
-    In a batch or under a JAX transformation, rows of NaN fill it up to its fixed length.
+    Without safeguards, a step that left the range where the log-likelihood is finite is kept as a last row. In a batch
+    or under a JAX transformation, rows of NaN fill the trace up to its fixed length.
+
+    Attributes:
+        coef: the coefficients.
+        loglik: the log-likelihood, less any penalty.
+        score: its gradient.
+        information: the matrix that the method divides by: the expected information for Fisher scoring and IRLS, and
+            otherwise the observed.
+        step_size: the share of the full step that led to the row, and 0 at the start.
+        names: the names of the coefficients.
+
+    Examples:
+        >>> fit = gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5], start=[0.5], trace=True)
+        >>> np.asarray(fit.trace.coef)[:3, 0].round(3)
+        array([0.5  , 1.32 , 1.121])
     """
 
     coef: Any

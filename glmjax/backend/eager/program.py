@@ -11,7 +11,6 @@ from jax.extend.core import Literal
 from glmjax import devices
 from glmjax.backend.eager.array import EagerArray, elementwise
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
-from glmjax.backend.mode import switched
 from glmjax.jaxtools.program import literal_value
 from glmjax.jaxtools.replaying import callee, run_equation
 
@@ -136,9 +135,8 @@ def _compiled(equation: Any) -> Callable[..., list[EagerArray]]:
         count = int(np.prod(lanes))
         flat = [np.broadcast_to(x.padded(depth, x.ndim), lanes + x.shape).reshape(count, *x.shape) for x in operands]
         blocks = np.minimum(np.arange(count + -count % _COMPILED_LANES), count - 1).reshape(-1, _COMPILED_LANES)
-        with switched(eager=False):
-            parts = zip(*(run(*(x[block] for x in flat)) for block in blocks))
-            joined = [np.concatenate(part)[:count] for part in parts]
+        parts = zip(*(run(*(x[block] for x in flat)) for block in blocks))
+        joined = [np.concatenate(part)[:count] for part in parts]
         return [EagerArray(x.reshape(lanes + x.shape[1:]), depth) for x in joined]
 
     return apply

@@ -1,4 +1,4 @@
-"""Leverage and Cook's distance. Both speak of the main parameter's design, the other parameters held fixed."""
+"""Leverage and Cook's distance. Both speak of the primary parameter's design, the other parameters held fixed."""
 
 from jax import Array
 

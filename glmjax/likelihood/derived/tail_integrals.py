@@ -156,6 +156,12 @@ def _active(shape: tuple[int, ...], depth: int) -> np.ndarray:
     return np.broadcast_to(active.reshape((active.shape + (1,) * len(shape))[: len(shape)]), shape)
 
 
+def _for_xla(*operands: Array, request: _Request) -> list[Array]:
+    # An eager run compiles the equations that it has no rule for, and one of those may hold this.
+    with switched(eager=False):
+        return _of_rows(request, *operands)
+
+
 def _on_concrete(*operands: Array, request: _Request) -> list[Array]:
     return jax.device_put(run(_of_rows, (request,), *operands, numbers=max(x.size for x in operands)))
 
@@ -166,5 +172,5 @@ tail_integrals_p.def_impl(_on_concrete)
 tail_integrals_p.def_abstract_eval(_result_types)
 batching.primitive_batchers[tail_integrals_p] = _batch
 ad.primitive_jvps[tail_integrals_p] = _jvp
-mlir.register_lowering(tail_integrals_p, mlir.lower_fun(lambda *operands, request: _of_rows(request, *operands)))
+mlir.register_lowering(tail_integrals_p, mlir.lower_fun(_for_xla))
 ARRAY_RULES[tail_integrals_p.name] = _eagerly

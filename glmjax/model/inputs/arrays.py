@@ -52,6 +52,7 @@ def as_numbers(values: Any, what: str) -> Any:
 
 
 def column_names(design: Any) -> tuple[str, ...] | None:
+    """The names that a data frame or a series gives its columns, or None."""
     columns = getattr(design, "columns", None)
     if columns is None:
         name = getattr(design, "name", None)
@@ -60,6 +61,7 @@ def column_names(design: Any) -> tuple[str, ...] | None:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An uninitialised array at an address from which XLA reads without a copy."""
     size = dtype.itemsize * math.prod(shape)
     if size < 2**16:
         return np.empty(shape, dtype)

@@ -10,13 +10,13 @@ import numpy as np
 from glmjax import devices
 from glmjax.backend import xp
 from glmjax.errors import InputError, unknown_choice
+from glmjax.indexes import common_batch_index, common_index
 from glmjax.jaxtools.values import float_type, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 from glmjax.linalg.designs import Constant, Dense
 from glmjax.model.inputs.arrays import as_numbers, column_names, padded_copy
-from glmjax.model.inputs.indexes import common_batch_index, common_index
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 

@@ -38,6 +38,7 @@ def _check_finite(what: str, values: Any, present: Any, labels: Labels, columns:
 
 
 def check_designs(problem: Problem, labels: Labels) -> None:
+    """Raise an error if a design is not finite in a row that is present."""
     with np.errstate(all="ignore"):
         for name, matrix in problem.matrices.items():
             # A design for each data set of a batch is judged with that data set.
@@ -51,7 +52,7 @@ def _present(problem: Problem) -> Any:
 
 
 def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = True) -> None:
-    """Everything but the designs."""
+    """Check the responses, weights, offsets and known values: all but the designs."""
     y, known = np.asarray(problem.y), {name: np.asarray(values) for name, values in problem.known.items()}
     present, density = _present(problem), problem.row.density
     if problem.weights is not None:
@@ -99,6 +100,7 @@ def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
 
 
 def fractional_advice(problem: Problem) -> str:
+    """What to tell a user who gave a discrete family responses that are not whole."""
     density = problem.row.density
     advice = f"{density.name} expects integers: with non-integer responses the fit is a quasi-likelihood one, and "
     advice += "has no log-likelihood or AIC."
@@ -108,6 +110,7 @@ def fractional_advice(problem: Problem) -> str:
 
 
 def check_weights(weights: np.ndarray, labels: Labels) -> None:
+    """Raise an error unless the weights are finite, none is negative and some are positive."""
     bad = ~((weights >= 0) & (weights < np.inf))
     if bad.any():
         index, place = _first(bad, labels)

@@ -19,7 +19,9 @@ class UnopenedEncoder:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """`columns` names each parameter's design columns. `rows` are the kept rows' positions in a data frame.
+    """The names of a model's response, rows and columns.
+
+    `columns` names each parameter's design columns. `rows` are the kept rows' positions in a data frame.
 
     `encoder` turns new data into designs, offsets and known values, each a dict by name. `table` holds
     the frame's columns, and `frame_rows` is its length, which a pickle keeps although it leaves out the table.

@@ -24,10 +24,19 @@ from glmjax.tolerances import negligible
 
 @dataclass(frozen=True)
 class Existence:
-    """The answer of `check_existence`.
+    """The answer of `check_existence`. It is true if the maximum likelihood estimate exists.
 
-    The log-likelihood keeps rising along `direction`, which is zero if the estimate `exists`. `infinite` holds
-    its signs, and `separated` marks the rows that it fits ever better.
+    Attributes:
+        exists: whether it does.
+        direction: one along which the log-likelihood keeps rising. It is zero if the estimate exists.
+        infinite: the signs of the direction.
+        separated: which rows the direction fits ever better.
+        names: the names of the coefficients.
+
+    Examples:
+        >>> X = [[1, 0], [1, 0], [1, 1], [1, 1]]
+        >>> gj.check_existence(gj.families.poisson(), X, [2, 3, 0, 0]).separated
+        array([False, False,  True,  True])
     """
 
     exists: bool
@@ -91,11 +100,27 @@ def _best_direction(constraints: np.ndarray, goal: np.ndarray) -> np.ndarray:
 def check_existence(
     family: Family, X: Any, y: Any, *, weights: Any = None, offset: Any = None, known: Mapping[str, Any] | None = None
 ) -> Existence:
-    """Whether the maximum likelihood estimate exists, for a family with one linear predictor.
+    """Decide whether the maximum likelihood estimate exists, for a family with one linear predictor.
 
-    The log-likelihood tells which rows keep improving as their predictor goes to +∞ or -∞. A linear program
-    (SciPy's HiGHS) then looks for a direction that moves some of them that way and harms no row. Rows that
-    overlap by less than about 1e-9 of the design's spread count as tied, and so as separated.
+    The log-likelihood tells which rows keep improving as their predictor goes to +∞ or -∞. A linear program (SciPy's
+    HiGHS) then looks for a direction that moves some of them that way and harms no row. Rows that overlap by less than
+    about 1e-9 of the design's spread count as tied, and so as separated.
+
+    Args:
+        family: the family, with one free parameter.
+        X: the design.
+        y: the responses.
+        weights: prior weights, as in `fit`.
+        offset: added to the linear predictor.
+        known: the function's other arguments, and the parameters to hold fixed.
+
+    Returns:
+        An `Existence`.
+
+    Examples:
+        >>> X = [[1, 0], [1, 0], [1, 1], [1, 1]]
+        >>> print(gj.check_existence(gj.families.poisson(), X, [2, 3, 0, 0]))
+        The maximum likelihood estimate does not exist: x1 → -inf, fitting 2 rows ever better.
     """
     problem, labels = build_problem(family, X, y, weights, offset, known)
     if is_traced(problem):

@@ -56,7 +56,7 @@ class Candidates:
 def off_the_plateau(options: Array, merits: Array) -> Array:
     """Of the options that are about as likely as the best, the index of the nearest to one that is not.
 
-    Where a family nears a simpler limit, a far value often wins by a hair, and no climb finds the way back from it.
+    Where a family nears a simpler limit, a far value often wins by a hair, and no search finds the way back from it.
     """
     near_best = merits > merits.max() - 1
     distances = xp.abs(options[:, None] - options).sum(-1)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy import special
 
+from glmjax import tolerances
+
 Shape = tuple[int, ...]
 
 
@@ -21,7 +23,7 @@ def _between(x: Array, low: float, high: float = jnp.inf) -> Array:
 
 def _moderate(shape: Array) -> Array:
     """A shape of an incomplete gamma or beta function, whose relative error grows as shape × eps."""
-    return jnp.where((shape > 0) & (shape < 0.01 / jnp.finfo(shape.dtype).eps ** 0.5), shape, jnp.nan)
+    return jnp.where((shape > 0) & (shape < 0.01 / tolerances.half_precision()), shape, jnp.nan)
 
 
 def _above_zero(draws: Array) -> Array:
@@ -88,6 +90,10 @@ def binomial_cdf(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
 def poisson_sample(key: Array, size: Shape, mean: Array) -> Array:
     # `random.poisson` works in single precision, and fails tests of fit from a mean of 1e5. So count arrivals
     # in bulk first: the m-th comes at a gamma time, which is 9 standard deviations short of the time left.
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        *_, time = state
+        return jnp.any(time > 300)
+
     def skip_ahead(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, count, time = state
         key, fresh = random.split(key)
@@ -97,7 +103,7 @@ def poisson_sample(key: Array, size: Shape, mean: Array) -> Array:
 
     mean = jnp.broadcast_to(_between(lax.stop_gradient(mean), 0), size)
     start = (key, 0 * mean, jnp.nan_to_num(mean))
-    key, count, time = lax.while_loop(lambda state: jnp.any(state[2] > 300), skip_ahead, start)
+    key, count, time = lax.while_loop(unfinished, skip_ahead, start)
     return count + random.poisson(key, time, size)
 
 

@@ -11,12 +11,12 @@ from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.fitting.options import require_expected_information
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
+from glmjax.indexes import in_order
 from glmjax.jaxtools.values import as_array, as_floats, is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.inputs.building import build_problem, in_floats, padded
 from glmjax.model.inputs.checks import check_designs, check_responses
-from glmjax.model.inputs.indexes import in_order
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
+from glmjax.indexes import common_index, in_order
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.linalg.designs import as_design
@@ -15,7 +16,6 @@ from glmjax.linalg.estimability import inestimable_rows
 from glmjax.model.censoring import censoring_indicator
 from glmjax.model.inputs.arrays import as_numbers, column_names
 from glmjax.model.inputs.building import as_dict
-from glmjax.model.inputs.indexes import common_index, in_order
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 

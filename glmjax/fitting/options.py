@@ -11,10 +11,10 @@ import numpy as np
 
 from glmjax import tolerances
 from glmjax.errors import InputError, no_expected_information, unknown_choice
+from glmjax.indexes import in_order
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.model.censoring import is_censored
 from glmjax.model.inputs.arrays import as_numbers
-from glmjax.model.inputs.indexes import in_order
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 from glmjax.penalties import as_penalty

@@ -20,6 +20,7 @@ from glmjax.fitting.record import About
 from glmjax.fitting.result import Fit
 from glmjax.fitting.source import Source
 from glmjax.fitting.verdicts import require_concrete
+from glmjax.indexes import plain_index
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
 from glmjax.jaxtools.values import digest, float_type, numpy_for
@@ -29,7 +30,6 @@ from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of, identity
 from glmjax.linalg.designs import as_design, as_matrix
 from glmjax.model.inputs.building import padded
-from glmjax.model.inputs.indexes import plain_index
 from glmjax.model.inputs.labels import Labels, UnopenedEncoder
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
+from glmjax.indexes import index_of, require_index
 from glmjax.inference import covariance as covariances
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
 from glmjax.inference.wald import critical_value
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.model.censoring import is_censored
-from glmjax.model.inputs.indexes import index_of, require_index
 
 if TYPE_CHECKING:
     from glmjax.fitting.result import Fit

@@ -4,19 +4,20 @@ import importlib
 import inspect
 import pickle
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.backend import xp
 from glmjax.errors import InputError, no_expected_information, unknown_choice
+from glmjax.indexes import common_index
 from glmjax.jaxtools.pickling import by_name_or_value
-from glmjax.jaxtools.values import as_floats, is_traced
+from glmjax.jaxtools.values import as_floats, float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import other_arguments
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.derived import broadcasting, expectation, sampling, tails
@@ -24,7 +25,7 @@ from glmjax.likelihood.differentiation import Predictors
 from glmjax.likelihood.links import Link, NamedLink, as_link
 from glmjax.likelihood.properties.traits import Traits, traits
 from glmjax.likelihood.row import RowLikelihood
-from glmjax.likelihood.supplied import Shortcut, Supplied
+from glmjax.likelihood.supplied import Shortcut, Supplied, SuppliedCall, call_supplied
 from glmjax.likelihood.supports import Support, as_support
 from glmjax.likelihood.tracing import density_of, identity, replayed
 
@@ -89,12 +90,7 @@ class Family:
                 return self._find, (), True, None, None, self._fill
         except (ImportError, AttributeError, ValueError):
             pass
-        options: dict[str, Any] = {
-            "support": self.support,
-            "links": self.links,
-            "dispersion": self.dispersion,
-            "name": self.name,
-        }
+        options = {name: getattr(self, name) for name in ("support", "links", "dispersion", "name")}
         return partial(Family, **options, **self.supplied.by_role), (self.function,)
 
     @property
@@ -156,8 +152,9 @@ class Family:
             if name not in self.links and name not in self.arguments:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
 
-    def row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
+    def row_at(self, values: Mapping[str, ArrayLike], **points: ArrayLike) -> tuple[RowLikelihood, Predictors, Known]:
         """The row on the parameters' own scale, with the values split into parameters and the rest."""
+        common_index(**{**points, **values})
         density = density_of(self, values)
         for name in self.parameters:
             if name not in values:
@@ -167,7 +164,7 @@ class Family:
         return RowLikelihood(density, self.parameters, linked=False), theta, arrays
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
-        row, theta, known = self.row_at(values)
+        row, theta, known = self.row_at(values, y=y)
         return broadcasting.at_points(quantity, row, as_floats(y), theta, known)
 
     def loglik(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
@@ -199,21 +196,31 @@ class Family:
     def cdf(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
         """P(Y <= y)."""
         self, values = self.before_censoring(values)
-        row, theta, known = self.row_at(values)
+        row, theta, known = self.row_at(values, y=y)
         y = as_floats(y)
         if self.supplied.gives_cdf:
-            supplied = self.supplied.lower_tail(y, dict(zip(self.parameters, theta)) | dict(known))
-            if not is_traced(supplied) and not jnp.isnan(supplied).any():
+            supplied = self._supplied_cdf(row.density, y, dict(zip(self.parameters, theta)) | dict(known))
+            if not is_traced(supplied) and not np.isnan(supplied).any():
                 return supplied
             estimate = broadcasting.over_rows(broadcasting.completed_cdf, row, (), theta, known, y, supplied)
         else:
             estimate = broadcasting.over_rows(tails.cdf, row, (), theta, known, y)
         return broadcasting.verified(estimate, f"The CDF of {self.name}")
 
+    def _supplied_cdf(self, density: Density, y: Array, values: Known) -> Array:
+        def cdf(y: Array, /, **values: Array) -> Array:
+            return self.supplied.lower_tail(y, values)
+
+        if self.fitted_density is None and not is_traced((y, values)):
+            # It may be written for concrete arrays alone. Any other fault is raised again below.
+            with suppress(Exception):
+                return broadcasting.at_points(call_supplied, SuppliedCall(density, "lower tail", cdf), y, values)
+        return cdf(y, **values)
+
     def quantile(self, q: ArrayLike, /, **values: ArrayLike) -> Array:
         """The least y with P(Y <= y) >= q."""
         self, values = self.before_censoring(values)
-        row, theta, known = self.row_at(values)
+        row, theta, known = self.row_at(values, q=q)
         q = as_floats(q)
         if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
@@ -229,7 +236,7 @@ class Family:
             draws = sampling.draws(row, size, key, theta, known)
         else:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
-            shape = size + jnp.broadcast_shapes(*(x.shape for x in arrays.values()))
+            shape = size + broadcasting.common_shape(arrays)
             draws = self.supplied.draws(key, shape, arrays)
         return broadcasting.warn_of_nan(draws, f"A draw from {self.name}")
 
@@ -237,9 +244,10 @@ class Family:
         """The family of the response itself. `event` still takes part in broadcasting."""
         if self.uncensored is None:
             return self, dict(values)
-        shape = np.shape(values.get("event", 1))
-        rest = {name: jnp.asarray(value) + jnp.zeros(shape) for name, value in values.items() if name != "event"}
-        return self.uncensored, rest
+        common_index(**values)
+        zeros = np.zeros(np.shape(values.get("event", 1)), float_type())
+        arrays = {name: as_floats(value) for name, value in values.items() if name != "event"}
+        return self.uncensored, {name: numpy_for(x).asarray(x) + zeros for name, x in arrays.items()}
 
     def _expected(
         self, quantity: Callable[..., broadcasting.WithError], what: str, values: Mapping[str, ArrayLike]
@@ -274,16 +282,8 @@ def family(
     ...     z = jnp.log(y / scale)
     ...     return jnp.log(shape / y) + shape * z - jnp.exp(shape * z)
     """
-    return partial(
-        Family,
-        support=support,
-        links=links,
-        dispersion=dispersion,
-        name=name,
-        sample=sample,
-        cdf=cdf,
-        log_survival=log_survival,
-    )
+    supplied: dict[str, Any] = {"sample": sample, "cdf": cdf, "log_survival": log_survival}
+    return partial(Family, support=support, links=links, dispersion=dispersion, name=name, **supplied)
 
 
 def _edited(name: str) -> str:

@@ -134,11 +134,9 @@ class RowLikelihood:
         if self.density.parts is not None:
             body, constant = self.density.parts
             distribution = replace(self, density=body).distribution(eta, known)
-            return (
-                distribution
-                if constant is None
-                else _less_constant(distribution, replace(self, density=constant), eta, known)
-            )
+            if constant is None:
+                return distribution
+            return _less_constant(distribution, replace(self, density=constant), eta, known)
         density, support = self.density, self.density.support
         low, high = density.bounds(known)
         distribution = Distribution(

@@ -1,15 +1,17 @@
 """The sampler, CDF and survival function that a family may supply, made safe at the ends of the support."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glmjax.backend.kernels import row_kernel
 from glmjax.errors import InputError
 from glmjax.jaxtools.values import float_type
+from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Support
 
@@ -17,8 +19,23 @@ Shortcut = Callable[..., Any] | None
 
 
 @dataclass(frozen=True)
+class SuppliedCall:
+    """A supplied function as the key of a kernel. A density changes when its family's functions do, so it names one."""
+
+    cache_owner: Density
+    role: str
+    function: Callable[..., Any] = field(compare=False)
+
+
+@row_kernel
+def call_supplied(call: SuppliedCall, y: Array, values: Known) -> Array:
+    """Evaluate a supplied CDF or survival function at one response."""
+    return jnp.asarray(call.function(y, **values), y.dtype).reshape(())
+
+
+@dataclass(frozen=True)
 class Supplied:
-    """What is None here is derived from the density."""
+    """The functions that a family supplies for speed. What is None here is derived from the density."""
 
     name: str
     support: Support
@@ -41,11 +58,11 @@ class Supplied:
     def gives_cdf(self) -> bool:
         return self.cdf is not None or self.log_survival is not None
 
-    def draws(self, key: Array, shape: tuple[int, ...], values: Mapping[str, Array]) -> Array:
+    def draws(self, key: Array, size: tuple[int, ...], values: Mapping[str, Array]) -> Array:
         assert self.sample is not None
-        draws = jnp.asarray(self.sample(key, shape, **values), float_type())
-        if draws.shape != shape:
-            raise InputError(f"The sampler of {self.name} was asked for shape {shape}, but gave {draws.shape}.")
+        draws = jnp.asarray(self.sample(key, size, **values), float_type())
+        if draws.shape != size:
+            raise InputError(f"The sampler of {self.name} was asked for shape {size}, but gave {draws.shape}.")
         return draws
 
     def lower_tail(self, y: Array, values: Mapping[str, Array]) -> Array:
@@ -60,12 +77,8 @@ class Supplied:
         y, under, over = self._inside(y, values)
         above = self.log_survival(y, **values)
         below = jnp.where(above == 0, -jnp.inf, log_one_minus_exp(jnp.where(above == 0, -1, above)))
-        return jnp.stack(
-            [
-                jnp.where(under, -jnp.inf, jnp.where(over, 0, below)),
-                jnp.where(under, 0, jnp.where(over, -jnp.inf, above)),
-            ]
-        )
+        below = jnp.where(under, -jnp.inf, jnp.where(over, 0, below))
+        return jnp.stack([below, jnp.where(under, 0, jnp.where(over, -jnp.inf, above))])
 
     def _inside(self, y: Array, values: Mapping[str, Array]) -> tuple[Array, Array, Array]:
         """What to hand a supplied function for y, and whether y has nothing below it or nothing above."""

@@ -1,12 +1,10 @@
 """Traces a family's function into a `Density`, which all families that compute the same then share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
@@ -23,12 +21,30 @@ from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.derived.tail_integrals import tail_integrals_p
 from glmjax.likelihood.links import Link, NamedLink
-
-if TYPE_CHECKING:
-    from glmjax.likelihood.family import Family
+from glmjax.likelihood.supplied import Supplied
+from glmjax.likelihood.supports import Support
 
 # While it is set, a wrapper puts a cheap stand-in where its integral belongs. See `Density.sketch`.
 SKETCHING = ContextVar("sketching", default=False)
+
+
+class Definition(Protocol):
+    """What tracing reads of a family. `Family` explains each member."""
+
+    function: Callable[..., Any]
+    name: str
+    support: Support
+    links: dict[str, Link]
+    parameters: tuple[str, ...]
+    dispersion: str | None
+    arguments: dict[str, Any]
+    supplied: Supplied
+    uncensored: Any
+    parts: Any
+    recipe: Any
+    fitted_density: Density | None
+
+    def require_names(self, names: Iterable[str]) -> None: ...
 
 
 class Identity(NamedTuple):
@@ -44,7 +60,7 @@ _IDENTITIES: WeakKeyDictionary[Density, Identity] = WeakKeyDictionary()
 _BY_SNAPSHOT = Recent(128)
 
 
-def density_of(family: Family, supplied: Iterable[str]) -> Density:
+def density_of(family: Definition, supplied: Iterable[str]) -> Density:
     """Return the function as it stands now, traced for these supplied names.
 
     It is traced anew unless a snapshot proves that nothing within its reach has changed.
@@ -76,7 +92,7 @@ def _snapshot_or(otherwise: Hashable, thing: Any) -> Hashable:
         return otherwise
 
 
-def _traced(family: Family, given: tuple[str, ...]) -> Density:
+def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     defaults = {name: value for name, value in family.arguments.items() if name not in given}
     for name, value in defaults.items():
         if value is REQUIRED:
@@ -125,10 +141,11 @@ def _traced(family: Family, given: tuple[str, ...]) -> Density:
     return _DENSITIES.setdefault(key, density)
 
 
-def _shortcuts(family: Family, given: tuple[str, ...]) -> Hashable:
+def _shortcuts(family: Definition, given: tuple[str, ...]) -> Hashable:
     """Identify the functions that a user supplied, so that a finished fit can tell if they are edited."""
     if family.recipe is not None:
-        wrapped = (each for each in family.recipe[1] if isinstance(each, type(family)))
+        _, arguments = family.recipe
+        wrapped = (each for each in arguments if isinstance(each, type(family)))
         return tuple(_shortcuts(each, tuple(name for name in given if name in each.arguments)) for each in wrapped)
     number = jax.ShapeDtypeStruct((), float_type())
     values = dict.fromkeys((*family.parameters, *given), number)

@@ -4,15 +4,13 @@ from dataclasses import replace
 from itertools import permutations
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from glmjax import tolerances
-from glmjax.backend import control, xp
-from glmjax.backend.execution import probe
+from glmjax.backend import xp
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.values import float_type
+from glmjax.likelihood.properties.probing import on_arrays
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.problem import Problem
@@ -27,11 +25,6 @@ class Indicator(NamedTuple):
     observed: float
     censored: tuple[float, ...]
     above: bool
-
-
-def _heights(row: RowLikelihood, responses: Array, known: dict[str, Array]) -> Array:
-    eta = tuple(map(xp.asarray, traits(row).reference))
-    return xp.exp(control.vmap(lambda y: row.loglik(y, eta, known))(responses))
 
 
 @caches.cached
@@ -53,12 +46,13 @@ def censoring_indicator(row: RowLikelihood) -> Indicator | None:
     else:
         y = y if low is None or high is None else (low + high) / 2
         before, after = y - step, y + step
-    responses = np.array([before, y, after], float_type())
+    responses, eta = np.array([before, y, after]), traits(row).reference
     for name in candidates:
-        settings = {code: jax.tree.map(float_type().type, plain | {name: code}) for code in _CODES}
-        heights = {code: probe(_heights, (row,), responses, known).tolist() for code, known in settings.items()}
+        logliks = on_arrays(RowLikelihood.loglik, row, responses, eta, plain | {name: np.array(_CODES)[:, None]})
+        with np.errstate(over="ignore"):
+            heights = dict(zip(_CODES, np.exp(logliks).tolist()))
         for observed, censored in permutations(_CODES, 2):
-            height, (first, _, last) = heights[observed][1], heights[censored]
+            (_, height, _), (first, _, last) = heights[observed], heights[censored]
             if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
                 alike = tuple(code for code in _CODES if heights[code] == heights[censored])
                 return Indicator(name, observed, alike, last < first)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmjax.errors import InputError
-from glmjax.model.inputs.indexes import index_of, require_index
+from glmjax.indexes import index_of, require_index
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 

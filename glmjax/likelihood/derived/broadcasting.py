@@ -1,7 +1,7 @@
 """What a family's methods derive, over whole arrays, and how they own up to a lack of accuracy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -29,21 +29,18 @@ _HOPELESS = 1e-2
 
 
 def mean(distribution: Distribution, exponential: bool) -> WithError:
-    return expectation.moments(distribution, exponential)[::2]
+    found = expectation.moments(distribution, exponential)
+    return found.mean, found.mean_error
 
 
 def variance(distribution: Distribution, exponential: bool) -> WithError:
-    return expectation.moments(distribution, exponential)[1::2]
+    found = expectation.moments(distribution, exponential)
+    return found.variance, found.variance_error
 
 
 def completed_cdf(distribution: Distribution, y: Array, supplied: Array) -> WithError:
     """A family's own CDF, derived instead where that is NaN."""
-    return only_if(
-        xp.isnan(supplied),
-        lambda distribution: tails.cdf(distribution, y),
-        distribution,
-        (supplied, xp.zeros_like(supplied)),
-    )
+    return only_if(xp.isnan(supplied), partial(tails.cdf, y=y), distribution, (supplied, xp.zeros_like(supplied)))
 
 
 def common_shape(*arrays: Any) -> tuple[int, ...]:
@@ -54,12 +51,12 @@ def common_shape(*arrays: Any) -> tuple[int, ...]:
         raise InputError(f"The arguments must broadcast together, but have shapes {shapes}.") from None
 
 
-def at_points(quantity: Callable[..., Any], row: RowLikelihood, *arrays: Any) -> Any:
+def at_points(quantity: Callable[..., Any], row: Hashable, *arrays: Any) -> Any:
     """quantity(row, y, parameters, known values) for each row."""
     return jax.tree.map(as_array, run(_at_points, (quantity, row), *arrays, numbers=math.prod(common_shape(arrays))))
 
 
-def _at_points(quantity: Callable[..., Any], row: RowLikelihood, *arrays: Any) -> Any:
+def _at_points(quantity: Callable[..., Any], row: Hashable, *arrays: Any) -> Any:
     return map_rows(partial(quantity, row), *arrays, block=_PLAIN_BLOCK)
 
 

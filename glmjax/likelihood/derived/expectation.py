@@ -9,7 +9,7 @@ from jax import Array
 
 from glmjax import tolerances
 from glmjax.backend import control, xp
-from glmjax.likelihood.derived.exponential import choose_probes, probe_information, probe_moments, score_at
+from glmjax.likelihood.derived.exponential import Moments, choose_probes, probe_information, probe_moments, score_at
 from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.quadrature.adaptive import integrate
 from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, only_if
@@ -44,16 +44,17 @@ def expected_information(distribution: Distribution, exponential: bool) -> tuple
     return values[entry], control.stop_gradient(error + _missed(distribution, sums))
 
 
-def moments(distribution: Distribution, exponential: bool) -> tuple[Array, Array, Array, Array]:
-    """Mean, variance, and the error of each. That of the mean is relative to the mean of |y|."""
+def moments(distribution: Distribution, exponential: bool) -> Moments:
+    """Compute the mean and variance: exactly where y is a sufficient statistic, and else by a sum or an integral."""
     if not exponential:
         return _integrated_moments(distribution)
     exact = probe_moments(distribution)
-    good = xp.maximum(exact[2], exact[3]) < 1e3 * xp.finfo(distribution.theta.dtype).eps
+    good = xp.maximum(exact.mean_error, exact.variance_error) < 1e3 * xp.finfo(distribution.theta.dtype).eps
     summed = only_if(~good, _integrated_moments, distribution, exact)
-    better = [(summed[i] < exact[i]) | xp.isnan(exact[i]) for i in (2, 3)]
-    mean, variance, mean_error, variance_error = map(xp.where, better * 2, summed, exact)
-    return mean, variance, mean_error, variance_error
+    mean_better = (summed.mean_error < exact.mean_error) | xp.isnan(exact.mean_error)
+    variance_better = (summed.variance_error < exact.variance_error) | xp.isnan(exact.variance_error)
+    better = Moments(mean=mean_better, variance=variance_better, mean_error=mean_better, variance_error=variance_better)
+    return jax.tree.map(xp.where, better, summed, exact)
 
 
 def mean_slopes(distribution: Distribution) -> Array:
@@ -75,15 +76,12 @@ def total_mass(distribution: Distribution) -> tuple[Array, Array]:
     return xp.exp(sums.log_unit) * sums.value[0], sums.error[0] / sums.size[0]
 
 
-def _integrated_moments(distribution: Distribution) -> tuple[Array, Array, Array, Array]:
+def _integrated_moments(distribution: Distribution) -> Moments:
     mode = locate(distribution)
     centre = from_line(distribution, mode.centre)
     # Counts may sit almost wholly on the lowest value, and the variance about any other would cancel.
-    centre = (
-        xp.where(centre < distribution.low + 1.5, distribution.low, centre)
-        if distribution.discrete and distribution.low is not None
-        else centre
-    )
+    if distribution.discrete and distribution.low is not None:
+        centre = xp.where(centre < distribution.low + 1.5, distribution.low, centre)
 
     def powers_and_score(y: Array) -> Array:
         return xp.stack([y, y - centre, (y - centre) ** 2, *score_at(distribution, y)])
@@ -93,15 +91,14 @@ def _integrated_moments(distribution: Distribution) -> tuple[Array, Array, Array
     variance = values[2] - values[1] ** 2
     # A mass of 1 verifies the density. Failing that, a score of mean zero shows that only a constant is lost.
     imbalance = xp.max(xp.where(values[3:] == 0, 0, xp.abs(values[3:]) / sizes[3:]), initial=0)
-    doubt = xp.fmin(xp.abs(sums.log_mass), imbalance if distribution.theta.size else xp.inf) + _missed(
-        distribution, sums
-    )
+    doubt = xp.fmin(xp.abs(sums.log_mass), imbalance if distribution.theta.size else xp.inf)
+    doubt += _missed(distribution, sums)
     mean_error = xp.where(errors[0] == 0, 0, errors[0] / sizes[0]) + doubt
     # Far from 0, a divergent tail would look small beside |y|.
     mean_error += xp.where(errors[1] > 1e-3 * sizes[1], errors[1] / sizes[1], 0)
     variance_error = errors[2] + 2 * xp.abs(values[1]) * errors[1]
     variance_error = xp.where(variance_error == 0, 0, variance_error / xp.abs(variance)) + doubt
-    return values[0], variance, *control.stop_gradient((mean_error, variance_error))
+    return Moments(values[0], variance, *control.stop_gradient((mean_error, variance_error)))
 
 
 def _missed(distribution: Distribution, sums: Sums) -> Array | float:

@@ -4,11 +4,22 @@ Whatever is affine in the family's k statistics is affine in its score. So its v
 and its expectation is its value where the score is zero.
 """
 
+from typing import NamedTuple
+
 from jax import Array
 
 from glmjax.backend import control, factorisations, xp
 from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.quadrature.modes import bounds, from_line, locate, log_stretch, only_if
+
+
+class Moments(NamedTuple):
+    """The mean and variance of a distribution, with their relative errors. The mean's is relative to E|y|."""
+
+    mean: Array
+    variance: Array
+    mean_error: Array
+    variance_error: Array
 
 
 def score_at(distribution: Distribution, y: Array) -> Array:
@@ -33,7 +44,7 @@ def probe_information(distribution: Distribution, probes: Array) -> tuple[Array,
     )
 
 
-def probe_moments(distribution: Distribution) -> tuple[Array, Array, Array, Array]:
+def probe_moments(distribution: Distribution) -> Moments:
     """Mean, variance and their errors, which are large unless y is one of the statistics."""
     probes = choose_probes(distribution)
     scores = control.vmap(lambda y: score_at(distribution, y))(probes)
@@ -51,7 +62,7 @@ def probe_moments(distribution: Distribution) -> tuple[Array, Array, Array, Arra
     misfit = xp.maximum(xp.abs(checks - mean - xp.sum(check_scores * slope, axis=1)) - rounding, 0)
     spread = xp.abs(checks - mean) + xp.sqrt(xp.abs(variance))
     mean_error = xp.max(_ratio(misfit, spread + xp.abs(mean))) + xp.where(variance >= 0, 4 * eps, xp.inf)
-    return mean, variance, *control.stop_gradient((mean_error, 2 * xp.max(_ratio(misfit, spread)) + error))
+    return Moments(mean, variance, *control.stop_gradient((mean_error, 2 * xp.max(_ratio(misfit, spread)) + error)))
 
 
 def choose_probes(distribution: Distribution) -> Array:

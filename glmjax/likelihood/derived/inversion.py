@@ -1,4 +1,4 @@
-"""A table of a distribution's distribution function, and its inverse at many points at little cost."""
+"""A table of a distribution's CDF, and its inverse at many points at little cost."""
 
 from functools import partial
 from typing import NamedTuple
@@ -35,9 +35,8 @@ def tabulate(distribution: Distribution) -> InversionTable:
     """The nodes of an adaptive sum or integral, with the probability up to each."""
     mode, dtype = locate(distribution), distribution.theta.dtype
     starts, directions, lengths = halves(distribution, mode)
-    sides = control.vmap(partial(adaptive_sum, distribution, mode, nothing, record=_PANELS))(
-        starts, directions, lengths
-    )
+    of_side = partial(adaptive_sum, distribution, mode, nothing, record=_PANELS)
+    sides = control.vmap(of_side)(starts, directions, lengths)
     assert sides.panels is not None
     offset, length, log_mass = sides.panels
     used = xp.arange(_PANELS) < sides.accepted[:, None]

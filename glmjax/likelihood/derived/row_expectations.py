@@ -1,4 +1,4 @@
-"""The expected information, mean and variance of one row of a fit, by the cheapest route that is exact."""
+"""The expected information, mean and variance of one row of a fit, by the cheapest way that is exact."""
 
 from functools import partial
 
@@ -24,20 +24,13 @@ def expected_information(row: RowLikelihood, y: Array, eta: Predictors, known: K
         return row.derivatives(y, eta, known).information
     if found.exponential and len(eta) == 1:
         low, high = row.density.bounds(known)
-        discrete, centre = row.density.support.discrete, found.saturations[0]
+        discrete, saturation = row.density.support.discrete, found.saturations[0]
         if discrete and low is not None and high is not None:
-            return (
-                (
-                    xp.where(
-                        high > low,
-                        _from_two_responses(row, (xp.asarray(low, float), xp.asarray(high, float)), eta, known),
-                        0,
-                    ),
-                ),
-            )
-        if centre is not None and found.exactly_saturated[0]:
+            ends = xp.asarray(low, float), xp.asarray(high, float)
+            return ((xp.where(high > low, _from_two_responses(row, ends, eta, known), 0),),)
+        if saturation is not None and found.exactly_saturated[0]:
             # The Hessian is affine in the score, so it equals its mean where the score is zero.
-            neutral = centre.response(row.parameters(eta)[row.free[0]], high)
+            neutral = saturation.response(row.parameters(eta)[row.free[0]], high)
             if not discrete:
                 at_neutral = row.derivatives(neutral, eta, known)
                 return ((xp.where(_score_mismatch(row, at_neutral, eta), xp.nan, at_neutral.information[0][0]),),)
@@ -49,9 +42,9 @@ def expected_information(row: RowLikelihood, y: Array, eta: Predictors, known: K
     return tuple(tuple(line) for line in matrix)
 
 
-def _score_mismatch(row: RowLikelihood, at_centre: Derivatives, eta: Predictors) -> Array:
+def _score_mismatch(row: RowLikelihood, at_saturation: Derivatives, eta: Predictors) -> Array:
     """Whether the score fails to vanish where probing found it to, as it may at known values that were not tried."""
-    (score,), ((information,),), (low, high) = at_centre.score, at_centre.information, traits(row).ranges[0]
+    (score,), ((information,),), (low, high) = at_saturation.score, at_saturation.information, traits(row).ranges[0]
     inside = (eta[0] > low) & (eta[0] < high)
     return inside & xp.isfinite(score) & ~is_stationary(score, information, eta[0])
 
@@ -82,16 +75,16 @@ def has_exact_moments(row: RowLikelihood) -> bool:
 def mean_and_variance(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> tuple[Array, Array]:
     """E[y] and Var[y]. Each is NaN where it does not exist or missed its accuracy."""
     found = traits(row)
-    centre = found.saturations[0]
-    if centre is not None and has_exact_moments(row):
+    saturation = found.saturations[0]
+    if saturation is not None and has_exact_moments(row):
         # μ is where the score vanishes, and the variance is W / b².
-        mean = centre.response(row.parameters(eta)[row.free[0]], row.density.bounds(known)[1])
+        mean = saturation.response(row.parameters(eta)[row.free[0]], row.density.bounds(known)[1])
         weight = expected_information(row, y, eta, known, True)[0][0]
-        at_centre, along = _along_response(row, mean, eta, known)
-        # The score is proved to be affine in y, so from a centre that misses, one step reaches the root.
-        slope, mismatch = along.score[0], _score_mismatch(row, at_centre, eta)
-        mean -= xp.where(mismatch, at_centre.score[0], 0) / xp.where(mismatch, slope, 1)
+        at_saturation, along = _along_response(row, mean, eta, known)
+        # The score is proved to be affine in y, so from a saturation that misses, one step reaches the root.
+        slope, mismatch = along.score[0], _score_mismatch(row, at_saturation, eta)
+        mean -= xp.where(mismatch, at_saturation.score[0], 0) / xp.where(mismatch, slope, 1)
         return mean, xp.where(weight == 0, 0, weight / slope**2)
-    mean, variance, *errors = expectation.moments(row.distribution(eta, known), found.exponential)
-    mean_good, variance_good = (error <= expectation.ACCURACY for error in errors)
-    return xp.where(mean_good, mean, xp.nan), xp.where(variance_good, variance, xp.nan)
+    moments = expectation.moments(row.distribution(eta, known), found.exponential)
+    mean = xp.where(moments.mean_error <= expectation.ACCURACY, moments.mean, xp.nan)
+    return mean, xp.where(moments.variance_error <= expectation.ACCURACY, moments.variance, xp.nan)

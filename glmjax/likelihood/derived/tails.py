@@ -1,7 +1,9 @@
-"""The distribution function of a distribution, and its inverse.
+"""The CDF of a distribution, its survival function and its quantiles.
 
 These need the normalising constant, so a total mass other than 1 counts as error.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -116,39 +118,51 @@ def quantile(distribution: Distribution, q: Array) -> tuple[Array, Array]:
     return xp.where(interior, y, xp.where(q == 0, low, xp.where(q == 1, high, xp.nan))), error
 
 
+class _Search(NamedTuple):
+    """The state of the search for a quantile."""
+
+    y: Array  # the next value to try, or the quantile once it is found
+    below: Array  # the greatest value known to be too low
+    above: Array  # the least value known to be high enough
+    error: Array  # of the tail that was last computed
+    done: Array
+    count: Any  # of the values tried
+
+
 def _search(distribution: Distribution, mode: Mode, q: Array) -> tuple[Array, Array]:
     """Newton's method inside a bracket, on the log of minus the log of the smaller tail: that is nearly straight."""
     eps, (low, high) = xp.finfo(q.dtype).eps, bounds(distribution)
     upper = q > 0.5
     sign = xp.where(upper, -1, 1)
     # A count whose CDF was rounded to q must still be its quantile.
-    slack = (4 * eps, 1e4 * eps if eps < 1e-10 else 16 * eps) if distribution.discrete else (0.0, 0.0)
-    target = xp.log(xp.where(upper, 1 - q + slack[0], q)) - sign * slack[1]
+    rounding = eps * distribution.discrete
+    target = xp.log(xp.where(upper, 1 - q + 4 * rounding, q)) - sign * rounding * (1e4 if eps < 1e-10 else 16)
     spread = mode.width * xp.exp(log_stretch(distribution, mode.centre)) + 1
 
     def to_x(y: Array) -> Array:
-        return (
-            xp.arcsinh((y - origin(distribution, mode)) / spread)
-            if distribution.discrete
-            else position(distribution, mode, y)
-        )
+        if distribution.discrete:
+            return xp.arcsinh((y - origin(distribution, mode)) / spread)
+        return position(distribution, mode, y)
 
     def to_y(x: Array) -> Array:
         if distribution.discrete:
             return origin(distribution, mode) + spread * xp.sinh(x)
         return from_line(distribution, mode.centre + mode.width * xp.sinh(x))
 
-    def refine(state: tuple) -> tuple:
-        y, below, above, _, _, count = state
+    def stretch(x: Array) -> Array:
+        if distribution.discrete:
+            return spread * xp.hypot(1, xp.sinh(x))
+        t = mode.centre + mode.width * xp.sinh(x)
+        return xp.exp(log_stretch(distribution, t)) * mode.width * xp.hypot(1, xp.sinh(x))
+
+    def refine(state: _Search) -> _Search:
+        y, below, above, count = state.y, state.below, state.above, state.count
         tails, errors = log_tails(distribution, y, mode)
         tail, error = xp.where(upper, tails[1], tails[0]), xp.where(upper, errors[1], errors[0])
         reached = sign * (tail - target) >= 0
-        below, above = (
-            xp.where(reached, below, xp.maximum(y, below)),
-            xp.where(reached, xp.minimum(y, above), above),
-        )
+        below, above = xp.where(reached, below, xp.maximum(y, below)), xp.where(reached, xp.minimum(y, above), above)
         x = to_x(y)
-        rate = xp.exp(log_densities(distribution, y[None])[0] - tail) * jax.jvp(to_y, (x,), (xp.ones_like(x),))[1]
+        rate = xp.exp(log_densities(distribution, y[None])[0] - tail) * stretch(x)
         step = sign * xp.log(target / tail) * tail / rate
         limit = 2 + xp.abs(x)
         ends = to_x(xp.stack([below, above]))
@@ -161,7 +175,7 @@ def _search(distribution: Distribution, mode: Mode, q: Array) -> tuple[Array, Ar
         if distribution.discrete:
             guess = xp.clip(xp.ceil(guess), below + 1, above - 1)
             done = above - below <= xp.maximum(1, eps * xp.abs(y))
-            return xp.where(done, above, guess), below, above, error, done, count + 1
+            return _Search(xp.where(done, above, guess), below, above, error, done, count + 1)
         guess = xp.where((guess > below) & (guess < above), guess, below / 2 + above / 2)
         done = (xp.abs(tail / target - 1) < 16 * eps) | (xp.abs(step) < 16 * eps) | ~((guess > below) & (guess < above))
         if distribution.atoms:
@@ -170,9 +184,9 @@ def _search(distribution: Distribution, mode: Mode, q: Array) -> tuple[Array, Ar
             onward = (count + 1 < len(atoms)) & is_among(y, distribution.atoms) & ~reached
             on_atom = reached & xp.any((y == atoms) & (xp.exp(tails[0]) - xp.exp(log_atoms(distribution)) < q))
             guess, done = xp.where(onward, atoms[count + 1], guess), (done & ~onward) | on_atom
-        return xp.where(done, y, guess), below, above, error, done, count + 1
+        return _Search(xp.where(done, y, guess), below, above, error, done, count + 1)
 
     first = xp.full_like(q, distribution.atoms[0]) if distribution.atoms else to_y(xp.zeros_like(q))
-    start = (first, low - distribution.discrete, high, xp.zeros_like(q), xp.zeros((), bool), 0)
-    y, _, _, error, done, _ = control.while_loop(lambda state: ~state[4] & (state[5] < 150), refine, start)
-    return y, xp.where(done, error, xp.inf)
+    start = _Search(first, low - distribution.discrete, high, xp.zeros_like(q), xp.zeros((), bool), 0)
+    last = control.while_loop(lambda state: ~state.done & (state.count < 150), refine, start)
+    return last.y, xp.where(last.done, last.error, xp.inf)

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from glmjax import tolerances
-from glmjax.backend import control, xp
-from glmjax.backend.execution import probe
+from glmjax.backend import xp
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors, replaced
+from glmjax.likelihood.properties.probing import on_arrays
 from glmjax.likelihood.row import RowLikelihood
 
 _TRIALS = 512
@@ -61,10 +60,6 @@ class Equivariance(NamedTuple):
         return xp.abs(row.loglik(y, theta, known) + xp.log(factor) - standard) < tolerances.difference_step()
 
 
-def _logliks(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Array:
-    return control.vmap(row.loglik)(y, theta, known)
-
-
 @caches.cached
 def equivariance(row: RowLikelihood) -> Equivariance:
     """Probe a row whose parameters are on their own scale, with shifts and factors of many sizes."""
@@ -80,16 +75,13 @@ def equivariance(row: RowLikelihood) -> Equivariance:
     factors = tolerances.slight() ** random.uniform(-1, 1, _TRIALS)
 
     def loglik(y: np.ndarray, theta: Any) -> np.ndarray:
-        arguments = jax.tree.map(lambda x: np.broadcast_to(x, _TRIALS).astype(float_type()), (y, theta, known))
-        return probe(_logliks, (row,), *arguments)
+        return on_arrays(RowLikelihood.loglik, row, y, theta, known)
 
     def agrees(candidate: Equivariance, moved: np.ndarray) -> bool:
         standard = loglik(y, candidate.standard(theta))
         likely = np.abs(standard) < 30
-        return bool(
-            likely.sum() > _TRIALS / 16
-            and (np.abs(moved[likely] - standard[likely]) < tolerances.difference_step()).all()
-        )
+        close = np.abs(moved[likely] - standard[likely]) < tolerances.difference_step()
+        return bool(likely.sum() > _TRIALS / 16 and close.all())
 
     for index in range(len(theta)) if support.low is None else ():
         shifts: Any = np.sign(y[::-1]) * factors**0.5

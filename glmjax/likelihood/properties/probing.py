@@ -1,8 +1,10 @@
 """A row's derivatives on a table of settings and responses, from which its traits are read."""
 
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
@@ -12,7 +14,7 @@ from glmjax.jaxtools.program import equations
 from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
-from glmjax.likelihood.links import approximate_forward
+from glmjax.likelihood.links import Link, approximate_forward
 from glmjax.likelihood.properties.saturation import SATURATIONS
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supports import Support
@@ -28,8 +30,21 @@ _COUNTS = np.array([0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 31, 90, 400.0])
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "min", "max")
 
 
+class ProbeTable(NamedTuple):
+    """A row's log-likelihood and its derivatives at each setting (first axis) and response (second)."""
+
+    y: np.ndarray
+    loglik: np.ndarray
+    score: np.ndarray  # with k entries on a last axis
+    information: np.ndarray  # the observed, with k² entries on a last axis
+
+    @property
+    def finite(self) -> np.ndarray:
+        return np.isfinite(self.loglik) & np.isfinite(self.score).all(-1) & np.isfinite(self.information).all(-1)
+
+
 class Probe:
-    """The row's derivatives on a table of settings × responses, in one small compiled function."""
+    """A seeded grid of settings × responses on which a row is evaluated. A setting fixes all arguments but y."""
 
     def __init__(self, row: RowLikelihood) -> None:
         density = row.density
@@ -46,6 +61,7 @@ class Probe:
         self.y = self.responses(density.support.discrete)
 
     def responses(self, whole: bool) -> np.ndarray:
+        """Return responses across the support, which are whole numbers if asked."""
         low, high = self.row.density.bounds(self.known)
         if low is not None and high is not None:
             y = low + _COUNTS % (high - low + 1) if whole else low + (high - low) * _UNIT
@@ -72,39 +88,55 @@ class Probe:
         y = np.round(y) if support.discrete else y
         return np.where(support.contains(y, known), y, self.y)
 
-    def __call__(self, y: Any = None, eta: Any = None, known: Any = None) -> tuple[np.ndarray, ...]:
-        """The log-likelihood (S, P), score (S, P, k), information (S, P, k²) and centres (S, P, k, C)."""
+    def loglik(self, y: Any = None, eta: Any = None, known: Any = None) -> np.ndarray:
+        """Compute the log-likelihood, with the responses, predictors or some known values replaced."""
+        return on_arrays(RowLikelihood.loglik, self.row, *self._arguments(y, eta, known))
 
-        def flat(x: Any) -> np.ndarray:
-            return np.broadcast_to(x, self.y.shape).astype(float_type()).ravel()
+    def table(self, y: Any = None, eta: Any = None, known: Any = None) -> ProbeTable:
+        """Compute the same with its derivatives."""
+        return probe_table(self.row, *self._arguments(y, eta, known))
 
-        results = probe(
-            _of_points,
-            (self.row,),
-            flat(self.y if y is None else y),
-            [flat(x) for x in (self.eta if eta is None else eta)],
-            {name: flat(x) for name, x in (self.known | (known or {})).items()},
-        )
-        table, centres = (np.asarray(x, dtype=float).reshape(self.y.shape + x.shape[1:]) for x in results)
-        k = len(self.eta)
-        return table[..., 0], table[..., 1 : k + 1], table[..., k + 1 :], centres
+    def saturated(self, y: np.ndarray, index: int) -> np.ndarray:
+        """Compute the predictor that each of the `SATURATIONS` gives for each response, on the last axis."""
+        link = self.row.density.links[self.row.free[index]] if self.row.linked else None
+        return on_arrays(_saturated, link, y, self.row.density.bounds(self.known)[1])
 
     def with_predictor(self, index: int, value: Any) -> list[Any]:
+        """Return the predictors, with one of them replaced."""
         return [value if j == index else x for j, x in enumerate(self.eta)]
 
+    def _arguments(self, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:
+        y = np.broadcast_to(self.y if y is None else y, self.y.shape)
+        return y, tuple(self.eta if eta is None else eta), self.known | (known or {})
 
-def _of_points(row: RowLikelihood, *arguments: Any) -> Any:
-    return control.vmap(partial(_of_point, row))(*arguments)
+
+def probe_table(row: RowLikelihood, y: np.ndarray, eta: tuple[np.ndarray, ...], known: Known) -> ProbeTable:
+    """Evaluate a row and its derivatives on arrays that broadcast."""
+    return ProbeTable(*on_arrays(_with_derivatives, row, y, eta, known))
 
 
-def _of_point(row: RowLikelihood, y: Any, eta: Any, known: Any) -> Any:
-    _, score, information = row.derivatives(y, tuple(eta), known)
-    high = row.density.bounds(known)[1]
-    centres = xp.stack([centre.of(y, high) for centre in SATURATIONS])
-    if row.linked:
-        centres = xp.stack([approximate_forward(row.density.links[name], centres) for name in row.free])
-    flat = [row.loglik(y, tuple(eta), known), *score, *(entry for line in information for entry in line)]
-    return xp.stack(flat), xp.broadcast_to(centres, (len(row.free), len(SATURATIONS)))
+def on_arrays(function: Callable[..., Any], fixed: Hashable, *arrays: Any) -> Any:
+    """Apply function(fixed, *scalars) to each entry of arrays that broadcast, and return NumPy arrays of doubles."""
+    found = probe(_on_entries, (function, fixed), *jax.tree.map(lambda x: np.asarray(x, float_type()), arrays))
+    return jax.tree.map(lambda x: np.asarray(x, float), found)
+
+
+def _on_entries(function: Callable[..., Any], fixed: Hashable, *arrays: Any) -> Any:
+    arrays = jax.tree.unflatten(jax.tree.structure(arrays), xp.broadcast_arrays(*jax.tree.leaves(arrays)))
+    each = partial(function, fixed)
+    for _ in jax.tree.leaves(arrays)[0].shape:
+        each = control.vmap(each)
+    return each(*arrays)
+
+
+def _with_derivatives(row: RowLikelihood, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:
+    found = row.derivatives(y, eta, known)
+    return y, row.loglik(y, eta, known), xp.stack(found.score), xp.stack(jax.tree.leaves(found.information))
+
+
+def _saturated(link: Link | None, y: Any, high: Any) -> Any:
+    values = xp.stack([saturation.of(y, high) for saturation in SATURATIONS])
+    return values if link is None else approximate_forward(link, values)
 
 
 def _bounds(support: Support, known: Known, defaults: Known, random: np.random.Generator) -> dict[str, np.ndarray]:
@@ -136,7 +168,7 @@ def _thresholds(density: Density, name: str | None = None) -> list[float]:
         steps = [step for step in steps if step.primitive.name not in _COMPARISONS or step.outvars[0] not in moving]
     constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
     for step in steps:
-        # A number that is handed to a call, such as `xp.clip`, is compared inside it.
+        # A number that is handed to a call, such as `jnp.clip`, is compared inside it.
         inner = [each for called in jaxprs_in_params(step.params) for each in equations(called)]
         comparing = [each for each in (step, *inner) if each.primitive.name in _COMPARISONS]
         for atom in (atom for each in (step, *comparing) for atom in each.invars if comparing):

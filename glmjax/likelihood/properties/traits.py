@@ -3,7 +3,6 @@
 Being exponential, linear or canonical must be proved from the code, and seen at the probes too. The rest is probed.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +13,10 @@ from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import equations, trace
-from glmjax.jaxtools.values import float_type
+from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.proofs.structure import structure
-from glmjax.likelihood.properties.probing import POINTS, Probe
+from glmjax.likelihood.properties.probing import POINTS, Probe, ProbeTable
 from glmjax.likelihood.properties.saturation import SATURATIONS, Saturation
 from glmjax.likelihood.properties.units import powers_of_the_unit
 from glmjax.likelihood.rewriting.rules import SWITCHES
@@ -38,7 +37,7 @@ class Traits:
     ranges: tuple[tuple[float, float], ...]  # of each linear predictor, outside which it is NaN
     saturations: tuple[Saturation | None, ...]  # how each parameter follows the response, if it does
     exactly_saturated: tuple[bool, ...]  # whether that is where the row's log-likelihood peaks
-    increasing: tuple[bool, ...]  # whether a larger y asks for a larger predictor
+    increasing: tuple[bool, ...]  # whether a larger y goes with a larger predictor
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
 
@@ -51,60 +50,66 @@ def traits(row: RowLikelihood) -> Traits:
         return replace(traits(row.sketch), exactly_saturated=(False,) * len(row.free))
     with jax.core.eval_context(), np.errstate(all="ignore"):
         probe = Probe(row)
-        try:
-            loglik, score, information, _ = probe()
-        except (NotImplementedError, ValueError, TypeError) as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(
-                f"JAX cannot differentiate the log-likelihood {row.density.name} twice in {', '.join(row.free)}: "
-                f"{error}. gammainc has no second derivative in its shape, betainc none in a or b, and a custom_vjp "
-                "no forward mode. Hold that parameter fixed with known=, write the function as a fixed sum or "
-                "quadrature, or give it a jax.custom_jvp."
-            ) from error
-        finite = np.isfinite(loglik) & np.isfinite(score).all(-1) & np.isfinite(information).all(-1)
-        share = finite.mean(1)
-        # Where nearly every response is possible; far probes may overflow.
-        regular = (share >= min(0.75, share.max())) & (share > 0) & ~np.isnan(loglik[:, 2:-2]).any(1)
-        regular = regular if regular.any() else (share == share.max()) & (share > 0)
-        tables = _tables(probe, regular)
-        kinked = _kinked(probe, regular)
+        table = _first_table(probe)
+        regular, indices = _regular(table), range(len(row.free))
+        special = probe.table(probe.special_responses())
+        both = ProbeTable(*(np.concatenate(pair, 1)[regular] for pair in zip(table, special)))
+        kinked, proved = _kinked(probe, regular), structure(row.density, row.free, row.linked)
+        settings = _by_setting(both) if proved.exponential and not kinked else []
         # The score has mean zero, so the intercept of the information on it is the expected information.
-        expectations = [_fits(*table[1:]) for table in tables]
-        proved = structure(row.density, row.free, row.linked)
-        affine = proved.exponential and bool(tables) and not kinked and all(e is not None for e in expectations)
-        definite = affine and all(_definite(e, table[2]) for e, table in zip(expectations, tables))
+        expectations = [_intercepts(each.score, each.information) for each in settings]
+        affine = bool(settings) and all(e is not None for e in expectations)
+        definite = affine and all(_definite(e, each.information) for e, each in zip(expectations, settings))
         censored = row.density.censored or (affine and not definite and bool(row.density.given))
         exponential = definite and not censored
-        best = np.argmax(np.where(regular, share - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
-        centres = [_centre_without_link(row, j) or _centre(probe, j, regular) for j in range(len(row.free))]
-        linear = exponential and proved.linear and all(_fits(y[:, None], s) is not None for y, s, _ in tables)
+        linear = exponential and proved.linear
+        linear = linear and all(_intercepts(each.y[:, None], each.score) is not None for each in settings)
+        canonical = exponential and proved.canonical
+        canonical = canonical and all(_intercepts(each.score[:, :0], each.information) is not None for each in settings)
+        best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
+        saturations = [_saturation_without_link(row, j) or _saturation(probe, j, regular) for j in indices]
         return Traits(
             exponential=exponential,
-            canonical=exponential
-            and proved.canonical
-            and all(_fits(np.empty((len(y), 0)), h) is not None for y, _, h in tables),
+            canonical=canonical,
             linear=linear,
             kinked=kinked,
             censored=censored,
-            dispersion_scales=_dispersion_scales(probe, score, finite & regular[:, None]),
+            dispersion_scales=_dispersion_scales(probe, table.score, table.finite & regular[:, None]),
             reference=tuple(map(float, probe.eta[:, best, 0])),
-            ranges=tuple(_range(probe, j, regular) for j in range(len(row.free))),
-            saturations=tuple(centre for centre, _ in centres),
-            exactly_saturated=tuple(exact for _, exact in centres),
-            increasing=tuple(_increasing(tables, j) for j in range(len(row.free))),
-            several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in range(len(row.free))),
-            units=powers_of_the_unit(probe, regular) if len(row.free) > 1 else None,
+            ranges=tuple((_edge(probe, j, regular, -1), _edge(probe, j, regular, 1)) for j in indices),
+            saturations=tuple(saturation for saturation, _ in saturations),
+            exactly_saturated=tuple(exact for _, exact in saturations),
+            increasing=tuple(_increasing(both, j) for j in indices),
+            several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in indices),
+            units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 else None,
         )
 
 
-def _tables(probe: Probe, regular: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each regular setting, the responses at which all is finite, with their scores and informations."""
-    responses = probe.y, probe.special_responses()
-    y, loglik, score, information = (np.concatenate(pair, 1) for pair in zip(*((y, *probe(y)[:3]) for y in responses)))
-    finite = np.isfinite(loglik) & np.isfinite(score).all(-1) & np.isfinite(information).all(-1)
-    tables = [(y[s, finite[s]], score[s, finite[s]], information[s, finite[s]]) for s in np.flatnonzero(regular)]
-    return [table for table in tables if table[1].any()]
+def _first_table(probe: Probe) -> ProbeTable:
+    try:
+        return probe.table()
+    except InputError:
+        raise
+    except (NotImplementedError, ValueError, TypeError) as error:
+        raise InputError(
+            f"JAX cannot differentiate the log-likelihood {probe.row.density.name} twice in "
+            f"{', '.join(probe.row.free)}: {error}. gammainc has no second derivative in its shape, betainc none in a "
+            "or b, and a custom_vjp no forward mode. Hold that parameter fixed with known=, write the function as a "
+            "fixed sum or quadrature, or give it a jax.custom_jvp."
+        ) from error
+
+
+def _regular(table: ProbeTable) -> np.ndarray:
+    """Mark the settings at which nearly every response is possible. Far responses may overflow."""
+    share = table.finite.mean(1)
+    regular = (share >= min(0.75, share.max())) & (share > 0) & ~np.isnan(table.loglik[:, 2:-2]).any(1)
+    return regular if regular.any() else (share == share.max()) & (share > 0)
+
+
+def _by_setting(table: ProbeTable) -> list[ProbeTable]:
+    """Split the table by setting, and keep the responses at which all is finite."""
+    settings = [ProbeTable(*(part[index, finite] for part in table)) for index, finite in enumerate(table.finite)]
+    return [each for each in settings if each.score.any()]
 
 
 def _tolerance() -> float:
@@ -112,7 +117,7 @@ def _tolerance() -> float:
     return 6 * tolerances.negligible()
 
 
-def _fits(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
+def _intercepts(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
     """The intercepts, if the targets are exactly affine in the regressors, row by row."""
     # Small columns are scaled up, so that the answer does not depend on units.
     regressors, unit = regressors / np.minimum(_typical(regressors), 1), np.minimum(_typical(targets).max(), 1)
@@ -126,8 +131,12 @@ def _fits(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
 
 def _typical(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """The median size of the values that are finite and not 0, or 1 if none is."""
-    sizes = np.ma.masked_equal(np.ma.masked_invalid(np.abs(values)), 0)
-    return np.ma.filled(np.ma.median(sizes, axis, keepdims=True), 1) if values.size else np.ones(1)
+    if not values.size:
+        return np.ones(1)
+    sizes = np.sort(np.where(np.isfinite(values) & (values != 0), np.abs(values), np.inf), axis)
+    count = (sizes < np.inf).sum(axis, keepdims=True)
+    middle = np.take_along_axis(sizes, np.concatenate([(count - 1) // 2, count // 2], axis), axis)
+    return np.where(count, middle.sum(axis, keepdims=True) / 2, 1)
 
 
 def _definite(expectation: Any, information: np.ndarray) -> bool:
@@ -145,14 +154,14 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
 
     def score(y: np.ndarray) -> np.ndarray:
         # Where the density ends, as the GEV's does, the score stops. That is no kink.
-        loglik, values = probe(y)[:2]
-        return np.where(np.isfinite(loglik)[..., None], values, np.nan)
+        table = probe.table(y)
+        return np.where(np.isfinite(table.loglik)[..., None], table.score, np.nan)
 
     left = probe.responses(whole=False)
     right = np.concatenate([left[:, 1:], left[:, -1:]], axis=1)
     at_left, at_right = score(left), score(right)
     size = np.abs(at_left) + np.abs(at_right) + 1e-3 * np.minimum(_typical(at_left, axis=1), 1)
-    for _ in range(round(-0.8 * np.log2(np.finfo(float_type()).eps))):
+    for _ in range(round(-0.8 * np.log2(epsilon()))):
         middle = (left + right) / 2
         at_middle = score(middle)
         lower = (np.abs(at_middle - at_left) / size).max(-1) > (np.abs(at_right - at_middle) / size).max(-1)
@@ -162,14 +171,14 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     jump = (np.abs(at_right - at_left) / size).max(-1)
     # A jump that stays where it is when the parameters move, as at a Tobit's floor, does the solver no harm.
     moved = [eta + 1e-3 * (1 + j) ** 0.5 for j, eta in enumerate(probe.eta)]
-    stays = (np.abs(probe(right, moved)[1] - probe(left, moved)[1]) / size).max(-1) > jump / 2
+    stays = (np.abs(probe.table(right, moved).score - probe.table(left, moved).score) / size).max(-1) > jump / 2
     return bool(((jump > 0.02) & ~stays)[regular].any())
 
 
-def _increasing(tables: list[tuple[np.ndarray, np.ndarray, np.ndarray]], index: int) -> bool:
-    """By the signs alone, since far responses have huge scores."""
-    signs = (np.sign(y[:, None] - y) * np.sign(score[:, index, None] - score[:, index]) for y, score, _ in tables)
-    return sum(sign.sum() for sign in signs) >= 0
+def _increasing(table: ProbeTable, index: int) -> bool:
+    """Tell whether the score rises with y, by the signs alone, since far responses have huge scores."""
+    y, score = table.y, np.where(table.finite, table.score[..., index], np.nan)
+    return bool(np.nansum(np.sign(y[..., None] - y[:, None]) * np.sign(score[..., None] - score[:, None])) >= 0)
 
 
 def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:
@@ -177,7 +186,7 @@ def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:
     link = probe.row.density.links[probe.row.free[index]]
     for spacing in (0.9,) if is_dimensionless(link) else (0.23, 0.9, 4.3, 61):
         line = spacing * (np.arange(POINTS) - POINTS / 2 + 0.3)
-        heights = probe(probe.y[:, 7:8], probe.with_predictor(index, line))[0]
+        heights = probe.loglik(probe.y[:, 7:8], probe.with_predictor(index, line))
         heights = np.where(np.isfinite(heights), heights, np.nan)
         left, right = np.fmax.accumulate(heights, 1), np.fmax.accumulate(heights[:, ::-1], 1)[:, ::-1]
         valleys = (np.minimum(left, right) - heights > 0.05 * (1 + np.abs(heights))).any(1)
@@ -190,27 +199,23 @@ def _dispersion_scales(probe: Probe, score: np.ndarray, usable: np.ndarray) -> b
     name = probe.row.density.dispersion
     if name not in probe.known:
         return False
-    tripled = 3 * probe(known={name: 3 * probe.known[name]})[1]
+    tripled = 3 * probe.table(known={name: 3 * probe.known[name]}).score
     rounding = _tolerance() * np.minimum(_typical(score[usable]).max(), 1)
     return bool(np.allclose(tripled[usable], score[usable], rtol=100 * _tolerance(), atol=rounding))
 
 
-def _range(probe: Probe, index: int, regular: np.ndarray) -> tuple[float, float]:
-    """The nearest edges beyond which the function is NaN, if they move with neither the setting nor the responses.
+def _edge(probe: Probe, index: int, regular: np.ndarray, side: int) -> float:
+    """Find the nearest edge beyond which the function is NaN, if it moves with neither the setting nor the response.
 
     An edge that does move is no fact of the family. A fit meets it at its own rows, where the function is NaN.
     """
-    discrete = probe.row.density.support.discrete
+    inside, discrete = probe.eta[index], probe.row.density.support.discrete
 
     def defined(value: np.ndarray, far: int = 2) -> Any:
-        loglik = probe(eta=probe.with_predictor(index, value))[0]
+        loglik = probe.loglik(eta=probe.with_predictor(index, value))
         # The far probes are left out: they can overflow into NaN.
         return (loglik[:, 0 if discrete else far : -far] < np.inf).all(1, keepdims=True)
 
-    return _edge(defined, probe.eta[index], regular, -1), _edge(defined, probe.eta[index], regular, 1)
-
-
-def _edge(defined: Callable[..., np.ndarray], inside: np.ndarray, regular: np.ndarray, side: int) -> float:
     outside = np.full_like(inside, np.nan)
     for candidate in side * np.array([4.7, 2.1, 1.1, 0.1, -0.1, -0.9]):
         undefined = ~defined(np.full_like(inside, candidate)) & (side * (candidate - inside) > 0)
@@ -230,7 +235,7 @@ def _edge(defined: Callable[..., np.ndarray], inside: np.ndarray, regular: np.nd
     return float(round(edge)) if abs(edge - round(edge)) < _tolerance() else edge
 
 
-def _centre_without_link(row: RowLikelihood, index: int) -> tuple[Saturation | None, bool] | None:
+def _saturation_without_link(row: RowLikelihood, index: int) -> tuple[Saturation | None, bool] | None:
     """A user's link has no exact inverse and may not reach the peak, so look on the parameter's own scale."""
     density, name, identity = row.density, row.free[index], as_link("identity")
     if not row.linked or isinstance(density.links[name], NamedLink):
@@ -238,30 +243,29 @@ def _centre_without_link(row: RowLikelihood, index: int) -> tuple[Saturation | N
     # The other parameters keep their links, which hold them in range.
     programs = {**density.link_programs, name: trace(identity.inverse, [()], "The identity")}
     density = replace(density, links={**density.links, name: identity}, link_programs=programs)
-    plain = traits(replace(row, density=density))
-    return (plain.saturations[index], True) if plain.exactly_saturated[index] else None
+    probe = Probe(replace(row, density=density))
+    saturation, exact = _saturation(probe, index, _regular(probe.table()))
+    return (saturation, True) if exact else None
 
 
-def _centre(probe: Probe, index: int, regular: np.ndarray) -> tuple[Saturation | None, bool]:
-    """The function of y that, taken for the parameter, makes y likeliest."""
+def _saturation(probe: Probe, index: int, regular: np.ndarray) -> tuple[Saturation | None, bool]:
+    """Find the function of y that, taken for the parameter, makes y likeliest, and whether that is the very peak."""
     between = probe.responses(whole=False)
-    candidates = probe(between)[3][..., index, :]
-    whole = probe.row.density.support.discrete
-    # A count at an end of its support has no finite centre, so draw it in a little.
-    inward = 0.9 * probe.y + 0.1 * between[:, 6:7] if whole else between
-    near = probe(inward)[3][..., index, :]
-    best, best_centre = probe()[0], None
-    for c, centre in enumerate(SATURATIONS):
+    # A count at an end of its support has no finite saturated parameter, so draw it in a little.
+    inward = 0.9 * probe.y + 0.1 * between[:, 6:7] if probe.row.density.support.discrete else between
+    candidates, near = probe.saturated(between, index), probe.saturated(inward, index)
+    best, best_saturation = probe.loglik(), None
+    for c, saturation in enumerate(SATURATIONS):
         eta = candidates[..., c]
-        loglik, score, information, _ = probe(between, probe.with_predictor(index, eta))
-        usable = regular[:, None] & np.isfinite(eta) & np.isfinite(loglik)
-        curvature = information[..., index * (len(probe.eta) + 1)]
-        peak = np.abs(score[..., index]) <= _tolerance() * np.abs(curvature) * (1 + np.abs(eta))
-        peak &= is_stationary(score[..., index], curvature, 1 + np.abs(eta))
+        table = probe.table(between, probe.with_predictor(index, eta))
+        usable = regular[:, None] & np.isfinite(eta) & np.isfinite(table.loglik)
+        score, curvature = table.score[..., index], table.information[..., index * (len(probe.eta) + 1)]
+        peak = np.abs(score) <= _tolerance() * np.abs(curvature) * (1 + np.abs(eta))
+        peak &= is_stationary(score, curvature, 1 + np.abs(eta))
         if usable.sum() > regular.sum() and (peak & (curvature > 0))[usable].all():
-            return centre, True
-        at_centre = probe(eta=probe.with_predictor(index, near[..., c]))[0]
-        gain = np.nan_to_num(at_centre, nan=-1e30, neginf=-1e30) - np.nan_to_num(best, nan=-1e30, neginf=-1e30)
+            return saturation, True
+        loglik = probe.loglik(eta=probe.with_predictor(index, near[..., c]))
+        gain = np.nan_to_num(loglik, nan=-1e30, neginf=-1e30) - np.nan_to_num(best, nan=-1e30, neginf=-1e30)
         if regular.any() and np.clip(gain[regular], -5, 5).mean() > 0.05:
-            best, best_centre = at_centre, centre
-    return best_centre, False
+            best, best_saturation = loglik, saturation
+    return best_saturation, False

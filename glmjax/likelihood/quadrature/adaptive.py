@@ -13,17 +13,8 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.likelihood.distribution import Distribution
-from glmjax.likelihood.quadrature.modes import (
-    Mode,
-    bounds,
-    from_line,
-    horizon,
-    just_above,
-    log_densities,
-    log_stretch,
-    only_if,
-    to_line,
-)
+from glmjax.likelihood.quadrature import modes
+from glmjax.likelihood.quadrature.modes import Mode, bounds, from_line, horizon, log_densities, log_stretch, to_line
 from glmjax.likelihood.quadrature.panels import LEVELS, NODES, Rule, panel_rule
 from glmjax.likelihood.quadrature.sums import Integrand, Sums, continuous_nodes, weigh, with_atoms
 from glmjax.likelihood.quadrature.trapezoid import suffices, trapezoid
@@ -36,15 +27,22 @@ _SEARCH_REACH = 8.0  # in x: a second hump is sought up to sinh(8), or 1,500, wi
 class Panels(NamedTuple):
     """The accepted panels of an adaptive sum, for sampling."""
 
-    offset: Array
+    offset: Array  # from the start of the sum
     length: Array
+    log_mass: Array  # at each node
+
+
+class _Marks(NamedTuple):
+    """The landmarks as a sum meets them: how far along it each lies, and the log-mass there."""
+
+    offset: Array
     log_mass: Array
 
 
 class _Stepping(NamedTuple):
     """What the choice of the next panel rests on."""
 
-    step: Array
+    step: Array  # the length to try
     retreated: Array  # whether the last panel was rejected
     roughness: Array  # its error over its size
     noise: Array  # the roughness that no shortening removes
@@ -57,12 +55,12 @@ class AdaptiveSum(NamedTuple):
     sums: Sums
     offset: Array  # the distance covered
     stepping: _Stepping
-    attempts: Array
-    accepted: Array
+    attempts: Array  # the number of panels tried
+    accepted: Array  # and of those kept
     remainder: Array  # a bound on what lies beyond
-    faded: Array
+    faded: Array  # whether the terms have died out, which ends the sum
     decay: Array  # the rate at which log-mass falls in t beyond the last node
-    panels: Panels | None
+    panels: Panels | None  # those that were recorded
 
 
 def origin(distribution: Distribution, mode: Mode) -> Array:
@@ -96,16 +94,14 @@ def integrate(distribution: Distribution, function: Integrand, mode: Mode) -> Su
     """Sums over the whole support, atoms included. The function returns a vector."""
 
     def adaptively(distribution: Distribution) -> Sums:
-        both = control.vmap(lambda *half: adaptive_sum(distribution, mode, function, *half).sums)(
-            *halves(distribution, mode)
-        )
-        down, up = (Sums(*parts) for parts in zip(*both))
+        of_halves = control.vmap(lambda *half: adaptive_sum(distribution, mode, function, *half).sums)
+        down, up = (Sums(*parts) for parts in zip(*of_halves(*halves(distribution, mode))))
         return with_atoms(distribution, function, down.plus(up))
 
     if distribution.discrete:
         return adaptively(distribution)
     quick = with_atoms(distribution, function, trapezoid(distribution, function, mode))
-    return only_if(~suffices(quick), adaptively, distribution, quick)
+    return modes.only_if(~suffices(quick), adaptively, distribution, quick)
 
 
 def adaptive_sum(
@@ -152,7 +148,7 @@ def adaptive_sum(
         hidden = _hides_peak(heights, unit + xp.log(eps * size[0] / step))
         if marks is not None:
             nodes = state.offset + rule.nodes * (1 if distribution.discrete else step)
-            misfit = _misfit(nodes, rule, fixed[0], marks[0], xp.exp(marks[1] - unit))
+            misfit = _misfit(nodes, rule, fixed[0], marks.offset, xp.exp(marks.log_mass - unit))
             # A count may also be missing. A continuous density that is 0 at one point has lost nothing.
             misfit = xp.abs(misfit) if distribution.discrete else misfit
             hidden |= xp.any(step * misfit > _MISFIT_SLACK * error[0] + tolerance * size[0])
@@ -180,13 +176,13 @@ def adaptive_sum(
         )
         faded &= unbounded if distribution.discrete else offset >= _SEARCH_REACH
         if marks is not None:
-            beyond = xp.exp(marks[1] - unit) * (marks[0] if distribution.discrete else 1.0)
-            faded &= ~xp.any((marks[0] >= offset) & (beyond > max(1e-11, eps) * size[0]))
+            beyond = xp.exp(marks.log_mass - unit) * (marks.offset if distribution.discrete else 1.0)
+            faded &= ~xp.any((marks.offset >= offset) & (beyond > max(1e-11, eps) * size[0]))
         if record:
             new = Panels(state.offset, step, heights)
             panels = jax.tree.map(lambda kept, row: kept.at[state.accepted].set(row), panels, new)
         moved = state._replace(sums=sums, offset=offset, accepted=state.accepted + 1, remainder=remainder, faded=faded)
-        kept = jax.tree.map(lambda new, old: xp.where(accept, new, old), moved, state)
+        kept = control.choose(accept, moved, state)
         return kept._replace(stepping=stepping, attempts=state.attempts + 1), panels
 
     zero, count, no = xp.zeros((), dtype), xp.zeros((), int), xp.zeros((), bool)
@@ -211,8 +207,7 @@ def adaptive_sum(
     return state._replace(sums=state.sums._replace(error=control.stop_gradient(error)), panels=panels)
 
 
-def _marks(distribution: Distribution, mode: Mode, start: Array, direction: Array) -> tuple[Array, Array] | None:
-    """How far along the sum each landmark lies, and the log-mass there."""
+def _marks(distribution: Distribution, mode: Mode, start: Array, direction: Array) -> _Marks | None:
     if distribution.landmarks is None:
         return None
     if distribution.discrete:
@@ -222,9 +217,9 @@ def _marks(distribution: Distribution, mode: Mode, start: Array, direction: Arra
         )
         log_mass = log_densities(distribution, x)
     else:
-        x = position(distribution, mode, just_above(distribution, distribution.landmarks))
+        x = position(distribution, mode, modes.just_above(distribution, distribution.landmarks))
         log_mass = continuous_nodes(distribution, mode, xp.exp(x))[1]
-    return control.stop_gradient((direction * (x - start), log_mass))
+    return control.stop_gradient(_Marks(direction * (x - start), log_mass))
 
 
 def _misfit(nodes: Array, rule: Rule, values: Array, points: Array, wanted: Array) -> Array:

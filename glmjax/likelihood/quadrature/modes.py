@@ -47,10 +47,8 @@ def log_stretch(distribution: Distribution, t: Array) -> Array:
 
 def bounds(distribution: Distribution) -> tuple[Array, Array]:
     """The ends of the support, infinite where it has none."""
-    low, high = (
-        -xp.inf if distribution.low is None else distribution.low,
-        xp.inf if distribution.high is None else distribution.high,
-    )
+    low = -xp.inf if distribution.low is None else distribution.low
+    high = xp.inf if distribution.high is None else distribution.high
     return xp.asarray(low, distribution.theta.dtype), xp.asarray(high, distribution.theta.dtype)
 
 
@@ -71,20 +69,29 @@ def avoid_atoms(distribution: Distribution, y: Array) -> Array:
 
 def log_densities(distribution: Distribution, y: Array) -> Array:
     """The log-density at each y, without the atoms. What is not a number counts as outside the support."""
-    values = control.vmap(distribution.log_density, (0, None))(avoid_atoms(distribution, y), distribution.theta).astype(
-        y.dtype
-    )
-    return xp.where(xp.isfinite(values), values, -xp.inf)
+    values = control.vmap(distribution.log_density, (0, None))(avoid_atoms(distribution, y), distribution.theta)
+    return xp.where(xp.isfinite(values), values.astype(y.dtype), -xp.inf)
 
 
 def only_if(needed: Array, compute: Callable[[Distribution], Any], distribution: Distribution, otherwise: Any) -> Any:
     """Like `control.cond`, but under `vmap` it still skips the work when no member of the batch needs it."""
 
-    def once(state: tuple) -> tuple:
+    def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        pending, _ = state
         # Tying theta to the state keeps the compiler from lifting the work out of the loop.
-        return ~state[0], compute(replace(distribution, theta=xp.where(state[0], distribution.theta, xp.nan)))
+        return ~pending, compute(replace(distribution, theta=xp.where(pending, distribution.theta, xp.nan)))
 
-    return control.while_loop(lambda state: state[0], once, (needed, otherwise))[1]
+    _, result = control.while_loop(lambda state: state[0], once, (needed, otherwise))
+    return result
+
+
+class _Bracket(NamedTuple):
+    """The state of the search for the mode."""
+
+    points: Array  # the highest point so far, between its two neighbours
+    heights: Array  # the log-density at each
+    width: Array  # the least distance at which the log-density has dropped by 2
+    count: Any  # of the refinements
 
 
 def locate(distribution: Distribution) -> Mode:
@@ -102,11 +109,11 @@ def locate(distribution: Distribution) -> Mode:
     bracket, heights = _best_three(points, _height(distribution, points))
     fractions = xp.arange(1, 5, dtype=dtype) / 5
 
-    def unresolved(state: tuple) -> Array:
-        _, heights, _, count = state
-        return (heights[1] - xp.minimum(heights[0], heights[2]) > 2) & (count < 40)
+    def unresolved(state: _Bracket) -> Array:
+        left, middle, right = state.heights
+        return (middle - xp.minimum(left, right) > 2) & (state.count < 40)
 
-    def close_in(state: tuple) -> tuple:
+    def close_in(state: _Bracket) -> _Bracket:
         bracket, heights, width, count = state
         drops = heights[1] - heights
         width = xp.min(xp.where(xp.isfinite(drops) & (drops > 2), xp.abs(bracket - bracket[1]), width))
@@ -116,9 +123,9 @@ def locate(distribution: Distribution) -> Mode:
         near = bracket[1] + (bracket[::2, None] - bracket[1]) * fractions
         inner = xp.where(ends[2] - ends[0] > 2, wide, near).ravel()
         best = _best_three(xp.concatenate([bracket, inner]), xp.concatenate([heights, _height(distribution, inner)]))
-        return *best, width, count + 1
+        return _Bracket(*best, width, count + 1)
 
-    start = (bracket, heights, xp.asarray(xp.inf, dtype), 0)
+    start = _Bracket(bracket, heights, xp.asarray(xp.inf, dtype), 0)
     bracket, heights, width, _ = control.while_loop(unresolved, close_in, control.stop_gradient(start))
     gaps, drops = xp.abs(bracket[::2] - bracket[1]), heights[1] - heights[::2]
     parabolic = xp.sqrt(gaps.sum() / (2 * xp.sum(drops / gaps)))

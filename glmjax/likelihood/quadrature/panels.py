@@ -23,38 +23,33 @@ class Rule(NamedTuple):
 @cache
 def panel_rule(discrete: bool) -> Rule:
     """Gauss-Lobatto, or its like on the integers. Both hold their ends, so no jump can hide between panels."""
-    if discrete:
-        levels = [_summation(NODES * 2.0**level) for level in range(LEVELS)]
-    else:
+    if not discrete:
         inner = legendre.Legendre.basis(NODES - 1).deriv().roots().real
-        nodes = np.concatenate([[0.0], (inner + 1) / 2, [1.0]])
-        levels = [_interpolatory(nodes, nodes, 0.0)]
-    return Rule(*(np.stack(part) for part in zip(*levels)))
-
-
-def _summation(count: float) -> Rule:
-    if count == NODES:
-        average = np.vstack([np.full(NODES, 1 / NODES), np.zeros((3, NODES))])
-        return Rule(np.arange(count), np.tri(NODES) / NODES, np.eye(NODES), average, np.ones(NODES))
+        nodes = np.concatenate([[0.0], (inner + 1) / 2, [1.0]])[None]
+        return _interpolatory(nodes, nodes, np.zeros((1, 1)))
     # The zeros of the discrete Chebyshev polynomial lie more than 1 apart, so they round to distinct integers.
-    k = np.arange(1.0, NODES)
-    jacobi = np.diag(np.sqrt(k**2 * (count**2 - k**2) / (16 * k**2 - 4)), -1)
+    count, k = NODES * 2.0 ** np.arange(1, LEVELS)[:, None], np.arange(1.0, NODES + 1)
+    jacobi = np.eye(NODES, k=-1) * np.sqrt(k**2 * (count**2 - k**2) / (16 * k**2 - 4))[:, None]
     nodes = np.round(np.linalg.eigvalsh(jacobi) + (count - 1) / 2)
-    nodes[0], nodes[-1] = 0, count - 1
-    return _interpolatory(nodes, (nodes + 1) / count, 1 / count)
+    nodes[:, :1], nodes[:, -1:] = 0, count - 1
+    average = np.vstack([np.full(NODES, 1 / NODES), np.zeros((3, NODES))])
+    exact = Rule(k - 1, np.tri(NODES) / NODES, np.eye(NODES), average, np.ones(NODES))
+    longer = _interpolatory(nodes, (nodes + 1) / count, 1 / count)
+    return Rule(*(np.concatenate([first[None], rest]) for first, rest in zip(exact, longer)))
 
 
-def _interpolatory(nodes: np.ndarray, x: np.ndarray, spacing: float) -> Rule:
-    """The rule for nodes at x in [0, 1], on a lattice of this spacing: 0 gives the integral."""
-    coefficients = np.linalg.inv(legendre.legvander(2 * x - 1, NODES - 1))
-    difference = np.vstack([legendre.legder(np.eye(NODES), scl=2 * spacing), np.zeros(NODES)])
+def _interpolatory(nodes: np.ndarray, x: np.ndarray, spacing: np.ndarray) -> Rule:
+    """The rules for rows of nodes at x in [0, 1], each on a lattice of its own spacing: 0 gives the integral."""
+    values = legendre.legvander(2 * x - 1, NODES)
+    coefficients = np.linalg.inv(values[..., :-1])
+    difference = 2 * spacing[..., None] * np.vstack([legendre.legder(np.eye(NODES)), np.zeros(NODES)])
     # Euler and Maclaurin: the running sum of q has the derivative D / (1 - exp(-D)) q, and D is nilpotent.
     series = term = np.eye(NODES)
     for order in range(2, NODES + 1):
         term = -term @ difference / order
         series = series + term
     slope = np.linalg.solve(series, coefficients)
-    cumulative = legendre.legval(2 * x - 1, legendre.legint(slope, lbnd=-1, scl=0.5)).T
-    summary = np.vstack([cumulative[-1], coefficients[-3:] / 4])
-    barycentric = 1 / (4 * (x[:, None] - x) + np.eye(NODES)).prod(axis=1)
-    return Rule(nodes, cumulative, legendre.legval(2 * x - 1, slope).T, summary, barycentric)
+    cumulative = values @ legendre.legint(np.eye(NODES), lbnd=-1, scl=0.5) @ slope
+    summary = np.concatenate([cumulative[:, -1:], coefficients[:, -3:] / 4], axis=1)
+    barycentric = 1 / (4 * (x[..., None] - x[:, None]) + np.eye(NODES)).prod(axis=-1)
+    return Rule(nodes, cumulative, values[..., :-1] @ slope, summary, barycentric)

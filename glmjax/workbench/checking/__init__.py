@@ -13,7 +13,7 @@ from glmjax.likelihood.properties.traits import Traits, traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking import identities, mass, tails
 from glmjax.workbench.checking.measuring import tabulate
-from glmjax.workbench.checking.settings import TrialSettings, read_known, spread
+from glmjax.workbench.checking.settings import TrialSettings, read_known, trial_settings
 from glmjax.workbench.report import Finding, Report, first_line
 
 
@@ -26,7 +26,7 @@ class FamilyReport(Report):
 
 
 def check_family(family: Family, known: Mapping[str, Any] | None = None) -> FamilyReport:
-    """Test a family over a spread of parameter values. Print the report, or read `.ok` and `.problems`.
+    """Test a family over a range of parameter values. Print the report, or read `.ok` and `.problems`.
 
     The function must be finite and twice differentiable, have total mass 1 and a score of mean zero, give the
     same information in both forms, identify its parameters, and agree with its own sampler and CDF. A fault is
@@ -49,7 +49,7 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
     with jax.core.eval_context(), np.errstate(all="ignore"):
         # The function is the user's, so any error may come out of it.
         try:
-            settings = spread(family, given)
+            settings = trial_settings(family, given)
             kind = traits(_as_fitted(settings))
         except Exception as error:
             return FamilyReport(name, (Finding("function", False, first_line(error), "everything."),))
@@ -78,7 +78,7 @@ def _checks(family: Family, settings: TrialSettings, kind: Traits, indicators: M
         return
     masses = mass.weigh(settings, table)
     yield (derivatives := identities.differentiable(settings, table, masses.examined, kind.kinked))
-    moments = identities.Moments.of(settings, masses.examined & bool(derivatives.passed))
+    moments = identities.ScoreMoments.of(settings, masses.examined & bool(derivatives.passed))
     yield from mass.findings(settings, masses, moments.biased(), bool(moments.conclusive.any()))
     if derivatives.passed:
         yield from identities.findings(settings, moments, table, masses.ok, kind.kinked)

@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmjax import tolerances
 from glmjax.likelihood.derived.expectation import ACCURACY
-from glmjax.workbench.checking.measuring import Values, average
+from glmjax.likelihood.properties.probing import ProbeTable
+from glmjax.workbench.checking.measuring import average
 from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding
 
 _TOLERANCE = min(200 * ACCURACY, 0.03)
 
 
-def finite(settings: TrialSettings, table: Values) -> Finding:
+def finite(settings: TrialSettings, table: ProbeTable) -> Finding:
     """NaN at the same response under every setting. Minus infinity is only a probability of zero."""
     support, alive = settings.row.density.support, np.isfinite(table.loglik).any(1)
     if not alive.any():
@@ -35,10 +37,10 @@ def finite(settings: TrialSettings, table: Values) -> Finding:
     return Finding("finite", True, f"The function is defined on {support}.")
 
 
-def differentiable(settings: TrialSettings, table: Values, examined: np.ndarray, kinked: bool) -> Finding:
+def differentiable(settings: TrialSettings, table: ProbeTable, examined: np.ndarray, kinked: bool) -> Finding:
     # Far out in a tail, a plainly written derivative may overflow where no data will ever lie.
     likely = np.isfinite(table.loglik) & (table.loglik > -15)
-    bad = likely & ~table.smooth & examined[:, None]
+    bad = likely & ~table.finite & examined[:, None]
     if bad.any(1).sum() > examined.sum() / 4:
         setting, point = np.argwhere(bad)[0]
         return Finding(
@@ -53,14 +55,14 @@ def differentiable(settings: TrialSettings, table: Values, examined: np.ndarray,
     return Finding("derivatives", True, "The first and second are finite.")
 
 
-def _edge_moves(table: Values) -> bool:
+def _edge_moves(table: ProbeTable) -> bool:
     """Whether the density stops abruptly, at a place that differs between settings."""
     inside = np.isfinite(table.loglik)
     cliffs = (inside[:, 1:] != inside[:, :-1]) & (np.fmax(table.loglik[:, 1:], table.loglik[:, :-1]) > -30)
     return len(np.unique(cliffs[cliffs.any(1)], axis=0)) > 1
 
 
-class Moments(NamedTuple):
+class ScoreMoments(NamedTuple):
     """At the examined settings, in units that give each score a mean square of 1."""
 
     settings: TrialSettings
@@ -71,7 +73,7 @@ class Moments(NamedTuple):
     curvature_known: np.ndarray
 
     @classmethod
-    def of(cls, settings: TrialSettings, examined: np.ndarray) -> "Moments":
+    def of(cls, settings: TrialSettings, examined: np.ndarray) -> "ScoreMoments":
         k, settings = len(settings.eta), settings.select(examined)
         if not examined.any():
             return cls(settings, np.zeros((0, k)), np.zeros((0, k, k)), examined[:0], np.zeros((0, k, k)), examined[:0])
@@ -99,7 +101,7 @@ class Moments(NamedTuple):
         return [name for name, count in zip(self.settings.eta, counts) if count > self.conclusive.sum() / 4]
 
 
-def findings(settings: TrialSettings, moments: Moments, table: Values, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
+def findings(settings: TrialSettings, moments: ScoreMoments, table: ProbeTable, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
     moving = unit_mass and _edge_moves(table)
     if not moments.conclusive.any():
         if unit_mass:
@@ -119,7 +121,7 @@ def findings(settings: TrialSettings, moments: Moments, table: Values, unit_mass
         yield _identified(moments)
 
 
-def _biased_score(moments: Moments, unit_mass: bool, moving: bool) -> Finding:
+def _biased_score(moments: ScoreMoments, unit_mass: bool, moving: bool) -> Finding:
     setting = np.argmax(moments.off_centre.any(1))
     text = (
         f"Its mean is not zero for {', '.join(moments.biased())}: {np.abs(moments.mean[setting]).max():.2g} times "
@@ -134,7 +136,7 @@ def _biased_score(moments: Moments, unit_mass: bool, moving: bool) -> Finding:
     return Finding("score", False, text, "the estimates.", slip)
 
 
-def _information(moments: Moments, centred: np.ndarray, kinked: bool, moving: bool) -> Finding:
+def _information(moments: ScoreMoments, centred: np.ndarray, kinked: bool, moving: bool) -> Finding:
     usable = centred & moments.curvature_known
     if kinked or not usable.any():
         cause = "At a kink the Hessian misses the jump" if kinked else "The Hessian has no accurate mean"
@@ -168,11 +170,11 @@ def _identified_across_rows(settings: TrialSettings, covariate: bool) -> bool:
     return bool((root > 0).all() and np.linalg.eigvalsh(total / np.outer(root, root))[0] > ACCURACY)
 
 
-def _identified(moments: Moments) -> Finding:
+def _identified(moments: ScoreMoments) -> Finding:
     """A singular information at every setting. At single points, as for the skew-normal at 0, it does no harm."""
     mean, names = moments.mean[moments.conclusive], list(moments.settings.eta)
     values, vectors = np.linalg.eigh(moments.products[moments.conclusive] - mean[:, :, None] * mean[:, None])
-    flat = values < np.finfo(values.dtype).eps ** 0.7
+    flat = values < tolerances.rounding()
     if not flat[:, 0].all():
         return Finding("identified", True, "The information has full rank.")
     settings = moments.settings.select(moments.conclusive)

@@ -9,7 +9,8 @@ from jax.extend.core import Literal
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.proofs.structure import has_series
 from glmjax.workbench.checking import repairs
-from glmjax.workbench.checking.measuring import Values, average
+from glmjax.likelihood.properties.probing import ProbeTable
+from glmjax.workbench.checking.measuring import average
 from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding
 
@@ -35,16 +36,17 @@ class Masses(NamedTuple):
         return self.right if self.ok else self.wrong & self.accurate
 
 
-def unit_mass(settings: TrialSettings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log of each mass, whether it was found accurately, and whether it is 1."""
-    log_mass, error = average(settings, 0)[:2]
-    accurate = np.isfinite(log_mass) & (error < min(100 * ACCURACY, 0.01))
-    return log_mass, accurate, accurate & (np.abs(log_mass) <= min(10 * ACCURACY, 0.005) + 10 * error)
+def total_masses(settings: TrialSettings) -> Masses:
+    """Sum or integrate the density at each setting. Nothing is excused yet."""
+    found = average(settings, 0)
+    accurate = np.isfinite(found.log_mass) & (found.mass_error < min(100 * ACCURACY, 0.01))
+    right = accurate & (np.abs(found.log_mass) <= min(10 * ACCURACY, 0.005) + 10 * found.mass_error)
+    return Masses(found.log_mass, accurate, right, ~right, [])
 
 
-def weigh(settings: TrialSettings, table: Values) -> Masses:
-    """A slip in a formula shows at nearly every setting, so some of mass 1 make excuses for the others credible."""
-    log_mass, accurate, right = unit_mass(settings)
+def weigh(settings: TrialSettings, table: ProbeTable) -> Masses:
+    """Judge the masses. A slip shows at nearly every setting, so some of mass 1 make excuses for the rest credible."""
+    log_mass, accurate, right, _, remarks = total_masses(settings)
     empty = ~np.isfinite(table.loglik).any(1) & ~accurate
     undefined = ~right & (empty | np.isnan(table.loglik).any(1))
     if not right.any():
@@ -52,7 +54,7 @@ def weigh(settings: TrialSettings, table: Values) -> Masses:
         wrong = next(mask for mask in (~undefined & positive, ~empty & positive, ~empty) if mask.any())
         return Masses(log_mass, accurate, right, wrong, [])
 
-    wrong, unexplained, remarks = accurate & ~right & ~undefined, ~right, []
+    wrong, unexplained = accurate & ~right & ~undefined, ~right
     # The widest exclusions first, so that none is named which only happens to hold failures of another.
     for inside, words in sorted(_ranges(settings, wrong), key=lambda limits: limits[0].sum()):
         if not right[~inside].any() and unexplained[~inside].any():
@@ -104,8 +106,9 @@ def _branches_on(settings: TrialSettings, name: str) -> bool:
 
 def hidden_by_defaults(settings: TrialSettings, names: Iterable[str]) -> Iterator[Finding]:
     """A default of 1 hides a misplaced factor. Other values may never have been meant, so this only remarks."""
+    few = settings.select(slice(8))
     for name in names:
-        if settings.known[name][0] == 1 and not unit_mass(settings.select(slice(8)).with_known({name: 2}))[2].any():
+        if settings.known[name][0] == 1 and not total_masses(few.with_known({name: 2})).right.any():
             yield Finding("default", None, f"It is a density with {name} = 1, but not with {name} = 2.")
 
 

@@ -14,6 +14,7 @@ from glmjax.jaxtools.values import as_floats
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.tails import log_tails
 from glmjax.likelihood.differentiation import Predictors
+from glmjax.likelihood.properties.probing import ProbeTable, probe_table
 from glmjax.likelihood.quadrature.adaptive import integrate
 from glmjax.likelihood.quadrature.modes import from_line, locate
 from glmjax.likelihood.row import RowLikelihood
@@ -21,14 +22,6 @@ from glmjax.workbench.checking.settings import TrialSettings
 
 _POINTS = 40
 _CUTS = np.array([-3.1, -2.05, -1.3, -0.6, 0.03, 0.55, 1.2, 1.95, 3.2])  # in widths from the mode
-
-
-class Values(NamedTuple):
-    """The function at each setting (first axis) and response (second)."""
-
-    y: np.ndarray
-    loglik: np.ndarray
-    smooth: np.ndarray  # whether the score and the observed information are finite
 
 
 class Averages(NamedTuple):
@@ -65,18 +58,10 @@ def _responses(settings: TrialSettings) -> np.ndarray:
     )
 
 
-def _table(row: RowLikelihood, eta: Predictors, known: Known, ys: Array) -> tuple[Array, Array]:
-    def one(y: Array) -> tuple[Array, Array]:
-        _, score, information = row.derivatives(y, eta, known)
-        return row.loglik(y, eta, known), xp.isfinite(sum(jax.tree.leaves((score, information))))
-
-    return control.vmap(one)(ys)
-
-
-def tabulate(settings: TrialSettings, y: np.ndarray | None = None) -> Values:
-    """The table at the given responses, or else across the support."""
-    y = _responses(settings) if y is None else y
-    return Values(y, *_each(_table, settings, y))
+def tabulate(settings: TrialSettings, y: np.ndarray | None = None) -> ProbeTable:
+    """Evaluate the function and its derivatives at the given responses, or else across the support."""
+    eta, known = jax.tree.map(lambda x: x[:, None], (tuple(settings.eta.values()), settings.known))
+    return probe_table(settings.row, _responses(settings) if y is None else y, eta, known)
 
 
 def _averages(row: RowLikelihood, eta: Predictors, known: Known, entries: Array) -> tuple[Array, ...]:
@@ -86,8 +71,9 @@ def _averages(row: RowLikelihood, eta: Predictors, known: Known, entries: Array)
         return xp.where(xp.arange(len(values)) < entries, values, 0)
 
     distribution = row.distribution(eta, known)
-    unit, value, _, error = integrate(distribution, derivatives, locate(distribution))
-    return unit + xp.log(value[0]), error[0] / value[0], value[1:] / value[0], error[1:] / value[0]
+    sums = integrate(distribution, derivatives, locate(distribution))
+    mass = sums.value[0]
+    return sums.log_mass, sums.error[0] / mass, sums.value[1:] / mass, sums.error[1:] / mass
 
 
 def average(settings: TrialSettings, entries: int) -> Averages:

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from glmjax import devices
+from glmjax.backend.kernels import row_kernel
 from glmjax.jaxtools.replaying import run_equation, run_program
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.properties.probing import on_arrays
 from glmjax.workbench.checking.settings import TrialSettings
 
 _NODES, _MOST_TERMS, _CLOSE = 2001, 60, 3e-3
@@ -61,8 +61,9 @@ def _terms(density: Density) -> list[tuple[int, int]]:
     ][-_MOST_TERMS:]
 
 
-def _altered(density: Density, factors: Array, y: Array, values: tuple[Array, ...]) -> Array:
-    """The function on a grid for each setting, with every term multiplied by its factor."""
+@row_kernel
+def _altered(density: Density, factors: tuple[Array, ...], y: Array, values: tuple[Array, ...]) -> Array:
+    """Evaluate the function with every term multiplied by its factor."""
     equations = density.program.jaxpr.eqns
     places = {(id(equations[place]), side): index for index, (place, side) in enumerate(_terms(density))}
 
@@ -70,10 +71,7 @@ def _altered(density: Density, factors: Array, y: Array, values: tuple[Array, ..
         indices = (places.get((id(equation), side)) for side in range(len(operands)))
         return run_equation(equation, [x if i is None else x * factors[i] for i, x in zip(indices, operands)])
 
-    def evaluate(*inputs: Array) -> Array:
-        return jnp.asarray(run_program(density.program, inputs, scaled)[0])
-
-    return jax.vmap(lambda ys, at: jax.vmap(lambda y: evaluate(y, *at))(ys))(y, values)
+    return jnp.asarray(run_program(density.program, (y, *values), scaled)[0])
 
 
 def _written(density: Density, variable: Any, depth: int = 4, nested: bool = False) -> str:
@@ -111,10 +109,8 @@ class Search:
         self.ones = np.ones(len(_terms(self.density)), float_type())
 
     def _loglik(self, y: Any, factors: np.ndarray | None = None) -> np.ndarray:
-        values = tuple(self.settings.values[name] for name in (*self.density.links, *self.density.given))
-        y = np.broadcast_to(y, (len(self.settings), _NODES)).astype(float_type())
-        run = devices.compiled(_altered, devices.Effort.LEAST, 1)
-        return np.asarray(run(self.density, self.ones if factors is None else factors, y, values), float)
+        values = tuple(self.settings.values[name][:, None] for name in (*self.density.links, *self.density.given))
+        return on_arrays(_altered, self.density, tuple(self.ones if factors is None else factors), y, values)
 
     @staticmethod
     def _mass(loglik: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -157,10 +153,8 @@ class Search:
         y, high = self.y, self.high
         if self.density.support.discrete:
             yield "term: subtract gammaln(y + 1), the log of y!", -gammaln(y + 1)
-            yield (
-                "term: add the log of the binomial coefficient",
-                (gammaln(high + 1) - gammaln(y + 1) - gammaln(high - y + 1)),
-            )
+            ways = gammaln(high + 1) - gammaln(y + 1) - gammaln(high - y + 1)
+            yield "term: add the log of the binomial coefficient", ways
             return
         for power in (-1, 1, -0.5, -1.5, -2):
             yield f"Jacobian or power of y: add {power:g} * log(y)", power * np.log(y)

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmjax.backend.execution import probe
 from glmjax.errors import InputError
+from glmjax.indexes import common_index
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.family import Family
@@ -45,8 +46,8 @@ class TrialSettings:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the support, infinite where it has none."""
-        low, high = self.row.density.bounds(self.known)
-        return np.full(len(self), -np.inf if low is None else low), np.full(len(self), np.inf if high is None else high)
+        low, high = self.row.density.support.ends({**self.row.density.defaults, **self.known})
+        return np.full(len(self), low), np.full(len(self), high)
 
     def select(self, index: Any) -> "TrialSettings":
         eta, parameters, known = (
@@ -74,6 +75,7 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
         raise InputError("known must be a dict of concrete values, as in known={'trials': 10}.")
     arrays = {}
     family.require_names(known)
+    common_index(known=known)
     for name, values in known.items():
         arrays[name] = np.asarray(as_numbers(values, f"known[{name!r}]"), float_type()).ravel()
         if not arrays[name].size or np.isnan(arrays[name]).any():
@@ -85,7 +87,7 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     return dict(zip(arrays, np.broadcast_arrays(*arrays.values())))
 
 
-def spread(family: Family, given: Mapping[str, np.ndarray]) -> TrialSettings:
+def trial_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSettings:
     """Seeded settings that cover each link's working range."""
     random = np.random.default_rng(0)
 

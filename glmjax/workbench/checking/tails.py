@@ -11,7 +11,9 @@ from glmjax import devices
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.derived.sampling import THREEFRY
 from glmjax.likelihood.family import Family
-from glmjax.workbench.checking.mass import unit_mass
+from glmjax.likelihood.properties.probing import on_arrays
+from glmjax.likelihood.supplied import SuppliedCall, call_supplied
+from glmjax.workbench.checking.mass import total_masses
 from glmjax.workbench.checking.measuring import derived_cdf, tabulate
 from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding, first_line
@@ -67,9 +69,9 @@ def censoring_indicators(settings: TrialSettings) -> dict[str, float]:
             steps = np.diff(tail)
             monotone = ~(steps > _TOLERANCE).any(1) | ~(steps < -_TOLERANCE).any(1)
             graded = (((tail > 0) & (tail < 1)).sum(1) > 1) & ~(tail > 1 + _TOLERANCE).any(1)
-            if (monotone & graded).mean() < 0.6 or unit_mass(trial)[2].any():
+            if (monotone & graded).mean() < 0.6 or total_masses(trial).right.any():
                 continue
-            if unit_mass(trial.with_known({name: 1 - value}))[1].any():
+            if total_masses(trial.with_known({name: 1 - value})).accurate.any():
                 found[name] = value
                 break
     return found
@@ -98,10 +100,6 @@ def findings(family: Family, settings: TrialSettings, indicators: Mapping[str, f
             yield Finding(name, False, first_line(error), "all that calls it.", "it must take arrays that broadcast.")
 
 
-def _hastily(function: Callable[..., jax.Array], *arguments: object) -> np.ndarray:
-    return np.asarray(jax.jit(function, compiler_options=devices.compiler_options(devices.Effort.LEAST))(*arguments))
-
-
 def _censored_branch(name: str, value: float, reference: _Reference) -> Finding:
     own = np.exp(tabulate(reference.settings.with_known({name: value}), reference.y).loglik)
     if meaning := reference.recognise(own):
@@ -113,7 +111,9 @@ def _censored_branch(name: str, value: float, reference: _Reference) -> Finding:
 def _tail(family: Family, role: str, reference: _Reference) -> Finding:
     shortcut, meant = family.supplied.by_role[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
     values = {name: x[:, None] for name, x in reference.settings.values.items()}
-    own = np.broadcast_to(_hastily(lambda y, values: shortcut(y, **values), reference.y, values), reference.y.shape)
+    # A fit hands it traced arrays, so it must take those.
+    np.broadcast_shapes(jax.eval_shape(lambda y, at: shortcut(y, **at), reference.y, values).shape, reference.y.shape)
+    own = on_arrays(call_supplied, SuppliedCall(reference.settings.row.density, role, shortcut), reference.y, values)
     if role == "cdf" and not np.isnan(own).all():
         # A CDF may answer NaN to have that value derived.
         own = np.where(np.isnan(own), reference.cdf, own)
@@ -132,13 +132,15 @@ def _tail(family: Family, role: str, reference: _Reference) -> Finding:
 
 
 def _sampler(family: Family, reference: _Reference) -> Finding:
-    from scipy.stats import binom
+    from scipy.special import bdtr, bdtrc
 
     settings, spoils = reference.settings, "simulations and studies, but no fit."
-    shape = (_DRAWS, len(settings))
-    draws = _hastily(
-        lambda values: family.supplied.draws(jax.random.key(0, impl=THREEFRY), shape, values), settings.values
-    )
+
+    @partial(jax.jit, compiler_options=devices.compiler_options(devices.Effort.LEAST))
+    def draw(values: dict[str, np.ndarray]) -> jax.Array:
+        return family.supplied.draws(jax.random.key(0, impl=THREEFRY), (_DRAWS, len(settings)), values)
+
+    draws = np.asarray(draw(settings.values))
     (low, high), support = settings.bounds(), settings.row.density.support
     inside = (draws >= low) & (draws <= high) & ((draws % 1 == 0) | (not support.discrete))
     if (outside := ~inside & ~np.isin(draws, support.atoms)).any():
@@ -147,7 +149,7 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
         return Finding("sample", False, text, spoils, "it draws from another distribution.")
     counts = (draws[:, :, None] <= reference.y).sum(0)
     least, most = (np.clip(reference.cdf + side * _TOLERANCE, 0, 1) for side in (-1, 1))
-    chance = np.nan_to_num(np.minimum(binom.cdf(counts, _DRAWS, least), binom.sf(counts - 1, _DRAWS, most)), nan=1)
+    chance = np.nan_to_num(np.minimum(bdtr(counts, _DRAWS, least), bdtrc(counts - 1, _DRAWS, most)), nan=1)
     if chance.min() > _IMPLAUSIBLE:
         return Finding("sample", True, f"{draws.size:,} draws agree with the density.")
     gaps = np.where(chance > _IMPLAUSIBLE, 0, np.abs(counts / _DRAWS - reference.cdf))

@@ -4,10 +4,11 @@ from glmjax import _precision  # noqa: F401  # isort: skip
 from glmjax import datasets, families
 from glmjax.backend.execution import execution
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, DataWarning, InputError
-from glmjax.fitting.comparison import anova
-from glmjax.fitting.formulas import glm
+from glmjax.fitting import storage as _storage  # noqa: F401  # makes fits picklable
+from glmjax.fitting.by_formula import glm
 from glmjax.fitting.many import fit_many
 from glmjax.fitting.models import Model
+from glmjax.fitting.nested_tests import anova
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit
 from glmjax.likelihood.family import Family, family

@@ -14,10 +14,10 @@ from glmjax.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmjax.fitting import engine
 from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings, read_options
-from glmjax.fitting.record import About
 from glmjax.fitting.result import Fit
-from glmjax.fitting.source import Source
-from glmjax.fitting.verdicts import status_counts, warn_of_short_series
+from glmjax.fitting.results.record import Metadata, Record
+from glmjax.fitting.results.source import Source
+from glmjax.fitting.results.verdicts import status_counts, warn_of_short_series
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
@@ -53,19 +53,19 @@ def fit_many(
     problem, settings, controls = read_options(problem, labels, **options)
     batched = _batched_leaves(problem)
     axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
-    about = About(family, labels, settings, problem.rows, options.get("penalty"), batched)
+    metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"), batched)
     if is_traced((problem, controls)):
         problem, group = in_floats(problem), devices.group_size(problem.rows, problem.layout.size)
         estimate = map_in_groups(partial(engine.estimate_traced, settings), (problem, controls), axes, group)
-        return Fit(problem, estimate, controls, about)
+        return Fit(Record(problem, estimate, controls, metadata))
     _check_shared(problem, labels)
     with jax.core.eval_context():
         estimate, fractional = _estimate_all(settings, problem, controls, axes)
     _report(estimate.status, fractional, problem, batched, labels)
-    result = Fit(None, estimate, controls, replace(about, source=Source(problem, batched)))
+    record = Record(None, estimate, controls, replace(metadata, source=Source(problem, batched)))
     with jax.core.eval_context():
-        warn_of_short_series(result)
-    return result
+        warn_of_short_series(record)
+    return Fit(record)
 
 
 def _batched_leaves(problem: Problem) -> Batched:
@@ -86,9 +86,9 @@ def _check_shared(problem: Problem, labels: Labels) -> None:
     check_designs(problem, labels)
 
 
-def _one(route: engine.Path, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
+def _one(path: engine.Path, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
     problem = in_floats(problem)
-    return route(settings, problem, controls), has_fractional_counts(problem)
+    return path(settings, problem, controls), has_fractional_counts(problem)
 
 
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:

@@ -1,248 +1,312 @@
-"""The result of a fit."""
+"""The result of a fit, as users see it. The work is done in `results` and `reporting`, on the record inside."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting import diagnostics, predicting, profiles, simulation, uncertainty, verdicts
-from glmjax.fitting.record import Record, remembered
-from glmjax.inference import goodness
-from glmjax.inference.diagnostics.influence import influence
-from glmjax.inference.estimate import Estimate, information_kind
+from glmjax.fitting.reporting.diagnostics import plot_diagnostics
+from glmjax.fitting.reporting.summary import summarise
+from glmjax.fitting.reporting.table import coefficient_table
+from glmjax.fitting.results import diagnostics, fitted_values, profiles, simulation, uncertainty, verdicts
+from glmjax.fitting.results.record import Metadata, Record, root_of_diagonal
 from glmjax.inference.wald import two_sided_p
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
-from glmjax.model.problem import Problem
-from glmjax.model.validity import has_fractional_counts
-from glmjax.solvers.status import Status
 from glmjax.solvers.trace import Trace
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FRACTIONS = "the response is not a whole number in every row, and so has no probability"
-
-
-def _count_present(problem: Problem, _: Estimate) -> Array:
-    return problem.present.sum()
-
-
-def _has_fractions(problem: Problem, _: Estimate) -> Array:
-    return has_fractional_counts(problem)
-
 
 @jax.tree_util.register_pytree_node_class
-class Fit(Record):
-    """A fitted model, or a batch of them: then every member has a leading axis, and `many[i]` is one whole fit.
+class Fit:
+    """A `Fit` is a fitted model, or a batch of them. `fit`, `glm` and `fit_many` return one.
 
-    It is a pytree. The coefficients and their covariance come with the fit, and the rest is computed on request.
+    In a batch every member has a leading axis, and `many[i]` is one whole fit. A fit is a pytree, and can be pickled.
+    The coefficients and their covariance come with the fit, and the rest is computed on request.
+
+    Examples:
+        >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+        >>> fit
+        Fit(binomial, CONVERGED: Intercept=15.0429, temp=-0.232163)
     """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
 
     @property
     def family(self) -> Family:
-        """The family that was fitted."""
-        return self._about.family.as_fitted(self._shapes.row.density)
+        """The family that was fitted.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.family.name
+            'binomial'
+        """
+        return self._record.family
 
     @property
     def coef(self) -> Array:
-        """All coefficients, on the link scale, parameters in the order of `links`. Aliased ones are NaN."""
-        return as_array(self._estimate.coef)
+        """The coefficients, on the link scale, with the parameters in the order of `links`. Aliased ones are NaN.
 
-    @remembered
-    def names(self) -> tuple[str, ...]:
-        """The coefficients' names."""
-        return self._about.labels.coefficient_names(self._shapes.layout)
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.coef.round(3))
+            [15.043 -0.232]
+        """
+        return as_array(self._record.estimate.coef)
 
     @property
-    def _printed_names(self) -> list[str]:
-        """The names, each with its link's scale where a reader could take it for the parameter's own value."""
-        shapes, names = self._shapes, []
-        for j, (parameter, part) in enumerate(zip(shapes.row.free, shapes.layout.slices)):
-            link = self.family.links[parameter].name
-            names += [
-                name + f" ({link} scale)" * (j != shapes.layout.primary and link != "identity")
-                for name in self.names[part]
-            ]
-        return names
+    def names(self) -> tuple[str, ...]:
+        """The coefficients' names.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.names
+            ('Intercept', 'temp')
+        """
+        return self._record.names
 
     def coef_of(self, parameter: str) -> Array:
-        """The coefficients of one parameter."""
-        free, coef = self._shapes.row.free, self._estimate.coef
-        if parameter not in free:
-            raise unknown_choice("parameter with coefficients", parameter, free)
-        return as_array(numpy_for(coef).asarray(coef)[..., self._shapes.layout.slices[free.index(parameter)]])
+        """Pick out the coefficients of one parameter.
+
+        Args:
+            parameter: the name of a parameter that was estimated.
+
+        Returns:
+            Its part of `coef`.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.coef_of("prob").round(3))
+            [15.043 -0.232]
+        """
+        return as_array(self._record.coef_of(parameter))
 
     @property
     def aliased(self) -> Array:
-        """Which columns are determined by earlier ones."""
-        return as_array(self._estimate.aliased)
+        """For each coefficient, whether earlier columns determine its column, so that it cannot be estimated.
+
+        Examples:
+            >>> print(gj.fit(gj.families.poisson(), np.ones((4, 2)), [1, 2, 4, 5]).aliased)
+            [False  True]
+        """
+        return as_array(self._record.estimate.aliased)
 
     @property
     def infinite(self) -> Array:
-        """For each coefficient, -1 or +1 if it runs to that infinity, and otherwise 0."""
-        return as_array(self._estimate.infinite)
+        """For each coefficient, -1 or +1 if it runs to that infinity, and otherwise 0.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.infinite)
+            [0 0]
+        """
+        return as_array(self._record.estimate.infinite)
 
     @property
     def cov(self) -> Array:
-        """The covariance of `coef`. It is NaN for coefficients that are aliased or run off."""
-        return as_array(self._estimate.cov)
+        """The covariance of `coef`, φ I⁻¹. It is NaN for coefficients that are aliased or run off.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.cov[0].round(2))
+            [54.44 -0.8 ]
+        """
+        return as_array(self._record.estimate.cov)
 
     @property
     def se(self) -> Array:
-        """The standard errors."""
-        cov = self._estimate.cov
+        """The standard errors, which are the roots of the diagonal of `cov`.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.se.round(3))
+            [7.379 0.108]
+        """
+        cov = self._record.estimate.cov
         if isinstance(cov, np.ndarray) or is_traced(cov):
-            return as_array(uncertainty.root_of_diagonal(cov))
+            return as_array(self._record.se)
         # In a loop of small fits, a compiled call costs less than the trip to NumPy and back.
-        return devices.compiled(uncertainty.root_of_diagonal, devices.Effort.LEAST)(cov)
+        return devices.compiled(root_of_diagonal, devices.Effort.LEAST)(cov)
 
     @property
     def information(self) -> str:
-        """Which information `cov` is from: "expected" or "observed"."""
-        return information_kind(self._shapes)
+        """The kind of information that `cov` is from: "expected" or "observed".
 
-    @property
-    def _wald_df(self) -> Any:
-        """The degrees of freedom of Student's t, or None where the normal distribution serves."""
-        return self.df_resid if self._about.settings.dispersion == "pearson" else None
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.information
+            'expected'
+        """
+        return self._record.information
 
     @property
     def p_value(self) -> Array:
-        """Two-sided Wald p-values: from Student's t where the dispersion is Pearson's, else from the normal."""
-        return as_array(two_sided_p(self.coef, self.se, self._wald_df))
+        """The two-sided Wald p-values: from Student's t where the dispersion is Pearson's, else from the normal.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.p_value.round(3))
+            [0.041 0.032]
+        """
+        return as_array(two_sided_p(self._record.coef, self._record.se, self._record.wald_df))
 
     @property
     def dispersion(self) -> Array:
-        """The dispersion that scales `cov`, or the known one. It is 1 where the family has none."""
-        fixed = self._shapes.known.get(str(self._shapes.row.density.dispersion))
-        if fixed is None or self._varies_by_row(fixed):
-            return as_array(self._estimate.dispersion)
-        return (as_array(self._estimate.dispersion).T * jnp.asarray(fixed).T).T
+        """The dispersion φ that scales `cov`, or the known one. It is 1 where the family has none.
+
+        Examples:
+            >>> print(gj.fit(gj.families.gaussian(), np.ones(4), [1, 2, 4, 5]).dispersion.round(3))
+            3.333
+        """
+        return as_array(self._record.dispersion)
 
     @property
     def status(self) -> Any:
-        """A `Status`. In a batch or under a JAX transformation, an array of their integer values."""
-        status = self._estimate.status
-        return as_array(status) if self._is_batch or is_traced(status) else Status(int(status))
+        """How the fit ended, as a `Status`. In a batch or under a JAX transformation, an array of their integers.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.status.name
+            'CONVERGED'
+        """
+        return _scalar_or_array(self._record.status)
 
     @property
     def converged(self) -> Any:
-        """Whether the status is `CONVERGED`."""
-        status = self._estimate.status
-        converged = numpy_for(status).asarray(status) == Status.CONVERGED
-        return as_array(converged) if self._is_batch or is_traced(status) else bool(converged)
+        """Whether the status is `CONVERGED`.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.converged
+            True
+        """
+        return _scalar_or_array(self._record.converged)
 
     @property
     def iterations(self) -> Any:
-        """The number of steps taken from the start."""
-        return self._count(self._estimate.iterations)
+        """The number of steps taken from the start.
 
-    def _count(self, values: Any) -> Any:
-        return as_array(values) if self._is_batch or is_traced(values) else int(values)
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.iterations < 10
+            True
+        """
+        return _scalar_or_array(self._record.iterations)
 
     @property
     def trace(self) -> Trace | None:
-        """The iterates, if the fit was made with `trace=True`."""
-        trace = self._estimate.trace
-        if trace is None or self._is_batch or self._is_traced:
+        """The iterates, if the fit was made with `trace=True`.
+
+        Examples:
+            >>> fit = gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5], start=[1.0], trace=True)
+            >>> print(fit.trace.coef[:3, 0].round(4))
+            [1.     1.1036 1.0986]
+        """
+        record, trace = self._record, self._record.estimate.trace
+        if trace is None or record.is_batch or record.is_traced:
             return trace
-        return trace.head(self.iterations + 1, self.names)
+        return trace.head(record.iterations + 1, record.names)
 
     @property
     def nobs(self) -> Any:
-        """The number of rows with a positive weight."""
-        weights, shape = self._shapes.weights, np.shape(self._estimate.status)
-        if weights is None:
-            return self._count(np.full(shape, self._about.rows))
-        if self._is_traced or self._is_batch:
-            return self._count(self._compute(_count_present))
-        return int(np.count_nonzero(weights))
+        """The number of rows with a positive weight.
 
-    @property
-    def _rank(self) -> Any:
-        aliased = self._estimate.aliased
-        return (~numpy_for(aliased).asarray(aliased)).sum(-1)
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.nobs
+            23
+        """
+        return _scalar_or_array(self._record.nobs)
 
     @property
     def df_resid(self) -> Any:
-        """The residual degrees of freedom: `nobs` less the number of coefficients that are not aliased."""
-        return self._count(self.nobs - self._rank)
+        """The residual degrees of freedom: `nobs` less the number of coefficients that are not aliased.
 
-    @remembered
-    def _has_fractional_counts(self) -> Any:
-        """Whether a discrete family was given a response that is not whole, such as a proportion."""
-        if not self.family.support.discrete:
-            return False
-        if self._is_traced or self._is_batch:
-            return self._compute(_has_fractions)
-        return has_fractional_counts(self._problem)
-
-    @remembered
-    def _maximised(self) -> tuple[Array, Array]:
-        """The value of the family's function at the estimate, and its rounding error."""
-        return self._compute(goodness.maximised_loglik, fixed=(self._about.settings.dispersion == "given",))
-
-    @remembered
-    def _loglik(self) -> tuple[Array, list[str]]:
-        """The log-likelihood, and the doubts about it."""
-        (loglik, rounding), fractional = self._maximised, self._has_fractional_counts
-        doubts = [] if self._is_traced else verdicts.doubts_about_loglik(self, loglik, rounding)
-        if not self._is_traced and np.any(fractional):
-            mend = " Give proportions as cbind(successes, failures)." * isinstance(self.family.support.high, str)
-            doubts = [*doubts, f"The log-likelihood, AIC and BIC are NaN, since {_FRACTIONS}.{mend}"]
-        return as_array(numpy_for((loglik, fractional)).where(fractional, np.nan, loglik)), doubts
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.df_resid
+            21
+        """
+        return _scalar_or_array(self._record.df_resid)
 
     @property
     def loglik(self) -> Array:
-        """The log-likelihood at the estimate, with no penalty, and maximised over a dispersion that is not given."""
-        loglik, doubts = self._loglik
-        for doubt in doubts:
-            warn(doubt, AccuracyWarning)
-        return loglik
+        """The log-likelihood ℓ at the estimate, with no penalty, and maximised over a dispersion that is not given.
 
-    @property
-    def _parameter_count(self) -> Any:
-        return self._rank + (self._shapes.profiled and self._about.settings.dispersion != "given")
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.loglik.round(3))
+            -10.158
+        """
+        return self._criterion(1, 0)
 
     @property
     def aic(self) -> Array:
-        """Akaike's criterion. An estimated dispersion counts as a parameter."""
-        return self._criterion(2)
+        """Akaike's criterion, -2ℓ + 2k. An estimated dispersion counts among the k parameters.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.aic.round(3))
+            24.315
+        """
+        return self._criterion(-2, 2)
 
     @property
     def bic(self) -> Array:
-        """Schwarz's criterion."""
-        nobs = numpy_for(self.nobs).asarray(self.nobs)
-        return self._criterion(numpy_for(nobs).log(nobs))
+        """Schwarz's criterion, -2ℓ + k log n.
 
-    def _criterion(self, cost_of_a_parameter: Any) -> Array:
-        loglik = self.loglik
-        penalised = -2 * numpy_for(loglik).asarray(loglik) + cost_of_a_parameter * self._parameter_count
-        return as_array(penalised.astype(loglik.dtype))
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.bic.round(3))
+            26.586000000000002
+        """
+        nobs = self._record.nobs
+        return self._criterion(-2, numpy_for(nobs).log(nobs))
 
-    @remembered
+    def _criterion(self, weight_of_loglik: int, cost_of_a_parameter: Any) -> Array:
+        record, loglik = self._record, self._record.loglik
+        for doubt in [] if record.is_traced else verdicts.doubts_about_loglik(record):
+            warn(doubt, AccuracyWarning)
+        return as_array((weight_of_loglik * loglik + cost_of_a_parameter * record.parameter_count).astype(loglik.dtype))
+
+    @property
     def deviance(self) -> Array:
-        """Twice the log-likelihood lost against the saturated model, at a dispersion of 1."""
-        return self._compute(goodness.deviance)
+        """Twice the log-likelihood lost against the saturated model, at a dispersion of 1.
 
-    @remembered
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.deviance.round(3))
+            20.315
+        """
+        return as_array(self._record.deviance)
+
+    @property
     def null_deviance(self) -> Array:
-        """The deviance with only the offset, and an intercept if the design has a constant column."""
-        if self._shapes.traits.exactly_saturated[self._shapes.layout.primary]:
-            return self._compute(goodness.null_deviance)
-        explained = self._compute(goodness.explained_deviance)
-        numpy = numpy_for(explained)
-        return as_array(numpy.asarray(self.deviance) + numpy.asarray(explained))
+        """The deviance with only the offset, and an intercept if the design has a constant column.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.null_deviance.round(3))
+            28.267
+        """
+        return as_array(self._record.null_deviance)
 
     @property
     def fitted(self) -> Array:
-        """E[y] for each row."""
+        """The fitted mean E[y] of each row.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.fitted[:3].round(3))
+            [0.939 0.859 0.829]
+        """
         return self.predict()
 
     def predict(
@@ -257,103 +321,263 @@ class Fit(Record):
         covariance: str | None = None,
         cluster: Any = None,
     ) -> Array:
-        """One value a row or, with an interval, the three columns prediction, lower and upper.
+        """Predict the mean, a parameter or a linear predictor, for the fitted rows or for new ones.
 
         Args:
             new: a design, a dict of designs or, after `glm`, a data frame. None stands for the fitted rows.
-            kind: "mean" for E[y], "link" for the main linear predictor, a parameter's name, or "link:NAME".
+            kind: "mean" for E[y], "link" for the primary linear predictor, a parameter's name, or "link:NAME".
                 "parameter:mean" is a parameter called mean, where that is not E[y].
-            interval: True, "confidence" or a level. The default `level` is 0.95.
+            interval: True, "confidence" or a level.
+            level: the confidence level, 0.95 by default.
             offset, known: those of the new rows. They are needed where the fit's differ between rows.
             covariance, cluster: the covariance behind the interval, as in `covariance`.
+
+        Returns:
+            One value a row or, with an interval, the three columns prediction, lower and upper.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.predict({"temp": [60.0]}, interval=True).round(3))
+            [[0.753 0.29  0.958]]
         """
-        return predicting.predict(self, new, kind, interval, level, offset, known, covariance, cluster)
+        arguments = new, kind, interval, level, offset, known, covariance, cluster
+        return as_array(fitted_values.predict(self._record, *arguments))
 
     def simulate(self, key: Array, reps: int | None = None) -> Array:
-        """Responses drawn from the fitted model, of shape (reps, n) as `fit_many` takes them, or (n,) without reps."""
-        return simulation.simulate(self, key, reps)
+        """Draw responses from the fitted model.
+
+        Args:
+            key: a JAX random key.
+            reps: the number of data sets.
+
+        Returns:
+            An array of shape (reps, n), as `fit_many` takes it, or (n,) without `reps`.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.simulate(jax.random.key(0), 5).shape
+            (5, 23)
+        """
+        return as_array(simulation.simulate(self._record, key, reps))
 
     def residuals(self, kind: str = "deviance", *, key: Array | None = None) -> Array:
-        """The "response", "pearson", "deviance", "working" or "quantile" residuals.
+        """Compute residuals.
 
-        Quantile residuals of discrete or censored rows are randomised: by `key`, or else by a fixed one.
+        Args:
+            kind: "response" for y - μ, "pearson" for that over its standard deviation at a dispersion of 1,
+                "deviance", "working", or "quantile" for Φ⁻¹(F(y)).
+            key: randomises the quantile residuals of discrete or censored rows. By default a fixed one does.
+
+        Returns:
+            One value a row.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.residuals("pearson")[:3].round(3))
+            [0.254 0.405 0.454]
         """
-        if kind == "quantile" and not self._is_traced and np.any(self._has_fractional_counts):
-            warn(f"Quantile residuals do not hold, since {_FRACTIONS}. Use deviance residuals.", AccuracyWarning)
-        return diagnostics.residuals(self, kind, key)
-
-    @remembered
-    def _influence(self) -> tuple[Array, Array]:
-        return self._compute_by_row(influence)
+        return as_array(diagnostics.residuals(self._record, kind, key))
 
     def leverage(self) -> Array:
-        """The diagonal of the hat matrix, for the main parameter's design."""
-        return diagnostics.verified(self, self._influence[0], "leverage")
+        """Compute the diagonal of the hat matrix W½ X (X'WX)⁻¹ X' W½, for the primary parameter's design.
+
+        Returns:
+            One value a row, between 0 and 1.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.leverage().sum().round(6))
+            2.0
+        """
+        return as_array(diagnostics.leverage(self._record))
 
     def cooks_distance(self) -> Array:
-        """How far each row moves the main parameter's coefficients. As in R it is NaN at a leverage of 1."""
-        return diagnostics.verified(self, self._influence[1], "Cook's distance")
+        """Compute Cook's distance: how far each row moves the primary parameter's coefficients.
+
+        Returns:
+            One value a row. As in R it is NaN at a leverage of 1.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.cooks_distance().max().round(3))
+            0.427
+        """
+        return as_array(diagnostics.cooks_distance(self._record))
 
     def covariance(self, kind: str | None = None, cluster: Any = None) -> Array:
-        """The covariance of `coef`: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is `cov`.
+        """Estimate the covariance of `coef`, as an inverse information I⁻¹ or as a sandwich I⁻¹ (Σ s s') I⁻¹.
 
-        `cluster` has a label for each row or, after `glm`, names a column. With it the default is "HC0".
+        Args:
+            kind: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is that of `cov`.
+            cluster: a label for each row or, after `glm`, a column's name. With it the default is "HC0".
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.covariance("HC0")[0].round(2))
+            [35.03 -0.54]
         """
-        return uncertainty.covariance(self, kind, cluster)
+        return as_array(uncertainty.covariance(self._record, kind, cluster))
 
     def confint(
         self, level: float = 0.95, method: str = "wald", *, covariance: str | None = None, cluster: Any = None
     ) -> Array:
-        """Confidence intervals of shape (p, 2), by "wald" or "profile". A profile interval may be infinite."""
+        """Compute a confidence interval for each coefficient.
+
+        Args:
+            level: the confidence level.
+            method: "wald" for the estimate ± a multiple of its standard error, or "profile" for the values that a
+                likelihood-ratio test does not reject.
+            covariance, cluster: the covariance behind a Wald interval, as in `covariance`.
+
+        Returns:
+            The lower and upper limits, of shape (p, 2). Those of a profile interval may be infinite.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.confint(method="profile").round(2))
+            [[ 3.33 34.34]
+             [-0.52 -0.06]]
+        """
         if method == "wald":
-            return uncertainty.wald_intervals(self, level, uncertainty.standard_errors(self, covariance, cluster))
+            se = uncertainty.standard_errors(self._record, covariance, cluster)
+            return as_array(uncertainty.wald_intervals(self._record, level, se))
         if method != "profile":
             raise unknown_choice("method", method, ["wald", "profile"])
         if covariance is not None or cluster is not None:
             raise InputError("A profile interval uses no covariance. Leave it out, or use method='wald'.")
-        return profiles.profile_intervals(self, level)
+        return as_array(profiles.profile_intervals(self._record, level))
 
     def profile(self, name: str | int, level: float = 0.95) -> profiles.Profile:
-        """The profile likelihood of one coefficient, given by name or position."""
-        return profiles.profile(self, name, level)
+        """Trace the profile likelihood of one coefficient, which is the likelihood maximised over all the others.
+
+        Args:
+            name: the coefficient's name or position.
+            level: the confidence level of the interval that the curve is to span.
+
+        Returns:
+            A `Profile`, which can be plotted.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> np.round(fit.profile("temp").interval, 3)
+            array([-0.515, -0.061])
+        """
+        return profiles.profile(self._record, name, level)
 
     def summary(self, covariance: str | None = None, cluster: Any = None) -> str:
-        """A report in R's layout, which a notebook shows as HTML. For a batch it is an overview."""
-        from glmjax.fitting.reporting.summary import summarise
+        """Report the fit in the layout of R's `summary.glm`. For a batch the report is an overview.
 
-        return summarise(self, covariance, cluster)
+        Args:
+            covariance, cluster: the covariance behind the standard errors, as in `covariance`.
+
+        Returns:
+            A string, which a notebook shows as HTML.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(fit.summary().splitlines()[1])
+            Family: binomial (prob: logit link)
+        """
+        return summarise(self._record, covariance, cluster)
 
     def table(self, level: float = 0.95, *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
-        """A row for each coefficient: estimate, se, statistic, p_value, and the Wald limits lower and upper."""
-        from glmjax.fitting.reporting.table import coefficient_table
+        """Tabulate the coefficients with their Wald tests and intervals.
 
-        return coefficient_table(self, level, covariance, cluster)
+        Args:
+            level: the confidence level.
+            covariance, cluster: the covariance behind the standard errors, as in `covariance`.
+
+        Returns:
+            A pandas frame with a row for each coefficient: estimate, se, statistic, p_value, lower and upper.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> float(fit.table().loc["temp", "upper"].round(3))
+            -0.02
+        """
+        return coefficient_table(self._record, level, covariance, cluster)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the four diagnostic plots, on four Matplotlib axes or a new figure, and return the axes."""
-        from glmjax.fitting.reporting.diagnostics import plot_diagnostics
+        """Draw the four diagnostic plots of residuals and influence.
 
-        return plot_diagnostics(self, axes)
+        Args:
+            axes: four Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> fit = gj.fit(gj.families.gaussian(), np.vander([1, 2, 3, 4, 5], 2), [1, 2, 4, 5, 9])
+            >>> np.size(fit.plot())
+            4
+        """
+        return plot_diagnostics(self._record, axes)
 
     def plot_curve(self, x: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw the data and the fitted mean with its confidence band, and return the axes.
+        """Draw the data and the fitted mean with its confidence band.
 
-        `x` names the predictor to vary, the others being held at typical values. It can be left out if there
-        is only one. Given one number a row instead, the fitted rows themselves are drawn against those.
+        Args:
+            x: the name of the predictor to vary, the others being held at typical values. It can be left out if there
+                is only one. Given one number a row instead, the fitted rows themselves are drawn against those.
+            level: the band's confidence level.
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.plot_curve().get_xlabel()
+            'temp'
         """
-        from glmjax.fitting.reporting.curve import plot_curve
+        from glmjax.fitting.reporting.curve import plot_curve  # it imports pandas
 
-        return plot_curve(self, x, level, ax)
+        return plot_curve(self._record, x, level, ax)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from glmjax.fitting import storage
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Metadata]:
+        record = self._record
+        return (record.data, record.estimate, record.controls), record.metadata
 
-        return storage.restore, (storage.stored(self),)
+    @classmethod
+    def tree_unflatten(cls, metadata: Metadata, children: tuple[Any, ...]) -> "Fit":
+        data, estimate, controls = children
+        return cls(Record(data, estimate, controls, metadata))
+
+    def __copy__(self) -> "Fit":
+        return Fit(self._record)
+
+    def __len__(self) -> int:
+        if not self._record.is_batch:
+            raise TypeError("A single fit has no length. Only the result of fit_many or vmap does.")
+        return self._record.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Fit":
+        len(self)  # refuses a single fit
+        return Fit(self._record.select(index))
 
     def __repr__(self) -> str:
-        if self._is_traced:
-            return f"Fit({self.family.name}, traced)"
-        if self._is_batch:
-            return f"Fit({self.family.name}, {np.size(self.converged)} data sets, {np.sum(self.converged)} converged)"
-        coef = ", ".join(f"{name}={value:.6g}" for name, value in zip(self._printed_names, np.asarray(self.coef)))
-        return f"Fit({self.family.name}, {self.status.name}: {coef})"
+        record, name = self._record, self.family.name
+        if record.is_traced:
+            return f"Fit({name}, traced)"
+        if record.is_batch:
+            return f"Fit({name}, {record.converged.size} data sets, {record.converged.sum()} converged)"
+        coef = ", ".join(f"{label}={value:.6g}" for label, value in zip(record.printed_names, record.coef))
+        return f"Fit({name}, {record.status.name}: {coef})"
+
+
+def record_of(fit: Fit) -> Record:
+    """Return the record inside a fit, for the package's functions that users hand a fit to."""
+    return fit._record
+
+
+def _scalar_or_array(values: Any) -> Any:
+    return values if isinstance(values, int) else as_array(values)

@@ -9,10 +9,10 @@ from jax import Array
 
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
 from glmjax.fitting.engine import estimate_concrete, estimate_traced
-from glmjax.fitting.options import Controls, read_options
-from glmjax.fitting.record import About
+from glmjax.fitting.options import read_options
 from glmjax.fitting.result import Fit
-from glmjax.fitting.verdicts import verdict, warn_of_short_series
+from glmjax.fitting.results.record import Metadata, Record
+from glmjax.fitting.results.verdicts import verdict, warn_of_short_series
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import build_problem, in_floats, padded
@@ -55,7 +55,7 @@ def fit(
         start: coefficients to start from, flat or as a dict by parameter. None derives them.
         dispersion: "pearson" (the default where one is marked), "ml", or a number.
         penalty: "jeffreys", or a smooth function of `coef` that is subtracted from the log-likelihood.
-        tol: the distance from the maximum, in standard errors, at which to stop. About 1e-8 by default.
+        tol: the distance from the maximum, in standard errors, at which to stop. Metadata 1e-8 by default.
         max_iter: by default 100 for Newton, 300 for scoring, 10,000 for Optax and 1,000 for other rules.
         trace: keep every iterate, in `fit.trace`.
         safeguards: False takes every step in full, on the unmodified matrix.
@@ -78,53 +78,39 @@ def fit(
     )
 
 
-def fit_labelled(
-    family: Family,
-    X: Any,
-    y: Any,
-    labels: Labels,
-    *,
-    weights: Any = None,
-    offset: Any = None,
-    known: Any = None,
-    **options: Any,
-) -> Fit:
-    """`fit`, with names and notes that the arrays do not carry."""
-    return fit_problem(family, build_problem(family, X, y, weights, offset, known)[0], labels, **options)
-
-
 def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
+    """Fit a problem that has been built already. The options are those of `fit`."""
     problem, settings, controls = read_options(problem, labels, **options)
-    about = About(family, labels, settings, problem.rows, options.get("penalty"))
+    metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"))
     if is_traced((problem, controls)):
         problem = in_floats(problem)
-        return Fit(problem, estimate_traced(settings, problem, controls), controls, about)
+        return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
     check_responses(problem, labels)
     if problem.numbers <= _CHECKED_AT_ONCE:
         check_designs(problem, labels)
     own = padded(problem)
     estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
-    result = Fit(own, estimate, controls, about)
+    record = Record(own, estimate, controls, metadata)
     with jax.core.eval_context():
-        _report(result, controls)
-        warn_of_short_series(result)
-    return result
+        _report(record)
+        warn_of_short_series(record)
+    return Fit(record)
 
 
-def _report(result: Fit, controls: Controls) -> None:
-    status = result.status
-    if status == Status.INVALID_INPUT and controls.start is not None:
+def _report(record: Record) -> None:
+    status = record.status
+    if status == Status.INVALID_INPUT and record.controls.start is not None:
         raise InputError(
             "The log-likelihood or its derivatives are not finite at start. Start is on the link scale, and must "
             "keep every row's parameters in range. Leave it out to have it derived."
         )
     if status == Status.INVALID_INPUT:
         raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
-    if status != Status.CONVERGED and (message := verdict(result)):
+    if status != Status.CONVERGED and (message := verdict(record)):
         warn(message, ConvergenceWarning)
-    elif not result._shapes.traits.canonical or result._about.settings.dispersion == "pearson":
-        if np.isnan(result._estimate.dispersion):
-            cause = "no residual degrees of freedom are left" if result.df_resid <= 0 else "the variance is not finite"
+    elif not record.shapes.traits.canonical or record.metadata.settings.dispersion == "pearson":
+        if np.isnan(record.estimate.dispersion):
+            cause = "no residual degrees of freedom are left" if record.df_resid <= 0 else "the variance is not finite"
             warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)
-        elif np.isnan(result._estimate.cov).all() and not np.all(result._estimate.aliased):
+        elif np.isnan(record.cov).all() and not record.aliased.all():
             warn("The expected information could not be computed accurately. Standard errors are NaN.", AccuracyWarning)

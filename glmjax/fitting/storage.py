@@ -3,6 +3,7 @@
 Pickles name `glmjax.fitting.storage.restore`, so it must stay here and read every version that was ever written.
 """
 
+import copyreg
 import pickle
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,14 +17,13 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
-from glmjax.fitting.record import About
-from glmjax.fitting.result import Fit
-from glmjax.fitting.source import Source
-from glmjax.fitting.verdicts import require_concrete
+from glmjax.fitting.result import Fit, record_of
+from glmjax.fitting.results.record import Metadata, Record
+from glmjax.fitting.results.source import Source
 from glmjax.indexes import plain_index
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
-from glmjax.jaxtools.values import digest, float_type, numpy_for
+from glmjax.jaxtools.values import digest, float_type
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.row import RowLikelihood
@@ -55,33 +55,33 @@ def _opened_data(data: dict[str, Any]) -> dict[str, Any]:
     return data | {"designs": tuple(map(as_design, data["designs"]))}
 
 
-def stored(fit: Fit) -> dict[str, Any]:
-    require_concrete(fit, "Pickling")
-    about, problem, estimate, family = fit._about, fit._problem, fit._estimate, fit.family
-    if not fit._is_batch:
-        problem = problem.map_rows(lambda values: numpy_for(values).asarray(values)[: about.rows])
-    flags = about.batched and jax.tree.unflatten(jax.tree.structure(problem), about.batched)
+def stored(record: Record) -> dict[str, Any]:
+    record.require_concrete("Pickling")
+    metadata, problem, estimate, family = record.metadata, record.problem, record.estimate, record.family
+    if not record.is_batch:
+        problem = problem.map_rows(lambda values: np.asarray(values)[: metadata.rows])
+    flags = metadata.batched and jax.tree.unflatten(jax.tree.structure(problem), metadata.batched)
     arrays = {
         "data": _stored_data(problem),
         "estimate": {name: getattr(estimate, name) for name in _ESTIMATE},
         "trace": estimate.trace and {name: getattr(estimate.trace, name) for name in _TRACE},
-        "controls": fit._controls.numbers,
-        "start": fit._controls.start,
+        "controls": record.controls.numbers,
+        "start": record.controls.start,
     }
-    labels = {name: getattr(about.labels, name) for name in _LABELS}
+    labels = {name: getattr(metadata.labels, name) for name in _LABELS}
     return jax.tree.map(np.asarray, arrays) | {
         "version": VERSION,
         "family": family if family.fitted_density else _picklable(family, f"The family {family.name}"),
-        "signature": _signature(fit),
+        "signature": _signature(record),
         "free": problem.row.free,
-        "rows": about.rows,
+        "rows": metadata.rows,
         "batched": flags and _stored_data(flags),
-        "method": about.settings.method.rule.name,
-        "dispersion": about.settings.dispersion,
-        "penalty": _stored_penalty(fit),
-        "labels": labels | {"columns": {name: tuple(names) for name, names in about.labels.columns.items()}},
-        "encoder": _stored_encoder(about.labels.encoder),
-        "index": plain_index(about.labels.index),
+        "method": metadata.settings.method.rule.name,
+        "dispersion": metadata.settings.dispersion,
+        "penalty": _stored_penalty(record),
+        "labels": labels | {"columns": {name: tuple(names) for name, names in metadata.labels.columns.items()}},
+        "encoder": _stored_encoder(metadata.labels.encoder),
+        "index": plain_index(metadata.labels.index),
     }
 
 
@@ -99,25 +99,25 @@ def _logliks(problem: Problem, estimate: Estimate) -> Array:
     return Objective(problem).loglik(estimate.effective_coef)
 
 
-def _signature(fit: Fit) -> dict[str, Any] | None:
+def _signature(record: Record) -> dict[str, Any] | None:
     """What shows, on opening, whether a user's family of that name is still the one that was fitted."""
-    if _is_built_in(fit.family):
+    if _is_built_in(record.family):
         return None
-    fingerprints = identity(fit._shapes.row.density).fingerprints
-    return {"fingerprints": fingerprints, "loglik": np.asarray(fit._compute(_logliks))}
+    fingerprints = identity(record.shapes.row.density).fingerprints
+    return {"fingerprints": fingerprints, "loglik": np.asarray(record.compute(_logliks))}
 
 
-def _require_unedited(fit: Fit, then: dict[str, Any] | None) -> Fit:
+def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
     # Another version of JAX or glmjax traces the same function otherwise, and then its values must tell.
-    if then is not None and then["fingerprints"] != identity(fit._shapes.row.density).fingerprints:
-        now = np.asarray(fit._compute(_logliks))
+    if then is not None and then["fingerprints"] != identity(record.shapes.row.density).fingerprints:
+        now = np.asarray(record.compute(_logliks))
         rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
         if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
             raise InputError(
-                f"The family {fit.family.name}, or something that it reads, has changed since this fit was stored: "
+                f"The family {record.family.name}, or something that it reads, has changed since this fit was stored: "
                 "it gives the data another log-likelihood. Define it as it was then."
             )
-    return fit
+    return record
 
 
 def _stored_encoder(encoder: Any) -> bytes | None:
@@ -130,9 +130,9 @@ def _stored_encoder(encoder: Any) -> bytes | None:
         return None
 
 
-def _stored_penalty(fit: Fit) -> dict[str, Any] | None:
+def _stored_penalty(record: Record) -> dict[str, Any] | None:
     """A quadratic penalty, such as a ridge, is stored as its numbers, and so may have been a lambda."""
-    penalty, size = fit._shapes.penalty, fit._shapes.layout.size
+    penalty, size = record.shapes.penalty, record.shapes.layout.size
     if penalty is None:
         return None
     scale = np.asarray(penalty.scale)
@@ -148,10 +148,10 @@ def _stored_penalty(fit: Fit) -> dict[str, Any] | None:
     with np.errstate(all="ignore"):
         if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=tolerances.rounding(), atol=0):
             return {"kind": "quadratic", "scale": scale, **terms}
-    now: Any = as_penalty(fit._about.penalty, size, scale)
+    now: Any = as_penalty(record.metadata.penalty, size, scale)
     if now.code.key != penalty.code.key or digest(*now.numbers) != digest(*penalty.numbers):
         raise pickle.PicklingError("The penalty, or something that it reads, has changed since this fit. Fit it again.")
-    return {"kind": "function", "scale": scale, "function": _picklable(fit._about.penalty, "The penalty")}
+    return {"kind": "function", "scale": scale, "function": _picklable(record.metadata.penalty, "The penalty")}
 
 
 def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
@@ -181,10 +181,14 @@ def restore(state: dict[str, Any]) -> Fit:
     """The fit, with its family traced anew."""
     if state["version"] > VERSION:
         raise InputError(f"This fit was stored in format {state['version']}, by a later glmjax. Upgrade to open it.")
-    return _require_unedited(_rebuilt(state), state.get("signature"))
+    return Fit(_require_unedited(_rebuilt(state), state.get("signature")))
 
 
-def _rebuilt(state: dict[str, Any]) -> Fit:
+# Registered here, and not as a method, so that `Fit` need not import the module that rebuilds it.
+copyreg.pickle(Fit, lambda fit: (restore, (stored(record_of(fit)),)))
+
+
+def _rebuilt(state: dict[str, Any]) -> Record:
     family, free, data = state["family"], tuple(state["free"]), state["data"]
     fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
     estimate = Estimate(**fields, trace=trace and Trace(**trace))
@@ -197,11 +201,11 @@ def _rebuilt(state: dict[str, Any]) -> Fit:
     newton = as_method("newton")
     method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))
     labels = Labels(**state["labels"], encoder=_encoder(state["encoder"]), index=state.get("index"))
-    about = About(family, labels, Settings(method, state["dispersion"]), state["rows"], penalty)
+    metadata = Metadata(family, labels, Settings(method, state["dispersion"]), state["rows"], penalty)
     controls = Controls(state["controls"], state["start"])
     if state["batched"] is None:
-        return Fit(problem if estimate.status.ndim else padded(problem), estimate, controls, about)
+        return Record(problem if estimate.status.ndim else padded(problem), estimate, controls, metadata)
     batched = tuple(jax.tree.leaves(replace(jax.tree.map(lambda _: False, problem), **_opened_data(state["batched"]))))
     if estimate.status.ndim > 1:
-        return Fit(problem, estimate, controls, replace(about, batched=batched))
-    return Fit(None, estimate, controls, replace(about, batched=batched, source=Source(problem, batched)))
+        return Record(problem, estimate, controls, replace(metadata, batched=batched))
+    return Record(None, estimate, controls, replace(metadata, batched=batched, source=Source(problem, batched)))

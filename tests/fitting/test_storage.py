@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
 from glmjax.fitting import storage
+from glmjax.fitting.result import record_of
 from tests.inference.examples import DATA, MODELS, NEW, R, X, fitted, lifetime
 
 
@@ -50,4 +51,4 @@ def test_a_function_that_cannot_be_stored_costs_only_prediction_from_frames():
 
 def test_a_later_version_is_refused():
     with pytest.raises(gj.InputError, match="Upgrade"):
-        storage.restore(storage.stored(fitted("poisson")) | {"version": storage.VERSION + 1})
+        storage.restore(storage.stored(record_of(fitted("poisson"))) | {"version": storage.VERSION + 1})

@@ -8,10 +8,9 @@ import pandas as pd
 from glmjax.display.curve_plots import POINTS, draw_curve
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.formulas.factors import is_factor, levels_of
-from glmjax.fitting.reporting.diagnostics import present_rows
-from glmjax.fitting.result import Fit
-from glmjax.fitting.uncertainty import values_by_row
-from glmjax.fitting.verdicts import require_single
+from glmjax.fitting.results.fitted_values import predict
+from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.uncertainty import values_by_row
 from glmjax.model.censoring import censored_rows
 
 
@@ -49,12 +48,12 @@ def _typical(values: np.ndarray) -> Any:
     return np.sort(values)[len(values) // 2]
 
 
-def _typical_known(fit: Fit, rows: np.ndarray) -> dict[str, Any]:
-    return {name: _typical(np.asarray(x)[rows]) for name, x in fit._problem.known.items() if np.ndim(x)}
+def _typical_known(record: Record, rows: np.ndarray) -> dict[str, Any]:
+    return {name: _typical(np.asarray(x)[rows]) for name, x in record.problem.known.items() if np.ndim(x)}
 
 
-def _sweep_frame(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
-    labels: Any = fit._about.labels
+def _sweep_frame(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
+    labels: Any = record.metadata.labels
     recipe, table, kept = labels.encoder.recipe, labels.table, labels.rows[rows]
     columns = {c: getattr(table[c], "array", table[c])[kept] for each in recipe.expressions() for c in each.columns}
     predictors = dict.fromkeys(c for variable in recipe.variables.values() for c in variable.columns)
@@ -75,13 +74,15 @@ def _sweep_frame(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
         observed, grid = column.to_numpy(), np.linspace(column.min(), column.max(), POINTS)
         swept = grid
     new = {c: values[[_typical_row(values)] * len(grid)] for c, values in columns.items()} | {name: swept}
-    return Sweep(name, observed, grid, {"new": new, "known": _typical_known(fit, rows)}, len(predictors) > 1, by_level)
+    return Sweep(
+        name, observed, grid, {"new": new, "known": _typical_known(record, rows)}, len(predictors) > 1, by_level
+    )
 
 
-def _sweep_designs(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
-    problem = fit._problem
+def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
+    problem = record.problem
     parts = {p: (d, problem.layout.slices[problem.row.free.index(p)]) for p, d in problem.matrices.items()}
-    columns = {n: c for d, part in parts.values() for n, c in zip(fit.names[part], np.asarray(d)[rows].T)}
+    columns = {n: c for d, part in parts.values() for n, c in zip(record.names[part], np.asarray(d)[rows].T)}
     # A column that two parameters share is one predictor.
     distinct = {values.tobytes(): name for name, values in reversed(columns.items()) if np.ptp(values) > 0}
     name = _chosen(x, [name for name in columns if name in distinct.values()])
@@ -90,25 +91,25 @@ def _sweep_designs(fit: Fit, x: str | None, rows: np.ndarray) -> Sweep:
         grid, observed = np.linspace(grid[0], grid[-1], POINTS), columns[name]
     swept = {n: grid if (c == columns[name]).all() else np.full(len(grid), _typical(c)) for n, c in columns.items()}
     offsets = {p: _typical(np.asarray(o)[rows]) for p, o in zip(problem.row.free, problem.offsets) if o is not None}
-    new = {p: np.column_stack([swept[n] for n in fit.names[part]]) for p, (_, part) in parts.items()}
-    arguments = {"new": new, "offset": offsets, "known": _typical_known(fit, rows)}
+    new = {p: np.column_stack([swept[n] for n in record.names[part]]) for p, (_, part) in parts.items()}
+    arguments = {"new": new, "offset": offsets, "known": _typical_known(record, rows)}
     return Sweep(name, observed, grid, arguments, len(distinct) > 1, by_level)
 
 
-def plot_curve(fit: Fit, x: Any, level: float, ax: Any) -> Any:
+def plot_curve(record: Record, x: Any, level: float, ax: Any) -> Any:
     """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions."""
-    require_single(fit, "plot_curve")
-    problem, rows, labels = fit._problem, present_rows(fit), fit._about.labels
-    trials = np.broadcast_to(problem.known.get(fit.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
+    record.require_single("plot_curve")
+    problem, rows, labels = record.problem, record.present_rows, record.metadata.labels
+    trials = np.broadcast_to(problem.known.get(record.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
     if x is None or isinstance(x, str):
-        sweep = (_sweep_designs if labels.table is None else _sweep_frame)(fit, x, rows)
-        band = np.asarray(fit.predict(**sweep.arguments, level=level)) / _typical(trials)
+        sweep = (_sweep_designs if labels.table is None else _sweep_frame)(record, x, rows)
+        band = predict(record, **sweep.arguments, level=level) / _typical(trials)
         held = sweep.holds_others or any(o is not None and np.ptp(np.asarray(o)[rows]) > 0 for o in problem.offsets)
     else:
-        observed = values_by_row(fit, x, "x")[rows].astype(float)
+        observed = values_by_row(record, x, "x")[rows].astype(float)
         order = np.argsort(observed)
         sweep, held = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {}), False
-        band = (np.asarray(fit.predict(level=level))[rows] / trials[:, None])[order]
+        band = (predict(record, level=level)[rows] / trials[:, None])[order]
     with np.errstate(invalid="ignore"):
         y, censored = np.asarray(problem.y)[rows] / trials, np.asarray(censored_rows(problem))[rows]
     xlabel = sweep.name + (" (all else held at typical values)" if held else "")

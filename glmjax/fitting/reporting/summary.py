@@ -1,6 +1,5 @@
 """What the summary of a fit says, in the order of R's summary.glm."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,112 +9,122 @@ from jax import Array
 
 from glmjax.display.reports import Note, Report, Section, number, p_text
 from glmjax.display.summaries import batch_section, coefficient_section, deviance_section
+from glmjax.fitting.engine import estimate_concrete
+from glmjax.fitting.options import read_options
 from glmjax.fitting.reporting.table import wald_tests
-from glmjax.fitting.result import Fit
-from glmjax.fitting.simulation import is_quasi
-from glmjax.fitting.single import fit_problem
-from glmjax.fitting.uncertainty import choose, quiet_covariance, root_of_diagonal
-from glmjax.fitting.verdicts import require_concrete, status_counts, verdict
+from glmjax.fitting.results.record import Record, root_of_diagonal
+from glmjax.fitting.results.uncertainty import choose, quiet_covariance
+from glmjax.fitting.results.verdicts import doubts_about_loglik, status_counts, verdict
 from glmjax.inference.covariance import INFORMATIONS
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import has_intercept
-from glmjax.model.inputs.labels import NO_LABELS
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
 
-def summarise(fit: Fit, covariance: str | None, cluster: Any) -> Report:
-    require_concrete(fit, "summary")
-    matrix, doubt = quiet_covariance(fit, covariance, cluster)
-    se, source = root_of_diagonal(matrix), _source_of_errors(fit, covariance, cluster)
-    notes = [*fit._about.labels.notes, *([doubt] if doubt else [])]
-    if fit._is_batch:
-        return Report.of(_heading(fit), *_overview(fit, se), [source], [Note(note) for note in notes])
-    trouble = verdict(fit)
-    tests, letter = wald_tests(fit, se), "z" if fit._wald_df is None else "t"
-    notes += [*_aliased(fit), *_missing_errors(fit), *_peaks(fit), *([] if is_quasi(fit) else fit._loglik[1])]
+def summarise(record: Record, covariance: str | None, cluster: Any) -> Report:
+    record.require_concrete("summary")
+    matrix, doubt = quiet_covariance(record, covariance, cluster)
+    se, source = root_of_diagonal(matrix), _source_of_errors(record, covariance, cluster)
+    notes = [*record.metadata.labels.notes, *([doubt] if doubt else [])]
+    if record.is_batch:
+        return Report.of(_heading(record), *_overview(record, se), [source], [Note(note) for note in notes])
+    trouble, method = verdict(record), record.metadata.settings.method.rule.name
+    tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
+    notes += [
+        *_aliased(record),
+        *_missing_errors(record),
+        *_peaks(record),
+        *([] if record.is_quasi else doubts_about_loglik(record)),
+    ]
     return Report.of(
-        _heading(fit),
+        _heading(record),
         [Note(trouble)] if trouble else [],
-        coefficient_section(
-            fit._printed_names, tests, letter, np.asarray(fit.infinite), np.sum(np.asarray(fit.aliased))
-        ),
-        [*_constants(fit), *_dispersion(fit), source],
-        _goodness(fit),
-        [f"Number of {fit._about.settings.method.rule.name} iterations: {fit.iterations} ({fit.status.name})"],
+        coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased)),
+        [*_constants(record), *_dispersion(record), source],
+        _goodness(record),
+        [
+            f"Number of {method} iterations: {record.iterations} ({record.status.name})"
+        ],
         [Note(note) for note in notes],
     )
 
 
-def _heading(fit: Fit) -> Section:
-    about, shapes = fit._about, fit._shapes
-    links = ", ".join(f"{name}: {fit.family.links[name].name} link" for name in shapes.row.free)
-    lines = [f"Formula: {about.labels.formula}"] if about.labels.formula else []
-    lines.append(f"Family: {'quasi-' if is_quasi(fit) else ''}{fit.family.name} ({links})")
+def _heading(record: Record) -> Section:
+    metadata, shapes = record.metadata, record.shapes
+    links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.row.free)
+    lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
+    lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
     if shapes.penalty is not None:
         lines.append(
             "Penalty: " + ("Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef")
         )
-    if not fit._is_batch:
-        absent = about.rows - fit.nobs
-        lines.append(f"Observations: {fit.nobs:,}" + (f" (and {absent:,} of weight zero)" if absent else ""))
+    if not record.is_batch:
+        absent = metadata.rows - record.nobs
+        lines.append(f"Observations: {record.nobs:,}" + (f" (and {absent:,} of weight zero)" if absent else ""))
     return lines
 
 
-def _at_first_row(problem: Problem, estimate: Estimate) -> tuple[dict[str, Array], Array]:
-    """The parameters, which is of use for the constant ones, and whether the main design has an intercept."""
-    firsts = tuple(estimate.coef[part.start] for part in problem.layout.slices)
-    return problem.row.parameters(firsts), has_intercept(problem)
+def _at_first_coefficients(problem: Problem, estimate: Estimate) -> dict[str, Array]:
+    """Evaluate each parameter at its first coefficient, which for a constant gives its value."""
+    return problem.row.parameters(tuple(estimate.coef[part.start] for part in problem.layout.slices))
 
 
-def _constants(fit: Fit) -> list[str]:
+def _has_intercept(problem: Problem, _: Estimate) -> Array:
+    return has_intercept(problem)
+
+
+def _constants(record: Record) -> list[str]:
     """Constant parameters on their own scale."""
-    shapes, values = fit._shapes, fit._compute(_at_first_row)[0]
+    shapes = record.shapes
+    values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
-        f"{name} = {number(values[name])} (its coefficient is on the {fit.family.links[name].name} scale)"
+        f"{name} = {number(values[name])} (its coefficient is on the {record.family.links[name].name} scale)"
         for name, design, offset in zip(shapes.row.free, shapes.designs, shapes.offsets)
-        if design.is_constant and offset is None and fit.family.links[name].name != "identity"
+        if design.is_constant and offset is None and record.family.links[name].name != "identity"
     ] + [
         f"{name} = {number(value)} (known)"
         for name, value in shapes.known.items()
-        if name in fit.family.parameters and not np.ndim(value)
+        if name in record.family.parameters and not np.ndim(value)
     ]
 
 
-def _dispersion(fit: Fit) -> list[str]:
-    kind = fit._about.settings.dispersion
-    if kind == "none" and not (fit._shapes.is_classical and fit.family.dispersion is None):
+def _dispersion(record: Record) -> list[str]:
+    kind = record.metadata.settings.dispersion
+    if kind == "none" and not (record.shapes.is_classical and record.family.dispersion is None):
         return []
     how = {"pearson": ", by Pearson's statistic", "ml": ", by maximum likelihood"}.get(kind, "")
-    return [f"(Dispersion parameter for {fit.family.name} family taken to be {number(fit.dispersion, 7)}{how})"]
+    return [f"(Dispersion parameter for {record.family.name} family taken to be {number(record.dispersion, 7)}{how})"]
 
 
-def _source_of_errors(fit: Fit, covariance: str | None, cluster: Any) -> str:
-    choice, codes = choose(fit, covariance, cluster)
+def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> str:
+    choice, codes = choose(record, covariance, cluster)
     if choice.kind in INFORMATIONS:
         return f"Standard errors from the {choice.kind} information"
     if codes is None:
         return f"Standard errors from the {choice.kind} sandwich"
-    weights = fit._shapes.weights
-    present = np.asarray(weights) > 0 if np.ndim(weights) == 1 else slice(fit._about.rows)
+    weights = record.shapes.weights
+    present = np.asarray(weights) > 0 if np.ndim(weights) == 1 else slice(record.metadata.rows)
     return f"Standard errors from the {choice.kind} sandwich, with {len(np.unique(codes[present])):,} clusters"
 
 
-def _goodness(fit: Fit) -> Section:
-    shapes = fit._shapes
+def _goodness(record: Record) -> Section:
+    shapes = record.shapes
     lines: list[str] = []
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
-    if len(shapes.matrices) == 1 and np.isfinite(fit.deviance):
-        rank = np.sum(~np.asarray(fit.aliased)[shapes.layout.slices[shapes.layout.primary]])
-        intercept = bool(fit._compute(_at_first_row)[1])
+    if len(shapes.matrices) == 1 and np.isfinite(record.deviance):
+        rank = np.sum(~record.aliased[shapes.layout.slices[shapes.layout.primary]])
+        intercept = bool(record.compute(_has_intercept))
         df = int(rank - intercept)
-        lines += deviance_section(float(fit.null_deviance), float(fit.deviance), fit.df_resid + df, fit.df_resid)
+        lines += deviance_section(
+            float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid
+        )
         if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
-            lines += _null_test(fit, intercept, df, held) if df and shapes.penalty is None else []
-    if is_quasi(fit):
+            lines += _null_test(record, intercept, df, held) if df and shapes.penalty is None else []
+    if record.is_quasi:
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
-    loglik, count = float(fit._loglik[0]), int(fit._parameter_count)
+    loglik, count = float(record.loglik), int(record.parameter_count)
     return [
         *lines,
         f"Log-likelihood: {number(loglik, 7)}  on {count}  parameters",
@@ -123,52 +132,56 @@ def _goodness(fit: Fit) -> Section:
     ]
 
 
-def _null_test(fit: Fit, intercept: bool, df: int, held: str) -> list[str]:
+def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:
     """The likelihood-ratio test against the null model, in which the other parameters are estimated afresh."""
     from scipy.special import chdtrc
 
-    problem, kind = fit._problem, fit._about.settings.dispersion
+    problem, kind = record.problem, record.metadata.settings.dispersion
     designs = jax.tree.map(lambda _: np.full((problem.rows, 1), float(intercept)), problem.designs)
-    dispersion = float(fit.dispersion) if kind == "given" else None
-    with warnings.catch_warnings(action="ignore"):
-        null = fit_problem(fit.family, replace(problem, designs=designs), NO_LABELS, dispersion=dispersion)
-    statistic = 2 * (float(fit._maximised[0]) - float(null._maximised[0]))
-    statistic /= float(fit.dispersion) if is_quasi(fit) else 1
-    if not ({fit.status, null.status} <= {Status.CONVERGED, Status.BOUNDARY} and -1e-4 < statistic < np.inf):
+    dispersion = float(record.dispersion) if kind == "given" else None
+    problem, settings, controls = read_options(replace(problem, designs=designs), dispersion=dispersion)
+    estimate = estimate_concrete(settings, problem, controls)
+    null = Record(problem, estimate, controls, replace(record.metadata, settings=settings))
+    (own_loglik, _), (null_loglik, _) = record.maximised, null.maximised
+    statistic = 2 * float(own_loglik - null_loglik)
+    statistic /= float(record.dispersion) if record.is_quasi else 1
+    if not ({record.status, null.status} <= {Status.CONVERGED, Status.BOUNDARY} and -1e-4 < statistic < np.inf):
         return ["No likelihood-ratio test: this fit or the null model's did not reach its maximum."]
-    statistic = max(statistic, 0)
+    statistic, scaled = max(statistic, 0), ", over the dispersion" * record.is_quasi
     return [
-        f"Likelihood-ratio test against the null model, with {held} refitted{', over the dispersion' * is_quasi(fit)}:",
+        f"Likelihood-ratio test against the null model, with {held} refitted{scaled}:",
         f"  {number(statistic)}  on {df}  degrees of freedom, p-value {p_text(chdtrc(df, statistic))}",
     ]
 
 
-def _aliased(fit: Fit) -> list[str]:
-    names = [name for name, aliased in zip(fit.names, np.asarray(fit.aliased)) if aliased]
+def _aliased(record: Record) -> list[str]:
+    names = [name for name, aliased in zip(record.names, record.aliased) if aliased]
     return [f"Aliased, since earlier columns determine them: {', '.join(names)}."] if names else []
 
 
-def _peaks(fit: Fit) -> list[str]:
-    if not (fit.converged and fit._shapes.has_several_peaks):
+def _peaks(record: Record) -> list[str]:
+    if not (record.converged and record.shapes.has_several_peaks):
         return []
     return ["This likelihood can have several peaks. To look for a higher one, fit again with other start= values."]
 
 
-def _missing_errors(fit: Fit) -> list[str]:
-    if not fit.converged or not (np.isnan(fit.se) & ~np.asarray(fit.aliased)).any():
+def _missing_errors(record: Record) -> list[str]:
+    if not record.converged or not (np.isnan(record.se) & ~record.aliased).any():
         return []
-    cause = "the dispersion could not be estimated" if np.isnan(fit.dispersion) else "the information is not accurate"
+    cause = (
+        "the dispersion could not be estimated" if np.isnan(record.dispersion) else "the information is not accurate"
+    )
     return [f"There are no standard errors, since {cause}."]
 
 
-def _overview(fit: Fit, se: np.ndarray) -> tuple[Section, Section]:
-    statuses, size = np.asarray(fit.status), len(fit.names)
-    converged = np.asarray(fit.converged).ravel()
-    counts = [f"{statuses.size:,} data sets of {fit._about.rows:,} rows: {status_counts(statuses)}"]
+def _overview(record: Record, se: np.ndarray) -> tuple[Section, Section]:
+    statuses, size = record.status, len(record.names)
+    converged = np.asarray(record.converged).ravel()
+    counts = [f"{statuses.size:,} data sets of {record.metadata.rows:,} rows: {status_counts(statuses)}"]
     if not converged.all():
         first = "".join(f"[{index}]" for index in np.unravel_index(converged.argmin(), statuses.shape))
         counts.append(f"many{first}.summary() explains the first that did not converge.")
     if not converged.any():
         return counts, []
-    coef, errors = (np.asarray(values).reshape(-1, size)[converged] for values in (fit.coef, se))
-    return counts, batch_section(fit._printed_names, coef, errors)
+    coef, errors = (np.asarray(values).reshape(-1, size)[converged] for values in (record.coef, se))
+    return counts, batch_section(record.printed_names, coef, errors)

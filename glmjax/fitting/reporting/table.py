@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmjax.fitting.result import Fit
-from glmjax.fitting.uncertainty import standard_errors, wald_intervals
-from glmjax.fitting.verdicts import require_concrete
+from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.uncertainty import standard_errors, wald_intervals
 from glmjax.inference.wald import two_sided_p
 from glmjax.solvers.status import Status
 
@@ -14,27 +13,25 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def wald_tests(fit: Fit, se: np.ndarray) -> dict[str, np.ndarray]:
-    coef = np.asarray(fit.coef)
+def wald_tests(record: Record, se: np.ndarray) -> dict[str, np.ndarray]:
+    coef = record.coef
     with np.errstate(all="ignore"):
-        return {"estimate": coef, "se": se, "statistic": coef / se, "p_value": two_sided_p(coef, se, fit._wald_df)}
+        return {"estimate": coef, "se": se, "statistic": coef / se, "p_value": two_sided_p(coef, se, record.wald_df)}
 
 
-def coefficient_table(fit: Fit, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
+def coefficient_table(record: Record, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
     """Indexed by name. A batch's is indexed by data set and name, and has each fit's status as well."""
     import pandas as pd
 
-    require_concrete(fit, "table")
-    se = standard_errors(fit, covariance, cluster)
-    limits = np.asarray(wald_intervals(fit, level, se))
-    columns = wald_tests(fit, se) | {"lower": limits[..., 0], "upper": limits[..., 1]}
-    if not fit._is_batch:
-        return pd.DataFrame(columns, index=pd.Index(fit.names, name="coefficient"))
-    shape = np.shape(fit.status)
+    record.require_concrete("table")
+    se = standard_errors(record, covariance, cluster)
+    limits = np.asarray(wald_intervals(record, level, se))
+    columns = wald_tests(record, se) | {"lower": limits[..., 0], "upper": limits[..., 1]}
+    if not record.is_batch:
+        return pd.DataFrame(columns, index=pd.Index(record.names, name="coefficient"))
+    shape = record.batch_shape
     levels = ["fit"] if len(shape) == 1 else [f"fit_{axis}" for axis in range(len(shape))]
-    index = pd.MultiIndex.from_product([*map(range, shape), fit.names], names=[*levels, "coefficient"])
+    index = pd.MultiIndex.from_product([*map(range, shape), record.names], names=[*levels, "coefficient"])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
-    table["status"] = pd.Categorical.from_codes(
-        np.repeat(np.asarray(fit.status), len(fit.names)), Status._member_names_
-    )
+    table["status"] = pd.Categorical.from_codes(np.repeat(record.status, len(record.names)), Status._member_names_)
     return table

@@ -13,7 +13,7 @@ from jax import Array
 from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.fitting.batches import chunk_that_fits, map_in_chunks, run_chunk, shared_on
-from glmjax.fitting.result import Fit
+from glmjax.fitting.result import Fit, record_of
 from glmjax.jaxtools.code import Code
 from glmjax.jaxtools.replaying import CALLS, callee, run_equation, run_program
 from glmjax.workbench.studies.drawing import Generator
@@ -37,21 +37,23 @@ class Output:
 
 
 def _is_estimate(value: Any) -> bool:
-    if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], Fit):
-        return np.shape(value[1]) == value[0]._estimate.cov.shape if hasattr(value[1], "shape") else False
+    match value:
+        case tuple([Fit() as fit, cov]):
+            return getattr(cov, "shape", None) == fit.cov.shape
     return isinstance(value, Fit) or (isinstance(value, Mapping) and {"coef", "se"} <= set(value) <= set(_OWN_FIELDS))
 
 
 def _of_fit(fit: Fit, cov: Any, what: str) -> dict[str, Any]:
-    if fit._is_batch:
+    record = record_of(fit)
+    if record.is_batch:
         raise InputError(f"{what} returns a batch of fits. Return one fit, a dict of them, or arrays made from them.")
     se = jnp.sqrt(jnp.diagonal(fit.cov if cov is None else cov))
     fields = {"coef": fit.coef, "se": se, "status": jnp.asarray(fit.status, np.int8), "aliased": fit.aliased}
-    return fields if fit._wald_df is None else fields | {"df": jnp.asarray(fit._wald_df, float)}
+    return fields if record.wald_df is None else fields | {"df": jnp.asarray(record.wald_df, float)}
 
 
-def _of_record(record: Mapping[str, Any], what: str) -> dict[str, Any]:
-    fields = {name: jnp.asarray(record[name], np.int8 if name == "status" else float) for name in record}
+def _of_mapping(values: Mapping[str, Any], what: str) -> dict[str, Any]:
+    fields = {name: jnp.asarray(values[name], np.int8 if name == "status" else float) for name in values}
     if fields["coef"].shape != fields["se"].shape or any(fields[name].ndim for name in set(fields) - {"coef", "se"}):
         raise InputError(f"In what {what} returns, coef and se must have one shape, and df and status be scalars.")
     return fields
@@ -63,7 +65,7 @@ def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
         fit, cov = value if isinstance(value, tuple) else (value, None)
         return fit.names, _of_fit(fit, cov, what)
     if isinstance(value, Mapping):
-        fields = _of_record(value, what)
+        fields = _of_mapping(value, what)
     elif (
         isinstance(value, jax.Array | np.ndarray | np.generic | Number)
         and np.dtype(jnp.result_type(value)).kind in "fiub"
@@ -87,13 +89,13 @@ def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
 
 
 def _inner_conditions(equation: Any) -> bool:
-    """Tell whether a call holds a branch with its own rule for batches. A fit's careful route is one."""
+    """Tell whether a call holds a branch with its own rule for batches. A fit's robust path is one."""
     name = equation.primitive.name
     return name == "custom_vmap_call" or (name in CALLS and any(map(_inner_conditions, callee(equation).eqns)))
 
 
-def _hopefully(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[list[Array], Array]:
-    """Return the results if no fit needs the careful route, and whether one did. That route is not compiled."""
+def _by_fast_path(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[list[Array], Array]:
+    """Return the results if no fit needs the robust path, and whether one did. That path is not compiled."""
     taken = jnp.zeros((), bool)
 
     def first_branch(equation: Any, operands: list[Any]) -> list[Any]:
@@ -135,7 +137,7 @@ class Analysis:
         """Return how many replicates, up to `chunk`, a device has the memory to analyse at once."""
         (code, numbers), types, varies = self.computation, self._generator.types, self._generator.varies
         arrays = [jax.ShapeDtypeStruct((1,) * each + x.shape, x.dtype) for x, each in zip(types, varies)]
-        return chunk_that_fits(_hopefully, (code,), (numbers, arrays), (*(False for _ in numbers), *varies), chunk)
+        return chunk_that_fits(_by_fast_path, (code,), (numbers, arrays), (*(False for _ in numbers), *varies), chunk)
 
     def prepare(self, group: int | None, mesh: Any) -> Callable[[list[Array], int, np.ndarray], None]:
         """Return a function of a chunk's arrays and their number of replicates, which fills in the records."""
@@ -143,7 +145,7 @@ class Analysis:
         batched = (*(False for _ in numbers), *self._generator.varies)
 
         def analyse(arrays: list[Array], count: int, records: np.ndarray) -> None:
-            results, doubtful = run_chunk(_hopefully, (code,), (numbers, arrays), batched, group, mesh, count)
+            results, doubtful = run_chunk(_by_fast_path, (code,), (numbers, arrays), batched, group, mesh, count)
             for (column, _, _), result in zip(self.columns, results):
                 records[column] = np.asarray(result)[:count]
             if len(again := np.flatnonzero(np.asarray(doubtful)[:count])):

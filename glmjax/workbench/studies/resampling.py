@@ -13,9 +13,10 @@ from jax import Array
 
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice, warn
 from glmjax.fitting.engine import estimate_traced
-from glmjax.fitting.result import Fit
-from glmjax.fitting.simulation import no_distribution
-from glmjax.fitting.uncertainty import check_level
+from glmjax.fitting.result import Fit, record_of
+from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.simulation import no_distribution
+from glmjax.fitting.results.uncertainty import check_level
 from glmjax.linalg.estimability import confounded
 from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.problem import Problem
@@ -82,9 +83,9 @@ def _tails(values: np.ndarray, level: float) -> np.ndarray:
     return np.array([np.quantile(x, shares, method="weibull") if len(x) else [np.nan, np.nan] for x in columns])
 
 
-def _present_rows(fit: Fit) -> Problem:
-    problem = jax.tree.map(np.asarray, replace(fit._problem, penalty=None))
-    present = np.flatnonzero(np.ones(problem.rows) if problem.weights is None else problem.weights)
+def _present_rows(record: Record) -> Problem:
+    problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None))
+    present = record.present_rows
     problem = replace(problem.map_rows(lambda values: values[present]), masked=False)
     return replace(problem, weights=None) if np.all(problem.weights == 1) else problem
 
@@ -128,14 +129,14 @@ def bootstrap(
     """
     if kind not in ("cases", "parametric"):
         raise unknown_choice("kind of bootstrap", kind, ["cases", "parametric"])
-    if not isinstance(fit, Fit) or fit._is_batch or fit._is_traced:
+    if not isinstance(fit, Fit) or (record := record_of(fit)).is_batch or record.is_traced:
         raise InputError("bootstrap takes one fit, from gj.fit or gj.glm, outside any JAX transformation.")
     if fit.status not in (Status.CONVERGED, Status.BOUNDARY):
         raise InputError(f"The fit has the status {fit.status.name}, so there is no estimate to bootstrap.")
-    if kind == "parametric" and (reason := no_distribution(fit)):
+    if kind == "parametric" and (reason := no_distribution(record)):
         raise InputError(f"The parametric bootstrap needs a distribution, but {reason}, or use kind='cases'.")
-    original, estimate = _present_rows(fit), jax.tree.map(np.asarray, fit._estimate)
-    settings = replace(fit._about.settings, trace_rows=0)
+    original, estimate = _present_rows(record), jax.tree.map(np.asarray, record.estimate)
+    settings = replace(record.metadata.settings, trace_rows=0)
 
     def generate(key: Array) -> dict[str, Any]:
         if kind == "parametric":
@@ -146,9 +147,9 @@ def bootstrap(
         return _as_arguments(original.map_rows(lambda values: jnp.asarray(values)[rows]))
 
     def refit(data: dict[str, Any]) -> Fit:
-        problem = in_floats(replace(build_problem(fit.family, **data)[0], penalty=fit._problem.penalty))
-        about = replace(fit._about, settings=settings, rows=problem.rows)
-        return Fit(problem, estimate_traced(settings, problem, fit._controls), fit._controls, about)
+        problem = in_floats(replace(build_problem(fit.family, **data)[0], penalty=record.problem.penalty))
+        metadata = replace(record.metadata, settings=settings, rows=problem.rows)
+        return Fit(Record(problem, estimate_traced(settings, problem, record.controls), record.controls, metadata))
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         refits = study(generate, refit, truth=estimate.coef, reps=reps, seed=seed, checkpoint=checkpoint)

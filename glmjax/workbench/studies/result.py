@@ -8,8 +8,8 @@ import numpy as np
 
 from glmjax.display.study_plots import Sample, draw_distributions, draw_measure
 from glmjax.errors import InputError, unknown_choice
-from glmjax.fitting.uncertainty import check_level
-from glmjax.fitting.verdicts import status_counts
+from glmjax.fitting.results.uncertainty import check_level
+from glmjax.fitting.results.verdicts import status_counts
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.measures import MEASURES, critical_values, measure
 from glmjax.workbench.studies.plans import Plan

@@ -62,7 +62,7 @@ def test_the_table_holds_every_replicate(slopes):
 
 def test_the_careful_route_is_left_out_of_the_common_case(slopes):
     code, numbers = slopes._plans[0].analyses[0].computation
-    hopeful = jax.make_jaxpr(lambda y: analyses._hopefully(code, numbers, [y]))(np.zeros(8))
+    hopeful = jax.make_jaxpr(lambda y: analyses._by_fast_path(code, numbers, [y]))(np.zeros(8))
     assert len(str(hopeful)) < len(str(code.jaxpr)) / 2
 
 

@@ -1,7 +1,6 @@
 """Tests of one fit within another."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,21 +8,15 @@ import jax.scipy.special
 import numpy as np
 from jax import Array
 
-from glmjax import devices
-from glmjax.backend.execution import run
 from glmjax.display.summaries import anova_report
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting.batches import map_in_chunks, map_in_groups
-from glmjax.fitting.result import Fit
-from glmjax.fitting.uncertainty import choose
+from glmjax.fitting.result import Fit, record_of
+from glmjax.fitting.results.record import Record, compute_on
+from glmjax.fitting.results.uncertainty import choose
 from glmjax.inference.nesting import NestedTest, Request, compare_nested
-from glmjax.jaxtools import caches
-from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.tracing import identity
-from glmjax.model.inputs.building import in_floats
-from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
 TESTS = {"lr": "Likelihood-ratio", "score": "Score", "wald": "Wald", "f": "F"}
@@ -66,42 +59,47 @@ def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = 
     >>> round(float(anova(*fits).statistic), 3)
     7.952
     """
+    if not (isinstance(small, Fit) and isinstance(large, Fit)):
+        raise InputError("anova compares two fits, as in gj.anova(small, large).")
+    return compare_records(record_of(small), record_of(large), test, covariance, cluster)
+
+
+def compare_records(small: Record, large: Record, test: str, covariance: str | None, cluster: Any) -> Anova:
+    """Test one record within another, as `anova` describes."""
     _check_pair(small, large)
     if _is_larger(small, large):
         small, large = large, small
     _check_test(small, large, test, robust=covariance is not None or cluster is not None)
     choice, codes = choose(large, covariance, cluster)
-    outcome = _outcome(small, large, codes, Request(test, large._about.settings.dispersion, choice, large._about.rows))
-    numpy = numpy_for(outcome)
-    statistic, df, same_rows, nested = map(numpy.asarray, outcome)
-    usable = same_rows & nested & (df > 0) & _at_supremum(large, test == "wald") & _at_supremum(small, False)
+    request = Request(test, large.metadata.settings.dispersion, choice, large.metadata.rows)
+    outcome: NestedTest = compute_on([small, large], compare_nested, codes, fixed=(request,))
+    numpy, df, df_resid = numpy_for(outcome), outcome.df, large.df_resid
+    usable = outcome.same_rows & outcome.nested & (df > 0) & (outcome.statistic > -1e-4)
+    usable &= (large.converged if test == "wald" else large.at_supremum) & small.at_supremum
     if not is_traced(outcome):
-        _report(small, large, NestedTest(statistic, df, same_rows, nested), usable, test)
-    statistic = numpy.where(usable & (statistic > -1e-4), numpy.maximum(statistic, 0), np.nan)
-    df_resid = numpy.asarray(large.df_resid)
+        _report(small, large, outcome, usable, test)
+    statistic = numpy.where(usable, numpy.maximum(outcome.statistic, 0), np.nan)
     p_value = _p_value(statistic, df, df_resid if test == "f" else None)
     statistic = statistic / numpy.maximum(df, 1) if test == "f" else statistic
     models = _described(small), _described(large)
-    return Anova(as_array(statistic), as_array(df), as_array(df_resid), as_array(p_value), test, models)
+    return Anova(as_array(statistic), as_array(df), as_array(numpy.asarray(df_resid)), as_array(p_value), test, models)
 
 
-def _check_pair(small: Fit, large: Fit) -> None:
-    if not (isinstance(small, Fit) and isinstance(large, Fit)):
-        raise InputError("anova compares two fits, as in gj.anova(small, large).")
-    if not _same_family(small._shapes.row.density, large._shapes.row.density):
+def _check_pair(small: Record, large: Record) -> None:
+    if not _same_family(small.shapes.row.density, large.shapes.row.density):
         raise InputError(
             f"The fits differ in family or link: {small.family} and {large.family}. To test a parameter's value, fit "
             "the wider family twice, once with known={name: value}. Otherwise compare their aic."
         )
-    if (shapes := [np.shape(fit.converged) for fit in (small, large)])[0] != shapes[1] or len(shapes[0]) > 1:
+    if (shapes := [record.batch_shape for record in (small, large)])[0] != shapes[1] or len(shapes[0]) > 1:
         raise InputError(f"anova takes two single fits or two batches of one length, not shapes {shapes}.")
-    kept = [fit._about.labels.rows for fit in (small, large) if fit._about.labels.rows is not None]
-    same_frame = small._about.labels.frame_rows == large._about.labels.frame_rows
-    if small._about.rows != large._about.rows or (
+    kept = [record.metadata.labels.rows for record in (small, large) if record.metadata.labels.rows is not None]
+    same_frame = small.metadata.labels.frame_rows == large.metadata.labels.frame_rows
+    if small.metadata.rows != large.metadata.rows or (
         len(kept) == 2 and same_frame and not np.array_equal(kept[0], kept[1])
     ):
         raise InputError(
-            f"The fits are on different rows ({small._about.rows} and {large._about.rows}). If missing values "
+            f"The fits are on different rows ({small.metadata.rows} and {large.metadata.rows}). If missing values "
             "dropped some, drop the incomplete rows first and fit both again."
         )
 
@@ -114,18 +112,18 @@ def _same_family(first: Density, second: Density) -> bool:
     return (one.fingerprints, one.settings) == (other.fingerprints, other.settings)
 
 
-def _is_larger(first: Fit, second: Fit) -> bool:
-    if (free := [len(fit._shapes.row.free) for fit in (first, second)])[0] != free[1]:
+def _is_larger(first: Record, second: Record) -> bool:
+    if (free := [len(record.shapes.row.free) for record in (first, second)])[0] != free[1]:
         return free[0] > free[1]
-    if first._is_traced or second._is_traced:
-        return first._shapes.layout.size > second._shapes.layout.size
-    return bool(np.max(first._rank) > np.max(second._rank))
+    if first.is_traced or second.is_traced:
+        return first.shapes.layout.size > second.shapes.layout.size
+    return bool(np.max(first.rank) > np.max(second.rank))
 
 
-def _check_test(small: Fit, large: Fit, test: str, robust: bool) -> None:
+def _check_test(small: Record, large: Record, test: str, robust: bool) -> None:
     if test not in list(TESTS):
         raise unknown_choice("test", test, TESTS)
-    inner, outer = small._shapes, large._shapes
+    inner, outer = small.shapes, large.shapes
     if robust and test != "wald":
         raise InputError("Only the Wald test can use another covariance. Add test='wald'.")
     if test != "wald" and (inner.penalty is not None or outer.penalty is not None):
@@ -133,7 +131,7 @@ def _check_test(small: Fit, large: Fit, test: str, robust: bool) -> None:
             "A penalised fit is not at the likelihood's maximum, and the two penalties differ, so this test does not "
             "hold. Use test='wald', or confint(method='profile') for one coefficient."
         )
-    if test == "f" and large._about.settings.dispersion not in ("pearson", "ml"):
+    if test == "f" and large.metadata.settings.dispersion not in ("pearson", "ml"):
         raise InputError("The F test is for an estimated dispersion. Use test='lr', or fit with dispersion='pearson'.")
     if outer.profiled and not inner.profiled:
         raise InputError("The fits treat the dispersion differently. Leave it out of known= and X, or fix it in both.")
@@ -147,42 +145,9 @@ def _check_test(small: Fit, large: Fit, test: str, robust: bool) -> None:
         )
 
 
-def _on_floats(request: Request, small: Problem, restricted: Any, large: Problem, *rest: Any) -> NestedTest:
-    return compare_nested(in_floats(small), restricted, in_floats(large), *rest, request)  # type: ignore[call-arg]
-
-
-_on_floats_traced = caches.jit(deadlock_free(_on_floats), static_argnums=0)
-
-
-def _outcome(small: Fit, large: Fit, codes: Any, request: Request) -> NestedTest:
-    arguments: list[Any] = []
-    axes: list[bool] = []
-    for fit in (small, large):
-        problem, estimate = fit._problem, fit._estimate._replace(trace=None)
-        arguments += [problem, estimate]
-        axes += [
-            *(fit._about.batched or [True] * len(jax.tree.leaves(problem))),
-            *[True] * len(jax.tree.leaves(estimate)),
-        ]
-    everything, size = (*arguments, codes), large._shapes.rows * large._shapes.layout.size
-    if not large._is_batch:
-        return run(_on_floats, (request,), *everything, numbers=size, eager=large._shapes.runs_eagerly)
-    batched, shape = (*axes, False), (large._shapes.rows, large._shapes.layout.size)
-    if is_traced(everything):
-        return map_in_groups(partial(_on_floats_traced, request), everything, batched, None)
-    sizes = devices.chunk_size(*shape), devices.group_size(*shape)
-    with jax.core.eval_context():
-        return map_in_chunks(_on_floats, (request,), everything, batched, *sizes)
-
-
-def _at_supremum(fit: Fit, interior: bool) -> Any:
-    status = numpy_for(fit._estimate.status).asarray(fit._estimate.status)
-    return (status == Status.CONVERGED) | ((not interior) & ((status == Status.NO_MLE) | (status == Status.BOUNDARY)))
-
-
-def _report(small: Fit, large: Fit, outcome: NestedTest, usable: Any, test: str) -> None:
-    ended = _at_supremum(small, False) & _at_supremum(large, False)
-    valid = (np.asarray(small.status) != Status.INVALID_INPUT) & (np.asarray(large.status) != Status.INVALID_INPUT)
+def _report(small: Record, large: Record, outcome: NestedTest, usable: Any, test: str) -> None:
+    ended = np.asarray(small.at_supremum & large.at_supremum)
+    valid = (small.status != Status.INVALID_INPUT) & (large.status != Status.INVALID_INPUT)
     if (valid & ~outcome.same_rows).any():
         raise InputError("The fits are on different rows: their responses, weights or known values differ.")
     if (ended & ~outcome.nested).any():
@@ -192,7 +157,7 @@ def _report(small: Fit, large: Fit, outcome: NestedTest, usable: Any, test: str)
         )
     if ended.any() and not (ended & (outcome.df > 0)).any():
         raise InputError("The fits span the same model, so there is nothing to test.")
-    missing = ~(usable & (outcome.statistic > -1e-4))
+    missing = ~usable
     if missing.any():
         count = f" for {missing.sum():,} of {missing.size:,} data sets" if missing.ndim else ""
         wald = " The Wald test needs standard errors, and more clusters than tested coefficients." * (test == "wald")
@@ -218,6 +183,8 @@ def _p_value(chi_squared: Any, df: Any, df_resid: Any) -> Any:
     return special.betainc(df_resid / 2, df / 2, df_resid / (df_resid + chi_squared))
 
 
-def _described(fit: Fit) -> str:
-    fixed = [name for name in fit.family.parameters if name in fit._shapes.known]
-    return (fit._about.labels.formula or ", ".join(fit.names)) + (f" ({', '.join(fixed)} known)" if fixed else "")
+def _described(record: Record) -> str:
+    fixed = [name for name in record.family.parameters if name in record.shapes.known]
+    return (record.metadata.labels.formula or ", ".join(record.names)) + (
+        f" ({', '.join(fixed)} known)" if fixed else ""
+    )

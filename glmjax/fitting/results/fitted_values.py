@@ -1,33 +1,28 @@
-"""Reads the arguments of `Fit.predict`."""
+"""Fitted and predicted values: reads the arguments of `Fit.predict`, and explains any NaN in its answer."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting.new_rows import new_problem, warn_unless_estimable
-from glmjax.fitting.uncertainty import check_level, choose
+from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
+from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
-from glmjax.jaxtools.values import as_array, float_type, is_traced, numpy_for
+from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.problem import Problem
 
-if TYPE_CHECKING:
-    from glmjax.fitting.result import Fit
 
-
-def _target(fit: Fit, kind: str) -> Target:
-    free, main = fit._shapes.row.free, fit._shapes.layout.primary
+def _target(record: Record, kind: str) -> Target:
+    free, primary = record.shapes.row.free, record.shapes.layout.primary
     targets = {name: Target("parameter", j) for j, name in enumerate(free)}
-    targets |= {"mean": Target("mean", main), "link": Target("link", main)}
+    targets |= {"mean": Target("mean", primary), "link": Target("link", primary)}
     targets |= {f"{scale}:{name}": Target(scale, j) for scale in ("link", "parameter") for j, name in enumerate(free)}
     if isinstance(kind, str) and kind in targets:
         return targets[kind]
-    if kind in fit.family.parameters:
-        where = "was fixed by known=" if kind in fit._shapes.known else "is one number, in fit.dispersion"
+    if kind in record.family.parameters:
+        where = "was fixed by known=" if kind in record.shapes.known else "is one number, in fit.dispersion"
         raise InputError(f"{kind!r} has no coefficients to predict from: it {where}.")
     raise unknown_choice("kind of prediction", kind, targets)
 
@@ -50,13 +45,22 @@ def _level(interval: Any, level: Any) -> Any:
 
 
 def predict(
-    fit: Fit, new: Any, kind: str, interval: Any, level: Any, offset: Any, known: Any, covariance: Any, cluster: Any
-) -> Array:
-    target, level = _target(fit, kind), _level(interval, level)
-    rows, count = None, fit._about.rows
+    record: Record,
+    new: Any = None,
+    kind: str = "mean",
+    interval: Any = None,
+    level: Any = None,
+    offset: Any = None,
+    known: Any = None,
+    covariance: Any = None,
+    cluster: Any = None,
+) -> Any:
+    """Predict as `Fit.predict` describes."""
+    target, level = _target(record, kind), _level(interval, level)
+    rows, count = None, record.metadata.rows
     if new is not None:
-        rows = new_problem(fit, new, offset, known, needs_known=target.scale == "mean")
-        warn_unless_estimable(fit, rows)
+        rows = new_problem(record, new, offset, known, needs_known=target.scale == "mean")
+        warn_unless_estimable(record, rows)
         count = rows.rows
     elif offset is not None or known is not None:
         raise InputError("offset= and known= belong to new rows. Pass the design or the data as well.")
@@ -65,23 +69,23 @@ def predict(
     elif covariance is not None or cluster is not None:
         raise InputError("covariance= and cluster= only change an interval. Add interval=True.")
     if count == 0:
-        return as_array(np.empty((*np.shape(fit.converged), 0, *([] if level is None else [3])), float_type()))
+        return np.empty((*record.batch_shape, 0, *([] if level is None else [3])), float_type())
     ready = rows and (in_floats(rows) if is_traced(rows) else padded(rows))
     if level is None:
-        values = fit._compute(predictions, ready, fixed=(target,))
+        values = record.compute(predictions, ready, fixed=(target,))
     else:
-        choice, codes = choose(fit, covariance, cluster)
-        values = fit._compute(intervals, ready, level, codes, fixed=(target, choice, fit._wald_df is not None))
-    values = numpy_for(values).asarray(values)[..., :count]
+        choice, codes = choose(record, covariance, cluster)
+        values = record.compute(intervals, ready, level, codes, fixed=(target, choice, record.wald_df is not None))
+    values = values[..., :count]
     if not is_traced(values):
-        _warn_of_gaps(fit, rows, target, values, level is not None)
-    return as_array(values if level is None else values.swapaxes(-1, -2))
+        _warn_of_gaps(record, rows, target, values, level is not None)
+    return values if level is None else values.swapaxes(-1, -2)
 
 
-def _warn_of_gaps(fit: Fit, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
+def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
     """A NaN is explained, unless missing data or the fit's status explain it."""
-    problem, count = rows or fit._shapes, values.shape[-1]
-    sound = np.asarray(fit.converged)[..., None] & np.ones(count, bool)
+    problem, count = rows or record.shapes, values.shape[-1]
+    sound = np.asarray(record.converged)[..., None] & np.ones(count, bool)
     centre = values[..., 0, :] if with_limits else values
     if not (np.isnan(values).any() and sound.any()):
         return
@@ -94,8 +98,8 @@ def _warn_of_gaps(fit: Fit, rows: Problem | None, target: Target, values: np.nda
     if (gaps := np.isnan(centre) & sound).any():
         cause = "the mean does not exist or could not be computed, or " if target.scale == "mean" else ""
         warn(
-            f"The prediction of the fitted {fit.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: {cause}a "
-            "linear predictor is out of its link's range. kind='link' is always defined.",
+            f"The prediction of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
+            f"{cause}a linear predictor is out of its link's range. kind='link' is always defined.",
             AccuracyWarning,
         )
     elif with_limits and (np.isnan(values[..., 1, :]) & sound).any():

@@ -1,13 +1,12 @@
 """Turns the new data of a prediction into a problem like the fit's, leaving out nothing that the fit had."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
+from glmjax.fitting.results.record import Record
 from glmjax.indexes import common_index, in_order
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
@@ -19,13 +18,10 @@ from glmjax.model.inputs.building import as_dict
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 
-if TYPE_CHECKING:
-    from glmjax.fitting.result import Fit
 
-
-def new_problem(fit: Fit, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
+def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
     """The new rows. Known values that are the same in all of the fit's rows may be left for the fit to supply."""
-    shapes, free = fit._shapes, fit._shapes.row.free
+    shapes, free = record.shapes, record.shapes.row.free
     offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {free[0]: offset}
     known = as_dict(known, "known", "{'trials': n}")
     common_index(new=new, offset=offset, known=known)
@@ -33,17 +29,17 @@ def new_problem(fit: Fit, new: Any, offset: Any, known: Any, needs_known: bool) 
         raise unknown_choice("parameter in offset", name, free)
     for name in known.keys() - shapes.known.keys():
         raise InputError(f"known gives {name!r}, which the fit was not given. It had {list(shapes.known) or 'none'}.")
-    if _is_frame(fit, new):
-        new, own_offsets, own_known = _encoded(fit, new, offsets, known)
+    if _is_frame(record, new):
+        new, own_offsets, own_known = _encoded(record, new, offsets, known)
         offsets, known = own_offsets | offsets, own_known | known
-    designs = _designs(fit, new)
+    designs = _designs(record, new)
     rows = len(next(design for design in designs if design is not None))
     for name, own in zip(free, shapes.offsets):
         if own is not None and name not in offsets:
-            offsets[name] = _shared(fit, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
+            offsets[name] = _shared(record, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
     for name, own in shapes.known.items():
-        if name not in known and fit._varies_by_row(own):
-            known[name] = _missing_known(fit, name, own, needs_known)
+        if name not in known and record.varies_by_row(own):
+            known[name] = _missing_known(record, name, own, needs_known)
     return Problem(
         tuple(map(as_design, designs)),
         np.zeros(rows, float_type()),
@@ -56,17 +52,17 @@ def new_problem(fit: Fit, new: Any, offset: Any, known: Any, needs_known: bool) 
     )
 
 
-def _is_frame(fit: Fit, new: Any) -> bool:
+def _is_frame(record: Record, new: Any) -> bool:
     """After `glm`, anything but a matrix or a dict of matrices by parameter is data for the formula."""
-    if fit._about.labels.formula is None:
+    if record.metadata.labels.formula is None:
         return False
     if isinstance(new, Mapping):
-        return not (new and all(name in fit.family.links and np.ndim(design) == 2 for name, design in new.items()))
+        return not (new and all(name in record.family.links and np.ndim(design) == 2 for name, design in new.items()))
     return hasattr(new, "columns") or hasattr(new, "collect") or bool(getattr(getattr(new, "dtype", 0), "names", 0))
 
 
-def _encoded(fit: Fit, new: Any, offsets: Mapping[str, Any], known: Mapping[str, Any]) -> tuple[Any, Any, Any]:
-    encoder: Any = fit._about.labels.encoder
+def _encoded(record: Record, new: Any, offsets: Mapping[str, Any], known: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+    encoder: Any = record.metadata.labels.encoder
     if isinstance(encoder, UnopenedEncoder):
         raise InputError(
             f"This fit was unpickled, but its formula could not be opened here ({encoder.cause}). Install or define "
@@ -80,15 +76,15 @@ def _encoded(fit: Fit, new: Any, offsets: Mapping[str, Any], known: Mapping[str,
     return encoder.reduced(new, offsets, known)(new)
 
 
-def _designs(fit: Fit, new: Any) -> tuple[Any, ...]:
-    shapes = fit._shapes
+def _designs(record: Record, new: Any) -> tuple[Any, ...]:
+    shapes = record.shapes
     widths = {name: matrix.shape[-1] for name, matrix in shapes.matrices.items()}
     given = new if isinstance(new, Mapping) else {next(iter(widths)): new}
     for name in given.keys() - widths.keys():
         raise unknown_choice("parameter with a design in new", name, widths)
     for name in widths.keys() - given.keys():
         raise InputError(f"new has no design for {name!r}. Give a dict with one for each of {', '.join(widths)}.")
-    columns = fit._about.labels.columns
+    columns = record.metadata.labels.columns
     designs = {name: _design(given[name], width, columns.get(name)) for name, width in widths.items()}
     if len(set(lengths := [len(design) for design in designs.values()])) > 1:
         raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
@@ -112,53 +108,53 @@ def _design(values: Any, width: int, names: Any) -> Any:
     return design
 
 
-def _column(values: Any, what: str, rows: int, spread: bool) -> Any:
+def _column(values: Any, what: str, rows: int, broadcast: bool) -> Any:
     array = as_numbers(values, what)
     if array.shape not in ((), (rows,), (rows, 1)):
         raise InputError(f"{what} has shape {array.shape}. Give one number, or one for each of the {rows} new rows.")
-    return numpy_for(array).broadcast_to(array.reshape(-1), (rows,)) if spread or array.ndim else array
+    return numpy_for(array).broadcast_to(array.reshape(-1), (rows,)) if broadcast or array.ndim else array
 
 
-def _constant(fit: Fit, values: Any) -> Any:
+def _constant(record: Record, values: Any) -> Any:
     """The one value that all fitted rows have, or None."""
     if is_traced(values):
         return None
-    values = np.asarray(values)[..., : fit._about.rows]
+    values = np.asarray(values)[..., : record.metadata.rows]
     return values.flat[0] if (values == values.flat[0]).all() else None
 
 
-def _shared(fit: Fit, values: Any, what: str, argument: str) -> Any:
-    if (value := _constant(fit, values)) is None:
+def _shared(record: Record, values: Any, what: str, argument: str) -> Any:
+    if (value := _constant(record, values)) is None:
         raise InputError(f"The fit had {what}, so the new rows need that too. Pass {argument} to predict.")
     return value
 
 
-def _missing_known(fit: Fit, name: str, own: Any, needed: bool) -> Any:
-    indicator = censoring_indicator(fit._shapes.row)
+def _missing_known(record: Record, name: str, own: Any, needed: bool) -> Any:
+    indicator = censoring_indicator(record.shapes.row)
     if indicator is not None and name == indicator.name:
         return indicator.observed
     if not needed:
         return np.nan
-    default = fit.family.arguments.get(name, REQUIRED)
-    support = fit.family.support
+    default = record.family.arguments.get(name, REQUIRED)
+    support = record.family.support
     # One trial gives a probability, unless the support then has no other value, as after truncation at 1.
     if name == support.high and default is not REQUIRED and support.low == 0:
         return default
-    return _shared(fit, own, f"a value of {name!r} for each row", f"known={{{name!r}: ...}}")
+    return _shared(record, own, f"a value of {name!r} for each row", f"known={{{name!r}: ...}}")
 
 
-def warn_unless_estimable(fit: Fit, new: Problem) -> None:
+def warn_unless_estimable(record: Record, new: Problem) -> None:
     """Warn if a new row breaks the dependence among columns that made one of them aliased."""
-    if fit._is_traced or is_traced(new) or not np.asarray(fit.aliased).any():
+    if record.is_traced or is_traced(new) or not record.aliased.any():
         return
-    aliased = np.asarray(fit.aliased).reshape(-1, new.layout.size)
-    if fit._is_batch:
+    aliased = record.aliased.reshape(-1, new.layout.size)
+    if record.is_batch:
         which = f"in {aliased.any(1).sum():,} of the fits "
-    elif doubtful := _inestimable_rows(fit._problem, new, aliased[0]).sum():
+    elif doubtful := _inestimable_rows(record.problem, new, aliased[0]).sum():
         which = f"for {doubtful} of the {new.rows} new rows "
     else:
         return
-    names = ", ".join(fit.names[index] for index in np.flatnonzero(aliased.any(0)))
+    names = ", ".join(record.names[index] for index in np.flatnonzero(aliased.any(0)))
     warn(
         f"The fit is rank-deficient, and the prediction {which}depends on aliased coefficients ({names}), which the "
         "data do not determine. They were taken as 0.",

@@ -1,23 +1,18 @@
 """A user's choice of covariance, checked, and the standard errors and Wald intervals that follow from it."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
+from glmjax.fitting.results.record import Record, root_of_diagonal
 from glmjax.indexes import index_of, require_index
 from glmjax.inference import covariance as covariances
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
 from glmjax.inference.wald import critical_value
-from glmjax.jaxtools.values import as_array, is_traced, numpy_for
+from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.model.censoring import is_censored
-
-if TYPE_CHECKING:
-    from glmjax.fitting.result import Fit
 
 
 def check_level(level: Any) -> None:
@@ -26,18 +21,18 @@ def check_level(level: Any) -> None:
         raise InputError(f"level must be one number between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
+def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
     """The choice, and the rows' cluster codes or None."""
-    shapes = fit._shapes
+    shapes = record.shapes
     if kind is None:
-        kind = fit.information if cluster is None else "HC0"
+        kind = record.information if cluster is None else "HC0"
     if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
-    if kind == "expected" != fit.information and is_censored(shapes.row):
-        raise no_expected_information(fit.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
-    if kind == "observed" != fit.information and shapes.traits.kinked:
+    if kind == "expected" != record.information and is_censored(shapes.row):
+        raise no_expected_information(record.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
+    if kind == "observed" != record.information and shapes.traits.kinked:
         raise InputError(
-            f"The log-likelihood {fit.family.name} has a kink, whose curvature the observed information misses. "
+            f"The log-likelihood {record.family.name} has a kink, whose curvature the observed information misses. "
             "Use 'expected'."
         )
     if cluster is None:
@@ -46,14 +41,14 @@ def choose(fit: Fit, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
         raise InputError(f"The {kind} information takes rows as independent. With cluster=, use 'HC0' to 'HC3'.")
     if kind in LEVERAGE_POWERS and len(shapes.designs) > 1:
         raise InputError(f"Clustered {kind} is defined for one linear predictor only. Use 'HC0' or 'HC1'.")
-    codes = _codes(fit, values_by_row(fit, cluster, "cluster"))
+    codes = _codes(record, values_by_row(record, cluster, "cluster"))
     groups = shapes.rows if is_traced(codes) else 1 << int(codes.max()).bit_length()
     return Choice(kind, groups), numpy_for(codes).pad(codes, (0, shapes.rows - len(codes)))
 
 
-def values_by_row(fit: Fit, values: Any, what: str) -> Any:
+def values_by_row(record: Record, values: Any, what: str) -> Any:
     """One value for each fitted row, from a column's name or from values for the fit's or the frame's rows."""
-    labels, rows = fit._about.labels, fit._about.rows
+    labels, rows = record.metadata.labels, record.metadata.rows
     if isinstance(values, str):
         if labels.table is None:
             raise InputError(f"This fit holds no data frame to find {values!r} in. Pass the values as {what}.")
@@ -72,13 +67,13 @@ def values_by_row(fit: Fit, values: Any, what: str) -> Any:
     raise InputError(f"{what} has shape {values.shape}. Give one value for each of the fit's {rows} rows{frame}.")
 
 
-def _codes(fit: Fit, labels: Any) -> Any:
+def _codes(record: Record, labels: Any) -> Any:
     """Labels of any type as the numbers 0, 1, ..."""
     if is_traced(labels):
         return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
     import pandas as pd
 
-    codes, weights = pd.factorize(labels)[0], fit._shapes.weights
+    codes, weights = pd.factorize(labels)[0], record.shapes.weights
     known_weights = weights is not None and not is_traced(weights) and np.ndim(weights) == 1
     present = np.asarray(weights)[: len(codes)] > 0 if known_weights else np.ones(len(codes), bool)
     if (missing := (codes < 0) & present).any():
@@ -88,13 +83,13 @@ def _codes(fit: Fit, labels: Any) -> Any:
     return np.maximum(codes, 0)
 
 
-def quiet_covariance(fit: Fit, kind: str | None, cluster: Any) -> tuple[Array, str | None]:
+def quiet_covariance(record: Record, kind: str | None, cluster: Any) -> tuple[Any, str | None]:
     """The covariance, and why it is NaN where the fit's own is not."""
-    choice, codes = choose(fit, kind, cluster)
-    if choice.kind == fit.information:
-        return fit.cov, None
-    matrix = fit._compute(covariances.covariance, codes, fixed=(choice,))
-    if is_traced(matrix) or not (np.isnan(matrix) & ~np.isnan(fit.cov)).any():
+    choice, codes = choose(record, kind, cluster)
+    if choice.kind == record.information:
+        return record.cov, None
+    matrix = record.compute(covariances.covariance, codes, fixed=(choice,))
+    if is_traced(matrix) or not (np.isnan(matrix) & ~np.isnan(record.cov)).any():
         return matrix, None
     cause = "the expected information could not be computed accurately"
     if choice.kind in LEVERAGE_POWERS:
@@ -104,24 +99,19 @@ def quiet_covariance(fit: Fit, kind: str | None, cluster: Any) -> tuple[Array, s
     return matrix, f"The {choice.kind} covariance is NaN, since {cause}."
 
 
-def covariance(fit: Fit, kind: str | None, cluster: Any) -> Array:
-    matrix, doubt = quiet_covariance(fit, kind, cluster)
+def covariance(record: Record, kind: str | None, cluster: Any) -> Any:
+    matrix, doubt = quiet_covariance(record, kind, cluster)
     if doubt:
         warn(doubt, AccuracyWarning)
     return matrix
 
 
-def root_of_diagonal(matrix: Array) -> Any:
-    numpy = numpy_for(matrix)
-    return numpy.sqrt(numpy.diagonal(numpy.asarray(matrix), axis1=-2, axis2=-1))
+def standard_errors(record: Record, kind: str | None, cluster: Any) -> Any:
+    return root_of_diagonal(covariance(record, kind, cluster))
 
 
-def standard_errors(fit: Fit, kind: str | None, cluster: Any) -> Any:
-    return root_of_diagonal(covariance(fit, kind, cluster))
-
-
-def wald_intervals(fit: Fit, level: float, se: Any) -> Array:
+def wald_intervals(record: Record, level: float, se: Any) -> Any:
     check_level(level)
-    numpy = numpy_for((fit.coef, se, level))
-    margin = numpy.asarray(critical_value(level, fit._wald_df), se.dtype)[..., None] * se
-    return as_array(numpy.stack([numpy.asarray(fit.coef) - margin, numpy.asarray(fit.coef) + margin], axis=-1))
+    numpy = numpy_for((record.coef, se, level))
+    margin = numpy.asarray(critical_value(level, record.wald_df), se.dtype)[..., None] * se
+    return numpy.stack([record.coef - margin, record.coef + margin], axis=-1)

@@ -1,26 +1,22 @@
 """Residuals and influence as a fit gives them, with a word where they are not defined."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.scipy.special
 import numpy as np
-from jax import Array
 
 from glmjax import tolerances
 from glmjax.errors import AccuracyWarning, unknown_choice, warn
-from glmjax.fitting.simulation import fitted_distributions
+from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.simulation import fitted_distributions
+from glmjax.fitting.results.verdicts import FRACTIONS
 from glmjax.inference.diagnostics import residuals as plain
-from glmjax.jaxtools.values import as_array, epsilon, is_traced, numpy_for
+from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
 from glmjax.likelihood.derived import broadcasting, sampling, tails
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.supports import is_among
 from glmjax.model.censoring import censoring_indicator
-
-if TYPE_CHECKING:
-    from glmjax.fitting.result import Fit
 
 _PLAIN = {"response": plain.response, "pearson": plain.pearson, "deviance": plain.deviance, "working": plain.working}
 _CAUSES = {
@@ -33,37 +29,50 @@ _CAUSES = {
 _SEED = 1_996_236
 
 
-def verified(fit: Fit, values: Array, what: str) -> Array:
+def leverage(record: Record) -> Any:
+    """Return the diagonal of the hat matrix."""
+    hat, _ = record.influence
+    return _warn_of_gaps(record, hat, "leverage")
+
+
+def cooks_distance(record: Record) -> Any:
+    """Return Cook's distances, which are rightly NaN at a leverage of 1."""
+    hat, distance = record.influence
+    return _warn_of_gaps(record, distance, "Cook's distance", hat != 1)
+
+
+def _warn_of_gaps(record: Record, values: Any, what: str, defined: Any = True) -> Any:
     """The values, with a warning if a converged fit has NaN for a row that is present."""
     if is_traced(values):
         return values
-    gaps = np.isnan(values) & np.asarray(fit.converged)[..., None]
-    if gaps.any() and fit._shapes.weights is not None:
-        gaps &= np.asarray(fit._shapes.weights)[..., : fit._about.rows] > 0
-    if what == "Cook's distance":
-        gaps &= np.asarray(fit._influence[0]) != 1
+    gaps = np.isnan(values) & defined & np.asarray(record.converged)[..., None]
+    if gaps.any() and record.shapes.weights is not None:
+        gaps &= np.asarray(record.shapes.weights)[..., : record.metadata.rows] > 0
     if gaps.any():
         warn(
-            f"The {what} of the fitted {fit.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
+            f"The {what} of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
             f"{_CAUSES.get(what, 'the information is not finite')}, or it could not be computed accurately.",
             AccuracyWarning,
         )
     return values
 
 
-def residuals(fit: Fit, kind: str, key: Any) -> Array:
+def residuals(record: Record, kind: str, key: Any = None) -> Any:
+    """Return the residuals of one kind."""
     if kind == "quantile":
-        return verified(fit, _quantile_residuals(fit, key), "quantile residual")
+        if not record.is_traced and np.any(record.has_fractional_counts):
+            warn(f"Quantile residuals do not hold, since {FRACTIONS}. Use deviance residuals.", AccuracyWarning)
+        return _warn_of_gaps(record, _quantile_residuals(record, key), "quantile residual")
     if kind not in list(_PLAIN):
         raise unknown_choice("kind of residual", kind, [*_PLAIN, "quantile"])
-    return verified(fit, fit._compute_by_row(_PLAIN[kind]), f"{kind} residual")
+    return _warn_of_gaps(record, record.compute_by_row(_PLAIN[kind]), f"{kind} residual")
 
 
-def _quantile_residuals(fit: Fit, key: Any) -> Array:
+def _quantile_residuals(record: Record, key: Any) -> Any:
     """Φ⁻¹(U), with U uniform over the probabilities that the observation stands for (Dunn and Smyth's residual)."""
-    values, y, present, censored = fitted_distributions(fit, "Quantile residuals need")
-    family, values = fit.family.before_censoring(values)
-    numpy, indicator = numpy_for((y, values, key)), censoring_indicator(fit._shapes.row)
+    values, y, present, censored = fitted_distributions(record, "Quantile residuals need")
+    family, values = record.family.before_censoring(values)
+    numpy, indicator = numpy_for((y, values, key)), censoring_indicator(record.shapes.row)
     y, discrete, atoms = numpy.asarray(y), family.support.discrete, family.support.atoms
     through, above = _tails(family, y, values)
     # The observation stands for a stretch of probability of this width, with the rest below and above it.
@@ -82,7 +91,7 @@ def _quantile_residuals(fit: Fit, key: Any) -> Array:
         from scipy.special import ndtri
     else:
         ndtri = jax.scipy.special.ndtri
-    return as_array(numpy.where(present, numpy.where(below < above, ndtri(below), -ndtri(above)), np.nan))
+    return numpy.where(present, numpy.where(below < above, ndtri(below), -ndtri(above)), np.nan)
 
 
 def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:

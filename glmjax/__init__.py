@@ -8,36 +8,53 @@ from glmjax.fitting import storage as _storage  # noqa: F401  # makes fits pickl
 from glmjax.fitting.by_formula import glm
 from glmjax.fitting.many import fit_many
 from glmjax.fitting.models import Model
-from glmjax.fitting.nested_tests import anova
+from glmjax.fitting.nested_tests import Anova, anova
 from glmjax.fitting.result import Fit
+from glmjax.fitting.results.profiles import Profile
 from glmjax.fitting.single import fit
 from glmjax.likelihood.family import Family, family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Integers, Interval
-from glmjax.solvers.existence.linear_program import check_existence
-from glmjax.solvers.iterate import StepRule
+from glmjax.solvers.existence.linear_program import Existence, check_existence
+from glmjax.solvers.iterate import Iterate, StepRule
 from glmjax.solvers.status import Status
-from glmjax.workbench.checking import check_family
+from glmjax.solvers.trace import Trace
+from glmjax.workbench.checking import FamilyReport, check_family
 from glmjax.workbench.comparison import compare
-from glmjax.workbench.derivation import derive
-from glmjax.workbench.racing import race
+from glmjax.workbench.derivation import Derivation, derive
+from glmjax.workbench.racing import Race, race
+from glmjax.workbench.report import Finding, Report
 from glmjax.workbench.studies.models import study_model
-from glmjax.workbench.studies.resampling import bootstrap
+from glmjax.workbench.studies.resampling import Bootstrap, bootstrap
+from glmjax.workbench.studies.result import Estimates, Study
 from glmjax.workbench.studies.running import study
 
 __all__ = [
     "AccuracyWarning",
+    "Anova",
+    "Bootstrap",
     "ConvergenceWarning",
     "DataWarning",
+    "Derivation",
+    "Estimates",
+    "Existence",
     "Family",
+    "FamilyReport",
+    "Finding",
     "Fit",
     "InputError",
     "Integers",
     "Interval",
+    "Iterate",
     "Link",
     "Model",
+    "Profile",
+    "Race",
+    "Report",
     "Status",
     "StepRule",
+    "Study",
+    "Trace",
     "anova",
     "bootstrap",
     "check_existence",

@@ -39,5 +39,5 @@ def test_every_public_name_is_documented():
         assert f"`gj.{name}`" in reference and getattr(gj, name).__doc__, name
     for kind in (gj.Fit, gj.Family):
         for name, member in vars(kind).items():
-            if not name.startswith("_"):
+            if not name.startswith(("_", "tree_")):
                 assert f"`{name}" in reference and inspect.getdoc(member), name

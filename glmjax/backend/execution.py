@@ -19,7 +19,7 @@ from glmjax.jaxtools.values import float_type
 
 _WAYS = ("auto", "eager", "compiled")
 # Beyond so many numbers, data count as large.
-_MOST_NUMBERS = 2**17
+MOST_NUMBERS = 2**17
 # Compiling costs about as much as a hundred eager runs, so a call that has come back this often is taken for a loop.
 _EAGER_RUNS = 32
 
@@ -89,7 +89,7 @@ def run(
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return caches.jit(function, static_argnums=range(len(fixed)))(*fixed, *arrays)
     way = _setting["way"] if eager and float_type() == np.float64 else "compiled"
-    if way == "auto" and numbers <= _MOST_NUMBERS:
+    if way == "auto" and numbers <= MOST_NUMBERS:
         signature = (function, fixed, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         way = "eager" if in_a_search or next(_runs(signature)) < _EAGER_RUNS else "compiled"
     if way == "eager":

@@ -20,7 +20,7 @@ _SOURCES = {
 
 
 def load(name: str) -> "pd.DataFrame":
-    """A published data set as a new pandas frame, credited in `frame.attrs["source"]`.
+    """Load a small published data set.
 
     - `"aids"`: `cases` of AIDS in Australia by `quarter` from 1984. Dobson and Barnett (2018), Table 4.5.
     - `"challenger"`: launch `temp` in °F, and `fail`, 1 if any O-ring failed. Dalal, Fowlkes and Hoadley (1989).
@@ -29,8 +29,15 @@ def load(name: str) -> "pd.DataFrame":
     - `"leukemia"`: `weeks` survived and `log_wbc`, the log10 white cell count. Feigl and Zelen (1965).
     - `"vessels"`: `hours` to failure of 49 Kevlar pressure vessels. Andrews and Herzberg (1985).
 
-    >>> load("challenger").shape
-    (23, 2)
+    Args:
+        name: one of those above.
+
+    Returns:
+        A new pandas frame, credited in `frame.attrs["source"]`.
+
+    Examples:
+        >>> gj.datasets.load("challenger").shape
+        (23, 2)
     """
     import pandas as pd
 

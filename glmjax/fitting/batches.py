@@ -28,7 +28,7 @@ _TRIAL_CHUNK = 64
 
 
 def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
-    """The arguments with `take` applied to the batched leaves."""
+    """Apply `take` to the batched leaves of the arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     return jax.tree.unflatten(structure, [take(leaf) if each else leaf for leaf, each in zip(leaves, batched)])
 
@@ -36,7 +36,7 @@ def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
 def map_in_groups(
     function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None, count: Array | None = None
 ) -> Any:
-    """function(*arguments) for each data set, inside compiled code. With `count`, only for the first so many."""
+    """Map the function over the data sets, inside compiled code. With `count`, only over the first so many."""
     leaves, structure = jax.tree.flatten(arguments)
     mapped = [leaf for leaf, each in zip(leaves, batched) if each]
 
@@ -99,7 +99,7 @@ def _spec(mesh: Mesh, batched: bool) -> PartitionSpec:
 
 
 def shared_on(mesh: Mesh | None, arrays: Any) -> Any:
-    """A copy on every device, made once for all chunks."""
+    """Put a copy on every device, once for all chunks."""
     return jax.device_put(arrays, mesh and NamedSharding(mesh, PartitionSpec()))
 
 
@@ -112,7 +112,7 @@ def run_chunk(
     mesh: Mesh | None,
     count: int,
 ) -> Any:
-    """One compiled call, for the first `count` data sets. They are dealt to the mesh's devices in equal runs."""
+    """Make one compiled call, for the first `count` data sets. They are dealt to the mesh's devices in equal runs."""
     if mesh is not None:
         arguments = pick(arguments, batched, lambda leaf: jax.device_put(leaf, NamedSharding(mesh, _spec(mesh, True))))
     run = devices.compiled(_chunk, devices.Effort.FULL, 5)
@@ -123,7 +123,7 @@ def run_chunk(
 def chunk_that_fits(
     function: Callable[..., Any], fixed: tuple[Hashable, ...], arguments: Any, batched: Batched, chunk: int
 ) -> int:
-    """How many data sets, up to `chunk`, a device has the memory for. Shapes may stand for the arrays."""
+    """Return how many data sets, up to `chunk`, a device has the memory for. Shapes may stand for the arrays."""
     if (room := devices.bytes_for_a_call()) is None:
         return chunk
     types = jax.eval_shape(lambda same: same, arguments)
@@ -143,7 +143,7 @@ def chunk_that_fits(
 
 
 def in_threads(compute: Callable[[Any], Any], tasks: Sequence[Any], finish: Callable[[Any], object]) -> None:
-    """finish(compute(task)) for each task in order, with `compute` running a few tasks ahead on all cores."""
+    """Call finish(compute(task)) for each task in order, with `compute` running a few tasks ahead on all cores."""
     # The first compiles, which the others would only wait for.
     for task in tasks[:1]:
         finish(compute(task))
@@ -180,7 +180,7 @@ def map_in_chunks(
     which: np.ndarray | None = None,
     unit: str | None = None,
 ) -> Any:
-    """function(*fixed, *arguments) for each concrete data set, or those in `which`, gathered in NumPy arrays.
+    """Gather function(*fixed, *arguments) in NumPy arrays, for each concrete data set or those in `which`.
 
     Each device takes `chunk` data sets a call. Every call has the same shape, so the number of data sets never
     causes compiling, and the memory in use beyond the arguments and results is that of a few chunks.
@@ -189,11 +189,11 @@ def map_in_chunks(
     leaves, structure = jax.tree.flatten(arguments)
     total = len(leaves[batched.index(True)]) if which is None else len(which)
     mesh = devices.local_mesh()
-    spread = 1 if mesh is None else mesh.size
+    device_count = 1 if mesh is None else mesh.size
     if group is None:
-        chunk = min(chunk, 1 << ((total - 1) // spread).bit_length())
+        chunk = min(chunk, 1 << ((total - 1) // device_count).bit_length())
         chunk = chunk_that_fits(function, fixed, arguments, batched, chunk)
-    chunk *= spread
+    chunk *= device_count
     # On a CPU a NumPy view of a device array is free, and so is its slice.
     leaves = [
         (np.asarray(leaf) if devices.on_cpu() else leaf) if each else shared_on(mesh, leaf)

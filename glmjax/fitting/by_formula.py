@@ -24,16 +24,24 @@ def glm(
     known: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a family by an R-style formula, to a pandas or polars frame or a dict of columns.
+    """Fit a family by an R-style formula.
 
-    `formula` models the first parameter that `known` does not hold fixed, and `formulas` any others, as in
-    `{"shape": "~ g"}`. `weights`, `offset` and the values of `known` may name columns. Rows with a missing
-    value are dropped. Other options are those of `fit`. A formula is evaluated as Python, among the caller's
-    variables: never take one from a source that you do not trust.
+    A formula is evaluated as Python, among the caller's variables: never take one from a source that you do not trust.
 
-    >>> from glmjax import datasets, families
-    >>> glm("fail ~ temp", datasets.load("challenger"), families.binomial()).names
-    ('Intercept', 'temp')
+    Args:
+        formula: models the first parameter that `known` does not hold fixed, as in "y ~ x + g".
+        data: a pandas or polars frame, or a dict of columns. Rows with a missing value are dropped.
+        family: the distribution of the response.
+        formulas: the formulas of any other parameters, as in `{"shape": "~ g"}`.
+        weights, offset, known: as in `fit`. They, and the values of `known`, may name columns.
+        options: those of `fit`.
+
+    Returns:
+        A `Fit`, which predicts from data frames.
+
+    Examples:
+        >>> gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+        Fit(binomial, CONVERGED: Intercept=15.0429, temp=-0.232163)
     """
     from glmjax.fitting.formulas.frame import model_frame
 

@@ -30,17 +30,17 @@ _MOST_TURNS = 50
 
 
 def has_fast_path(settings: Settings, problem: Problem) -> bool:
-    """Whether the fast path can verify a maximum of this problem."""
+    """Tell whether the fast path can verify a maximum of this problem."""
     return settings.safeguards and settings.method.monotone and not (problem.traits.kinked or problem.has_several_peaks)
 
 
 def _alternates(settings: Settings, problem: Problem) -> bool:
-    """Whether the penalty weighs against a log-likelihood that an estimated dispersion divides."""
+    """Tell whether the penalty weighs against a log-likelihood that an estimated dispersion divides."""
     return problem.penalises_information and problem.profiled and settings.dispersion != "given"
 
 
 def _estimate(care: Care, settings: Settings, problem: Problem, controls: Controls) -> Estimate:
-    """The estimate by the fast or the robust path."""
+    """Estimate the coefficients by the fast or the robust path."""
     solver = Solver(settings.method, care, settings.safeguards, settings.trace_rows)
     path = fast_path if care is Care.FAST else robust_path
 
@@ -145,7 +145,7 @@ def _estimate_jvp(settings: Settings, primals: tuple[Problem, Controls], tangent
 
 @partial(caches.jit, static_argnums=0)
 def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tangents: Any) -> tuple[Array, ...]:
-    """The implicit function theorem: the score stays zero, so d coef = (observed information)⁻¹ d score."""
+    """Differentiate the estimate: the score stays zero, so d coef = (observed information)⁻¹ d score."""
 
     def through(problem: Problem, controls: Controls, shift: Array) -> tuple[Array, Array, Array]:
         objective, coef = working_state(problem, estimate)

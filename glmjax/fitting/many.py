@@ -40,14 +40,25 @@ def fit_many(
     known: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit each row of Y, which has shape (B, n). The options are those of `fit`.
+    """Fit one model to each of many data sets, in compiled code on all of this process's devices.
 
-    A design has shape (n, p) if it is shared, or (B, n, p). Weights, offsets and known values have shape (n,)
-    if shared, (B, n), or (B, 1) for one value a data set. `start` has shape (p,) or (B, p).
+    A bad data set gets the status `INVALID_INPUT` and changes no other. One warning counts the statuses.
+    `jax.default_device` confines the work to one device.
 
-    The result is a `Fit` with a leading axis, and `many[i]` is one whole fit. It refers to the data, and does not
-    copy them. A bad data set gets the status `INVALID_INPUT` and changes no other. One warning counts the statuses.
-    The work is spread over this process's devices, unless `jax.default_device` names one.
+    Args:
+        family: the distribution of the response.
+        X: as in `fit`. A design has shape (n, p) if it is shared, or (B, n, p).
+        Y: the responses, of shape (B, n).
+        weights, offset, known: of shape (n,) if shared, (B, n), or (B, 1) for one value a data set.
+        options: those of `fit`. `start` has shape (p,) or (B, p).
+
+    Returns:
+        A `Fit` with a leading axis, of which `many[i]` is one whole fit. It refers to the data, and does not copy them.
+
+    Examples:
+        >>> many = gj.fit_many(gj.families.poisson(), np.ones((4, 1)), [[1, 2, 4, 5], [0, 1, 1, 2]])
+        >>> print(np.exp(many.coef).round(6).ravel())
+        [3. 1.]
     """
     problem, labels = build_problem(family, X, Y, weights, offset, known, batched=True)
     problem, settings, controls = read_options(problem, labels, **options)
@@ -78,7 +89,7 @@ def _batched_leaves(problem: Problem) -> Batched:
 
 
 def _check_shared(problem: Problem, labels: Labels) -> None:
-    """A fault in what all data sets share is no fault of one of them."""
+    """Raise an error for a fault in what all data sets share, which is no fault of one of them."""
     if problem.weights is not None and problem.weights.ndim == 2:
         return
     if problem.weights is not None:
@@ -92,7 +103,7 @@ def _one(path: engine.Path, settings: Settings, problem: Problem, controls: Cont
 
 
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
-    """All by the fast path, and then the few that it gave up on by the robust one, so that they hold up no other."""
+    """Fit all by the fast path, and then by the robust one the few that it gave up on, which so hold up no other."""
     shared = len(problem.designs) == 1 and problem.designs[0].dense(problem.rows).ndim == 2 and problem.weights is None
     chunk = devices.chunk_size(problem.rows, problem.layout.size)
     group = (devices.shared_design_group_size if shared else devices.group_size)(problem.rows, problem.layout.size)

@@ -26,9 +26,16 @@ def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, c
 
 
 class Model:
-    """The log-likelihood of the coefficients, with its derivatives. The arguments are those of `fit`.
+    """A `Model` is a family with data, which gives the log-likelihood and its derivatives at any coefficients.
 
     A marked dispersion is 1 here, unless `known` fixes it or it has a design.
+
+    Args:
+        family, X, y, weights, offset, known: as in `fit`.
+
+    Examples:
+        >>> gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+        Model(poisson, 4 rows, coefficients x0)
     """
 
     def __init__(
@@ -53,7 +60,13 @@ class Model:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The coefficients' names."""
+        """The coefficients' names.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> model.names
+            ('x0',)
+        """
         return self._labels.coefficient_names(self._problem.layout)
 
     def _at(self, quantity: Callable[[Objective, Array], Array], coef: Any) -> Array:
@@ -64,19 +77,67 @@ class Model:
         return as_array(run(_evaluate, (quantity,), self._problem, coef, numbers=self._problem.numbers, in_a_loop=True))
 
     def loglik(self, coef: Any) -> Array:
-        """The log-likelihood. It is NaN where a parameter is out of range."""
+        """Evaluate the log-likelihood ℓ.
+
+        Args:
+            coef: all coefficients, on the link scale.
+
+        Returns:
+            A scalar, which is NaN where a parameter is out of range.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> print(np.array(model.loglik([0.0])).round(3))
+            -12.659
+        """
         return self._at(Objective.loglik, coef)
 
     def score(self, coef: Any) -> Array:
-        """The gradient of the log-likelihood."""
+        """Evaluate the score ∂ℓ/∂β.
+
+        Args:
+            coef: all coefficients, on the link scale.
+
+        Returns:
+            A vector of shape (p,).
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> print(np.array(model.score([0.0])).round(3))
+            [8.]
+        """
         return self._at(Objective.score, coef)
 
     def observed_information(self, coef: Any) -> Array:
-        """The negative Hessian of the log-likelihood."""
+        """Evaluate the observed information -∂²ℓ/∂β∂β'.
+
+        Args:
+            coef: all coefficients, on the link scale.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> print(np.array(model.observed_information([0.0])).round(3))
+            [[4.]]
+        """
         return self._at(Objective.observed_information, coef)
 
     def expected_information(self, coef: Any) -> Array:
-        """The Fisher information. It is NaN, with a warning, if it cannot be computed accurately."""
+        """Evaluate the Fisher information, which is the expectation of the observed one.
+
+        Args:
+            coef: all coefficients, on the link scale.
+
+        Returns:
+            A matrix of shape (p, p). It is NaN, with a warning, if it cannot be computed accurately.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> print(np.array(model.expected_information([0.0])).round(3))
+            [[4.]]
+        """
         require_expected_information(self._problem, "Model.expected_information")
         information = self._at(Objective.expected_information, coef)
         if not is_traced(information) and np.isnan(information).any():
@@ -84,7 +145,19 @@ class Model:
         return information
 
     def fit(self, **options: Any) -> Fit:
-        """Fit it. The options are those of `fit`."""
+        """Fit the model by maximum likelihood.
+
+        Args:
+            options: those of `fit`.
+
+        Returns:
+            A `Fit`.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> model.fit(method="irls")
+            Fit(poisson, CONVERGED: x0=1.09861)
+        """
         return fit_problem(self.family, self._unpadded, self._labels, **options)
 
     def __repr__(self) -> str:

@@ -25,9 +25,23 @@ TESTS = {"lr": "Likelihood-ratio", "score": "Score", "wald": "Wald", "f": "F"}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Anova:
-    """A test of nested fits. `statistic` is chi-squared on `df` degrees of freedom, or F on `df` and `df_resid`.
+    """An `Anova` is the result of a test of nested fits.
 
-    It is a pytree, and prints as a table. For batches every member has a leading axis.
+    It is a pytree, and prints as a table. For batches every array has a leading axis.
+
+    Attributes:
+        statistic: chi-squared on `df` degrees of freedom, or F on `df` and `df_resid`.
+        df: the number of coefficients tested.
+        df_resid: the large fit's residual degrees of freedom.
+        p_value: the probability of a larger statistic if the small model holds.
+        test: "lr", "score", "wald" or "f".
+        models: descriptions of the small and the large model.
+
+    Examples:
+        >>> data, family = gj.datasets.load("challenger"), gj.families.binomial()
+        >>> test = gj.anova(gj.glm("fail ~ 1", data, family), gj.glm("fail ~ temp", data, family))
+        >>> int(test.df), round(float(test.p_value), 4)
+        (1, 0.0048)
     """
 
     statistic: Array
@@ -48,16 +62,24 @@ class Anova:
 
 
 def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> Anova:
-    """Test a fit against a larger one of the same family, on the same rows, by "lr", "score", "wald" or "f".
+    """Test a fit against a larger one of the same family, on the same rows.
 
-    The small one may lack columns, or fix by `known=` a parameter that the large one estimates. As in R, statistics
-    are divided by the large fit's dispersion. `covariance` and `cluster` make the Wald test robust. Two batches are
-    compared data set by data set.
+    As in R, statistics are divided by the large fit's dispersion. Two batches are compared data set by data set.
 
-    >>> from glmjax import datasets, families, glm
-    >>> fits = [glm(f, datasets.load("challenger"), families.binomial()) for f in ("fail ~ 1", "fail ~ temp")]
-    >>> round(float(anova(*fits).statistic), 3)
-    7.952
+    Args:
+        small: lacks some columns, or fixes by `known=` a parameter that the large one estimates.
+        large: the wider model's fit.
+        test: "lr" for 2(ℓ₁ - ℓ₀), "score" for U'I⁻¹U at the small fit, "wald" or "f".
+        covariance, cluster: as in `Fit.covariance`. They make the Wald test robust.
+
+    Returns:
+        An `Anova`.
+
+    Examples:
+        >>> data, family = gj.datasets.load("challenger"), gj.families.binomial()
+        >>> test = gj.anova(gj.glm("fail ~ 1", data, family), gj.glm("fail ~ temp", data, family))
+        >>> round(float(test.statistic), 3)
+        7.952
     """
     if not (isinstance(small, Fit) and isinstance(large, Fit)):
         raise InputError("anova compares two fits, as in gj.anova(small, large).")
@@ -105,7 +127,7 @@ def _check_pair(small: Record, large: Record) -> None:
 
 
 def _same_family(first: Density, second: Density) -> bool:
-    """Fits with different known arguments were traced apart, and are refused later as not nested."""
+    """Tell whether two densities are one. Those with different known arguments are refused later, as not nested."""
     if first.given != second.given:
         return first.name == second.name
     one, other = identity(first), identity(second)

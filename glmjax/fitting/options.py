@@ -24,7 +24,7 @@ from glmjax.solvers.stopping import Limits
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that compiled code is specialised on, so that a change compiles anew."""
+    """Settings are the options that compiled code is specialised on, so that a change compiles anew."""
 
     method: Method
     dispersion: str  # "pearson", "ml", "given" or "none"
@@ -37,7 +37,7 @@ class Settings:
 
 
 class Controls(NamedTuple):
-    """The options that compiled code takes as arguments, so that a change compiles nothing.
+    """Controls are the options that compiled code takes as arguments, so that a change compiles nothing.
 
     Attributes:
         numbers: tol, max_iter and the given dispersion. They share one array, since each argument costs a transfer.
@@ -49,7 +49,7 @@ class Controls(NamedTuple):
 
     @property
     def limits(self) -> Limits:
-        """When to stop."""
+        """The tolerance and the number of iterations at which to stop."""
         tol, max_iter, _ = self.numbers
         return Limits(tol, max_iter)
 
@@ -102,6 +102,7 @@ def _start(problem: Problem, start: Any, labels: Labels) -> Any:
 
 
 def require_expected_information(problem: Problem, what: str) -> None:
+    """Raise an error that names `what` if the family has no expected information."""
     if is_censored(problem.row):
         mend = f"{what} needs it. Use the observed information (method='newton')."
         raise no_expected_information(problem.row.density.name, mend)
@@ -122,7 +123,7 @@ def read_options(
     safeguards: bool = True,
     **misspelt: Any,
 ) -> tuple[Problem, Settings, Controls]:
-    """The problem with its penalty, and the rest of the options."""
+    """Check the options of `fit`. Return the problem with its penalty, and the rest of the options."""
     for name in misspelt:
         raise unknown_choice("option", name, ["weights", "offset", "known", *read_options.__kwdefaults__])  # type: ignore[misc]
     method = as_method(method)

@@ -56,7 +56,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.coef.round(3))
+            >>> print(np.array(fit.coef).round(3))
             [15.043 -0.232]
         """
         return as_array(self._record.estimate.coef)
@@ -83,7 +83,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.coef_of("prob").round(3))
+            >>> print(np.array(fit.coef_of("prob")).round(3))
             [15.043 -0.232]
         """
         return as_array(self._record.coef_of(parameter))
@@ -115,7 +115,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.cov[0].round(2))
+            >>> print(np.array(fit.cov[0]).round(2))
             [54.44 -0.8 ]
         """
         return as_array(self._record.estimate.cov)
@@ -126,7 +126,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.se.round(3))
+            >>> print(np.array(fit.se).round(3))
             [7.379 0.108]
         """
         cov = self._record.estimate.cov
@@ -152,7 +152,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.p_value.round(3))
+            >>> print(np.array(fit.p_value).round(3))
             [0.041 0.032]
         """
         return as_array(two_sided_p(self._record.coef, self._record.se, self._record.wald_df))
@@ -162,7 +162,7 @@ class Fit:
         """The dispersion φ that scales `cov`, or the known one. It is 1 where the family has none.
 
         Examples:
-            >>> print(gj.fit(gj.families.gaussian(), np.ones(4), [1, 2, 4, 5]).dispersion.round(3))
+            >>> round(float(gj.fit(gj.families.gaussian(), np.ones(4), [1, 2, 4, 5]).dispersion), 3)
             3.333
         """
         return as_array(self._record.dispersion)
@@ -206,7 +206,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5], start=[1.0], trace=True)
-            >>> print(fit.trace.coef[:3, 0].round(4))
+            >>> print(np.array(fit.trace.coef[:3, 0]).round(4))
             [1.     1.1036 1.0986]
         """
         record, trace = self._record, self._record.estimate.trace
@@ -242,7 +242,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.loglik.round(3))
+            >>> round(float(fit.loglik), 3)
             -10.158
         """
         return self._criterion(1, 0)
@@ -253,7 +253,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.aic.round(3))
+            >>> round(float(fit.aic), 3)
             24.315
         """
         return self._criterion(-2, 2)
@@ -264,8 +264,8 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.bic.round(3))
-            26.586000000000002
+            >>> round(float(fit.bic), 3)
+            26.586
         """
         nobs = self._record.nobs
         return self._criterion(-2, numpy_for(nobs).log(nobs))
@@ -282,7 +282,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.deviance.round(3))
+            >>> round(float(fit.deviance), 3)
             20.315
         """
         return as_array(self._record.deviance)
@@ -293,7 +293,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.null_deviance.round(3))
+            >>> round(float(fit.null_deviance), 3)
             28.267
         """
         return as_array(self._record.null_deviance)
@@ -304,7 +304,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.fitted[:3].round(3))
+            >>> print(np.array(fit.fitted[:3]).round(3))
             [0.939 0.859 0.829]
         """
         return self.predict()
@@ -337,7 +337,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.predict({"temp": [60.0]}, interval=True).round(3))
+            >>> print(np.array(fit.predict({"temp": [60.0]}, interval=True)).round(3))
             [[0.753 0.29  0.958]]
         """
         arguments = new, kind, interval, level, offset, known, covariance, cluster
@@ -373,7 +373,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.residuals("pearson")[:3].round(3))
+            >>> print(np.array(fit.residuals("pearson")[:3]).round(3))
             [0.254 0.405 0.454]
         """
         return as_array(diagnostics.residuals(self._record, kind, key))
@@ -386,7 +386,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.leverage().sum().round(6))
+            >>> round(float(fit.leverage().sum()), 6)
             2.0
         """
         return as_array(diagnostics.leverage(self._record))
@@ -399,7 +399,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.cooks_distance().max().round(3))
+            >>> round(float(fit.cooks_distance().max()), 3)
             0.427
         """
         return as_array(diagnostics.cooks_distance(self._record))
@@ -416,7 +416,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.covariance("HC0")[0].round(2))
+            >>> print(np.array(fit.covariance("HC0")[0]).round(2))
             [35.03 -0.54]
         """
         return as_array(uncertainty.covariance(self._record, kind, cluster))
@@ -437,7 +437,7 @@ class Fit:
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.confint(method="profile").round(2))
+            >>> print(np.array(fit.confint(method="profile")).round(2))
             [[ 3.33 34.34]
              [-0.52 -0.06]]
         """

@@ -1,15 +1,18 @@
 """Fitting one data set."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from glmjax.backend.execution import MOST_NUMBERS
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
 from glmjax.fitting.engine import estimate_concrete, estimate_traced
 from glmjax.fitting.options import read_options
+from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.result import Fit
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.verdicts import verdict, warn_of_short_series
@@ -20,9 +23,6 @@ from glmjax.model.inputs.checks import check_designs, check_responses
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
-
-# Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
-_CHECKED_AT_ONCE = 100_000
 
 
 def fit(
@@ -45,8 +45,10 @@ def fit(
     """Fit a family by maximum likelihood. It is a pure function: `jit`, `vmap` and `grad` work through it.
 
     Args:
+        family: the distribution of the response.
         X: the first parameter's design, used as given, or a dict with a design for each of some parameters.
             The others are constants.
+        y: the responses.
         weights: prior weights. They divide a marked dispersion, and otherwise multiply a row's log-likelihood.
             A row of weight zero is absent.
         offset: added to the first parameter's linear predictor, or a dict by parameter.
@@ -60,22 +62,21 @@ def fit(
         trace: keep every iterate, in `fit.trace`.
         safeguards: False takes every step in full, on the unmodified matrix.
 
-    On concrete arrays, bad input raises `InputError`, and any status but `CONVERGED` warns.
+    Returns:
+        A `Fit`. On concrete arrays, any status but `CONVERGED` comes with a warning.
+
+    Raises:
+        InputError: concrete data or options cannot be fitted.
+
+    Examples:
+        >>> X = np.column_stack([np.ones(4), [0, 1, 2, 3]])
+        >>> gj.fit(gj.families.poisson(), X, [2, 4, 8, 16])
+        Fit(poisson, CONVERGED: x0=0.693147, x1=0.693147)
     """
     problem, labels = build_problem(family, X, y, weights, offset, known)
-    return fit_problem(
-        family,
-        problem,
-        labels,
-        method=method,
-        start=start,
-        dispersion=dispersion,
-        penalty=penalty,
-        tol=tol,
-        max_iter=max_iter,
-        trace=trace,
-        safeguards=safeguards,
-    )
+    stopping = {"tol": tol, "max_iter": max_iter}
+    solver = {"method": method, "start": start, "trace": trace, "safeguards": safeguards}
+    return fit_problem(family, problem, labels, dispersion=dispersion, penalty=penalty, **solver, **stopping)
 
 
 def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
@@ -86,10 +87,13 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
         problem = in_floats(problem)
         return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
     check_responses(problem, labels)
-    if problem.numbers <= _CHECKED_AT_ONCE:
+    # Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
+    if problem.numbers <= MOST_NUMBERS:
         check_designs(problem, labels)
     own = padded(problem)
-    estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
+    is_quick = problem.numbers <= MOST_NUMBERS and settings.method.runs_eagerly and problem.runs_eagerly
+    with nullcontext() if is_quick else progress_bar(None, "Fitting"):
+        estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
     record = Record(own, estimate, controls, metadata)
     with jax.core.eval_context():
         _report(record)

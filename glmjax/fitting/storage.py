@@ -47,7 +47,7 @@ _DATA = ("designs", "y", "weights", "offsets", "known")
 
 
 def _stored_data(problem: Problem) -> dict[str, Any]:
-    """The problem's arrays by name, with None for the design of a constant."""
+    """Return the problem's arrays by name, with None for the design of a constant."""
     return {name: getattr(problem, name) for name in _DATA} | {"designs": tuple(map(as_matrix, problem.designs))}
 
 
@@ -56,6 +56,7 @@ def _opened_data(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def stored(record: Record) -> dict[str, Any]:
+    """Return the stored form of a fit."""
     record.require_concrete("Pickling")
     metadata, problem, estimate, family = record.metadata, record.problem, record.estimate, record.family
     if not record.is_batch:
@@ -100,7 +101,7 @@ def _logliks(problem: Problem, estimate: Estimate) -> Array:
 
 
 def _signature(record: Record) -> dict[str, Any] | None:
-    """What shows, on opening, whether a user's family of that name is still the one that was fitted."""
+    """Return what shows, on opening, whether a user's family of that name is still the one that was fitted."""
     if _is_built_in(record.family):
         return None
     fingerprints = identity(record.shapes.row.density).fingerprints
@@ -121,7 +122,7 @@ def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
 
 
 def _stored_encoder(encoder: Any) -> bytes | None:
-    """A pickle of its own, so that a formula's lost function costs only prediction from frames."""
+    """Pickle the encoder by itself, so that a formula's lost function costs only prediction from frames."""
     if isinstance(encoder, UnopenedEncoder):
         return encoder.pickled
     try:
@@ -131,7 +132,7 @@ def _stored_encoder(encoder: Any) -> bytes | None:
 
 
 def _stored_penalty(record: Record) -> dict[str, Any] | None:
-    """A quadratic penalty, such as a ridge, is stored as its numbers, and so may have been a lambda."""
+    """Store the penalty. A quadratic one, such as a ridge, goes as its numbers, and so may have been a lambda."""
     penalty, size = record.shapes.penalty, record.shapes.layout.size
     if penalty is None:
         return None
@@ -178,7 +179,7 @@ def _in_precision(values: np.ndarray) -> np.ndarray:
 
 
 def restore(state: dict[str, Any]) -> Fit:
-    """The fit, with its family traced anew."""
+    """Open the stored form of a fit, and trace its family anew."""
     if state["version"] > VERSION:
         raise InputError(f"This fit was stored in format {state['version']}, by a later glmjax. Upgrade to open it.")
     return Fit(_require_unedited(_rebuilt(state), state.get("signature")))

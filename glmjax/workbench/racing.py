@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from glmjax import devices
+from glmjax.backend.execution import execution
 from glmjax.display.races import draw_gaps, draw_paths
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
 from glmjax.fitting.models import Model
@@ -27,7 +29,20 @@ _GRID = 70
 
 @dataclass(frozen=True, repr=False)
 class Race:
-    """The answer of `race`. It prints as its table. `fits` holds each method's fit, with its trace."""
+    """A `Race` holds the fits of one model by several methods. It prints as its table.
+
+    Attributes:
+        model: the model that was fitted.
+        fits: each method's fit, with its trace.
+        seconds: the time that each took, without compiling.
+        best: the fit that stands for the maximum.
+
+    Examples:
+        >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+        >>> race = gj.race(model, ["newton", "fisher"])
+        >>> race.fits["fisher"].converged
+        True
+    """
 
     model: Model
     fits: dict[str, Fit]
@@ -36,13 +51,30 @@ class Race:
 
     @property
     def gaps(self) -> dict[str, np.ndarray]:
-        """For each method, how far each iterate's log-likelihood lies below the highest that any reached."""
+        """For each method, how far each iterate's log-likelihood lies below the highest that any reached.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> race = gj.race(model, ["newton", "fisher"])
+            >>> bool(race.gaps["newton"][-1] < 1e-9)
+            True
+        """
         paths = {label: _logliks(fit) for label, fit in self.fits.items()}
         top = max(np.nanmax(path) for path in (_logliks(self.best), *paths.values()))
         return {label: top - path for label, path in paths.items()}
 
     def table(self) -> "pd.DataFrame":
-        """A row for each method: its status, iterations, last gap, and seconds without compiling."""
+        """Tabulate how each method fared.
+
+        Returns:
+            A pandas frame with each method's status, iterations, last gap, and seconds without compiling.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> race = gj.race(model, ["newton", "fisher"])
+            >>> list(race.table()["status"])
+            ['CONVERGED', 'CONVERGED']
+        """
         import pandas as pd
 
         gaps = self.gaps
@@ -53,15 +85,39 @@ class Race:
         return pd.DataFrame.from_dict(rows, "index", columns=["status", "iterations", "gap", "seconds"])
 
     def plot_gaps(self, ax: "Axes | None" = None) -> "Axes":
-        """The gap to the maximum by iteration, on a log scale."""
+        """Draw the gap to the maximum by iteration, on a log scale.
+
+        Args:
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> race = gj.race(model, ["newton", "fisher"])
+            >>> ax = race.plot_gaps()
+        """
         top = _logliks(self.best)[self.best.iterations]
         return draw_gaps(self.gaps, 4 * np.finfo(top.dtype).eps * max(abs(top), 1), ax)
 
     def plot_paths(self, coefficients: Sequence[str | int] | None = None, ax: "Axes | None" = None) -> "Axes":
-        """The paths of two coefficients, by default the first two, over the log-likelihood's contours.
+        """Draw the paths of two coefficients over the log-likelihood's contours.
 
         Any other coefficients follow those two along the ridge of the quadratic approximation. With one
         coefficient, the paths are drawn on the log-likelihood's curve.
+
+        Args:
+            coefficients: one or two names or positions, by default the first two.
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> race = gj.race(model, ["newton", "fisher"])
+            >>> ax = race.plot_paths()
         """
         names = self.model.names
         chosen = (
@@ -100,7 +156,7 @@ def _plot_paths(race: Race, columns: list[int], ax: Any) -> Any:
 
 
 def _heights(race: Race, centre: np.ndarray, columns: list[int], grid: np.ndarray) -> np.ndarray:
-    """The log-likelihood on the grid, the other coefficients at their regression on the drawn ones."""
+    """Evaluate the log-likelihood on the grid, with the other coefficients at their regression on the drawn ones."""
     cov = np.nan_to_num(np.asarray(race.best.cov))
     scale = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1))
     correlation = cov / np.outer(scale, scale)
@@ -120,34 +176,51 @@ def race(
     start: Any = None,
     **options: Any,
 ) -> Race:
-    """Fit a model by each method from the same start. Print the result, or call `plot_gaps` and `plot_paths`.
+    """Fit a model by each of several methods, from the same start.
 
-    `methods` is a list of what `method=` takes, or a dict of them by label. `tol`, `max_iter` and `safeguards`
-    apply to all, or to one that is given as a dict: `{"plain": {"method": "newton", "safeguards": False}}`.
-    A method that fails does not warn, since the table shows its status.
+    A method that fails does not warn, since the table shows its status. If one of the methods has to be compiled, all
+    are, so that their times can be compared.
+
+    Args:
+        model: a `Model` of concrete data.
+        methods: a list of what `method=` takes, or a dict of them by label. One may be a dict with options of its own:
+            `{"plain": {"method": "newton", "safeguards": False}}`.
+        start: the common start values. None derives them.
+        options: `tol`, `max_iter` and `safeguards`, for all methods.
+
+    Returns:
+        A `Race`. Print it, or call `plot_gaps` and `plot_paths`.
+
+    Examples:
+        >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+        >>> race = gj.race(model, ["newton", "fisher"])
+        >>> list(race.fits)
+        ['newton', 'fisher']
     """
     if not isinstance(model, Model) or is_traced(model._problem):
         raise InputError(f"race takes a gj.Model(family, X, y) of concrete data first, not {model!r}.")
     if model._problem.traits.kinked:
         raise InputError(f"{model.family.name} has a kink, so every method takes the same smoothed Newton steps.")
     entries = _entries(methods, options)
-    fits, seconds = {}, {}
+    alike = all(as_method(entry.get("method", "auto")).runs_eagerly for entry in entries.values())
+    fits, seconds = {}, dict.fromkeys(entries, np.inf)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         if start is None:
-            start = model.fit(trace=True).trace.coef[0]  # type: ignore[union-attr]
+            start = np.asarray(model.fit(trace=True).trace.coef)[0]  # type: ignore[union-attr]
         best = model.fit(start=start, trace=True)
-        for label, entry in entries.items():
-            fits[label] = model.fit(start=start, trace=True, **entry)
-            began = time.perf_counter()
-            model.fit(start=start, trace=True, **entry)
-            seconds[label] = time.perf_counter() - began
+        with nullcontext() if alike else execution("compiled"):
+            # One of a method's two runs may compile.
+            for label in 2 * list(entries):
+                began = time.perf_counter()
+                fits[label] = model.fit(start=start, trace=True, **entries[label])
+                seconds[label] = min(seconds[label], time.perf_counter() - began)
     if not best.converged:
         best = max((best, *fits.values()), key=lambda fit: _logliks(fit)[fit.iterations])
     return Race(model, fits, seconds, best)
 
 
 def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The options of each fit, by label."""
+    """Return the options of each fit, by label."""
     if isinstance(methods, str) or hasattr(methods, "update") and hasattr(methods, "init"):
         methods = [methods]
     if not isinstance(methods, Mapping | Sequence) or not methods:

@@ -1,9 +1,11 @@
 """What compiles and what does not, by counting."""
 
 import gc
+import pickle
 
 import jax.extend.backend
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
@@ -20,7 +22,63 @@ def data(rows):
     return X, RANDOM.poisson(3, rows)
 
 
-def test_new_data_families_known_values_and_tolerances_compile_nothing(compilations):
+@pytest.fixture
+def compiled():
+    with gj.execution("compiled"):
+        yield
+
+
+@gj.family(support="positive", links={"scale": "log", "shape": "log"})
+def log_logistic(y, scale, shape):
+    return jnp.log(shape / scale) + (shape - 1) * jnp.log(y / scale) - 2 * jnp.log1p((y / scale) ** shape)
+
+
+def ask_everything(small, fit, new):
+    for name, member in vars(gj.Fit).items():
+        if isinstance(member, property):
+            getattr(fit, name)
+    repr(fit), fit.coef_of(fit.family.parameters[0]), fit.leverage(), fit.cooks_distance(), fit.table()
+    fit.summary("HC1", np.arange(60) % 7), fit.covariance("observed"), fit.confint(), fit.predict(new, interval=True)
+    fit.confint(method="profile"), fit.profile(1).plot(), fit.plot_curve()
+    for kind in ("response", "pearson", "deviance", "working"):
+        fit.residuals(kind)
+    # The quantile residuals of counts are random, and only drawing may compile.
+    if not fit.family.support.discrete:
+        fit.residuals("quantile"), fit.plot()
+    for test in ("lr", "score", "wald"):
+        repr(gj.anova(small, fit, test))
+    pickle.loads(pickle.dumps(fit)).summary()
+    plt.close("all")
+
+
+@pytest.mark.parametrize("family", [gj.families.poisson(), gj.families.gamma(), log_logistic], ids=str)
+def test_nothing_that_is_asked_of_a_small_fit_compiles(family, compilations):
+    plt.switch_backend("Agg")
+    jax.clear_caches()
+    random = np.random.default_rng(1)
+    frame = {"x": random.normal(size=60), "y": random.poisson(9, 60) + 1.0, "w": np.arange(60) > 1}
+    with gj.execution("eager"):
+        small, fit = (gj.glm(formula, frame, family, weights="w", trace=True) for formula in ("y ~ 1", "y ~ x"))
+        ask_everything(small, fit, {"x": [0.5]})
+        model = gj.Model(family, np.column_stack([np.ones(60), frame["x"]]), frame["y"])
+        for quantity in (model.loglik, model.score, model.observed_information, model.expected_information):
+            quantity(fit.coef)
+        model.fit(start=fit.coef, method="fisher").summary()
+    assert not compilations
+
+
+def test_small_fits_that_fail_or_are_penalised_compile_nothing(compilations):
+    jax.clear_caches()
+    X, y, family = np.vander(np.arange(6.0), 2), [0, 0, 0, 1, 1, 1], gj.families.binomial()
+    repr(gj.check_existence(family, X, y))
+    with pytest.warns(gj.ConvergenceWarning, match="NO_MLE"):
+        gj.fit(family, X, y).summary()
+    for penalty in ("jeffreys", lambda coef: coef @ coef):
+        pickle.loads(pickle.dumps(gj.fit(family, X, y, penalty=penalty))).summary()
+    assert not compilations
+
+
+def test_new_data_families_known_values_and_tolerances_compile_nothing(compilations, compiled):
     def fit_and_read(theta, tol, max_iter):
         fit = gj.fit(gj.families.negative_binomial(), *data(50), known={"theta": theta}, tol=tol, max_iter=max_iter)
         return fit.coef, fit.se, fit.p_value, fit.status
@@ -32,7 +90,7 @@ def test_new_data_families_known_values_and_tolerances_compile_nothing(compilati
     assert not compilations
 
 
-def test_a_hundred_lengths_compile_a_handful_of_times(compilations):
+def test_a_hundred_lengths_compile_a_handful_of_times(compilations, compiled):
     gj.fit(gj.families.poisson(), *data(10))
     compilations.clear()
     for rows in np.linspace(100, 1000, 100).astype(int):
@@ -48,7 +106,7 @@ def test_the_number_of_data_sets_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_redefined_functions_and_what_they_read_are_never_stale(compilations):
+def test_redefined_functions_and_what_they_read_are_never_stale(compilations, compiled):
     notebook, (X, y) = {"gj": gj, "jnp": jnp}, data(40)
     cell = """
 @gj.family(support="count", links={"rate": "log"})
@@ -79,7 +137,7 @@ def test_optimisers_that_are_made_alike_share_compiled_code():
         assert as_method(make(0.1)) == as_method(make(0.1)) != as_method(make(0.2))
 
 
-def test_the_code_of_families_that_are_no_longer_used_is_freed(monkeypatch):
+def test_the_code_of_families_that_are_no_longer_used_is_freed(monkeypatch, compiled):
     def programs_after(theta):
         @gj.family(support="count", links={"mean": "log"})
         def counts(y, mean):

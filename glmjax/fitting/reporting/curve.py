@@ -15,7 +15,7 @@ from glmjax.model.censoring import censored_rows
 
 
 class Sweep(NamedTuple):
-    """One predictor in the fitted rows and along a grid, with the arguments of `predict` for the grid.
+    """A sweep is one predictor in the fitted rows and along a grid, with the arguments of `predict` for the grid.
 
     For a factor the grid holds the levels, and `observed` the place of each row's level among them.
     """

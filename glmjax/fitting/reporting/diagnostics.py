@@ -13,7 +13,7 @@ from glmjax.model.censoring import is_censored
 
 
 def _residuals(record: Record, leverage: np.ndarray) -> tuple[np.ndarray, str]:
-    """Residuals that are about standard normal if the model holds, and their name."""
+    """Return residuals that are about standard normal if the model holds, and their name."""
     shapes = record.shapes
     smooth_glm = shapes.is_classical and shapes.profiled and not record.family.support.discrete
     if not (no_distribution(record) or smooth_glm or record.has_fractional_counts):

@@ -23,6 +23,7 @@ from glmjax.solvers.status import Status
 
 
 def summarise(record: Record, covariance: str | None, cluster: Any) -> Report:
+    """Gather the sections of a fit's summary, or of a batch's overview."""
     record.require_concrete("summary")
     matrix, doubt = quiet_covariance(record, covariance, cluster)
     se, source = root_of_diagonal(matrix), _source_of_errors(record, covariance, cluster)
@@ -43,9 +44,7 @@ def summarise(record: Record, covariance: str | None, cluster: Any) -> Report:
         coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased)),
         [*_constants(record), *_dispersion(record), source],
         _goodness(record),
-        [
-            f"Number of {method} iterations: {record.iterations} ({record.status.name})"
-        ],
+        [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
         [Note(note) for note in notes],
     )
 
@@ -75,7 +74,7 @@ def _has_intercept(problem: Problem, _: Estimate) -> Array:
 
 
 def _constants(record: Record) -> list[str]:
-    """Constant parameters on their own scale."""
+    """List the constant parameters on their own scale."""
     shapes = record.shapes
     values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
@@ -133,7 +132,7 @@ def _goodness(record: Record) -> Section:
 
 
 def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:
-    """The likelihood-ratio test against the null model, in which the other parameters are estimated afresh."""
+    """Test against the null model by likelihood ratio, with the other parameters estimated afresh."""
     from scipy.special import chdtrc
 
     problem, kind = record.problem, record.metadata.settings.dispersion

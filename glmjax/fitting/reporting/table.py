@@ -14,13 +14,14 @@ if TYPE_CHECKING:
 
 
 def wald_tests(record: Record, se: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns of a table of coefficients, for the given standard errors."""
     coef = record.coef
     with np.errstate(all="ignore"):
         return {"estimate": coef, "se": se, "statistic": coef / se, "p_value": two_sided_p(coef, se, record.wald_df)}
 
 
 def coefficient_table(record: Record, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
-    """Indexed by name. A batch's is indexed by data set and name, and has each fit's status as well."""
+    """Tabulate the coefficients by name. A batch's table is indexed by data set too, and has each fit's status."""
     import pandas as pd
 
     record.require_concrete("table")

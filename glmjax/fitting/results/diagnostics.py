@@ -42,7 +42,7 @@ def cooks_distance(record: Record) -> Any:
 
 
 def _warn_of_gaps(record: Record, values: Any, what: str, defined: Any = True) -> Any:
-    """The values, with a warning if a converged fit has NaN for a row that is present."""
+    """Return the values, with a warning if a converged fit has NaN for a row that is present."""
     if is_traced(values):
         return values
     gaps = np.isnan(values) & defined & np.asarray(record.converged)[..., None]
@@ -69,7 +69,7 @@ def residuals(record: Record, kind: str, key: Any = None) -> Any:
 
 
 def _quantile_residuals(record: Record, key: Any) -> Any:
-    """Φ⁻¹(U), with U uniform over the probabilities that the observation stands for (Dunn and Smyth's residual)."""
+    """Compute Dunn and Smyth's Φ⁻¹(U), with U uniform over the probabilities that the observation stands for."""
     values, y, present, censored = fitted_distributions(record, "Quantile residuals need")
     family, values = record.family.before_censoring(values)
     numpy, indicator = numpy_for((y, values, key)), censoring_indicator(record.shapes.row)
@@ -95,7 +95,7 @@ def _quantile_residuals(record: Record, key: Any) -> Any:
 
 
 def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:
-    """P(Y <= y) and P(Y > y). Where the second is lost in rounding, it is derived for itself."""
+    """Return P(Y <= y) and P(Y > y). Where the second is lost in rounding, it is derived for itself."""
     below = family.cdf(y, **values)
     if is_traced(below):
         return below, 1 - below

@@ -28,7 +28,7 @@ def _target(record: Record, kind: str) -> Target:
 
 
 def _level(interval: Any, level: Any) -> Any:
-    """The confidence level, or None for no interval."""
+    """Return the confidence level, or None for no interval."""
     if interval is None:
         return level
     if isinstance(interval, str):
@@ -83,7 +83,7 @@ def predict(
 
 
 def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
-    """A NaN is explained, unless missing data or the fit's status explain it."""
+    """Explain any NaN in a warning, unless missing data or the fit's status explain it."""
     problem, count = rows or record.shapes, values.shape[-1]
     sound = np.asarray(record.converged)[..., None] & np.ones(count, bool)
     centre = values[..., 0, :] if with_limits else values

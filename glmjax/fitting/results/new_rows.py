@@ -20,7 +20,7 @@ from glmjax.model.problem import Problem
 
 
 def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
-    """The new rows. Known values that are the same in all of the fit's rows may be left for the fit to supply."""
+    """Build the new rows. Known values that are the same in all of the fit's rows may be left for it to supply."""
     shapes, free = record.shapes, record.shapes.row.free
     offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {free[0]: offset}
     known = as_dict(known, "known", "{'trials': n}")
@@ -53,7 +53,7 @@ def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: 
 
 
 def _is_frame(record: Record, new: Any) -> bool:
-    """After `glm`, anything but a matrix or a dict of matrices by parameter is data for the formula."""
+    """Tell whether `new` is data for the formula, as is anything but a matrix or a dict of matrices by parameter."""
     if record.metadata.labels.formula is None:
         return False
     if isinstance(new, Mapping):
@@ -116,7 +116,7 @@ def _column(values: Any, what: str, rows: int, broadcast: bool) -> Any:
 
 
 def _constant(record: Record, values: Any) -> Any:
-    """The one value that all fitted rows have, or None."""
+    """Return the one value that all fitted rows have, or None."""
     if is_traced(values):
         return None
     values = np.asarray(values)[..., : record.metadata.rows]

@@ -1,7 +1,9 @@
 """Profile likelihoods of a fit, and the intervals that they give."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -22,10 +24,21 @@ _PLATEAU_ROOT = 0.1  # of the statistic
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Profile:
-    """The likelihood, maximised over the other coefficients, with the one called `name` at each of `values`.
+    """A `Profile` is the likelihood as a function of one coefficient, maximised over the others.
 
-    `statistic` is twice the log-likelihood lost there, divided by a Pearson or given dispersion. `coef` has a row of
-    all coefficients for each value. `interval` is where the statistic is within the chi-squared cutoff for `level`.
+    Attributes:
+        name: the coefficient's name.
+        values: the values at which it was held.
+        statistic: twice the log-likelihood lost at each, divided by a Pearson or given dispersion.
+        coef: a row of all coefficients for each value.
+        estimate, se: the fit's own.
+        level: the confidence level.
+        interval: the limits within which the statistic is below the chi-squared cutoff for `level`.
+
+    Examples:
+        >>> profile = gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).profile(0)
+        >>> print(np.exp(profile.interval).round(3))
+        [1.606 5.031]
     """
 
     name: str
@@ -38,7 +51,17 @@ class Profile:
     interval: tuple[float, float]
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw it beside its quadratic approximation, on Matplotlib axes or a new figure, and return the axes."""
+        """Draw the profile beside its quadratic approximation.
+
+        Args:
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).profile(0).plot()
+        """
         from glmjax.display.curve_plots import draw_profile
 
         curve, cutoff = (self.values, self.statistic), critical_value(self.level, None) ** 2
@@ -85,13 +108,6 @@ def _limits(record: Record, path: Path, index: int, level: float, doubts: set[st
 
 
 def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
-    if record.is_batch:
-        with progress_bar(record.batch_shape[0], "fits") as advance:
-            each = []
-            for index in range(record.batch_shape[0]):
-                each.append(_intervals(record.select(index), level, doubts))
-                advance(1)
-        return np.stack(each)
     limits = np.full((len(record.names), 2), np.nan)
     if _obstacle(record):
         return limits
@@ -104,12 +120,17 @@ def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
 
 
 def profile_intervals(record: Record, level: float) -> Any:
+    """Return every coefficient's profile interval, with one warning for all doubts."""
     record.require_concrete("A profile interval")
     check_level(level)
     if not record.is_batch and (obstacle := _obstacle(record)):
         raise InputError(obstacle)
     doubts: set[str] = set()
-    limits = _intervals(record, level, doubts)
+    limits = np.empty((*record.batch_shape, len(record.names), 2))
+    with progress_bar(math.prod(record.batch_shape), "fits" if record.is_batch else None) as advance:
+        for place in np.ndindex(record.batch_shape):
+            limits[place] = _intervals(reduce(Record.select, place, record), level, doubts)
+            advance(1)
     if doubts:
         warn(" ".join(sorted(doubts)), AccuracyWarning)
     return limits
@@ -124,7 +145,7 @@ def _index(record: Record, name: str | int) -> int:
 
 
 def _grid(path: Path, side: int, limit: float, runaway: int) -> np.ndarray:
-    """Values on one side, to a little past the limit. A runaway's start where its plateau ends."""
+    """Choose values on one side, to a little past the limit. A runaway's begin where its plateau ends."""
     if runaway == side:
         return np.empty(0)
     if not np.isfinite(limit):
@@ -134,6 +155,7 @@ def _grid(path: Path, side: int, limit: float, runaway: int) -> np.ndarray:
 
 
 def profile(record: Record, name: str | int, level: float) -> Profile:
+    """Trace the profile of one coefficient, on both sides of its estimate."""
     record.require_single("profile")
     check_level(level)
     index, aliased = _index(record, name), record.aliased

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from glmjax import devices
-from glmjax.backend.execution import run
+from glmjax.backend.execution import MOST_NUMBERS, run
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings
+from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.results.source import Source
 from glmjax.inference import goodness
 from glmjax.inference.diagnostics.influence import influence
@@ -372,8 +373,9 @@ def compute_on(
             return map_in_chunks(_for_one, (function, fixed), (fits, extra), batched, *sizes, unit="fits")
     numbers = problem.y.size * problem.layout.size + sum(map(np.size, jax.tree.leaves(extra)))
     eager = problem.runs_eagerly and not axes
-    result = run(_for_each, (function, fixed, batched, axes), fits, extra, numbers=numbers, eager=eager)
-    return jax.tree.map(on_host, result)
+    with progress_bar(None, None if eager and numbers <= MOST_NUMBERS else "Computing"):
+        result = run(_for_each, (function, fixed, batched, axes), fits, extra, numbers=numbers, eager=eager)
+        return jax.tree.map(on_host, result)
 
 
 def _flags(tree: Any, flag: bool) -> Batched:

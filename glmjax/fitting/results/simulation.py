@@ -13,7 +13,7 @@ from glmjax.model.censoring import has_distribution
 
 
 def no_distribution(record: Record) -> str | None:
-    """Why the fit gives the response no distribution, if it gives none."""
+    """Say why the fit gives the response no distribution, if it gives none."""
     if record.is_quasi:
         return "a quasi-likelihood fit has only a mean and a variance. Leave out dispersion=, or use a wider family"
     if not has_distribution(record.shapes.row):
@@ -22,13 +22,14 @@ def no_distribution(record: Record) -> str | None:
 
 
 def fitted_distributions(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, Any]:
-    """The family's keyword arguments by row, y, and which rows are present and censored."""
+    """Return the family's keyword arguments by row, y, and which rows are present and censored."""
     if reason := no_distribution(record):
         raise InputError(f"{what} a distribution, but {reason}.")
     return record.compute_by_row(fitted_arguments)
 
 
 def simulate(record: Record, key: Any, reps: int | None) -> Any:
+    """Draw responses as `Fit.simulate` describes. Absent rows get NaN."""
     if reps is not None and (not isinstance(reps, Integral) or reps < 0):
         raise InputError(f"reps must be a whole number that is not negative, not {reps!r}.")
     if not hasattr(key, "dtype") or not (is_key(key) or np.ndim(key)):

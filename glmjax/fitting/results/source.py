@@ -11,7 +11,7 @@ from glmjax.model.problem import Problem
 
 
 def _checksums(leaf: np.ndarray) -> np.ndarray:
-    """One number for each data set, which changes with any of its values or their order."""
+    """Return one number for each data set, which changes with any of its values or their order."""
     length = leaf[0].size
     multipliers, step = np.sin(np.arange(1.0, length + 1)), max(1, 2**16 // length)
     sums = np.empty(len(leaf))
@@ -26,7 +26,7 @@ def _checksums(leaf: np.ndarray) -> np.ndarray:
 
 
 class Source:
-    """The caller may overwrite a NumPy array after the fit. That is noticed, and never answered from."""
+    """A source holds a batch's data. If the caller overwrites an array, that is noticed, and never answered from."""
 
     def __init__(self, problem: Problem, batched: Batched) -> None:
         shared = tuple(not each for each in batched)
@@ -44,7 +44,7 @@ class Source:
         return self._problem
 
     def problem(self, index: Any = slice(None)) -> Problem:
-        """The data sets at `index`, once they are known to be unchanged."""
+        """Return the data sets at `index`, once they are known to be unchanged."""
         for leaf, sums in zip(self._mutable(self._problem), self._sums):
             chosen = [index] if isinstance(index, int) else index
             if not np.allclose(_checksums(leaf[chosen]), sums[chosen], rtol=1e-12, atol=0, equal_nan=True):

@@ -16,13 +16,14 @@ from glmjax.model.censoring import is_censored
 
 
 def check_level(level: Any) -> None:
+    """Raise an error unless this is a confidence level."""
     is_number = np.ndim(level) == 0 and np.asarray(0.5 if is_traced(level) else level).dtype.kind == "f"
     if not is_number or not (is_traced(level) or 0 < level < 1):
         raise InputError(f"level must be one number between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
-    """The choice, and the rows' cluster codes or None."""
+    """Check a choice of covariance. Return it, and the rows' cluster codes or None."""
     shapes = record.shapes
     if kind is None:
         kind = record.information if cluster is None else "HC0"
@@ -47,7 +48,7 @@ def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]
 
 
 def values_by_row(record: Record, values: Any, what: str) -> Any:
-    """One value for each fitted row, from a column's name or from values for the fit's or the frame's rows."""
+    """Return a value for each fitted row, from a column's name or from values for the fit's or the frame's rows."""
     labels, rows = record.metadata.labels, record.metadata.rows
     if isinstance(values, str):
         if labels.table is None:
@@ -68,7 +69,7 @@ def values_by_row(record: Record, values: Any, what: str) -> Any:
 
 
 def _codes(record: Record, labels: Any) -> Any:
-    """Labels of any type as the numbers 0, 1, ..."""
+    """Turn labels of any type into the numbers 0, 1, ..."""
     if is_traced(labels):
         return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
     import pandas as pd
@@ -84,7 +85,7 @@ def _codes(record: Record, labels: Any) -> Any:
 
 
 def quiet_covariance(record: Record, kind: str | None, cluster: Any) -> tuple[Any, str | None]:
-    """The covariance, and why it is NaN where the fit's own is not."""
+    """Return the covariance, and why it is NaN where the fit's own is not."""
     choice, codes = choose(record, kind, cluster)
     if choice.kind == record.information:
         return record.cov, None
@@ -100,6 +101,7 @@ def quiet_covariance(record: Record, kind: str | None, cluster: Any) -> tuple[An
 
 
 def covariance(record: Record, kind: str | None, cluster: Any) -> Any:
+    """Return the chosen covariance, with a warning if it could not be computed."""
     matrix, doubt = quiet_covariance(record, kind, cluster)
     if doubt:
         warn(doubt, AccuracyWarning)
@@ -107,10 +109,12 @@ def covariance(record: Record, kind: str | None, cluster: Any) -> Any:
 
 
 def standard_errors(record: Record, kind: str | None, cluster: Any) -> Any:
+    """Return the standard errors from the chosen covariance."""
     return root_of_diagonal(covariance(record, kind, cluster))
 
 
 def wald_intervals(record: Record, level: float, se: Any) -> Any:
+    """Return the estimates less and plus a multiple of their standard errors."""
     check_level(level)
     numpy = numpy_for((record.coef, se, level))
     margin = numpy.asarray(critical_value(level, record.wald_df), se.dtype)[..., None] * se

@@ -23,7 +23,7 @@ def _runaways(record: Record) -> str:
 
 
 def verdict(record: Record) -> str | None:
-    """The cause and the mend for a single concrete fit, or None if it converged."""
+    """Give the cause and the mend for a single concrete fit, or None if it converged."""
     status = record.status
     if status == Status.NO_MLE:
         return (
@@ -62,7 +62,7 @@ def verdict(record: Record) -> str | None:
 
 
 def status_counts(statuses: np.ndarray) -> str:
-    """Such as "9,990 CONVERGED, 10 NO_MLE"."""
+    """Count the statuses in words, such as "9,990 CONVERGED, 10 NO_MLE"."""
     counts = np.bincount(np.ravel(statuses), minlength=len(Status))
     return ", ".join(f"{count:,} {status.name}" for status, count in zip(Status, counts) if count)
 
@@ -85,7 +85,7 @@ def doubts_about_loglik(record: Record) -> list[str]:
 
 
 def _wrong_mass(record: Record) -> str | None:
-    """What to tell the user if the fitted densities do not have mass 1."""
+    """Say what is wrong if the fitted densities do not have mass 1."""
     row = record.shapes.row
     if is_censored(row):
         return None
@@ -110,6 +110,6 @@ def _wrong_mass(record: Record) -> str | None:
 
 
 def warn_of_short_series(record: Record) -> None:
-    """A series that is cut short spoils the estimates, so it is checked at once and not only for the log-likelihood."""
+    """Warn of a series that is cut short. That spoils the estimates, so it is checked with the fit."""
     if has_series(record.shapes.row.density) and (doubt := _wrong_mass(record)):
         warn(doubt, AccuracyWarning)

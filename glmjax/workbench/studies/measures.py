@@ -23,7 +23,7 @@ def _root_mean_square(values: np.ndarray) -> Measure:
     return np.sqrt(square), error / (2 * np.sqrt(square)) if square else error
 
 
-def _spread(values: np.ndarray) -> Measure:
+def _standard_deviation(values: np.ndarray) -> Measure:
     if len(values) < 2:
         return _UNKNOWN
     deviation = values.std(ddof=1)
@@ -53,7 +53,7 @@ def measure(estimates: np.ndarray, se: np.ndarray, margin: np.ndarray, truth: fl
         found = (
             _mean(estimates),
             _mean(error),
-            _spread(estimates),
+            _standard_deviation(estimates),
             _root_mean_square(se[known]),
             _root_mean_square(error),
             _UNKNOWN if np.isnan(truth) else _proportion(np.abs(error[known]) <= margin),

@@ -56,11 +56,26 @@ def study_model(
     checkpoint: str | PathLike | None = None,
     **options: Any,
 ) -> Study:
-    """Draw responses from a model with a fixed design, and fit that model to each. The options are those of `fit`.
+    """Draw responses from a model with a fixed design, and fit that model to each.
 
-    `coef` is on the link scale, and `true_dispersion` is the marked dispersion of the draws. These, `X`, `weights`,
-    `offset` and `known` may each be a function of the scenario. A replicate's data are the keyword arguments of
-    `gj.fit`, so another analysis is `lambda data: gj.fit(other, **data)`. The rest is as in `study`.
+    `X`, `coef`, `true_dispersion`, `weights`, `offset` and `known` may each be a function of the scenario.
+
+    Args:
+        family, X, weights, offset, known: the model, as in `fit`.
+        coef: the true coefficients, on the link scale.
+        true_dispersion: the marked dispersion of the draws.
+        analyse: other analyses. A replicate's data are the keyword arguments of `fit`, so one may be
+            `lambda data: gj.fit(other, **data)`.
+        truth, reps, seed, grid, checkpoint: as in `study`. The truth is `coef` by default.
+        options: those of `fit`.
+
+    Returns:
+        A `Study`.
+
+    Examples:
+        >>> result = gj.study_model(gj.families.poisson(), np.ones(20), [1.0], reps=100)
+        >>> result.summary()["coverage"].item()
+        0.94
     """
     if analyse is not None and options:
         raise InputError(f"With analyse=, pass {next(iter(options))}= to the fits that it makes.")

@@ -21,6 +21,7 @@ from glmjax.linalg.estimability import confounded
 from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
+from glmjax.workbench.studies.execution.drawing import replicate_key
 from glmjax.workbench.studies.models import draw_responses
 from glmjax.workbench.studies.result import Estimates, Study
 from glmjax.workbench.studies.running import study
@@ -29,7 +30,15 @@ _INTERVALS = ("percentile", "basic", "studentized")
 
 
 class Bootstrap(Study):
-    """A study whose truth is a fit's own estimate. Each coefficient uses the refits that determine it."""
+    """A `Bootstrap` is a study whose truth is a fit's own estimate.
+
+    Each coefficient uses the refits that determine it.
+
+    Examples:
+        >>> boot = gj.bootstrap(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]), reps=99)
+        >>> boot.reps
+        99
+    """
 
     _lost: np.ndarray | None = None  # by refit and coefficient; earlier pickles have none
 
@@ -49,24 +58,56 @@ class Bootstrap(Study):
 
     @property
     def coef(self) -> np.ndarray:
-        """The refitted coefficients, of shape (reps, p), with NaN where a refit does not determine one."""
+        """The refitted coefficients, of shape (reps, p), with NaN where a refit does not determine one.
+
+        Examples:
+            >>> boot = gj.bootstrap(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]), reps=99)
+            >>> boot.coef.shape
+            (99, 1)
+        """
         estimates = self.estimates()
         return np.where(self._usable(estimates), estimates.coef, np.nan)
 
     @property
     def cov(self) -> np.ndarray:
-        """The covariance of the refitted coefficients."""
+        """The covariance of the refitted coefficients.
+
+        Examples:
+            >>> boot = gj.bootstrap(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]), reps=99)
+            >>> print(boot.cov.round(2))
+            [[0.09]]
+        """
         import pandas as pd
 
         return pd.DataFrame(self.coef).cov().to_numpy()
 
     @property
     def se(self) -> np.ndarray:
-        """Their standard deviations."""
+        """The standard deviations of the refitted coefficients.
+
+        Examples:
+            >>> boot = gj.bootstrap(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]), reps=99)
+            >>> print(boot.se.round(2))
+            [0.29]
+        """
         return np.sqrt(np.diagonal(self.cov))
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> np.ndarray:
-        """Intervals of shape (p, 2): "percentile", "basic" or "studentized"."""
+        """Compute a bootstrap interval for each coefficient.
+
+        Args:
+            level: the confidence level.
+            method: "percentile" for the quantiles of the refits, "basic" for those reflected about the estimate, or
+                "studentized" for the same on the scale of each refit's standard error.
+
+        Returns:
+            The lower and upper limits, of shape (p, 2).
+
+        Examples:
+            >>> boot = gj.bootstrap(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]), reps=99)
+            >>> print(np.exp(boot.confint(0.9)).round(2))
+            [[1.75 4.  ]]
+        """
         check_level(level)
         if method not in _INTERVALS:
             raise unknown_choice("method", method, _INTERVALS)
@@ -78,7 +119,7 @@ class Bootstrap(Study):
 
 
 def _tails(values: np.ndarray, level: float) -> np.ndarray:
-    """Each column's order statistics (R + 1)α and (R + 1)(1 - α), interpolated."""
+    """Return each column's order statistics (R + 1)α and (R + 1)(1 - α), interpolated."""
     columns, shares = [column[np.isfinite(column)] for column in values.T], [(1 - level) / 2, (1 + level) / 2]
     return np.array([np.quantile(x, shares, method="weibull") if len(x) else [np.nan, np.nan] for x in columns])
 
@@ -92,13 +133,8 @@ def _present_rows(record: Record) -> Problem:
 
 def _as_arguments(problem: Problem) -> dict[str, Any]:
     offsets = {name: values for name, values in zip(problem.row.free, problem.offsets) if values is not None}
-    return {
-        "X": problem.matrices,
-        "y": problem.y,
-        "weights": problem.weights,
-        "offset": offsets,
-        "known": problem.known,
-    }
+    arrays = {name: getattr(problem, name) for name in ("y", "weights", "known")}
+    return {"X": problem.matrices, "offset": offsets, **arrays}
 
 
 def _draw_rows(key: Array, rows: int) -> Array:
@@ -106,10 +142,10 @@ def _draw_rows(key: Array, rows: int) -> Array:
 
 
 def _lost_by_resampling(problem: Problem, always: np.ndarray, aliased: np.ndarray, stream: Any) -> np.ndarray:
-    """For each resample of cases, the coefficients that it lacks or confounds. The fit itself lacks `always`."""
-    lost, key = aliased.copy(), jax.random.wrap_key_data(stream, impl="threefry2x32")
+    """Find the coefficients that each resample of cases lacks or confounds. The fit itself lacks `always`."""
+    lost = aliased.copy()
     for replicate in np.flatnonzero((aliased & ~always).any(1)):
-        rows = np.asarray(_draw_rows(jax.random.fold_in(key, replicate), problem.rows))
+        rows = np.asarray(_draw_rows(replicate_key(stream, replicate), problem.rows))
         for design, part in zip(problem.designs, problem.layout.slices):
             if not design.is_constant:
                 own = np.flatnonzero(~always[part])
@@ -122,10 +158,21 @@ def _lost_by_resampling(problem: Problem, always: np.ndarray, aliased: np.ndarra
 def bootstrap(
     fit: Fit, kind: str = "cases", *, reps: int = 1999, seed: int = 0, checkpoint: str | PathLike | None = None
 ) -> Bootstrap:
-    """Refit the model, with the same options, to `reps` data sets made from the fit.
+    """Refit a model, with the same options, to data sets made from its fit.
 
-    "cases" draws the rows with replacement, each with its weight, offset and known values. "parametric" keeps the
-    rows and draws responses from the fitted model. The result is a study with `coef`, `se`, `cov` and `confint`.
+    Args:
+        fit: a single fit.
+        kind: "cases" draws the rows with replacement, each with its weight, offset and known values. "parametric" keeps
+            the rows and draws responses from the fitted model.
+        reps, seed, checkpoint: as in `study`.
+
+    Returns:
+        A `Bootstrap`, which is a study with `coef`, `se`, `cov` and `confint`.
+
+    Examples:
+        >>> boot = gj.bootstrap(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]), reps=99)
+        >>> print(boot.se.round(2))
+        [0.29]
     """
     if kind not in ("cases", "parametric"):
         raise unknown_choice("kind of bootstrap", kind, ["cases", "parametric"])

@@ -11,8 +11,8 @@ from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.results.uncertainty import check_level
 from glmjax.fitting.results.verdicts import status_counts
 from glmjax.solvers.status import Status
+from glmjax.workbench.studies.execution.plans import Plan
 from glmjax.workbench.studies.measures import MEASURES, critical_values, measure
-from glmjax.workbench.studies.plans import Plan
 from glmjax.workbench.studies.scenarios import Scenario, find
 
 if TYPE_CHECKING:
@@ -29,7 +29,20 @@ COLUMNS = (
 
 
 class Estimates(NamedTuple):
-    """What one analysis gave in one scenario, with a row for each replicate. What it does not give is None."""
+    """`Estimates` are what one analysis gave in one scenario, with a row for each replicate.
+
+    Attributes:
+        names, truth: the coefficients' names and true values.
+        coef, se: the estimates and their standard errors. This and the rest are None if the analysis gives none.
+        df: the degrees of freedom of Student's t.
+        status: each fit's `Status`, as an integer.
+        aliased: which columns each fit left out.
+
+    Examples:
+        >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+        >>> result.estimates().se is None
+        True
+    """
 
     names: tuple[str, ...]
     truth: np.ndarray
@@ -69,7 +82,18 @@ def _summaries(
 
 
 class Study:
-    """Every replicate's estimates, and their summaries. Methods pick a scenario by its values, as in `n=25`."""
+    """A `Study` holds every replicate's estimates, and summarises them.
+
+    Its methods pick a scenario by its values, as in `n=25`. It can be pickled.
+
+    Attributes:
+        reps: the number of replicates in each scenario.
+
+    Examples:
+        >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+        >>> result
+        Study(100 replicates: value)
+    """
 
     def __init__(
         self, plans: Sequence[Plan], records: Sequence[np.ndarray], truths: Sequence[dict[str, np.ndarray]]
@@ -90,7 +114,7 @@ class Study:
         self.reps = len(records[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle keeps the results, and leaves out the user's code."""
+        """Keep the results in a pickle, and leave out the user's code."""
         return vars(self) | {"_plans": None, "_scenarios": [Scenario(each.labels) for each in self._scenarios]}
 
     def _each(self) -> Iterator[tuple[dict[str, Any], Estimates]]:
@@ -99,7 +123,7 @@ class Study:
                 yield {**scenario.labels, "analysis": name}, estimates
 
     def _confounded(self, estimates: Estimates) -> np.ndarray:
-        """For each replicate and coefficient, whether aliasing removed it or may have changed its meaning.
+        """Tell, for each replicate and coefficient, whether aliasing removed it or may have changed its meaning.
 
         A column that only some replicates lose can change what any other means, as a lost reference level does.
         """
@@ -109,17 +133,28 @@ class Study:
         return estimates.aliased | (estimates.aliased & ~always).any(1, keepdims=True)
 
     def _usable(self, estimates: Estimates, include: Iterable[Status] = ()) -> np.ndarray:
-        """For each replicate and coefficient, whether its estimate counts."""
+        """Tell, for each replicate and coefficient, whether its estimate counts."""
         finite = np.isfinite(by_coefficient(estimates.coef)) & ~self._confounded(estimates)
         if estimates.status is None:
             return finite
         return finite & np.isin(estimates.status, [Status.CONVERGED, *include])[:, None]
 
     def summary(self, level: float = 0.95, *, null: float = 0.0, include: Iterable[Status] = ()) -> "pd.DataFrame":
-        """A row for each scenario, analysis and coefficient: the measures, their Monte Carlo errors, and counts.
+        """Measure each analysis' performance: bias, standard errors, root mean squared error, coverage and power.
 
-        `coverage` is that of the Wald interval at `level`, and `power` is how often it leaves out `null`.
-        Fits that did not converge are counted but not used, unless their status is in `include`.
+        Args:
+            level: that of the Wald interval whose `coverage` is measured.
+            null: `power` is how often the interval leaves out this value.
+            include: statuses whose fits are used beside the converged ones. All others are only counted.
+
+        Returns:
+            A pandas frame with a row for each scenario, analysis and coefficient: the measures, their Monte Carlo
+            errors, and counts.
+
+        Examples:
+            >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+            >>> result.summary()["empirical_se"].round(2).item()
+            0.53
         """
         import pandas as pd
 
@@ -136,7 +171,20 @@ class Study:
         )
 
     def estimates(self, analysis: str | None = None, /, **scenario: Any) -> Estimates:
-        """The arrays `coef`, `se`, `df`, `status` and `aliased` of all replicates, with `names` and `truth`."""
+        """Return the arrays of all replicates of one analysis in one scenario.
+
+        Args:
+            analysis: its name, if there are several.
+            scenario: its values, if there are several.
+
+        Returns:
+            The `Estimates`.
+
+        Examples:
+            >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+            >>> result.estimates().coef.shape
+            (100,)
+        """
         by_name = self._estimates[find(self._scenarios, scenario)]
         if analysis is None and len(by_name) == 1:
             return next(iter(by_name.values()))
@@ -145,7 +193,17 @@ class Study:
         return by_name[analysis]
 
     def table(self) -> "pd.DataFrame":
-        """A row for each scenario, analysis, replicate and coefficient, with its `estimate`, `se` and `status`."""
+        """Tabulate every estimate.
+
+        Returns:
+            A pandas frame with a row for each scenario, analysis, replicate and coefficient, and its `estimate`, `se`
+            and `status`.
+
+        Examples:
+            >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+            >>> len(result.table())
+            100
+        """
         import pandas as pd
 
         parts = []
@@ -163,7 +221,20 @@ class Study:
         return pd.concat(parts, ignore_index=True)
 
     def data(self, replicate: int, /, **scenario: Any) -> Any:
-        """Make again what `generate` returned for one replicate."""
+        """Draw one replicate's data again.
+
+        Args:
+            replicate: its index.
+            scenario: its values, if there are several.
+
+        Returns:
+            What `generate` returned.
+
+        Examples:
+            >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+            >>> bool(np.isclose(result.data(7).mean(), result.estimates().coef[7]))
+            True
+        """
         if not isinstance(replicate, Integral) or not 0 <= replicate < self.reps:
             raise InputError(f"replicate must be a whole number from 0 to {self.reps - 1}, not {replicate!r}.")
         if self._plans is None:
@@ -181,9 +252,21 @@ class Study:
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Figure":
-        """A measure against the grid's variable `x`, with 95% Monte Carlo bands. The options are `summary`'s.
+        """Draw a measure against a variable of the grid, with 95% Monte Carlo bands.
 
-        There is a panel for each coefficient, or only for the one named, which may go in `ax`.
+        Args:
+            measure: a column of `summary`, such as "bias".
+            x: the grid's variable.
+            coefficient: the one to draw. By default there is a panel for each.
+            ax: Matplotlib axes for that one.
+            options: those of `summary`.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> result = gj.study(lambda key, n: jax.random.normal(key, (n,)), jnp.mean, reps=100, grid={"n": [4, 8]})
+            >>> figure = result.plot("empirical_se")
         """
         if measure not in MEASURES:
             raise unknown_choice("measure", measure, MEASURES)
@@ -193,7 +276,20 @@ class Study:
     def plot_distribution(
         self, coefficient: str | None = None, ax: "Axes | None" = None, /, **scenario: Any
     ) -> "Figure":
-        """Histograms of one scenario's estimates, each with the normal curve that its standard errors claim."""
+        """Draw histograms of one scenario's estimates, each with the normal curve that its standard errors claim.
+
+        Args:
+            coefficient: the one to draw. By default there is a panel for each.
+            ax: Matplotlib axes for that one.
+            scenario: its values, if there are several.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+            >>> figure = result.plot_distribution()
+        """
         position = find(self._scenarios, scenario)
         samples = {label: dict(self._samples(each)) for label, each in self._estimates[position].items()}
         return draw_distributions(samples, str(self._scenarios[position]), coefficient, ax)
@@ -205,7 +301,7 @@ class Study:
             yield name, Sample(values, estimates.truth[j], se, len(kept) - len(values))
 
     def _losses(self) -> list[str]:
-        """A sentence for each analysis with replicates that a summary cannot use in full."""
+        """Return a sentence for each analysis with replicates that a summary cannot use in full."""
         sentences = []
         for name in dict.fromkeys(name for by_name in self._estimates for name in by_name):
             found = [by_name[name] for by_name in self._estimates if name in by_name]

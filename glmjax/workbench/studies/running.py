@@ -12,10 +12,10 @@ import numpy as np
 from glmjax.errors import ConvergenceWarning, InputError, warn
 from glmjax.fitting.batches import in_threads
 from glmjax.fitting.progress import progress_bar
-from glmjax.workbench.studies import processes
-from glmjax.workbench.studies.analyses import read_analyses
-from glmjax.workbench.studies.checkpoints import Checkpoint, identity
-from glmjax.workbench.studies.plans import Plan
+from glmjax.workbench.studies.checkpoints.folder import Checkpoint, identity
+from glmjax.workbench.studies.execution import processes
+from glmjax.workbench.studies.execution.analyses import read_analyses
+from glmjax.workbench.studies.execution.plans import Plan
 from glmjax.workbench.studies.result import COLUMNS, Study
 from glmjax.workbench.studies.scenarios import Scenario, read_grid
 from glmjax.workbench.studies.truths import read_truth
@@ -37,17 +37,26 @@ def study(
 ) -> Study:
     """Draw `reps` data sets in each scenario, and analyse each. Both functions are compiled, so they use JAX.
 
+    It uses all local devices, and all processes after `jax.distributed.initialize()`.
+
     Args:
         generate: `generate(key, **scenario)` gives one replicate's data: arrays, or a tuple or dict of them.
         analyse: `analyse(data)` gives a fit, a pair `(fit, covariance)`, a dict of `coef` and `se`, an array, or a
             dict of those. A dict of such functions compares them on the same draws.
         truth: the true coefficients, a dict of them by analysis or by name, or a function of the scenario.
+        reps: the number of replicates in each scenario.
         seed: with a scenario's values and a replicate's index it settles the draws. Nothing else affects them.
         grid: a dict of lists, for every combination, or a list of dicts.
         checkpoint: a folder for finished replicates. The same call resumes from it, and a larger `reps` extends it.
         chunk_size: about how many data sets a device holds for one call. By default it suits the cache.
 
-    It uses all local devices, and all processes after `jax.distributed.initialize()`. One warning counts failed fits.
+    Returns:
+        A `Study`. One warning counts the fits that failed.
+
+    Examples:
+        >>> result = gj.study(lambda key: jax.random.normal(key, (4,)), jnp.mean, truth=0.0, reps=100)
+        >>> result.summary()["bias"].round(2).item()
+        -0.05
     """
     reps, seed = _whole(reps, "reps", 1, 2**32), _whole(seed, "seed", -(2**64), 2**64)
     chunk_size = None if chunk_size is None else _whole(chunk_size, "chunk_size", 1, 2**24)
@@ -88,7 +97,8 @@ def _run(plan: Plan, reps: int, checkpoint: Checkpoint | None, advance: Callable
     advance(max(0, reps - len(missing) * jax.process_count()))
 
     def finish(result: tuple[np.ndarray, np.ndarray]) -> None:
-        replicates, records[result[0]] = result
+        replicates, computed = result
+        records[replicates] = computed
         if chunks:
             chunks.add(replicates)
         advance(len(replicates) * jax.process_count())

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmjax.errors import InputError, unknown_choice
 from glmjax.model.inputs.arrays import as_numbers
-from glmjax.workbench.studies.analyses import Output
+from glmjax.workbench.studies.execution.analyses import Output
 from glmjax.workbench.studies.scenarios import Scenario
 
 

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
 from glmjax import devices
-from glmjax.workbench.studies import checkpoints, drawing
+from glmjax.workbench.studies.checkpoints import folder as checkpoints
+from glmjax.workbench.studies.execution import drawing
 from tests.workbench.studies.examples import as_drawn, draws, regressions, uniforms
 
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 import glmjax as gj
 from glmjax.fitting import progress
-from glmjax.workbench.studies import drawing
+from glmjax.workbench.studies.execution import drawing
 from glmjax.workbench.studies.scenarios import Scenario
 from tests.likelihood.plain_families import weibull
 from tests.workbench.studies.examples import draws

@@ -5,15 +5,15 @@ An upgrade of glmjax or JAX, or another kind of device, changes the traced code.
 
 import hashlib
 from functools import cache
+from importlib import resources
 from pathlib import Path
 
 import jax
 import numpy as np
 
-import glmjax
 from glmjax import devices
 from glmjax.solvers.status import Status
-from glmjax.workbench.studies.plans import Plan
+from glmjax.workbench.studies.execution.plans import Plan
 
 REPLICATES_TO_REPEAT = 512
 _TOLERANCE = 1e-4  # of a result's spread over the replicates
@@ -21,7 +21,7 @@ _TOLERANCE = 1e-4  # of a result's spread over the replicates
 
 @cache
 def _source() -> str:
-    files = sorted(Path(glmjax.__file__).parent.rglob("*.py"))
+    files = sorted(Path(str(resources.files("glmjax"))).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
@@ -37,7 +37,7 @@ def first_difference(plan: Plan, stored: dict[str, np.ndarray]) -> str | None:
     for output in plan.outputs:
         status = stored[f"{output.name}.status"] if "status" in output.fields else np.zeros(len(replicates))
         for field in output.fields:
-            # Where a climb that failed came to a stop means nothing.
+            # Where a fit that failed came to a stop means nothing.
             rows = np.flatnonzero((status == Status.CONVERGED) | (field == "status"))
             old, new = (records[f"{output.name}.{field}"][rows].astype(float) for records in (stored, fresh))
             if old.shape != new.shape:

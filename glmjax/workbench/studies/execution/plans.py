@@ -9,8 +9,8 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.errors import InputError
-from glmjax.workbench.studies.analyses import Analysis
-from glmjax.workbench.studies.drawing import Generator
+from glmjax.workbench.studies.execution.analyses import Analysis
+from glmjax.workbench.studies.execution.drawing import Generator
 from glmjax.workbench.studies.scenarios import Scenario
 
 

@@ -18,17 +18,18 @@ from glmjax.jaxtools.code import Code
 from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.replaying import CALLS, callee, divide, is_among, run_equation, run_equations, run_program
 from glmjax.jaxtools.values import is_key
-from glmjax.workbench.studies.random_bits import run_flat, shaped
+from glmjax.workbench.studies.execution.random_bits import run_flat, shaped
+from glmjax.workbench.studies.execution.tracing import trace_computation
 from glmjax.workbench.studies.scenarios import Scenario
-from glmjax.workbench.studies.tracing import trace_computation
 
 
-def _key(stream: Any, replicate: Any) -> Array:
+def replicate_key(stream: Any, replicate: Any) -> Array:
+    """Return the random key of one replicate in a scenario's stream."""
     return jax.random.fold_in(jax.random.wrap_key_data(stream, impl="threefry2x32"), replicate)
 
 
 def _example_key() -> Any:
-    return jax.eval_shape(_key, np.zeros(2, np.uint32), np.uint32(0))
+    return jax.eval_shape(replicate_key, np.zeros(2, np.uint32), np.uint32(0))
 
 
 class _Stages(NamedTuple):
@@ -94,7 +95,7 @@ def _set_up(code: Code, numbers: list[Any]) -> tuple[list[Array], list[Array]]:
 
 def _draw(code: Code, kept: list[Array], stream: Array, replicate: Array) -> list[Array]:
     stages = _stages(code)
-    values = dict(zip(stages.kept, kept)) | {stages.whole.jaxpr.invars[-1]: _key(stream, replicate)}
+    values = dict(zip(stages.kept, kept)) | {stages.whole.jaxpr.invars[-1]: replicate_key(stream, replicate)}
     return run_equations(stages.draw, values, stages.outputs(varying=True))
 
 

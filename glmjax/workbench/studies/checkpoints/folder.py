@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, warn
-from glmjax.workbench.studies.chunks import Chunks, write_whole
-from glmjax.workbench.studies.plans import Plan
-from glmjax.workbench.studies.upgrades import REPLICATES_TO_REPEAT, first_difference, software
+from glmjax.workbench.studies.checkpoints.chunks import Chunks, write_whole
+from glmjax.workbench.studies.checkpoints.upgrades import REPLICATES_TO_REPEAT, first_difference, software
+from glmjax.workbench.studies.execution.plans import Plan
 
 _FORMAT, _VERSION = "glmjax study", 1
 _ADVICE = "It is left untouched. Choose another folder, or delete this one to start again."

@@ -16,8 +16,8 @@ from glmjax.fitting.batches import chunk_that_fits, map_in_chunks, run_chunk, sh
 from glmjax.fitting.result import Fit, record_of
 from glmjax.jaxtools.code import Code
 from glmjax.jaxtools.replaying import CALLS, callee, run_equation, run_program
-from glmjax.workbench.studies.drawing import Generator
-from glmjax.workbench.studies.tracing import trace_computation
+from glmjax.workbench.studies.execution.drawing import Generator
+from glmjax.workbench.studies.execution.tracing import trace_computation
 
 _OWN_FIELDS = ("coef", "se", "df", "status")
 

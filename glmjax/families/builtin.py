@@ -12,14 +12,20 @@ from glmjax.families import shortcuts
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.special import log_gamma_ratio, stirling_remainder
-from glmjax.likelihood.supports import Integers
+from glmjax.likelihood.supplied import ROLES
+from glmjax.likelihood.supports import Integers, Support
 
 _LOG_2PI = math.log(2 * math.pi)
 
 
-def _made_by(maker: Callable[..., Family], link: str | Link, function: Callable[..., Array], **options: Any) -> Family:
-    family = Family(function, name=maker.__name__, **options)
-    family.recipe = (maker, (link,))
+def _built_in(
+    maker: Callable[..., Family], function: Callable[..., Array], support: str | Support, **links: str | Link
+) -> Family:
+    """Make the family that `maker` returns. Its first link is the maker's argument, from which a pickle remakes it."""
+    name, marked = maker.__name__, "dispersion" if "dispersion" in links else None
+    supplied: dict[str, Any] = {role: getattr(shortcuts, f"{name}_{role}", None) for role in ROLES}
+    family = Family(function, support=support, links=links, dispersion=marked, name=name, **supplied)
+    family.recipe = (maker, (next(iter(links.values())),))
     return family
 
 
@@ -28,19 +34,21 @@ def _gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
 
 
 def gaussian(link: str | Link = "identity") -> Family:
-    """The normal distribution, with `mean` and the variance as `dispersion`."""
-    links = {"mean": link, "dispersion": "log"}
-    return _made_by(
-        gaussian,
-        link,
-        _gaussian,
-        support="real",
-        links=links,
-        dispersion="dispersion",
-        sample=shortcuts.gaussian_sample,
-        cdf=shortcuts.gaussian_cdf,
-        log_survival=shortcuts.gaussian_log_survival,
-    )
+    """The normal distribution, with mean μ (`mean`) and variance φ (`dispersion`).
+
+        f(y) = exp(-(y - μ)² / 2φ) / √(2πφ),   y real
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `dispersion` is the log.
+
+    Examples:
+        >>> round(float(gj.families.gaussian().variance(mean=1.0, dispersion=4.0)), 4)
+        4.0
+    """
+    return _built_in(gaussian, _gaussian, "real", mean=link, dispersion="log")
 
 
 def _gamma(y: Array, mean: Array, dispersion: Array) -> Array:
@@ -50,18 +58,21 @@ def _gamma(y: Array, mean: Array, dispersion: Array) -> Array:
 
 
 def gamma(link: str | Link = "inverse") -> Family:
-    """The gamma distribution, with `mean` and variance `dispersion` × mean²."""
-    links = {"mean": link, "dispersion": "log"}
-    return _made_by(
-        gamma,
-        link,
-        _gamma,
-        support="positive",
-        links=links,
-        dispersion="dispersion",
-        sample=shortcuts.gamma_sample,
-        cdf=shortcuts.gamma_cdf,
-    )
+    """The gamma distribution, with mean μ (`mean`) and variance φμ², where φ is the `dispersion`.
+
+        f(y) = (ky / μ)^k exp(-ky / μ) / (y Γ(k)),   k = 1 / φ,   y > 0
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `dispersion` is the log.
+
+    Examples:
+        >>> round(float(gj.families.gamma().variance(mean=2.0, dispersion=0.5)), 4)
+        2.0
+    """
+    return _built_in(gamma, _gamma, "positive", mean=link, dispersion="log")
 
 
 def _inverse_gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
@@ -70,18 +81,21 @@ def _inverse_gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
 
 
 def inverse_gaussian(link: str | Link = "inverse_squared") -> Family:
-    """The inverse Gaussian distribution, with `mean` and variance `dispersion` × mean³."""
-    links = {"mean": link, "dispersion": "log"}
-    return _made_by(
-        inverse_gaussian,
-        link,
-        _inverse_gaussian,
-        support="positive",
-        links=links,
-        dispersion="dispersion",
-        sample=shortcuts.inverse_gaussian_sample,
-        cdf=shortcuts.inverse_gaussian_cdf,
-    )
+    """The inverse Gaussian distribution, with mean μ (`mean`) and variance φμ³, where φ is the `dispersion`.
+
+        f(y) = exp(-(y - μ)² / (2φμ²y)) / √(2πφy³),   y > 0
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `dispersion` is the log.
+
+    Examples:
+        >>> round(float(gj.families.inverse_gaussian().variance(mean=2.0, dispersion=0.5)), 4)
+        4.0
+    """
+    return _built_in(inverse_gaussian, _inverse_gaussian, "positive", mean=link, dispersion="log")
 
 
 def _binomial(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
@@ -90,16 +104,21 @@ def _binomial(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
 
 
 def binomial(link: str | Link = "logit") -> Family:
-    """y successes, each with probability `prob`, in the known number of `trials` (1 unless given)."""
-    return _made_by(
-        binomial,
-        link,
-        _binomial,
-        support=Integers(0, "trials"),
-        links={"prob": link},
-        sample=shortcuts.binomial_sample,
-        cdf=shortcuts.binomial_cdf,
-    )
+    """The binomial distribution of the successes in n known `trials` (1 unless given), each with probability `prob`.
+
+        f(y) = C(n, y) p^y (1 - p)^(n - y),   y = 0, 1, ..., n
+
+    Args:
+        link: the link of `prob`, as a name or a `Link`.
+
+    Returns:
+        The family.
+
+    Examples:
+        >>> round(float(gj.families.binomial().mean(prob=0.3, trials=10)), 4)
+        3.0
+    """
+    return _built_in(binomial, _binomial, Integers(0, "trials"), prob=link)
 
 
 def _poisson(y: Array, mean: Array) -> Array:
@@ -107,16 +126,21 @@ def _poisson(y: Array, mean: Array) -> Array:
 
 
 def poisson(link: str | Link = "log") -> Family:
-    """The Poisson distribution, with `mean`."""
-    return _made_by(
-        poisson,
-        link,
-        _poisson,
-        support="count",
-        links={"mean": link},
-        sample=shortcuts.poisson_sample,
-        cdf=shortcuts.poisson_cdf,
-    )
+    """The Poisson distribution, whose mean and variance are both μ (`mean`).
+
+        f(y) = μ^y exp(-μ) / y!,   y = 0, 1, 2, ...
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family.
+
+    Examples:
+        >>> round(float(gj.families.poisson().variance(mean=3.0)), 4)
+        3.0
+    """
+    return _built_in(poisson, _poisson, "count", mean=link)
 
 
 def _exponential(y: Array, mean: Array) -> Array:
@@ -124,16 +148,21 @@ def _exponential(y: Array, mean: Array) -> Array:
 
 
 def exponential(link: str | Link = "log") -> Family:
-    """The exponential distribution, with `mean`."""
-    return _made_by(
-        exponential,
-        link,
-        _exponential,
-        support="positive",
-        links={"mean": link},
-        sample=shortcuts.exponential_sample,
-        log_survival=shortcuts.exponential_log_survival,
-    )
+    """The exponential distribution, with mean μ (`mean`) and variance μ².
+
+        f(y) = exp(-y / μ) / μ,   y > 0
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family.
+
+    Examples:
+        >>> round(float(gj.families.exponential().variance(mean=3.0)), 4)
+        9.0
+    """
+    return _built_in(exponential, _exponential, "positive", mean=link)
 
 
 def _negative_binomial(y: Array, mean: Array, theta: Array) -> Array:
@@ -141,16 +170,21 @@ def _negative_binomial(y: Array, mean: Array, theta: Array) -> Array:
 
 
 def negative_binomial(link: str | Link = "log") -> Family:
-    """The negative binomial distribution, with `mean` and variance mean + mean² / `theta`."""
-    return _made_by(
-        negative_binomial,
-        link,
-        _negative_binomial,
-        support="count",
-        links={"mean": link, "theta": "log"},
-        sample=shortcuts.negative_binomial_sample,
-        cdf=shortcuts.negative_binomial_cdf,
-    )
+    """The negative binomial distribution, with mean μ (`mean`) and variance μ + μ² / θ, where θ is `theta`.
+
+        f(y) = Γ(y + θ) / (Γ(θ) y!) × θ^θ μ^y / (θ + μ)^(θ + y),   y = 0, 1, 2, ...
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `theta` is the log.
+
+    Examples:
+        >>> round(float(gj.families.negative_binomial().variance(mean=2.0, theta=4.0)), 4)
+        3.0
+    """
+    return _built_in(negative_binomial, _negative_binomial, "count", mean=link, theta="log")
 
 
 def _weibull(y: Array, scale: Array, shape: Array) -> Array:
@@ -159,16 +193,21 @@ def _weibull(y: Array, scale: Array, shape: Array) -> Array:
 
 
 def weibull(link: str | Link = "log") -> Family:
-    """The Weibull distribution, with survival function exp(-(y / `scale`) ** `shape`)."""
-    return _made_by(
-        weibull,
-        link,
-        _weibull,
-        support="positive",
-        links={"scale": link, "shape": "log"},
-        sample=shortcuts.weibull_sample,
-        log_survival=shortcuts.weibull_log_survival,
-    )
+    """The Weibull distribution, with `scale` λ and `shape` k.
+
+        f(y) = (k / y) (y / λ)^k exp(-(y / λ)^k),   y > 0
+
+    Args:
+        link: the link of `scale`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `shape` is the log.
+
+    Examples:
+        >>> round(float(gj.families.weibull().cdf(2.0, scale=2.0, shape=3.0)), 4)
+        0.6321
+    """
+    return _built_in(weibull, _weibull, "positive", scale=link, shape="log")
 
 
 def _beta(y: Array, mean: Array, precision: Array) -> Array:
@@ -178,16 +217,21 @@ def _beta(y: Array, mean: Array, precision: Array) -> Array:
 
 
 def beta(link: str | Link = "logit") -> Family:
-    """The beta distribution, with `mean` and variance mean (1 - mean) / (1 + `precision`)."""
-    return _made_by(
-        beta,
-        link,
-        _beta,
-        support="unit",
-        links={"mean": link, "precision": "log"},
-        sample=shortcuts.beta_sample,
-        cdf=shortcuts.beta_cdf,
-    )
+    """The beta distribution, with mean μ (`mean`) and variance μ(1 - μ) / (1 + ν), where ν is the `precision`.
+
+        f(y) = y^(a - 1) (1 - y)^(b - 1) / B(a, b),   a = μν,   b = (1 - μ)ν,   0 < y < 1
+
+    Args:
+        link: the link of `mean`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `precision` is the log.
+
+    Examples:
+        >>> round(float(gj.families.beta().variance(mean=0.5, precision=4.0)), 4)
+        0.05
+    """
+    return _built_in(beta, _beta, "unit", mean=link, precision="log")
 
 
 def _student_t(y: Array, location: Array, scale: Array, df: Array) -> Array:
@@ -196,14 +240,18 @@ def _student_t(y: Array, location: Array, scale: Array, df: Array) -> Array:
 
 
 def student_t(link: str | Link = "identity") -> Family:
-    """Student's t distribution, with `location`, `scale` and `df` degrees of freedom."""
-    links = {"location": link, "scale": "log", "df": "log"}
-    return _made_by(
-        student_t,
-        link,
-        _student_t,
-        support="real",
-        links=links,
-        sample=shortcuts.student_t_sample,
-        cdf=shortcuts.student_t_cdf,
-    )
+    """Student's t distribution, with `location` μ, `scale` σ and ν degrees of freedom (`df`).
+
+        f(y) = Γ((ν + 1) / 2) / (Γ(ν / 2) σ √(νπ)) × (1 + ((y - μ) / σ)² / ν)^(-(ν + 1) / 2),   y real
+
+    Args:
+        link: the link of `location`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `scale` and `df` is the log.
+
+    Examples:
+        >>> round(float(gj.families.student_t().cdf(1.0, location=0.0, scale=1.0, df=1.0)), 4)
+        0.75
+    """
+    return _built_in(student_t, _student_t, "real", location=link, scale="log", df="log")

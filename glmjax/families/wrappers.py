@@ -25,10 +25,24 @@ from glmjax.likelihood.tracing import SKETCHING, density_of, identity
 
 
 def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
-    """With probability `zero` the response is 0, and otherwise it follows `family`.
+    """Make a family whose response is 0 with probability π (`zero`), and otherwise follows `family`.
 
-    `link` is that of the new parameter. Where the family gives 0 no probability of its own, as a continuous
-    one or `truncated(poisson(), low=1)` does, this is a hurdle model.
+        P(Y = 0) = π + (1 - π) P₀(Y = 0),   f(y) = (1 - π) f₀(y) elsewhere
+
+    Where the family gives 0 no probability of its own, as a continuous one or `truncated(poisson(), low=1)` does,
+    this is a hurdle model.
+
+    Args:
+        family: the distribution f₀ of the other responses.
+        link: the link of `zero`.
+
+    Returns:
+        A family with `zero` as its last parameter.
+
+    Examples:
+        >>> inflated = gj.families.zero_inflated(gj.families.poisson())
+        >>> round(float(inflated.mean(mean=4.0, zero=0.25)), 6)
+        3.0
     """
     _check(family, "zero_inflated", adds="zero")
     if family.uncensored is not None:
@@ -72,10 +86,23 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
 
 
 def censored(family: Family) -> Family:
-    """Right censoring. The known `event` is 1 where y was observed, and 0 where only Y > y is known.
+    """Make a family whose responses may be right-censored.
+
+        ℓ = log f(y) where the known `event` is 1,   log P(Y > y) where it is 0
 
     Mean, variance, CDF, quantiles and draws are those of the response before censoring. The expected
     information is not defined.
+
+    Args:
+        family: the distribution of the response before censoring.
+
+    Returns:
+        A family that needs `known={"event": ...}`.
+
+    Examples:
+        >>> lifetime = gj.families.censored(gj.families.exponential())
+        >>> float(lifetime.loglik(3.0, mean=2.0, event=0))
+        -1.5
     """
     _check(family, "censored", adds="event")
 
@@ -93,10 +120,24 @@ def censored(family: Family) -> Family:
 
 
 def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
-    """The family given that `low` <= y <= `high`. Both ends are kept, as in `Integers`.
+    """Make the family of a response that is seen only if `low` <= y <= `high`. Both ends are kept.
 
-    So `truncated(poisson(), low=1)` has no zeros. A bound may name a known argument, to differ by row:
-    `truncated(weibull(), low="entry")`.
+        f(y) = f₀(y) / P₀(low <= Y <= high)
+
+    So `truncated(poisson(), low=1)` has no zeros, and `truncated(weibull(), low="entry")` has delayed entry.
+
+    Args:
+        family: the distribution f₀ before truncation.
+        low: a number, the name of a known argument, which may differ by row, or None for no bound.
+        high: the same for the upper end.
+
+    Returns:
+        A family with the same parameters.
+
+    Examples:
+        >>> late = gj.families.truncated(gj.families.exponential(), low=1)
+        >>> round(float(late.mean(mean=2.0)), 6)
+        3.0
     """
     _check(family, "truncated")
     if family.uncensored is not None:

@@ -36,6 +36,22 @@ def run_program(program: Any, arguments: Sequence[Any], apply: Apply = run_equat
     return run_equations(jaxpr.eqns, values, jaxpr.outvars, apply)
 
 
+def by_output(program: Any) -> list[Callable[..., Any]]:
+    """Split a jaxpr into a function for each output, which runs only the equations that this output needs."""
+    jaxpr = program.jaxpr
+
+    def pruned(output: Any) -> Callable[..., Any]:
+        needed, kept = set() if isinstance(output, Literal) else {output}, []
+        for equation in reversed(jaxpr.eqns):
+            if equation.effects or not needed.isdisjoint(equation.outvars):
+                kept.insert(0, equation)
+                needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+        constants = dict(zip(jaxpr.constvars, program.consts))
+        return lambda *arguments: run_equations(kept, constants | dict(zip(jaxpr.invars, arguments)), [output])[0]
+
+    return list(map(pruned, jaxpr.outvars))
+
+
 def callee(equation: Any) -> Any:
     """Return the jaxpr that a call or a loop runs."""
     return next(value for value in equation.params.values() if hasattr(value, "eqns"))

@@ -15,7 +15,7 @@ _remembered_signature = lru_cache(maxsize=64)(inspect.signature)
 
 
 def other_arguments(function: Callable[..., Any], name: str, parameters: tuple[str, ...]) -> dict[str, Any]:
-    """Each with its default."""
+    """Return the arguments of the function that are neither y nor a parameter, each with its default."""
     signature = _remembered_signature(function) if inspect.isfunction(function) else inspect.signature(function)
     after_y = list(signature.parameters.values())[1:]
     named = {p.name: p.default for p in after_y if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}

@@ -16,7 +16,7 @@ PRIOR_WEIGHT = "prior weight"
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The traced function. Compiled code is cached on this object, which equal families share."""
+    """A log-density as traced, with its links and support. Equal families share one, and code is cached on it."""
 
     name: str
     program: Program  # of y, the parameters, then `given`

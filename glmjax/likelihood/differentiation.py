@@ -42,7 +42,7 @@ def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> De
 
 
 def differentiate_at_once(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
-    """The same from one copy of the function, which matters where it holds an integral."""
+    """Compute what `differentiate` does from one copy of the function, which matters where it holds an integral."""
 
     def with_gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = jax.jacfwd(lambda x: (function(tuple(x)),) * 2, has_aux=True)(point)

@@ -16,7 +16,7 @@ def mass_rounding() -> float:
 
 @dataclass(frozen=True)
 class Distribution:
-    """What sums, integrals and samplers need to know. It is built inside a trace, for one row.
+    """The distribution of one observation, in the form that sums, integrals and samplers need.
 
     `log_density(y, theta)` takes a scalar and the k free parameters, on whichever scale derivatives are
     wanted. `score` and `derivatives` take the same.

@@ -35,8 +35,22 @@ _REFIT = "Fit it again, or undo the edit."
 class Family:
     """A distribution for a response, given by the log-density of one observation. Make one with `family`.
 
-    Methods take parameters and known arguments by keyword and broadcast over them. Derivatives are with
-    respect to the parameters as the function takes them, in the order of `links`.
+    Methods take parameters and known arguments by keyword and broadcast over them. Derivatives are with respect to
+    the parameters as the function takes them, in the order of `links`. A sum or an integral that misses its accuracy
+    gives an `AccuracyWarning` or, under a trace, NaN.
+
+    Args:
+        function: the log-density, which takes y first. The other arguments are those of `family`.
+
+    Attributes:
+        parameters: the names of the parameters, in order.
+        links: the `Link` of each.
+        arguments: the function's other arguments, each with its default.
+
+    Examples:
+        >>> rayleigh = gj.Family(lambda y, s: jnp.log(y / s) - y**2 / (2 * s), support="positive", links={"s": "log"})
+        >>> round(float(rayleigh.cdf(1.0, s=0.5)), 4)
+        0.6321
     """
 
     def __init__(
@@ -61,6 +75,7 @@ class Family:
         self.dispersion = dispersion
         self.arguments = other_arguments(function, self.name, self.parameters)
         self.__doc__ = function.__doc__
+        # The rest is for the package. Wrappers fill it in.
         self.supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
         self.uncensored: Family | None = None  # what `censored` wrapped
         self.parts: tuple[Family, Family | None] | None = None  # see Density.parts
@@ -117,12 +132,11 @@ class Family:
     def _state_to_trace(self) -> tuple[Any, ...]:
         """All that a density depends on, for `snapshot`."""
         links = tuple((name, link.name if type(link) is NamedLink else link) for name, link in self.links.items())
-        supplied = self.supplied
-        shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
+        shortcuts = tuple(self.supplied.by_role.items())
         return self.function, links, self.name, self.support, self.dispersion, self.uncensored is None, shortcuts
 
     def as_fitted(self, density: Density) -> "Family":
-        """This family or, if it was edited since a fit traced it, a copy that still computes what it did then."""
+        """Return this family or, if it was edited since a fit traced it, a copy that computes what it did then."""
         try:
             now = density_of(self, density.given)
         except Exception:  # What the function reads may have been deleted, or changed in any way.
@@ -148,13 +162,13 @@ class Family:
         return past
 
     def require_names(self, names: Iterable[str]) -> None:
+        """Refuse any name that is neither a parameter nor another argument of the function."""
         for name in names:
             if name not in self.links and name not in self.arguments:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
 
-    def row_at(self, values: Mapping[str, ArrayLike], **points: ArrayLike) -> tuple[RowLikelihood, Predictors, Known]:
-        """The row on the parameters' own scale, with the values split into parameters and the rest."""
-        common_index(**{**points, **values})
+    def row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
+        """Return the row on the parameters' own scale, with the values split into parameters and the rest."""
         density = density_of(self, values)
         for name in self.parameters:
             if name not in values:
@@ -164,39 +178,123 @@ class Family:
         return RowLikelihood(density, self.parameters, linked=False), theta, arrays
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
-        row, theta, known = self.row_at(values, y=y)
+        common_index(**{"y": y, **values})
+        row, theta, known = self.row_at(values)
         return broadcasting.at_points(quantity, row, as_floats(y), theta, known)
 
     def loglik(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
-        """The log-density at y."""
+        """Compute the log-density ℓ = log f(y; θ), which for a discrete response is the log-probability.
+
+        Args:
+            y: the responses.
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of the broadcast shape.
+
+        Examples:
+            >>> float(gj.families.poisson().loglik(0, mean=2.0))
+            -2.0
+        """
         return self._at(RowLikelihood.loglik, y, values)
 
     def score(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
-        """The gradient of the log-density, of shape (..., k)."""
+        """Compute the score ∂ℓ/∂θ, the gradient of the log-density in the k parameters.
+
+        Args:
+            y: the responses.
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of shape (..., k).
+
+        Examples:
+            >>> gj.families.poisson().score(3, mean=2.0).tolist()
+            [0.5]
+        """
         return self._at(_score, y, values)
 
     def observed_information(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
-        """The negative Hessian of the log-density, of shape (..., k, k)."""
+        """Compute the observed information -∂²ℓ/∂θ∂θᵀ, the negative Hessian of the log-density.
+
+        Args:
+            y: the responses.
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of shape (..., k, k).
+
+        Examples:
+            >>> gj.families.poisson().observed_information(3, mean=2.0).tolist()
+            [[0.75]]
+        """
         return self._at(_observed_information, y, values)
 
     def expected_information(self, /, **values: ArrayLike) -> Array:
-        """The mean of the observed information, of shape (..., k, k)."""
+        """Compute the expected information E[-∂²ℓ/∂θ∂θᵀ], which is also the variance of the score.
+
+        It is exact for an exponential family, and otherwise a sum or an integral. A censored family has none.
+
+        Args:
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of shape (..., k, k).
+
+        Examples:
+            >>> round(float(gj.families.poisson().expected_information(mean=2.0)[0, 0]), 6)
+            0.5
+        """
         if self.uncensored is not None or _traits(self.row_at(values)[0]).censored:
             raise no_expected_information(self.name, "Use observed_information.")
         return self._expected(expectation.expected_information, "expected information", values)
 
     def mean(self, /, **values: ArrayLike) -> Array:
-        """E[y]."""
+        """Compute the mean E[Y] of the response, before any censoring.
+
+        Args:
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of the broadcast shape. It is NaN where the mean does not exist.
+
+        Examples:
+            >>> round(float(gj.families.weibull().mean(scale=1.0, shape=0.5)), 6)
+            2.0
+        """
         return self._expected(broadcasting.mean, "mean", values)
 
     def variance(self, /, **values: ArrayLike) -> Array:
-        """Var[y]."""
+        """Compute the variance Var[Y] of the response, before any censoring.
+
+        Args:
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of the broadcast shape. It is NaN where the variance does not exist.
+
+        Examples:
+            >>> round(float(gj.families.weibull().variance(scale=1.0, shape=0.5)), 4)
+            20.0
+        """
         return self._expected(broadcasting.variance, "variance", values)
 
     def cdf(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
-        """P(Y <= y)."""
-        self, values = self.before_censoring(values)
-        row, theta, known = self.row_at(values, y=y)
+        """Compute the distribution function P(Y <= y) of the response, before any censoring.
+
+        Args:
+            y: the responses.
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of the broadcast shape.
+
+        Examples:
+            >>> round(float(gj.families.poisson().cdf(0, mean=1.0)), 4)
+            0.3679
+        """
+        self, values = self.before_censoring(values, y=y)
+        row, theta, known = self.row_at(values)
         y = as_floats(y)
         if self.supplied.gives_cdf:
             supplied = self._supplied_cdf(row.density, y, dict(zip(self.parameters, theta)) | dict(known))
@@ -218,9 +316,21 @@ class Family:
         return cdf(y, **values)
 
     def quantile(self, q: ArrayLike, /, **values: ArrayLike) -> Array:
-        """The least y with P(Y <= y) >= q."""
-        self, values = self.before_censoring(values)
-        row, theta, known = self.row_at(values, q=q)
+        """Compute the quantile of the response, which is the least y with P(Y <= y) >= q.
+
+        Args:
+            q: probabilities, from 0 to 1.
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            An array of the broadcast shape.
+
+        Examples:
+            >>> gj.families.poisson().quantile(np.array([0.1, 0.5, 0.9]), mean=4.0).tolist()
+            [2.0, 4.0, 7.0]
+        """
+        self, values = self.before_censoring(values, q=q)
+        row, theta, known = self.row_at(values)
         q = as_floats(q)
         if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
@@ -228,7 +338,20 @@ class Family:
         return broadcasting.verified(estimate, f"The quantile of {self.name}")
 
     def sample(self, key: Array, size: int | Iterable[int] = (), /, **values: ArrayLike) -> Array:
-        """Random draws, as floats, of shape `size` + the parameters' shape. `key` is a `jax.random.key`."""
+        """Draw random responses, by the supplied sampler or else by inverting the CDF.
+
+        Args:
+            key: a `jax.random.key`.
+            size: how many draws for each set of parameters, as a number or a shape.
+            values: the parameters, and any known arguments, by keyword.
+
+        Returns:
+            Floats of shape `size` + the values' broadcast shape.
+
+        Examples:
+            >>> gj.families.exponential().sample(jax.random.key(0), 5, mean=np.ones(3)).shape
+            (5, 3)
+        """
         self, values = self.before_censoring(values)
         row, theta, known = self.row_at(values)
         size, key = sampling.as_size(size), sampling.as_key(key)
@@ -236,15 +359,14 @@ class Family:
             draws = sampling.draws(row, size, key, theta, known)
         else:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
-            shape = size + broadcasting.common_shape(arrays)
-            draws = self.supplied.draws(key, shape, arrays)
+            draws = self.supplied.draws(key, size + broadcasting.common_shape(arrays), arrays)
         return broadcasting.warn_of_nan(draws, f"A draw from {self.name}")
 
-    def before_censoring(self, values: Mapping[str, ArrayLike]) -> tuple["Family", dict[str, Any]]:
-        """The family of the response itself. `event` still takes part in broadcasting."""
+    def before_censoring(self, values: Mapping[str, ArrayLike], **points: ArrayLike) -> tuple["Family", dict[str, Any]]:
+        """Return the family of the response itself, and its values. `event` still takes part in broadcasting."""
+        common_index(**{**points, **values})
         if self.uncensored is None:
             return self, dict(values)
-        common_index(**values)
         zeros = np.zeros(np.shape(values.get("event", 1)), float_type())
         arrays = {name: as_floats(value) for name, value in values.items() if name != "event"}
         return self.uncensored, {name: numpy_for(x).asarray(x) + zeros for name, x in arrays.items()}
@@ -270,17 +392,28 @@ def family(
 ) -> Callable[[Callable[..., Any]], Family]:
     """Make a family from the log-density of one observation, written with `jax.numpy`.
 
-    The function takes y first. `links` names its parameters, in order; any other argument is data that
-    `known=` supplies. `dispersion` marks the φ of a(φ) = φ/w.
+    The function takes y first, and then its parameters. Any other argument is data that `known=` supplies. All else
+    is derived from it: `sample`, `cdf` and `log_survival` are for speed alone, and get arrays that broadcast.
 
-    Everything else is derived. For speed alone, you may give `sample(key, shape, **values)`, which returns
-    draws of that whole shape, `cdf(y, **values)`, and `log_survival(y, **values)`, which `censored` and
-    `truncated` use. All three get arrays that broadcast.
+    Args:
+        support: "real", "positive", "unit", "count", "binary", an `Interval` or `Integers`.
+        links: each parameter, in order, with its link as a name or a `Link`.
+        dispersion: the parameter that is the φ of a(φ) = φ/w, if any.
+        name: what messages and tables call the family. By default it is the function's name.
+        sample: `sample(key, size, **values)` returns draws whose whole shape is `size`.
+        cdf: `cdf(y, **values)` returns P(Y <= y).
+        log_survival: `log_survival(y, **values)` returns log P(Y > y), which `censored` and `truncated` use.
 
-    >>> @family(support="positive", links={"scale": "log", "shape": "log"})
-    ... def weibull(y, scale, shape):
-    ...     z = jnp.log(y / scale)
-    ...     return jnp.log(shape / y) + shape * z - jnp.exp(shape * z)
+    Returns:
+        A decorator that turns the function into a `Family`.
+
+    Examples:
+        >>> @gj.family(support="positive", links={"scale": "log", "shape": "log"})
+        ... def weibull(y, scale, shape):
+        ...     z = jnp.log(y / scale)
+        ...     return jnp.log(shape / y) + shape * z - jnp.exp(shape * z)
+        >>> round(float(weibull.mean(scale=3.0, shape=1.0)), 6)
+        3.0
     """
     supplied: dict[str, Any] = {"sample": sample, "cdf": cdf, "log_survival": log_survival}
     return partial(Family, support=support, links=links, dispersion=dispersion, name=name, **supplied)

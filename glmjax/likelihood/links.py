@@ -23,9 +23,15 @@ Elementwise = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Link:
-    """A link, made from its inverse: the function from the linear predictor to the parameter.
+    """A link g, made from its inverse: the function that gives a parameter θ = g⁻¹(η) from its linear predictor η.
 
-    >>> softplus = Link(jax.nn.softplus)
+    Args:
+        inverse: a monotone function, written with `jax.numpy`.
+        name: what tables call the link.
+
+    Examples:
+        >>> gj.families.poisson(gj.Link(jax.nn.softplus, name="softplus"))
+        Family(poisson; mean: softplus)
     """
 
     inverse: Elementwise
@@ -119,7 +125,7 @@ def inverse_with_slope(link: Link, eta: Array) -> tuple[Array, Array]:
 
 
 def inverses_with_slopes(link: Link, predictors: Array) -> tuple[Array, Array]:
-    """The same for a vector of predictors."""
+    """Apply `inverse_with_slope` to a vector of predictors."""
     return control.vmap(partial(inverse_with_slope, link))(predictors)
 
 

@@ -1,8 +1,9 @@
 """The log-likelihood of one row, as a function of its linear predictors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.replaying import by_output
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
 from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, differentiate_at_once, with_slope
@@ -28,6 +30,14 @@ def is_stationary(score: Any, information: Any, at: Any) -> Any:
     """Whether a score is zero, but for a step far below a standard error or within the rounding of the point."""
     negligible = tolerances.slight()  # in standard errors, so that it holds in any units
     return abs(score) <= negligible * abs(information) ** 0.5 + 64 * epsilon() * abs(information * at)
+
+
+class _Programs(NamedTuple):
+    """The traced forms of the methods of these names. Each takes y, the predictors and the known values."""
+
+    loglik: Callable[..., Array]
+    kernel: Callable[..., Array]
+    magnitude: Callable[..., Array]
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,7 @@ class RowLikelihood:
 
     @row_kernel
     def parameters(self, eta: Predictors) -> dict[str, Array]:
+        """The free parameters at these linear predictors, by name."""
         return {name: self._parameter(name, x).raw for name, x in zip(self.free, eta)}
 
     @row_kernel
@@ -64,38 +75,50 @@ class RowLikelihood:
 
     def _evaluate(self, y: Array, eta: Predictors, known: Known, flipped: bool = False) -> Value:
         density = self.density
-        dtype = density.program.in_avals[0].dtype
-
-        def number(x: Any) -> Array:
-            return jnp.asarray(x, dtype)
-
-        values = {name: Value(number(x)) for name, x in known.items()}
-        values |= {name: self._parameter(name, number(x)) for name, x in zip(self.free, eta)}
+        values = {name: Value(x) for name, x in known.items()}
+        values |= {name: self._parameter(name, x) for name, x in zip(self.free, eta)}
         if density.dispersion is not None and PRIOR_WEIGHT in known:
             values[density.dispersion] = rules.divided(values[density.dispersion], known[PRIOR_WEIGHT])
-        inputs = [Value(number(y)), *(values[name] for name in (*density.links, *density.given))]
+        inputs = [Value(y), *(values[name] for name in (*density.links, *density.given))]
         return rules.evaluate(density.program, inputs, flipped)
+
+    @caches.cached
+    def _programs(self, known: tuple[str, ...], flipped: bool) -> _Programs:
+        """Rewrite the function once. Autodiff then meets only the primitives that it needs, which saves much time."""
+
+        def forms(y: Array, eta: Predictors, values: tuple[Array, ...]) -> tuple[Array, ...]:
+            value = self._evaluate(y, eta, dict(zip(known, values)), flipped)
+            return value.raw, *value.split()
+
+        number = jax.ShapeDtypeStruct((), self.density.program.in_avals[0].dtype)
+        return _Programs(*by_output(jax.make_jaxpr(forms)(number, (number,) * len(self.free), (number,) * len(known))))
+
+    def _run(self, form: str, y: Array, eta: Predictors, known: Known, flipped: bool = False) -> Array:
+        names, dtype = tuple(sorted(known)), self.density.program.in_avals[0].dtype
+        arguments = [jnp.asarray(x, dtype) for x in (y, *eta, *(known[name] for name in names))]
+        return jnp.asarray(getattr(self._programs(names, flipped), form)(*arguments))
 
     @row_kernel
     def loglik(self, y: Array, eta: Predictors, known: Known) -> Array:
-        return self._evaluate(y, eta, known).raw
+        """The log-likelihood."""
+        return self._run("loglik", y, eta, known)
 
     @row_kernel
     def kernel(self, y: Array, eta: Predictors, known: Known) -> Array:
         """The log-likelihood without the terms that hold no free parameter."""
-        return self._evaluate(y, eta, known).split()[0]
+        return self._run("kernel", y, eta, known)
 
     @row_kernel
     def magnitude(self, y: Array, eta: Predictors, known: Known) -> Array:
         """The summed sizes of the kernel's terms: its rounding error is about eps times this."""
-        return self._evaluate(y, eta, known).split()[1]
+        return self._run("magnitude", y, eta, known)
 
     def smoothed(self, y: Array, eta: Predictors, known: Known, width: Array) -> Array:
         """The log-likelihood with its kink rounded off, changed by at most `width`.
 
         At a kink it is the lesser of two smooth branches, and this is a hyperbola between them.
         """
-        taken, other = self.loglik(y, eta, known), self._evaluate(y, eta, known, flipped=True).raw
+        taken, other = self.loglik(y, eta, known), self._run("loglik", y, eta, known, flipped=True)
         gap = (other - taken) / 2
         # A negative gap is no kink: there two branches join smoothly, as in a Laplace tail, and must stay joined.
         gap = jnp.where(gap < -1e-6 * width - 16 * epsilon() * jnp.abs(taken), -gap, gap)
@@ -156,9 +179,9 @@ class RowLikelihood:
 
 
 def _without_gaps(distribution: Distribution, idle: list[int], points: range) -> Distribution:
-    """Points that say nothing of the parameters are gaps in the support if the others hold all the mass.
+    """Leave out the points that say nothing of the parameters, if the others hold all the mass.
 
-    So is 0 for a response coded -1 and 1, which `Integers` cannot leave out.
+    Such a point is 0 for a response coded -1 and 1, which `Integers` cannot leave out.
     """
     others = xp.array([y for y in points if y not in idle], distribution.theta.dtype)
     mass = xp.exp(control.vmap(distribution.log_density, (0, None))(others, distribution.theta)).sum()

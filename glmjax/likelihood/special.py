@@ -1,7 +1,9 @@
 """Special functions whose first and second derivatives stay accurate in the tails."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 
 Pair = tuple[Array, Array]
 
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798, -174611 / 330)
 _ASYMPTOTIC_FROM = 10
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """With the constant first. It is written out, where `jnp.polyval` would compile a loop."""
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """A polynomial, with the constant first. It is written out, where `jnp.polyval` would compile a loop."""
     total = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
@@ -28,15 +30,25 @@ def masked_product(a: Array, b: Array) -> Array:
     return jnp.where(a == 0, 0, a * b)
 
 
-def _masked_product_jvp(primals: Pair, tangents: Pair) -> Pair:
+@jax.custom_jvp
+def data_product(data: Array, term: Array) -> Array:
+    """The same, but NaN stays NaN: it means that a parameter is out of range, which data of 0 must not hide.
+
+    The derivatives do not ask again, so they can be computed without the term itself.
+    """
+    return jnp.where((data == 0) & ~jnp.isnan(term), 0, data * term)
+
+
+def _product_jvp(product: Callable[[Array, Array], Array], primals: Pair, tangents: Pair) -> Pair:
     (a, b), (da, db) = primals, tangents
     terms = [] if isinstance(db, SymbolicZero) else [masked_product(a, db)]
     if not isinstance(da, SymbolicZero):
         terms.append(da * jnp.where((a == 0) & ~jnp.isfinite(b), 0, b))
-    return masked_product(a, b), sum(terms[1:], terms[0])
+    return product(a, b), sum(terms[1:], terms[0])
 
 
-masked_product.defjvp(_masked_product_jvp, symbolic_zeros=True)
+masked_product.defjvp(partial(_product_jvp, masked_product), symbolic_zeros=True)
+data_product.defjvp(partial(_product_jvp, data_product), symbolic_zeros=True)
 
 
 def _log1p_on_unit_interval(x: Array) -> Array:
@@ -87,52 +99,64 @@ def log_one_minus_exp(x: Array) -> Array:
     return jnp.where(near, from_near, jnp.log1p(-jnp.exp(jnp.where(near, -1, x))))
 
 
-_NORMAL_TAIL = 8
+# (t + 4) (φ(t) / Φ(-t) - t) for t >= 0, in powers of (t - 4) / (t + 4): mpmath's `chebyfit`, with an error of 5e-17.
+_MILLS_EXCESS = (
+    1.8048571559157687, -1.1822045015192797, 0.40195670380623516, 0.06751792792283014, -0.13822449147914684,
+    0.0337036676512472, 0.0316565274896319, -0.020800454273858873, -0.004488589888986743, 0.00796141079607631,
+    -0.00037358598026898405, -0.0024857901680142395, 0.0005948560376954562, 0.0006654877420034621,
+    -0.0002892919343453747, -0.0001503099414745899, 0.00010488780723204895, 2.5559015582861455e-05,
+    -3.170894333965478e-05, -1.4060247434863265e-06, 8.114491573713766e-06, -1.1708386948108753e-06,
+    -1.6907513438144842e-06, 5.856091601311411e-07, 2.5575598560518874e-07, -1.4360935380845031e-07,
+    -2.0720960346813525e-08, 1.6032788795386732e-08,
+)  # fmt: skip
 
 
-def _mills_excess(t: Array) -> Array:
-    """φ(t) / Φ(-t) - t for large t, by Laplace's continued fraction with the divisions cleared."""
-    z = 1 / (t * t)
-    numerator, denominator = jnp.ones_like(t), jnp.ones_like(t)
-    for k in range(17, 1, -1):
-        numerator, denominator = numerator + k * z * denominator, numerator
-    return denominator / (numerator * t)
+@jax.jit
+def _normal_tail(x: Array) -> tuple[Array, Array]:
+    """At t = |x|: by how much the hazard φ(t) / Φ(-t) exceeds t, and the density φ(t)."""
+    inverse = 1 / (jnp.abs(x) + 4)
+    return polynomial(1 - 8 * inverse, _MILLS_EXCESS) / (jnp.abs(x) + 4), jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
 
 
 @jax.custom_jvp
 @jax.jit
-def _normal_ratio(x: Array) -> Pair:
-    """r = φ(x) / Φ(x), and x + r, which cancels in the lower tail."""
-    far = x < -_NORMAL_TAIL
-    near_x = jnp.where(far, 0, x)
-    near = jnp.exp(-near_x * near_x / 2) * math.sqrt(2 / math.pi) / lax.erfc(-near_x / math.sqrt(2))
-    excess = _mills_excess(jnp.where(far, -x, _NORMAL_TAIL))
-    return jnp.where(far, excess - x, near), jnp.where(far, excess, x + near)
+def _normal_ratios(x: Array) -> tuple[Pair, Pair]:
+    """r = φ(z) / Φ(z) with z + r, which cancels in the lower tail, at z = x and at z = -x."""
+    (excess, density), t = _normal_tail(x), jnp.abs(x)
+    ratio = density / (1 - density / (t + excess))
+    below = jnp.where(x < 0, t + excess, ratio), jnp.where(x < 0, excess, t + ratio)
+    return below, (jnp.where(x < 0, ratio, t + excess), jnp.where(x < 0, t + ratio, excess))
 
 
-@_normal_ratio.defjvp
-def _normal_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    ratio, gap = _normal_ratio(*primals)
-    change = -ratio * gap * tangents[0]
-    return (ratio, gap), (change, tangents[0] + change)
+@_normal_ratios.defjvp
+def _normal_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    def changes(ratio: Array, gap: Array, dz: Array) -> Pair:
+        return -ratio * gap * dz, dz - ratio * gap * dz
+
+    below, above = _normal_ratios(*primals)
+    return (below, above), (changes(*below, tangents[0]), changes(*above, -tangents[0]))
 
 
 @jax.custom_jvp
 @jax.jit
-def log_ndtr(x: Array) -> Array:
-    """The log of the standard normal distribution function."""
-    tail = lax.erfc(jnp.abs(x) / math.sqrt(2)) / 2
-    far = x < -_NORMAL_TAIL
-    lower = jnp.log(jnp.where(far, 1 / (_normal_ratio(x)[0] * math.sqrt(2 * math.pi)), tail))
-    return jnp.where(x > 0, -_log1p_on_unit_interval(tail / (1 - tail)), lower - jnp.where(far, x * x / 2, 0))
-
-
-log_ndtr.defjvps(lambda dx, _, x: _normal_ratio(x)[0] * dx)
-
-
 def normal_log_tails(x: Array) -> Pair:
     """log p and log(1 - p) for the standard normal distribution function."""
-    return log_ndtr(x), log_ndtr(-x)
+    excess, density = _normal_tail(x)
+    hazard = jnp.abs(x) + excess
+    smaller = -x * x / 2 - jnp.log(hazard * math.sqrt(2 * math.pi))
+    larger = -_log1p_on_unit_interval(density / (hazard - density))
+    return jnp.where(x < 0, smaller, larger), jnp.where(x < 0, larger, smaller)
+
+
+@normal_log_tails.defjvp
+def _normal_log_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    (below, _), (above, _) = _normal_ratios(*primals)
+    return normal_log_tails(*primals), (below * tangents[0], -above * tangents[0])
+
+
+def log_ndtr(x: Array) -> Array:
+    """The log of the standard normal distribution function."""
+    return normal_log_tails(x)[0]
 
 
 def gumbel_log_tails(x: Array) -> Pair:
@@ -144,36 +168,85 @@ def gumbel_log_tails(x: Array) -> Pair:
     return jnp.where(low, series, jnp.where(high, 0, direct)), -jnp.exp(x)
 
 
+_SHIFT = 8
+_SINE = [(-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k + 1) for k in range(11)]
+
+
+class _Shifted(NamedTuple):
+    """The argument x of a gamma function, reflected if negative and then shifted up to where Stirling's series holds.
+
+    JAX's functions divide and take sines many times each. These share one recurrence, and are vectorised by XLA.
+
+    Attributes:
+        positive: x, or 1 - x if x is negative.
+        large: that, plus 8 if it is below 8.
+        factors: four numbers whose product is Γ(large) / Γ(positive), if there was a shift.
+        sine, cosine: sin(πr) / π and cos(πr), where r is x less the nearest whole number.
+    """
+
+    positive: Array
+    large: Array
+    factors: tuple[Array, ...]
+    sine: Array
+    cosine: Array
+
+    @classmethod
+    def of(cls, x: Array) -> "_Shifted":
+        positive = jnp.where(x < 0, 1 - x, x)
+        small, rest = jnp.minimum(positive, _SHIFT), x - jnp.round(x)
+        # (x + k) (x + 7 - k), for k from 0 to 3.
+        factors = tuple(small * (small + 7) + k * (7 - k) for k in range(4))
+        sine, cosine = (r * polynomial(r * r, _SINE) for r in (rest, 0.5 - jnp.abs(rest)))
+        return cls(positive, jnp.where(positive < _SHIFT, positive + _SHIFT, positive), factors, sine, math.pi * cosine)
+
+
+@jax.jit
 def _trigamma(x: Array) -> Array:
-    # JAX goes through the Hurwitz zeta function, which is several times slower to compile and to run.
-    reflected = x < 0
-    positive = jnp.where(reflected, 1 - x, x)
-    inverse = 1 / (positive + _ASYMPTOTIC_FROM)
+    at = _Shifted.of(x)
+    inverse = 1 / at.large
     total = inverse * (1 + inverse / 2 + inverse**2 * polynomial(inverse**2, _BERNOULLI))
-    total += sum(1 / (positive + k) ** 2 for k in range(_ASYMPTOTIC_FROM))
-    return jnp.where(reflected, (math.pi / jnp.sin(math.pi * jnp.where(reflected, x, 0.5))) ** 2 - total, total)
+    # 1 / (x + k)² + 1 / (x + 7 - k)² = (2 f + (7 - 2k)²) / f², for each factor f. They are added over one denominator.
+    a, b, c, d = (factor * factor for factor in at.factors)
+    p, q, r, s = (2 * factor + (7 - 2 * k) ** 2 for k, factor in enumerate(at.factors))
+    total += jnp.where(
+        at.positive < _SHIFT, ((p * b + q * a) * (c * d) + (r * d + s * c) * (a * b)) / (a * b * c * d), 0
+    )
+    return jnp.where(x < 0, 1 / at.sine**2 - total, total)
 
 
 @jax.custom_jvp
+@jax.jit
 def digamma(x: Array) -> Array:
-    """The digamma function, with a cheap derivative."""
-    return lax.digamma(x)
+    """The digamma function."""
+    at = _Shifted.of(x)
+    (a, b, c, d), inverse = at.factors, 1 / at.large
+    series = inverse / 2 + inverse**2 * polynomial(inverse**2, [b / (2 * k) for k, b in enumerate(_BERNOULLI, start=1)])
+    recurrence = (2 * at.positive + 7) * ((a + b) * (c * d) + (c + d) * (a * b)) / (a * b * c * d)
+    total = jnp.log(at.large) - series - jnp.where(at.positive < _SHIFT, recurrence, 0)
+    return jnp.where(x > 0, total, jnp.where(at.sine == 0, jnp.nan, total - at.cosine / at.sine))
 
 
 digamma.defjvps(lambda dx, _, x: _trigamma(x) * dx)
 
 
 @jax.custom_jvp
+@jax.jit
 def log_gamma(x: Array) -> Array:
-    """The log of the gamma function, with a cheap second derivative. JAX's misses its zeros by 1e-15."""
-    return jnp.where((x == 1) | (x == 2), 0, lax.lgamma(x))
+    """The log of the size of the gamma function."""
+    at = _Shifted.of(x)
+    # The large terms of the shift are cancelled before the log is taken, which keeps the digits near 1 and 2.
+    shifted, (a, b, c, d) = at.positive < _SHIFT, at.factors
+    ratio = jnp.where(shifted, (at.large / math.e) ** _SHIFT / (a * b * c * d), 1) * math.sqrt(2 * math.pi / math.e)
+    total = (at.positive - 0.5) * (jnp.log(at.large) - 1) + _stirling_series(at.large, 9)
+    total += jnp.log(jnp.where(x < 0, ratio * jnp.abs(at.sine), ratio))
+    return jnp.where((x == 1) | (x == 2), 0, jnp.where(x < 0, -total, total))
 
 
 log_gamma.defjvps(lambda dx, _, x: digamma(x) * dx)
 
 
-def _stirling_series(x: Array) -> Array:
-    terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, start=1)]
+def _stirling_series(x: Array, length: int) -> Array:
+    terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI[:length], start=1)]
     inverse = 1 / x
     return inverse * polynomial(inverse**2, terms)
 
@@ -184,7 +257,7 @@ def stirling_remainder(x: Array) -> Array:
     large = x >= _ASYMPTOTIC_FROM
     small = jnp.where(large, 1, x)
     direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
-    return jnp.where(large, _stirling_series(jnp.where(large, x, _ASYMPTOTIC_FROM)), direct)
+    return jnp.where(large, _stirling_series(jnp.where(large, x, _ASYMPTOTIC_FROM), 7), direct)
 
 
 @jax.jit

@@ -16,6 +16,7 @@ from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Support
 
 Shortcut = Callable[..., Any] | None
+ROLES = ("sample", "cdf", "log_survival")
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,7 @@ class Supplied:
 
     @property
     def by_role(self) -> dict[str, Any]:
-        functions = {"sample": self.sample, "cdf": self.cdf, "log_survival": self.log_survival}
-        return {role: function for role, function in functions.items() if function is not None}
+        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     @property
     def gives_cdf(self) -> bool:

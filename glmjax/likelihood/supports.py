@@ -17,7 +17,7 @@ Bound = float | str | None
 
 @dataclass(frozen=True)
 class Support:
-    """What `Interval` and `Integers` share. A missing or infinite bound is held as None."""
+    """The values that a response may take, as `Interval` or `Integers`. An infinite bound is held as None."""
 
     low: Bound = None
     high: Bound = None
@@ -50,7 +50,7 @@ class Support:
         return low, high
 
     def ends(self, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        """The same, infinite where there is no bound."""
+        """Return both ends, which are infinite where there is no bound."""
         low, high = self.bounds(known)
         return -math.inf if low is None else low, math.inf if high is None else high
 
@@ -86,9 +86,17 @@ def _between(y: Any, low: Any, high: Any, closed: bool) -> Any:
 
 @dataclass(frozen=True)
 class Interval(Support):
-    """A continuous response between `low` and `high`. A bound may be infinite, or name a known argument.
+    """The support of a continuous response.
 
-    The ends belong to it unless `closed` is False. `atom` is a point with a probability of its own, or several.
+    Args:
+        low: a number, the name of a known argument, or None for no bound.
+        high: the same for the upper end.
+        closed: whether the ends belong to it.
+        atom: a point with a probability of its own, or several. There the function gives the log of that probability.
+
+    Examples:
+        >>> print(gj.Interval(0, closed=False, atom=0))
+        the interval (0, inf) and the point 0
     """
 
     closed: bool = field(default=True, kw_only=True)
@@ -114,9 +122,15 @@ class Interval(Support):
 
 @dataclass(frozen=True)
 class Integers(Support):
-    """A whole-number response from `low` to `high`, ends included. A bound may be infinite, or name a known argument.
+    """The support of a response in whole numbers, with both ends included.
 
-    >>> successes = Integers(0, "trials")
+    Args:
+        low: a number, the name of a known argument, or None for no bound.
+        high: the same for the upper end.
+
+    Examples:
+        >>> print(gj.Integers(0, "trials"))
+        the integers in [0, trials]
     """
 
     discrete: ClassVar[bool] = True
@@ -129,7 +143,7 @@ class Integers(Support):
 
 
 class _Binary(Integers):
-    """Unlike counts, a binary response cannot be read as a quasi-likelihood between its values."""
+    """The support 0 and 1. Unlike counts, it cannot be read as a quasi-likelihood between its values."""
 
     def contains(self, y: Any, known: Mapping[str, Any]) -> Any:
         return (y == 0) | (y == 1)

@@ -48,7 +48,7 @@ class Definition(Protocol):
 
 
 class Identity(NamedTuple):
-    """The identity of a density is all that was traced or read to make it. Equal ones give the same object."""
+    """All that was traced or read to make a density. Equal identities give the same density."""
 
     fingerprints: tuple[str, ...]  # of the log-likelihood and the user's links; the same in every process
     settings: Hashable  # names, the support, and what else no trace shows

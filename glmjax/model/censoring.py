@@ -60,15 +60,17 @@ def censoring_indicator(row: RowLikelihood) -> Indicator | None:
 
 
 def is_censored(row: RowLikelihood) -> bool:
+    """Tell whether the function may stand for a censored observation, by a wrapper or as the user wrote it."""
     return traits(row).censored or censoring_indicator(row) is not None
 
 
 def has_distribution(row: RowLikelihood) -> bool:
-    """False where rows are censored in a way that leaves the response's own distribution unknown."""
+    """Tell whether the response's own distribution is known, as it is unless the censoring is not recognised."""
     return not traits(row).censored or censoring_indicator(row) is not None
 
 
 def censored_rows(problem: Problem) -> Array:
+    """Mark the rows that are censored."""
     indicator = censoring_indicator(problem.row)
     censored = False if indicator is None else xp.isin(problem.known[indicator.name], np.array(indicator.censored))
     return xp.broadcast_to(censored, problem.y.shape)

@@ -37,10 +37,24 @@ def compare(
     expected: Formula | None = None,
     at: Any = None,
 ) -> Report:
-    """Check a hand-derived score and informations, each a NumPy or JAX function of `coef`, against autodiff.
+    """Check a hand-derived score and informations against autodiff.
 
-    They are compared at the maximum and at seeded points around it, or at the rows of `at`. Print the report, or
-    read `.ok`. It shows the worst entry, and names the slip if it is a usual one.
+    Each formula is a NumPy or JAX function of the coefficients β. Give any of the three.
+
+    Args:
+        model: the `Model` that the formulas describe.
+        score: the gradient ∂ℓ/∂β of the log-likelihood.
+        observed: the observed information -∂²ℓ/∂β∂βᵀ.
+        expected: the expected information.
+        at: coefficients to compare at, one point a row. By default, the maximum and seeded points around it.
+
+    Returns:
+        A report to print, with `.ok`. It shows the worst entry, and names the slip if it is a usual one.
+
+    Examples:
+        >>> X, y = np.vander(np.arange(4.0), 2), np.array([1, 2, 4, 5])
+        >>> gj.compare(gj.Model(gj.families.poisson(), X, y), score=lambda b: X.T @ (y - np.exp(X @ b))).ok
+        True
     """
     formulas = {name: f for name, f in zip(_METHODS, (score, observed, expected)) if f is not None}
     if not isinstance(model, Model) or is_traced(model._problem):
@@ -64,7 +78,7 @@ def _quiet_fit(model: Model, **options: Any) -> Any:
 
 
 def _around_the_maximum(model: Model) -> np.ndarray:
-    """At the maximum itself, any multiple of the score is right, and the two informations may coincide."""
+    """Choose points around the maximum, at which itself any multiple of the score is right."""
     fit = _quiet_fit(model)
     centre = np.nan_to_num(np.asarray((fit if fit.converged else _quiet_fit(model, max_iter=0)).coef, float))
     curvature = np.abs(np.diagonal(model.observed_information(centre)))

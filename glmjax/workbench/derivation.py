@@ -17,12 +17,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Derivation:
-    """Formulas for one observation in SymPy, in plain symbols named as the function's arguments.
+    """The formulas that `derive` finds for one observation, in SymPy symbols named as the function's arguments.
 
-    `score` is a column and the informations are matrices, in the order of `parameters`. An entry of
-    `expected_information` with no closed form is left as E(...). `mean` and `variance_function` (Var[y], divided
-    by a marked dispersion) are None unless a score is linear in y. `irls_weight` is the expected information of
-    the first parameter's linear predictor `eta`, or None. `error` is the largest gap found from autodiff.
+    Attributes:
+        name: the family's.
+        parameters: the free parameters, in the order of the score and the informations.
+        loglik: the log-likelihood.
+        score: its gradient, as a column.
+        observed_information: its negative Hessian.
+        expected_information: the mean of that. An entry with no closed form is left as E(...).
+        mean: E[y], or None unless a score is linear in y.
+        variance_function: Var[y] divided by a marked dispersion, or None likewise.
+        irls_weight: the expected information of the first parameter's linear predictor `eta`, or None.
+        error: the largest gap found from autodiff.
+
+    Examples:
+        >>> gj.derive(gj.families.poisson()).variance_function
+        mean
     """
 
     name: str
@@ -62,14 +73,21 @@ class Derivation:
 
 
 def derive(family: Family, *, known: Mapping[str, Any] | Iterable[str] | str | None = None) -> Derivation:
-    """The family's score and information as formulas, checked against autodiff. It needs SymPy.
+    """Write out a family's score and information as formulas, checked against autodiff. It needs SymPy.
 
-    `known` holds parameters fixed: a list of names keeps them as symbols, and a dict gives them, or other
-    arguments, a number (None keeps the symbol). Expectations follow from E[score] = 0, with no integral.
+    Expectations follow from E[score] = 0, with no integral.
 
-    >>> from glmjax.families import weibull
-    >>> derive(weibull(), known=["shape"]).expected_information[0, 0]
-    shape**2/scale**2
+    Args:
+        family: the family.
+        known: parameters to hold fixed. A list of names keeps them as symbols, and a dict gives them, or other
+            arguments, a number (None keeps the symbol).
+
+    Returns:
+        A `Derivation`, which prints as text or, in a notebook, as mathematics.
+
+    Examples:
+        >>> gj.derive(gj.families.weibull(), known=["shape"]).expected_information[0, 0]
+        shape**2/scale**2
     """
     sympy = import_extra("sympy", "symbolic")
     from glmjax.workbench.symbolic.algebra import tidy

@@ -8,7 +8,15 @@ _MARKS = {True: "ok", False: "FAIL", None: "note"}
 
 @dataclass(frozen=True)
 class Finding:
-    """One check. `passed` is None for a remark, or for a check that could not be made."""
+    """The result of one check.
+
+    Attributes:
+        check: its name.
+        passed: None for a remark, or for a check that could not be made.
+        text: what was found.
+        spoils: which results the fault makes wrong.
+        slip: its likely cause.
+    """
 
     check: str
     passed: bool | None
@@ -19,7 +27,18 @@ class Finding:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The findings of a check. It prints as text, and is true if `ok`."""
+    """The findings of `check_family` or `compare`. It prints as text, and is true if `ok`.
+
+    Attributes:
+        subject: the name of the family.
+        findings: a `Finding` for each check.
+
+    Examples:
+        >>> model = gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+        >>> report = gj.compare(model, score=lambda b: 4 * np.exp(b) - 12)
+        >>> report.ok, list(report.problems)
+        (False, ['score'])
+    """
 
     subject: str
     findings: tuple[Finding, ...]

@@ -113,7 +113,7 @@ def test_wrong_shortcuts_and_a_wrong_dispersion():
         "real",
         LOCATION_SCALE,
         dispersion="sd",
-        sample=lambda key, shape, mean, sd: mean + 1.1 * sd * jax.random.normal(key, shape),
+        sample=lambda key, size, mean, sd: mean + 1.1 * sd * jax.random.normal(key, size),
         cdf=lambda y, mean, sd: ndtr((mean - y) / sd),
         log_survival=lambda y, mean, sd: float(y),
     )

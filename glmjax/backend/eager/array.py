@@ -140,11 +140,9 @@ def as_eager(value: Any) -> EagerArray:
 def elementwise(function: Callable[..., Any], *operands: Any) -> EagerArray:
     """Apply a NumPy function that broadcasts, with lanes matched to lanes and own axes to own axes."""
     depth = ndim = 0
-    for x in operands:
-        if type(x) is EagerArray:
-            depth, ndim = max(depth, x.depth), max(ndim, x.values.ndim - x.depth)
-        else:
-            ndim = max(ndim, getattr(x, "ndim", 0))
+    for x in operands:  # Calls of `max` would double the time of this loop, which is the innermost of an eager run.
+        lanes, own = (x.depth, x.values.ndim - x.depth) if type(x) is EagerArray else (0, getattr(x, "ndim", 0))
+        depth, ndim = lanes if lanes > depth else depth, own if own > ndim else ndim
     if not depth:
         return EagerArray(function(*[x.values if type(x) is EagerArray else x for x in operands]))
     return EagerArray(function(*[x.padded(depth, ndim) if type(x) is EagerArray else x for x in operands]), depth)
@@ -153,11 +151,12 @@ def elementwise(function: Callable[..., Any], *operands: Any) -> EagerArray:
 def _operator(ufunc: np.ufunc, reflected: bool) -> Callable[[EagerArray, Any], EagerArray]:
     def apply(self: EagerArray, other: Any) -> EagerArray:
         # The common cases need no padding, and this is the innermost call of every eager run.
-        if type(other) is EagerArray and other.depth == self.depth == 0:
+        depth = self.depth
+        if type(other) is EagerArray and other.depth == depth and (not depth or other.values.ndim == self.values.ndim):
             other = other.values
         elif not isinstance(other, int | float):
             return elementwise(ufunc, other, self) if reflected else elementwise(ufunc, self, other)
-        return EagerArray(ufunc(other, self.values) if reflected else ufunc(self.values, other), self.depth)
+        return EagerArray(ufunc(other, self.values) if reflected else ufunc(self.values, other), depth)
 
     return apply
 

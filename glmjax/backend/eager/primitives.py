@@ -24,7 +24,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SA
 _SCIPY = {
     "lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "zeta": "zeta",
     "igamma": "gammainc", "igammac": "gammaincc", "regularized_incomplete_beta": "betainc",
-    "bessel_i0e": "i0e", "bessel_i1e": "i1e",
+    "bessel_i0e": "i0e", "bessel_i1e": "i1e", "polygamma": "polygamma",
 }  # fmt: skip
 
 
@@ -60,6 +60,8 @@ def elementwise_rule(equation: Any) -> Callable[..., Any] | None:
         return np.divide
     if name == "select_n" and equation.invars[0].aval.dtype == bool:
         return _select
+    if name == "select_n":
+        return lambda which, *cases: np.choose(which, cases, mode="clip")
     if name == "round" and params["rounding_method"].name == "TO_NEAREST_EVEN":
         return np.rint
     if name == "reduce_precision" and params["exponent_bits"] == np.finfo(float).nexp:
@@ -110,9 +112,35 @@ def _dot_general(left: EagerArray, right: EagerArray, dimension_numbers: Any, **
     return functions.einsum(f"{''.join(first)},{''.join(second)}->{''.join(result)}", left, right)
 
 
-def _cumsum(x: EagerArray, axis: int, reverse: bool) -> EagerArray:
+def _cumulative(ufunc: np.ufunc, x: EagerArray, axis: int, reverse: bool) -> EagerArray:
     order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
-    return functions.cumsum(x[order], axis)[order]
+    return EagerArray(ufunc.accumulate(x[order].values, x.axis(axis)), x.depth)[order]
+
+
+def _gather(
+    x: EagerArray, starts: EagerArray, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any, **_: Any
+) -> EagerArray:
+    """Index each axis of x with an array that is laid out as the result is: its start, plus the place in the slice."""
+    dims, inside = dimension_numbers, EagerArray(np.array(True))
+    ndim = starts.ndim - 1 + len(dims.offset_dims)
+    batch_axes = [axis for axis in range(ndim) if axis not in dims.offset_dims]
+    sliced = [axis for axis in range(x.ndim) if axis not in (*dims.collapsed_slice_dims, *dims.operand_batching_dims)]
+    along = dict(zip(sliced, dims.offset_dims))
+    along |= {
+        own: batch_axes[other] for own, other in zip(dims.operand_batching_dims, dims.start_indices_batching_dims)
+    }
+    indices = []
+    for axis, size in enumerate(slice_sizes):
+        count = x.shape[axis] if axis in dims.operand_batching_dims else size
+        index = EagerArray(np.arange(count).reshape([count if j == along.get(axis) else 1 for j in range(ndim)]))
+        if axis in dims.start_index_map:
+            start = starts[..., dims.start_index_map.index(axis)]
+            start = start[tuple(None if j in dims.offset_dims else slice(None) for j in range(ndim))]
+            clipped = functions.clip(start, 0, x.shape[axis] - size)
+            index, inside = elementwise(np.add, index, clipped), elementwise(np.where, clipped == start, inside, False)
+        indices.append(index)
+    found = x[tuple(indices)]
+    return elementwise(np.where, inside, found, np.array(fill_value, x.dtype)) if mode.name == "FILL_OR_DROP" else found
 
 
 def _split(x: EagerArray, sizes: Any, axis: int) -> list[EagerArray]:
@@ -127,7 +155,16 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "dynamic_slice": _dynamic_slice,
     "pad": _pad,
     "dot_general": _dot_general,
-    "cumsum": _cumsum,
+    "gather": _gather,
+    "cumsum": partial(_cumulative, np.add),
+    "cumprod": partial(_cumulative, np.multiply),
+    "cummax": partial(_cumulative, np.maximum),
+    "cummin": partial(_cumulative, np.minimum),
+    "cumlogsumexp": partial(_cumulative, np.logaddexp),
+    "rev": lambda x, dimensions: EagerArray(np.flip(x.values, tuple(map(x.axis, dimensions))), x.depth),
+    "argmax": lambda x, axes, index_dtype: functions.argmax(x, *axes).astype(index_dtype),
+    "argmin": lambda x, axes, index_dtype: functions.argmin(x, *axes).astype(index_dtype),
+    "reduce_prod": lambda x, axes, **_: EagerArray(np.prod(x.values, tuple(map(x.axis, axes))), x.depth),
     "split": _split,
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
     "squeeze": lambda x, dimensions: x[tuple(0 if axis in dimensions else slice(None) for axis in range(x.ndim))],

@@ -29,11 +29,13 @@ _HOPELESS = 1e-2
 
 
 def mean(distribution: Distribution, exponential: bool) -> WithError:
+    """Compute the mean, and its relative error."""
     found = expectation.moments(distribution, exponential)
     return found.mean, found.mean_error
 
 
 def variance(distribution: Distribution, exponential: bool) -> WithError:
+    """Compute the variance, and its relative error."""
     found = expectation.moments(distribution, exponential)
     return found.variance, found.variance_error
 
@@ -44,6 +46,7 @@ def completed_cdf(distribution: Distribution, y: Array, supplied: Array) -> With
 
 
 def common_shape(*arrays: Any) -> tuple[int, ...]:
+    """Return the shape to which the leaves of pytrees broadcast."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     try:
         return np.broadcast_shapes(*shapes)
@@ -52,7 +55,7 @@ def common_shape(*arrays: Any) -> tuple[int, ...]:
 
 
 def at_points(quantity: Callable[..., Any], row: Hashable, *arrays: Any) -> Any:
-    """quantity(row, y, parameters, known values) for each row."""
+    """Apply quantity(row, *scalars) to each entry of the arrays, such as y, the parameters and the known values."""
     return jax.tree.map(as_array, run(_at_points, (quantity, row), *arrays, numbers=math.prod(common_shape(arrays))))
 
 
@@ -61,7 +64,7 @@ def _at_points(quantity: Callable[..., Any], row: Hashable, *arrays: Any) -> Any
 
 
 def over_rows(quantity: Callable[..., WithError], row: RowLikelihood, options: tuple, *arrays: Any) -> WithError:
-    """quantity(distribution, *options, *points) for each row. The arrays are parameters, known values and points."""
+    """Apply quantity(distribution, *options, *points) to each row of the parameters, known values and points."""
     return run(_over_rows, (quantity, row, options), *arrays, numbers=NODES_A_ROW * math.prod(common_shape(arrays)))
 
 
@@ -73,7 +76,7 @@ def _over_rows(quantity: Callable[..., WithError], row: RowLikelihood, options: 
 
 
 def verified(estimate: WithError, what: str) -> Array:
-    """The value. Where it missed its accuracy there is a warning or, under a trace, NaN."""
+    """Return the value of an estimate. Where it missed its accuracy there is a warning or, under a trace, NaN."""
     value, error = estimate
     traced, numpy = is_traced(estimate), numpy_for(estimate)
     error = numpy.asarray(error)

@@ -102,7 +102,7 @@ def _integrated_moments(distribution: Distribution) -> Moments:
 
 
 def _missed(distribution: Distribution, sums: Sums) -> Array | float:
-    """The mass that a density in several pieces lacks. A score of mean zero is no excuse: one piece may have it."""
+    """Return the mass that a density in several pieces lacks, which a score of mean zero does not excuse."""
     return 0.0 if distribution.landmarks is None else xp.maximum(-sums.log_mass, 0)
 
 

@@ -76,7 +76,7 @@ def choose_probes(distribution: Distribution) -> Array:
 
 
 def _around_sign_change(distribution: Distribution) -> tuple[Array, Array]:
-    """Two values with scores of opposite sign. Their weights are positive, so distance costs no digits."""
+    """Choose two values with scores of opposite sign. Their weights are positive, so distance costs no digits."""
     low, high = bounds(distribution)
     far = 1 / float(xp.finfo(low.dtype).eps)
     if distribution.low is None and distribution.high is None:

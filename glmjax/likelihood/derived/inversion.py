@@ -18,17 +18,17 @@ _PANELS = 64  # on each side of the centre
 
 
 class InversionTable(NamedTuple):
-    """Knots on each side of the centre: the first axis of all but `mode`, `atoms` and `error` is the side."""
+    """A table of the CDF on each side of the centre. The side is the first axis of all but mode, atoms and error."""
 
     mode: Mode
-    start: Array
+    start: Array  # where the side begins
     used: Array  # the number of knots
     cumulative: Array  # the probability between the centre and each knot
     knots: Array  # distance from the centre, and the derivative of `cumulative` in it
-    total: Array
-    decay: Array
+    total: Array  # the probability of the side
+    decay: Array  # the rate at which log-mass falls beyond the last knot
     atoms: Array  # their probabilities
-    error: Array
+    error: Array  # in probability
 
 
 def tabulate(distribution: Distribution) -> InversionTable:

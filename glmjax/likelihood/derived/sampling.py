@@ -107,6 +107,7 @@ def _from_one_table(
 
 
 def as_size(size: Any) -> tuple[int, ...]:
+    """Check the `size` of a sample, and return it as a shape."""
     try:
         lengths = tuple(map(operator.index, size if np.ndim(size) else [size]))
     except TypeError:

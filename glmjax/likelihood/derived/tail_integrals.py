@@ -121,7 +121,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], request: _Request) 
 
 
 def _through_quadrature(request: _Request, operands: Sequence[Array], tangents: Sequence[Any]) -> Any:
-    """A third derivative, or one in the data, as `jax.grad` of a whole fit needs."""
+    """Differentiate the quadrature itself, for a third derivative or one in the data, as `jax.grad` of a fit needs."""
     changes = {j: tangent for j, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
     def of_moving(moving: dict[int, Array]) -> list[Array]:
@@ -132,7 +132,7 @@ def _through_quadrature(request: _Request, operands: Sequence[Array], tangents: 
 
 
 def _eagerly(*operands: EagerArray, request: _Request) -> list[EagerArray]:
-    """Only the distinct rows that are still of use are integrated. Padding and finished searches cost nothing."""
+    """Run the primitive on NumPy, for the distinct rows that are still of use. Padding then costs nothing."""
     table = elementwise(lambda *columns: np.stack(np.broadcast_arrays(*columns), -1), *operands)
     rows = table.values.reshape(-1, len(operands))
     wanted = (rows[:, 0] != -np.inf) & _active(table.values.shape[:-1], table.depth).ravel()

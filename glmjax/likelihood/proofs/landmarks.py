@@ -26,7 +26,7 @@ class _FromResponse(NamedTuple):
 
 
 def landmarks(program: Program, arguments: Sequence[Array], high: Any) -> Array | None:
-    """The program takes y and then the arguments. A landmark may be any number, or NaN."""
+    """Find the landmarks of a program that takes y and then the arguments. Each may be any number, or NaN."""
     compared: dict[Any, Any] = {}
     met: dict[Any, Any] = {id(x): x for x in arguments}
     mixtures = []

@@ -27,7 +27,7 @@ _NESTED_GUARDS = 8
 
 
 class Structure(NamedTuple):
-    """Each is True only if it holds for all responses, parameters and known values."""
+    """What is proved of a log-density. Each field is True only if it holds for all values of all arguments."""
 
     exponential: bool = False  # y and the k parameters meet only in k products T(y) g(θ)
     linear: bool = False  # and T(y) is y
@@ -109,7 +109,7 @@ def structure(density: Density, free: tuple[str, ...], linked: bool) -> Structur
 
 
 def _rank(rows: list[Sum]) -> int:
-    """By elimination in exact arithmetic."""
+    """Compute the rank of a sparse matrix, by elimination in exact arithmetic."""
     if not rows:
         return 0
     pivot, *others = rows

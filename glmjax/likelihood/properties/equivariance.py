@@ -36,7 +36,7 @@ _STRETCHES = (
 
 
 class Equivariance(NamedTuple):
-    """y = shift + factor × the standard response. `location` and `scale` are positions among the parameters."""
+    """A way to write y as shift + factor × a standard response. `location` and `scale` are places of parameters."""
 
     location: int | None = None
     scale: int | None = None
@@ -62,7 +62,7 @@ class Equivariance(NamedTuple):
 
 @caches.cached
 def equivariance(row: RowLikelihood) -> Equivariance:
-    """Probe a row whose parameters are on their own scale, with shifts and factors of many sizes."""
+    """Find a row's location and scale parameters, by probing them on their own scale with moves of many sizes."""
     density, support, found = row.density, row.density.support, Equivariance()
     if support.discrete or support.atoms or density.sketch is not None:
         return found

@@ -1,7 +1,6 @@
 """A row's derivatives on a table of settings and responses, from which its traits are read."""
 
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -122,11 +121,15 @@ def on_arrays(function: Callable[..., Any], fixed: Hashable, *arrays: Any) -> An
 
 
 def _on_entries(function: Callable[..., Any], fixed: Hashable, *arrays: Any) -> Any:
-    arrays = jax.tree.unflatten(jax.tree.structure(arrays), xp.broadcast_arrays(*jax.tree.leaves(arrays)))
-    each = partial(function, fixed)
-    for _ in jax.tree.leaves(arrays)[0].shape:
-        each = control.vmap(each)
-    return each(*arrays)
+    """Map over an axis only the arrays that vary along it, so that what is free of y is computed once a setting."""
+    leaves, structure = jax.tree.flatten(arrays)
+    ndim = max(x.ndim for x in leaves)
+    if not ndim:
+        return function(fixed, *arrays)
+    (length,) = np.broadcast_shapes(*(x.shape[:1] for x in leaves if x.ndim == ndim))
+    axes = tuple(0 if x.ndim == ndim and len(x) == length else None for x in leaves)
+    leaves = [x[0] if x.ndim == ndim and len(x) != length else x for x in leaves]
+    return control.vmap(lambda *inner: _on_entries(function, fixed, *structure.unflatten(inner)), axes)(*leaves)
 
 
 def _with_derivatives(row: RowLikelihood, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:

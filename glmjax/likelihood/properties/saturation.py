@@ -9,7 +9,7 @@ from glmjax.backend import xp
 
 
 class Saturation(NamedTuple):
-    """The parameter value `of(y, high)`, and the way back. `high` is the support's upper bound, or None."""
+    """A saturated parameter: `of(y, high)` fits y best, and `response` is its inverse. `high` may be None."""
 
     of: Callable[[Array, Any], Array]
     response: Callable[[Array, Any], Array]

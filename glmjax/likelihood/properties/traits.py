@@ -13,6 +13,7 @@ from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import equations, trace
+from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.proofs.structure import structure
@@ -22,10 +23,12 @@ from glmjax.likelihood.properties.units import powers_of_the_unit
 from glmjax.likelihood.rewriting.rules import SWITCHES
 from glmjax.likelihood.row import RowLikelihood, is_stationary
 
+_KINK = 0.02  # the least jump of the score, relative to its size, that counts as a kink
+
 
 @dataclass(frozen=True)
 class Traits:
-    """Facts that hold at every setting of the parameters and known arguments that was tried."""
+    """The properties of a log-density that hold at every setting of its arguments that was tried."""
 
     exponential: bool  # the Hessian is affine in the score, so its expectation needs no integral
     canonical: bool  # the Hessian does not depend on y
@@ -44,7 +47,7 @@ class Traits:
 
 @caches.cached
 def traits(row: RowLikelihood) -> Traits:
-    """Probe the row once."""
+    """Find the traits of a row, by proof where there is one and otherwise by probing."""
     if row.density.sketch is not None:
         # The integrals only normalise or censor. That moves the peak, and keeps the rest.
         return replace(traits(row.sketch), exactly_saturated=(False,) * len(row.free))
@@ -147,9 +150,10 @@ def _definite(expectation: Any, information: np.ndarray) -> bool:
 
 
 def _kinked(probe: Probe, regular: np.ndarray) -> bool:
-    """Bisect between neighbouring responses, toward the larger change of score, and see if a jump is left."""
-    density = probe.row.density
-    if not any(e.primitive.name in SWITCHES for e in equations(density.program.jaxpr)):
+    """Tell whether the score jumps, by bisecting between neighbouring responses toward its larger change."""
+    jaxpr = probe.row.density.program.jaxpr
+    _, on_response, _ = divide(jaxpr.eqns, jaxpr.invars[0])
+    if not any(e.primitive.name in SWITCHES for e in equations(jaxpr.replace(eqns=on_response))):
         return False
 
     def score(y: np.ndarray) -> np.ndarray:
@@ -168,11 +172,13 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
         left, right = np.where(lower, left, middle), np.where(lower, middle, right)
         at_left = np.where(lower[..., None], at_left, at_middle)
         at_right = np.where(lower[..., None], at_middle, at_right)
-    jump = (np.abs(at_right - at_left) / size).max(-1)
+        jump = (np.abs(at_right - at_left) / size).max(-1)
+        if ((jump < _KINK / 10) | np.isnan(size).any(-1))[regular].all():
+            return False
     # A jump that stays where it is when the parameters move, as at a Tobit's floor, does the solver no harm.
     moved = [eta + 1e-3 * (1 + j) ** 0.5 for j, eta in enumerate(probe.eta)]
     stays = (np.abs(probe.table(right, moved).score - probe.table(left, moved).score) / size).max(-1) > jump / 2
-    return bool(((jump > 0.02) & ~stays)[regular].any())
+    return bool(((jump > _KINK) & ~stays)[regular].any())
 
 
 def _increasing(table: ProbeTable, index: int) -> bool:
@@ -182,7 +188,10 @@ def _increasing(table: ProbeTable, index: int) -> bool:
 
 
 def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:
-    """As a circular density or a mixture has. A predictor with units of its own is tried at several scales."""
+    """Tell whether the log-likelihood has a valley along a predictor, as a circular density or a mixture has.
+
+    A predictor with units of its own is tried at several scales.
+    """
     link = probe.row.density.links[probe.row.free[index]]
     for spacing in (0.9,) if is_dimensionless(link) else (0.23, 0.9, 4.3, 61):
         line = spacing * (np.arange(POINTS) - POINTS / 2 + 0.3)
@@ -236,7 +245,7 @@ def _edge(probe: Probe, index: int, regular: np.ndarray, side: int) -> float:
 
 
 def _saturation_without_link(row: RowLikelihood, index: int) -> tuple[Saturation | None, bool] | None:
-    """A user's link has no exact inverse and may not reach the peak, so look on the parameter's own scale."""
+    """Find the saturated parameter on its own scale, since a user's link has no exact inverse and may not reach it."""
     density, name, identity = row.density, row.free[index], as_link("identity")
     if not row.linked or isinstance(density.links[name], NamedLink):
         return None

@@ -74,7 +74,7 @@ def log_densities(distribution: Distribution, y: Array) -> Array:
 
 
 def only_if(needed: Array, compute: Callable[[Distribution], Any], distribution: Distribution, otherwise: Any) -> Any:
-    """Like `control.cond`, but under `vmap` it still skips the work when no member of the batch needs it."""
+    """Compute something of a distribution if it is needed. Under `vmap` it is skipped when no lane needs it."""
 
     def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
         pending, _ = state
@@ -95,7 +95,7 @@ class _Bracket(NamedTuple):
 
 
 def locate(distribution: Distribution) -> Mode:
-    """Scan the whole line, then close in on the best point until its neighbours are nearly as high."""
+    """Find the mode: scan the line, then close in on the best point until its neighbours are nearly as high."""
     dtype = distribution.theta.dtype
     # Lopsided, so that no node falls on a round number, where a density may have a cusp.
     even = np.linspace(-0.97, 1, 20)

@@ -11,10 +11,10 @@ LEVELS = 80  # a panel of a sum holds NODES * 2**level integers
 
 
 class Rule(NamedTuple):
-    """For values at `nodes`, each matrix gives something of their polynomial. The first axis is the level."""
+    """A rule for one panel, as matrices that act on the values at its nodes. The first axis is the level."""
 
     nodes: np.ndarray  # in [0, 1] for an integral; whole numbers for a sum
-    cumulative: np.ndarray  # its sum up to each node, over the panel's length
+    cumulative: np.ndarray  # the sum of their polynomial up to each node, over the panel's length
     slope: np.ndarray  # the derivative of that sum
     summary: np.ndarray  # its average, then its highest coefficients, which measure the error
     barycentric: np.ndarray  # the weights with which it is evaluated elsewhere

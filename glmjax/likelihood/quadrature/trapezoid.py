@@ -12,7 +12,10 @@ _NODES = 144
 
 
 def trapezoid(distribution: Distribution, function: Integrand, mode: Mode) -> Sums:
-    """The error is what a rule with half the nodes would lose: the part of the terms that alternates in sign."""
+    """Integrate by the trapezoid rule.
+
+    The error is what a rule with half the nodes would lose: the part of the terms that alternates in sign.
+    """
     dtype = distribution.theta.dtype
     u, spacing = np.linspace(-1, 1, _NODES, retstep=True)
     # Nodes are nearly even within six widths of the centre, and then spread out. On the real line a tail may

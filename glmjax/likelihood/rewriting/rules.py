@@ -124,11 +124,6 @@ def _may_be_negative(*factors: Value) -> bool:
     return not all(factor.positive or (_is_literal(factor) and factor.raw > 0) for factor in factors)
 
 
-def _data_times(data: Array, term: Array) -> Array:
-    # NaN means that a parameter is out of range, which data of 0 must not hide.
-    return jnp.where(jnp.isnan(term), jnp.nan, special.masked_product(data, term))
-
-
 def _multiply(a: Value, b: Value) -> Value:
     log = (lambda: _add(_log(a), _log(b))) if _has_log(a, b) else None
     if a.varies == b.varies:
@@ -136,7 +131,7 @@ def _multiply(a: Value, b: Value) -> Value:
     fixed, varying = (b, a) if a.varies else (a, b)
     if fixed.equals(1):
         return varying
-    times = operator.mul if _is_literal(fixed) and not fixed.equals(0) else _data_times
+    times = operator.mul if _is_literal(fixed) and not fixed.equals(0) else special.data_product
 
     def parts() -> tuple[Any, Any]:
         kernel, size = varying.split()

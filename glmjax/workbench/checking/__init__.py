@@ -19,21 +19,46 @@ from glmjax.workbench.report import Finding, Report, first_line
 
 @dataclass(frozen=True, repr=False)
 class FamilyReport(Report):
-    """The answer of `check_family`. `exponential` and `canonical` are None if the function could not be probed."""
+    """The report that `check_family` returns.
+
+    Attributes:
+        exponential: whether the family is an exponential family, or None if the function could not be probed.
+        canonical: whether its link is also the canonical one, or None likewise.
+
+    Examples:
+        >>> report = gj.check_family(gj.families.exponential("inverse"))
+        >>> report.ok, report.exponential, report.canonical
+        (True, True, True)
+    """
 
     exponential: bool | None = None
     canonical: bool | None = None
 
 
 def check_family(family: Family, known: Mapping[str, Any] | None = None) -> FamilyReport:
-    """Test a family over a range of parameter values. Print the report, or read `.ok` and `.problems`.
+    """Test a family over a range of parameter values.
 
-    The function must be finite and twice differentiable, have total mass 1 and a score of mean zero, give the
-    same information in both forms, identify its parameters, and agree with its own sampler and CDF. A fault is
-    reported, never raised, with what it spoils and the likely slip.
+    The function must be finite and twice differentiable, have total mass 1, identify its parameters, agree with its
+    own sampler and CDF, and meet Bartlett's identities:
 
-    `known` is as in `fit`: scalars, or arrays of values to try. Arguments that it leaves out keep their
-    defaults, or else are given trial values.
+        E[∂ℓ/∂θ] = 0,   Var[∂ℓ/∂θ] = E[-∂²ℓ/∂θ∂θᵀ]
+
+    A fault is reported, never raised, with what it spoils and the likely slip.
+
+    Args:
+        family: the family to test.
+        known: as in `fit`: scalars, or arrays of values to try. Arguments that it leaves out keep their defaults, or
+            else are given trial values.
+
+    Returns:
+        A report to print, with `.ok` and `.problems`.
+
+    Examples:
+        >>> @gj.family(support="count", links={"mean": "log"})
+        ... def no_factorial(y, mean):
+        ...     return y * jnp.log(mean) - mean
+        >>> list(gj.check_family(no_factorial).problems)
+        ['mass']
     """
     if not isinstance(family, Family):
         raise InputError(
@@ -67,7 +92,9 @@ def _as_fitted(settings: TrialSettings) -> RowLikelihood:
     return replace(row, free=tuple(name for name in row.free if name != row.density.dispersion) or row.free)
 
 
-def _checks(family: Family, settings: TrialSettings, kind: Traits, indicators: Mapping[str, float]) -> Iterator[Finding]:
+def _checks(
+    family: Family, settings: TrialSettings, kind: Traits, indicators: Mapping[str, float]
+) -> Iterator[Finding]:
     try:
         table = tabulate(settings)
     except Exception as error:

@@ -17,7 +17,7 @@ _TOLERANCE = min(200 * ACCURACY, 0.03)
 
 
 def finite(settings: TrialSettings, table: ProbeTable) -> Finding:
-    """NaN at the same response under every setting. Minus infinity is only a probability of zero."""
+    """Check that no response gives NaN under every setting. Minus infinity is only a probability of zero."""
     support, alive = settings.row.density.support, np.isfinite(table.loglik).any(1)
     if not alive.any():
         text = f"The function is finite nowhere that was tried, such as {settings.describe(0)}."
@@ -39,6 +39,7 @@ def finite(settings: TrialSettings, table: ProbeTable) -> Finding:
 
 def differentiable(settings: TrialSettings, table: ProbeTable, examined: np.ndarray, kinked: bool) -> Finding:
     # Far out in a tail, a plainly written derivative may overflow where no data will ever lie.
+    """Check that the first two derivatives are finite wherever data may lie."""
     likely = np.isfinite(table.loglik) & (table.loglik > -15)
     bad = likely & ~table.finite & examined[:, None]
     if bad.any(1).sum() > examined.sum() / 4:
@@ -63,7 +64,7 @@ def _edge_moves(table: ProbeTable) -> bool:
 
 
 class ScoreMoments(NamedTuple):
-    """At the examined settings, in units that give each score a mean square of 1."""
+    """The moments of the score at the examined settings, in units that give each score a mean square of 1."""
 
     settings: TrialSettings
     mean: np.ndarray
@@ -101,7 +102,10 @@ class ScoreMoments(NamedTuple):
         return [name for name, count in zip(self.settings.eta, counts) if count > self.conclusive.sum() / 4]
 
 
-def findings(settings: TrialSettings, moments: ScoreMoments, table: ProbeTable, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
+def findings(
+    settings: TrialSettings, moments: ScoreMoments, table: ProbeTable, unit_mass: bool, kinked: bool
+) -> Iterator[Finding]:
+    """Check Bartlett's identities, and that the parameters are identified."""
     moving = unit_mass and _edge_moves(table)
     if not moments.conclusive.any():
         if unit_mass:
@@ -171,7 +175,7 @@ def _identified_across_rows(settings: TrialSettings, covariate: bool) -> bool:
 
 
 def _identified(moments: ScoreMoments) -> Finding:
-    """A singular information at every setting. At single points, as for the skew-normal at 0, it does no harm."""
+    """Check that the information is not singular everywhere. At single points, as for the skew-normal, it may be."""
     mean, names = moments.mean[moments.conclusive], list(moments.settings.eta)
     values, vectors = np.linalg.eigh(moments.products[moments.conclusive] - mean[:, :, None] * mean[:, None])
     flat = values < tolerances.rounding()

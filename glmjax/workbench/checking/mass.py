@@ -8,8 +8,8 @@ from jax.extend.core import Literal
 
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.proofs.structure import has_series
-from glmjax.workbench.checking import repairs
 from glmjax.likelihood.properties.probing import ProbeTable
+from glmjax.workbench.checking import repairs
 from glmjax.workbench.checking.measuring import average
 from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding
@@ -105,7 +105,7 @@ def _branches_on(settings: TrialSettings, name: str) -> bool:
 
 
 def hidden_by_defaults(settings: TrialSettings, names: Iterable[str]) -> Iterator[Finding]:
-    """A default of 1 hides a misplaced factor. Other values may never have been meant, so this only remarks."""
+    """Remark on a default of 1 that hides a misplaced factor. Other values may never have been meant."""
     few = settings.select(slice(8))
     for name in names:
         if settings.known[name][0] == 1 and not total_masses(few.with_known({name: 2})).right.any():
@@ -113,7 +113,7 @@ def hidden_by_defaults(settings: TrialSettings, names: Iterable[str]) -> Iterato
 
 
 def findings(settings: TrialSettings, masses: Masses, biased: list[str], score_known: bool) -> Iterator[Finding]:
-    """`biased` names the parameters whose score does not have mean zero."""
+    """Report on the masses. `biased` names the parameters whose score does not have mean zero."""
     verb = "sums" if settings.row.density.support.discrete else "integrates"
     if masses.ok:
         yield Finding("mass", True, f"The density {verb} to 1 at {masses.right.sum()} settings.")

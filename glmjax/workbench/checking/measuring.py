@@ -25,7 +25,7 @@ _CUTS = np.array([-3.1, -2.05, -1.3, -0.6, 0.03, 0.55, 1.2, 1.95, 3.2])  # in wi
 
 
 class Averages(NamedTuple):
-    """For each setting, under the density scaled to mass 1. Entries are u, then uu', then the observed information."""
+    """The mass at each setting, and the means of the score u, of uuᵀ and of the observed information, in a row."""
 
     log_mass: np.ndarray
     mass_error: np.ndarray  # relative
@@ -34,7 +34,7 @@ class Averages(NamedTuple):
 
 
 def _each(function: Callable[..., Any], settings: TrialSettings, *extra: np.ndarray) -> list[np.ndarray]:
-    """function(row, eta, known, *extra) at each setting."""
+    """Apply function(row, eta, known, *extra) at each setting."""
     arrays = jax.tree.map(as_floats, (tuple(settings.eta.values()), dict(settings.known), *extra))
     return [np.array(column) for column in probe(_at_settings, (function, settings.row), *arrays)]
 

@@ -100,7 +100,7 @@ def _written(density: Density, variable: Any, depth: int = 4, nested: bool = Fal
 
 
 class Search:
-    """Each method returns the slip in words, or an empty string."""
+    """A search for the change that mends a density. Each method returns the slip in words, or an empty string."""
 
     def __init__(self, settings: TrialSettings) -> None:
         self.settings, self.density = settings, settings.row.density

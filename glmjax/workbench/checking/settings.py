@@ -28,7 +28,10 @@ _FIRST_MILD = 12
 
 @dataclass(frozen=True)
 class TrialSettings:
-    """Each array has one value for each setting. The first settings are mild: all predictors lie in (0, 1)."""
+    """The settings at which a family is tried, with one entry of each array for each.
+
+    The first are mild: all their predictors lie in (0, 1).
+    """
 
     row: RowLikelihood
     eta: dict[str, np.ndarray]

@@ -78,6 +78,7 @@ def censoring_indicators(settings: TrialSettings) -> dict[str, float]:
 
 
 def findings(family: Family, settings: TrialSettings, indicators: Mapping[str, float]) -> Iterator[Finding]:
+    """Check each supplied function, and each censored branch, against the CDF that the density gives."""
     checks: list[tuple[str, Callable[[_Reference], Finding]]] = [
         ("censoring", partial(_censored_branch, name, value)) for name, value in indicators.items()
     ]

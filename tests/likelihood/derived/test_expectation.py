@@ -97,6 +97,12 @@ def test_information_matches_the_formula(family, formula, settings, tolerance):
         assert_information(matrix, np.array(formula(*setting)), tolerance)
 
 
+@pytest.mark.parametrize(("family", "formula", "settings", "tolerance"), [INFORMATION[1], INFORMATION[8]])
+def test_compiled_information_matches_the_formula(family, formula, settings, tolerance):
+    with gj.execution("compiled"):
+        test_information_matches_the_formula(family, formula, settings, tolerance)
+
+
 def test_exponential_families_are_exact_at_any_scale():
     mean = np.array([1e-9, 3, 1e13])
     assert_allclose(plain.poisson_kernel.expected_information(mean=mean)[:, 0, 0], 1 / mean, rtol=1e-14)
@@ -147,7 +153,7 @@ def test_information_has_three_derivatives():
 
 
 def test_many_rows_are_taken_in_blocks():
-    scale = np.linspace(1, 2, 130)
+    scale = np.linspace(1, 2, 4100)
     assert_allclose(plain.weibull_scale.expected_information(scale=scale, shape=2)[:, 0, 0], 4 / scale**2, rtol=1e-13)
 
 

@@ -16,7 +16,7 @@ from tests.likelihood.plain_families import hasty_jit
 KEY = jax.random.key(0)
 MEAN, THETA = np.array([0.01, 5, 100, 1e7]), np.array([3, 2, 0.01, 5])
 SCALE, SHAPE = np.array([1e-3, 1, 1e6]), np.array([0.3, 2, 40])
-LAWS = [
+CASES = [
     (plain.cauchy, {"location": np.array([0, 1e6]), "scale": 2}, stats.cauchy([0, 1e6], 2)),
     (plain.weibull, {"scale": SCALE, "shape": SHAPE}, stats.weibull_min(SHAPE, scale=SCALE)),
     (plain.negative_binomial, {"mean": MEAN, "theta": THETA}, stats.nbinom(THETA, THETA / (THETA + MEAN))),
@@ -24,22 +24,22 @@ LAWS = [
     (plain.pareto, {"scale": 2, "shape": np.array([-0.7, 2])}, stats.genpareto([-0.7, 2], scale=2)),
     (plain.beta_binomial, {"a": 0.3, "b": 0.5, "trials": np.array([1, 300])}, stats.betabinom([1, 300], 0.3, 0.5)),
 ]
-NAMES = [distribution[0].name for distribution in LAWS]
+NAMES = [family.name for family, _, _ in CASES]
 
 
-@pytest.mark.parametrize(("family", "values", "reference"), LAWS[:3], ids=NAMES[:3])
+@pytest.mark.parametrize(("family", "values", "reference"), CASES[:3], ids=NAMES[:3])
 def test_cdf_matches_scipy(family, values, reference):
     y = np.vstack([reference.ppf([[1e-12], [0.2], [0.7], [1 - 1e-9]]), [[-np.inf], [np.inf]] + 0 * reference.median()])
     assert_allclose(family.cdf(y, **values), reference.cdf(y), rtol=1e-7)
 
 
-@pytest.mark.parametrize(("family", "values", "reference"), LAWS[1:3], ids=NAMES[1:3])
+@pytest.mark.parametrize(("family", "values", "reference"), CASES[1:3], ids=NAMES[1:3])
 def test_quantile_matches_scipy(family, values, reference):
     q = np.array([[0], [1e-12], [0.2], [0.7], [0.9999], [1]])
     assert_allclose(family.quantile(q, **values), np.maximum(reference.ppf(q), 0), rtol=1e-7)
 
 
-@pytest.mark.parametrize(("family", "values", "reference"), LAWS, ids=NAMES)
+@pytest.mark.parametrize(("family", "values", "reference"), CASES, ids=NAMES)
 def test_derived_sampler_fits(family, values, reference):
     draws = np.asarray(family.sample(KEY, 20_000, **values))
     uniform = reference.cdf(draws)
@@ -54,6 +54,18 @@ def test_the_sampling_table_is_far_more_accurate_than_a_test_of_fit_can_tell():
     distribution = plain.continuous(lambda y, t: jax.scipy.stats.gamma.logpdf(y, t[0]), jnp.array([0.01]), 0.0)
     draws = hasty_jit(lambda: inversion.invert(distribution, inversion.tabulate(distribution), uniform))()
     assert_allclose(stats.gamma.cdf(draws, 0.01)[10:], uniform[10:], atol=1e-5)
+
+
+@pytest.mark.parametrize(("family", "values", "reference"), CASES[1:3], ids=NAMES[1:3])
+def test_compiled_quantiles_and_draws_match_scipy(family, values, reference):
+    q = np.array([[1e-12], [0.2], [0.7], [0.9999]])
+    with gj.execution("compiled"):
+        assert_allclose(family.quantile(q, **values), reference.ppf(q), rtol=1e-7)
+        draws = np.asarray(family.sample(KEY, 5000, **values))
+    uniform = reference.cdf(draws)
+    if family.support.discrete:
+        uniform -= np.random.default_rng(0).random(draws.shape) * reference.pmf(draws)
+    assert stats.kstest(uniform, "uniform", axis=0).pvalue.min() > 0.001
 
 
 def test_keys_share_one_table():
@@ -112,7 +124,7 @@ def capped_exponential(y, rate):
 )
 def test_locations_and_scales_are_recognised(family, location, scale):
     row = RowLikelihood(density_of(family, ()), family.parameters, linked=False)
-    assert equivariance(row)[:2] == (location, scale)
+    assert (equivariance(row).location, equivariance(row).scale) == (location, scale)
 
 
 def test_rows_that_share_a_table_are_each_checked():

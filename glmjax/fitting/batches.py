@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from contextvars import copy_context
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -37,14 +39,11 @@ def map_in_groups(
     function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None, count: Array | None = None
 ) -> Any:
     """Map the function over the data sets, inside compiled code. With `count`, only over the first so many."""
-    leaves, structure = jax.tree.flatten(arguments)
-    mapped = [leaf for leaf, each in zip(leaves, batched) if each]
+    mapped = list(compress(jax.tree.leaves(arguments), batched))
 
     def one(own: list[Array]) -> Any:
         supply = iter(own)
-        return function(
-            *jax.tree.unflatten(structure, [next(supply) if each else leaf for leaf, each in zip(leaves, batched)])
-        )
+        return function(*pick(arguments, batched, lambda _: next(supply)))
 
     if group is None:
         return jax.vmap(one)(mapped)
@@ -57,9 +56,8 @@ def map_in_groups(
         return jax.vmap(one)(own) if group > 1 else jax.tree.map(lambda x: x[None], one([leaf[0] for leaf in own]))
 
     def store(index: Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * group, 0), results, of_group(index)
-        )
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=index * group, axis=0)
+        return jax.tree.map(put, results, of_group(index))
 
     first = jnp.zeros((), count.dtype)
     blank = jax.tree.map(lambda x: jnp.zeros((len(mapped[0]), *x.shape[1:]), x.dtype), of_group.eval_shape(first))

@@ -3,6 +3,7 @@
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from glmjax.errors import InputError
@@ -10,7 +11,6 @@ from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import as_dict, build_problem, by_parameter, read_known
-from glmjax.model.inputs.labels import Labels
 
 
 def glm(
@@ -61,13 +61,9 @@ def glm(
         binary=support.discrete and (trials is not None or support.high == 1),
         scope=ChainMap(dict(caller.f_locals), caller.f_globals),
     )
-    for name, columns in frame.columns.items():
+    for name, columns in frame.labels.columns.items():
         if not columns:
             raise InputError(f"The formula for {name!r} has no terms. To hold the parameter fixed, give it in known=.")
     text = "; ".join([formula, *(f"{name} ~ {other.split('~', 1)[-1].strip()}" for name, other in others.items())])
-    table = frame.table
-    labels = Labels(
-        frame.columns, frame.response, text, frame.notes, frame.rows, frame.encoder, table, table.rows, table.index
-    )
     problem, _ = build_problem(family, frame.designs, frame.y, frame.weights, frame.offsets, frame.known)
-    return fit_problem(family, problem, labels, **options)
+    return fit_problem(family, problem, replace(frame.labels, formula=text), **options)

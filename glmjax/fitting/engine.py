@@ -59,9 +59,8 @@ def _estimate(care: Care, settings: Settings, problem: Problem, controls: Contro
         estimate, _, turns = carried
         return solve(problem.with_penalty_scale(estimate.dispersion)), estimate.dispersion, turns + 1
 
-    estimate, *_ = control.while_loop(
-        unsettled, again, (control.zeros_from(solve, problem), xp.ones(()), xp.zeros((), int))
-    )
+    first = control.zeros_from(solve, problem), xp.ones(()), xp.zeros((), int)
+    estimate, _, _ = control.while_loop(unsettled, again, first)
     return estimate
 
 
@@ -134,11 +133,8 @@ def _estimate_jvp(settings: Settings, primals: tuple[Problem, Controls], tangent
     coef, cov, dispersion = _implicit_changes(settings, estimate, primals, tangents)
 
     def still(leaf: Array) -> Any:
-        return (
-            jnp.zeros_like(leaf)
-            if jnp.issubdtype(leaf.dtype, jnp.floating)
-            else np.zeros(leaf.shape, jax.dtypes.float0)
-        )
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
 
     return estimate, jax.tree.map(still, estimate)._replace(coef=coef, cov=cov, dispersion=dispersion)
 

@@ -69,12 +69,11 @@ def fit_many(
         problem, group = in_floats(problem), devices.group_size(problem.rows, problem.layout.size)
         estimate = map_in_groups(partial(engine.estimate_traced, settings), (problem, controls), axes, group)
         return Fit(Record(problem, estimate, controls, metadata))
-    _check_shared(problem, labels)
+    check_shared(problem, labels)
     with jax.core.eval_context():
         estimate, fractional = _estimate_all(settings, problem, controls, axes)
-    _report(estimate.status, fractional, problem, batched, labels)
-    record = Record(None, estimate, controls, replace(metadata, source=Source(problem, batched)))
-    with jax.core.eval_context():
+        _report(estimate.status, fractional, problem, batched, labels)
+        record = Record(None, estimate, controls, replace(metadata, source=Source(problem, batched)))
         warn_of_short_series(record)
     return Fit(record)
 
@@ -88,7 +87,7 @@ def _batched_leaves(problem: Problem) -> Batched:
     return tuple(jax.tree.leaves(flags))
 
 
-def _check_shared(problem: Problem, labels: Labels) -> None:
+def check_shared(problem: Problem, labels: Labels) -> None:
     """Raise an error for a fault in what all data sets share, which is no fault of one of them."""
     if problem.weights is not None and problem.weights.ndim == 2:
         return
@@ -122,20 +121,18 @@ def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes
 def _report(statuses: np.ndarray, fractional: np.ndarray, problem: Problem, batched: Batched, labels: Labels) -> None:
     invalid = statuses == Status.INVALID_INPUT
     if (fractional := fractional & ~invalid).any():
-        warn(
-            f"Y has non-integer values, first in data set {fractional.argmax()}. {fractional_advice(problem)}",
-            DataWarning,
-        )
+        first = fractional.argmax()
+        warn(f"Y has non-integer values, first in data set {first}. {fractional_advice(problem)}", DataWarning)
     failed = np.flatnonzero(statuses != Status.CONVERGED)
     if not len(failed):
         return
     message = f"{len(failed):,} of {len(statuses):,} fits did not converge: {status_counts(statuses)}. "
     message += f"See `status`; many[{failed[0]}].summary() explains the first."
     if invalid.any():
-        first = pick(problem, batched, lambda leaf: np.asarray(leaf)[invalid.argmax()])
+        faulty = pick(problem, batched, lambda leaf: np.asarray(leaf)[invalid.argmax()])
         try:
-            check_designs(first, labels)
-            check_responses(first, labels, warn_of_fractions=False)
+            check_designs(faulty, labels)
+            check_responses(faulty, labels, warn_of_fractions=False)
         except InputError as error:
             message += f" In data set {invalid.argmax()}: {error}"
     warn(message, ConvergenceWarning)

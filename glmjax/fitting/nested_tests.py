@@ -115,11 +115,9 @@ def _check_pair(small: Record, large: Record) -> None:
         )
     if (shapes := [record.batch_shape for record in (small, large)])[0] != shapes[1] or len(shapes[0]) > 1:
         raise InputError(f"anova takes two single fits or two batches of one length, not shapes {shapes}.")
-    kept = [record.metadata.labels.rows for record in (small, large) if record.metadata.labels.rows is not None]
-    same_frame = small.metadata.labels.frame_rows == large.metadata.labels.frame_rows
-    if small.metadata.rows != large.metadata.rows or (
-        len(kept) == 2 and same_frame and not np.array_equal(kept[0], kept[1])
-    ):
+    one, other = small.metadata.labels, large.metadata.labels
+    same_frame = one.rows is not None and other.rows is not None and one.frame_rows == other.frame_rows
+    if small.metadata.rows != large.metadata.rows or (same_frame and np.any(one.rows != other.rows)):
         raise InputError(
             f"The fits are on different rows ({small.metadata.rows} and {large.metadata.rows}). If missing values "
             "dropped some, drop the incomplete rows first and fit both again."
@@ -157,10 +155,8 @@ def _check_test(small: Record, large: Record, test: str, robust: bool) -> None:
         raise InputError("The F test is for an estimated dispersion. Use test='lr', or fit with dispersion='pearson'.")
     if outer.profiled and not inner.profiled:
         raise InputError("The fits treat the dispersion differently. Leave it out of known= and X, or fix it in both.")
-    if not set(inner.row.free) <= set(outer.row.free) or not outer.known.keys() <= inner.known.keys() <= {
-        *outer.known,
-        *outer.row.free,
-    }:
+    may_be_known = {*outer.known, *outer.row.free}
+    if not (set(inner.row.free) <= set(outer.row.free) and set(outer.known) <= set(inner.known) <= may_be_known):
         raise InputError(
             f"The fits are not nested: one is given {sorted(inner.known)} in known=, and the other "
             f"{sorted(outer.known)}. Give both the same data, and fix in the small one all that the large one fixes."
@@ -206,7 +202,5 @@ def _p_value(chi_squared: Any, df: Any, df_resid: Any) -> Any:
 
 
 def _described(record: Record) -> str:
-    fixed = [name for name in record.family.parameters if name in record.shapes.known]
-    return (record.metadata.labels.formula or ", ".join(record.names)) + (
-        f" ({', '.join(fixed)} known)" if fixed else ""
-    )
+    fixed = ", ".join(name for name in record.family.parameters if name in record.shapes.known)
+    return (record.metadata.labels.formula or ", ".join(record.names)) + f" ({fixed} known)" * bool(fixed)

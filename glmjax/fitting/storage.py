@@ -15,17 +15,18 @@ import numpy as np
 from jax import Array
 
 from glmjax import tolerances
+from glmjax.backend import control
+from glmjax.backend.execution import probe
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.result import Fit, record_of
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.source import Source
+from glmjax.fitting.results.verdicts import is_built_in
 from glmjax.indexes import plain_index
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
 from glmjax.jaxtools.values import digest, float_type
-from glmjax.likelihood.family import Family
-from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of, identity
 from glmjax.linalg.designs import as_design, as_matrix
@@ -90,28 +91,22 @@ def _picklable(value: Any, what: str) -> Any:
     return or_advice(value, f"{what} cannot be pickled: define it, with its links, at the top level of a module")
 
 
-def _is_built_in(part: Any) -> bool:
-    if isinstance(part, Family):
-        return part.recipe is not None and all(map(_is_built_in, part.recipe[1]))
-    return isinstance(part, NamedLink) or not isinstance(part, Link)
-
-
 def _logliks(problem: Problem, estimate: Estimate) -> Array:
     return Objective(problem).loglik(estimate.effective_coef)
 
 
 def _signature(record: Record) -> dict[str, Any] | None:
     """Return what shows, on opening, whether a user's family of that name is still the one that was fitted."""
-    if _is_built_in(record.family):
+    if is_built_in(record.family):
         return None
     fingerprints = identity(record.shapes.row.density).fingerprints
-    return {"fingerprints": fingerprints, "loglik": np.asarray(record.compute(_logliks))}
+    return {"fingerprints": fingerprints, "loglik": record.compute(_logliks)}
 
 
 def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
     # Another version of JAX or glmjax traces the same function otherwise, and then its values must tell.
     if then is not None and then["fingerprints"] != identity(record.shapes.row.density).fingerprints:
-        now = np.asarray(record.compute(_logliks))
+        now = record.compute(_logliks)
         rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
         if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
             raise InputError(
@@ -142,9 +137,7 @@ def _stored_penalty(record: Record) -> dict[str, Any] | None:
     if np.ndim(scale):
         raise pickle.PicklingError("Fits that vmap made with a penalty function are pickled one by one, as many[i].")
     points = np.random.default_rng(0).normal(size=(8, size)) * np.array([0, *np.geomspace(1e-4, 1e8, 7)])[:, None]
-    with jax.core.eval_context():
-        expand = jax.vmap(lambda at: (penalty(at), jax.grad(penalty)(at), jax.hessian(penalty)(at)))
-        values, gradients, hessians = map(np.asarray, jax.jit(expand)(points))
+    values, gradients, hessians = probe(control.vmap(Smooth.expansion, (None, 0)), (), penalty, points)
     terms = {"constant": values[0], "gradient": gradients[0], "hessian": hessians[0]}
     with np.errstate(all="ignore"):
         if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=tolerances.rounding(), atol=0):

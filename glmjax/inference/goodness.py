@@ -27,6 +27,7 @@ from glmjax.solvers.start.guesses import RowGuess
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SHARES = np.linspace(0, 1, 5)  # of the range of an argument, at which the total mass is checked
+_FAR = np.array([-80, -12, 12, 80])
 _OFFSETS = np.append(0, np.outer([-1, 1], np.geomspace(1e-6, 1e6, 500)))  # at which to look for a higher peak
 
 
@@ -55,7 +56,7 @@ def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     distances = xp.abs(shares[:, None] - _SHARES.astype(table.dtype)[:, None])
     chosen = xp.argmax(xp.where(distances == distances.min(-1, keepdims=True), others, -1), -1).ravel()
     arguments = jax.tree.map(lambda x: xp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
-    return control.map(lambda at: expectation.total_mass(problem.row.distribution(*at)), arguments)
+    return control.vmap(lambda at: expectation.total_mass(problem.row.distribution(*at)))(arguments)
 
 
 @row_kernel
@@ -87,6 +88,12 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
         saturated = xp.where(mismatch, xp.nan, plain.loglik(y, theta, known))
         own = xp.where(mismatch, xp.nan, own)
     fixed_y, fixed_eta, fixed_known = control.stop_gradient((y, eta, known))
+    if row.density.censored and row.density.sketch is not None:
+        # A log-probability is at most 0. If it gets there far out, no search need follow it through many integrals.
+        outer = fixed_eta[primary] + _FAR.astype(y.dtype)
+        heights = control.vmap(lambda x: row.loglik(fixed_y, replaced(fixed_eta, primary, x), fixed_known))(outer)
+        certain = (fixed_known["event"] == 0) & xp.any((heights > -epsilon()) & (outer >= low) & (outer <= high))
+        saturated = xp.where(certain, 0, saturated)
     missing = ~xp.isfinite(saturated)
 
     def within_range(x: Array, value: Array) -> Array:

@@ -33,11 +33,15 @@ class Smooth(Penalty):
         """The function itself, of the user's coefficients."""
         return _value(self.code, self.numbers, coef)
 
+    def expansion(self, coef: Array) -> PenaltyTerms:
+        """The function with its gradient and Hessian, in the user's coefficients."""
+        return _terms(self.code, self.numbers, coef)
+
     def value(self, objective: Objective, coef: Array) -> Array:
         return self.scale * self(objective.for_user(coef))
 
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
-        value, gradient, hessian = _terms(self.code, self.numbers, objective.for_user(coef))
+        value, gradient, hessian = self.expansion(objective.for_user(coef))
         if objective.basis is not None:
             gradient, hessian = gradient @ objective.basis, objective.basis.T @ hessian @ objective.basis
         return PenaltyTerms(self.scale * value, self.scale * gradient, self.scale * hessian)

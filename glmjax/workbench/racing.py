@@ -15,7 +15,7 @@ from glmjax.backend.execution import execution
 from glmjax.display.races import draw_gaps, draw_paths
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
 from glmjax.fitting.models import Model
-from glmjax.fitting.result import Fit
+from glmjax.fitting.result import Fit, record_of
 from glmjax.jaxtools.values import is_traced
 from glmjax.solvers.methods import as_method
 
@@ -119,14 +119,8 @@ class Race:
             >>> race = gj.race(model, ["newton", "fisher"])
             >>> ax = race.plot_paths()
         """
-        names = self.model.names
-        chosen = (
-            names[:2] if coefficients is None else [coefficients] if isinstance(coefficients, str) else coefficients
-        )
-        for name in chosen:
-            if name not in names and name not in range(len(names)):
-                raise unknown_choice("coefficient", name, names)
-        columns = [names.index(name) if isinstance(name, str) else name for name in chosen]
+        chosen = self.model.names[:2] if coefficients is None else coefficients
+        columns = list(map(record_of(self.best).position_of, [chosen] if isinstance(chosen, str) else chosen))
         if len(set(columns)) != len(columns) or len(columns) not in (1, 2):
             raise InputError(f"plot_paths draws one coefficient or two different ones, not {coefficients!r}.")
         return _plot_paths(self, columns, ax)

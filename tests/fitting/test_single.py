@@ -1,7 +1,6 @@
 import json
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -164,7 +163,8 @@ def test_a_ridge_identifies_aliased_columns_and_a_new_strength_compiles_nothing(
     design = np.column_stack([X[:, :2], X[:, 1]])
     for strength in (0.5, 7.0):
         compilations.clear()
-        fit = gj.fit(GAUSSIAN, design, POSITIVE, dispersion=2.0, penalty=lambda b, s=strength: s * jnp.sum(b**2) / 2)
+        with gj.execution("compiled"):
+            fit = gj.fit(GAUSSIAN, design, POSITIVE, dispersion=2.0, penalty=lambda b, s=strength: s * b @ b / 2)
         inverse = np.linalg.inv(design.T @ design / 2 + strength * np.eye(3))
         np.testing.assert_allclose(fit.coef, inverse @ design.T @ POSITIVE / 2, rtol=1e-9)
         np.testing.assert_allclose(fit.cov, inverse, rtol=1e-9)

@@ -24,23 +24,19 @@ from glmjax.fitting.formulas.response import read_response
 from glmjax.fitting.formulas.syntax import as_python, parse_right, split, unmask
 from glmjax.fitting.formulas.table import Table
 from glmjax.fitting.formulas.totals import totals_warning
+from glmjax.model.inputs.labels import Labels
 
 
 @dataclass(frozen=True)
 class ModelFrame:
-    """A model frame holds a model's arrays, for the positions `rows` of the user's data. Dicts are by parameter."""
+    """A model frame holds a model's arrays, for the rows of the data that `labels` names. Dicts are by parameter."""
 
     designs: Arrays
-    columns: dict[str, tuple[str, ...]]
     y: np.ndarray
     weights: np.ndarray | None
     offsets: Arrays
     known: Arrays
-    rows: np.ndarray
-    response: str
-    notes: tuple[str, ...]
-    encoder: Encoder
-    table: Table
+    labels: Labels
 
 
 def model_frame(
@@ -85,9 +81,8 @@ def model_frame(
         if value.declared or is_factor(value.data):
             factors[label], found = find_factor(label, value.data.iloc[rows], value.declared, table)
             cautions += found
-    if totals_row := totals_warning(
-        dict.fromkeys(name for each in expressions for name in each.columns), counted, table
-    ):
+    used = dict.fromkeys(name for each in expressions for name in each.columns)
+    if totals_row := totals_warning(used, counted, table):
         cautions.append(totals_row)
     for caution in cautions:
         warn(caution, DataWarning)
@@ -100,19 +95,11 @@ def model_frame(
         totals=(trials, response) if trials and outcome.trials is not None else None,
         not_rowwise=tuple(each.label for each in recipe.expressions() if not each.is_rowwise(table, values[each])),
     )
-    return ModelFrame(
-        designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
-        columns={parameter: names for parameter, (_, names) in designs.items()},
-        y=outcome.y,
-        weights=prior,
-        offsets=totals,
-        known=known_values,
-        rows=rows,
-        response=response.label,
-        notes=(*outcome.notes, *notes, *cautions),
-        encoder=encoder,
-        table=table,
-    )
+    columns = {parameter: names for parameter, (_, names) in designs.items()}
+    all_notes = (*outcome.notes, *notes, *cautions)
+    labels = Labels(columns, response.label, None, all_notes, rows, encoder, table, table.rows, table.index)
+    matrices = {parameter: matrix for parameter, (matrix, _) in designs.items()}
+    return ModelFrame(matrices, outcome.y, prior, totals, known_values, labels)
 
 
 def _read(
@@ -123,21 +110,21 @@ def _read(
     scope: Mapping[str, Any],
 ) -> tuple[Expression, Recipe]:
     """Read the response, and everything else that the formulas and arguments ask of the data."""
-    main = next(iter(formulas))
+    primary = next(iter(formulas))
     sides = {parameter: split(formula, table.names) for parameter, formula in formulas.items()}
-    if not sides[main][0]:
-        raise InputError(f"The formula {formulas[main]!r} has no response. Write it as 'y ~ x'.")
-    response = Expression(sides[main][0], table, scope)
+    if not sides[primary][0]:
+        raise InputError(f"The formula {formulas[primary]!r} has no response. Write it as 'y ~ x'.")
+    response = Expression(sides[primary][0], table, scope)
     others = [name for name in table.names if name not in response.columns]
 
     variables, terms = {}, {}
     codes: dict[str, str] = {}
     summands: dict[str, list[Source]] = defaultdict(list)
     for parameter, (left, right) in sides.items():
-        if parameter != main and left not in ("", parameter):
+        if parameter != primary and left not in ("", parameter):
             raise InputError(f"The formula for {parameter!r} takes no response. Write '~{unmask(right, '`')}'.")
         side = parse_right(right, others)
-        if (sides[main][0],) in side.terms:
+        if (sides[primary][0],) in side.terms:
             raise InputError(f"The response {response.label!r} is also a predictor. Take it off the right side.")
         for code in dict.fromkeys(code for term in side.terms for code in term):
             label = unmask(code, "`")
@@ -148,7 +135,7 @@ def _read(
         for code in side.offsets:
             summands[parameter].append(Expression(code, table, scope))
     for parameter, given in offsets.items():
-        name = "offset" if parameter == main else f"offset_{parameter}"
+        name = "offset" if parameter == primary else f"offset_{parameter}"
         summands[parameter].append(_source(name, given, table, scope))
     sources = {name: _source(name, given, table, scope) for name, given in known.items()}
     return response, Recipe(variables, terms, dict(summands), sources)

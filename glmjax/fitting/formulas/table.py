@@ -30,6 +30,8 @@ def as_column(values: Any) -> pd.Series:
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple | np.ndarray):
         values = nw.from_native(values, series_only=True, pass_through=True)
         values = _from_other_library(values) if isinstance(values, nw.Series) else np.asarray(values)
+    if getattr(values, "dtype", None) == np.float64 and not np.ma.isMaskedArray(values):
+        return pd.Series(np.array(values))
     column = pd.Series(values).reset_index(drop=True)
     arrow = getattr(column.dtype, "pyarrow_dtype", None)
     if arrow is not None and (getattr(arrow, "ordered", False) or column.dtype.kind in "mM"):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmjax.backend.execution import probe
 from glmjax.display.curve_plots import POINTS, draw_curve
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.formulas.factors import is_factor, levels_of
@@ -111,7 +112,7 @@ def plot_curve(record: Record, x: Any, level: float, ax: Any) -> Any:
         sweep, held = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {}), False
         band = (predict(record, level=level)[rows] / trials[:, None])[order]
     with np.errstate(invalid="ignore"):
-        y, censored = np.asarray(problem.y)[rows] / trials, np.asarray(censored_rows(problem))[rows]
+        y, censored = np.asarray(problem.y)[rows] / trials, probe(censored_rows, (), problem)[rows]
     xlabel = sweep.name + (" (all else held at typical values)" if held else "")
     ylabel = labels.response + ("" if (trials == 1).all() else ", as a proportion")
     return draw_curve(sweep.observed, y, censored, sweep.grid, band, level, sweep.by_level, xlabel, ylabel, ax)

@@ -1,6 +1,8 @@
 """What the summary of a fit says, in the order of R's summary.glm."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import jax
@@ -32,12 +34,7 @@ def summarise(record: Record, covariance: str | None, cluster: Any) -> Report:
         return Report.of(_heading(record), *_overview(record, se), [source], [Note(note) for note in notes])
     trouble, method = verdict(record), record.metadata.settings.method.rule.name
     tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
-    notes += [
-        *_aliased(record),
-        *_missing_errors(record),
-        *_peaks(record),
-        *([] if record.is_quasi else doubts_about_loglik(record)),
-    ]
+    notes += _cautions(record)
     return Report.of(
         _heading(record),
         [Note(trouble)] if trouble else [],
@@ -55,9 +52,8 @@ def _heading(record: Record) -> Section:
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
     lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
     if shapes.penalty is not None:
-        lines.append(
-            "Penalty: " + ("Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef")
-        )
+        kind = "Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef"
+        lines.append(f"Penalty: {kind}")
     if not record.is_batch:
         absent = metadata.rows - record.nobs
         lines.append(f"Observations: {record.nobs:,}" + (f" (and {absent:,} of weight zero)" if absent else ""))
@@ -124,11 +120,8 @@ def _goodness(record: Record) -> Section:
     if record.is_quasi:
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
     loglik, count = float(record.loglik), int(record.parameter_count)
-    return [
-        *lines,
-        f"Log-likelihood: {number(loglik, 7)}  on {count}  parameters",
-        f"AIC: {number(2 * count - 2 * loglik, 7)}",
-    ]
+    lines.append(f"Log-likelihood: {number(loglik, 7)}  on {count}  parameters")
+    return [*lines, f"AIC: {number(2 * count - 2 * loglik, 7)}"]
 
 
 def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:
@@ -153,24 +146,18 @@ def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]
     ]
 
 
-def _aliased(record: Record) -> list[str]:
-    names = [name for name, aliased in zip(record.names, record.aliased) if aliased]
-    return [f"Aliased, since earlier columns determine them: {', '.join(names)}."] if names else []
-
-
-def _peaks(record: Record) -> list[str]:
-    if not (record.converged and record.shapes.has_several_peaks):
-        return []
-    return ["This likelihood can have several peaks. To look for a higher one, fit again with other start= values."]
-
-
-def _missing_errors(record: Record) -> list[str]:
-    if not record.converged or not (np.isnan(record.se) & ~record.aliased).any():
-        return []
-    cause = (
-        "the dispersion could not be estimated" if np.isnan(record.dispersion) else "the information is not accurate"
-    )
-    return [f"There are no standard errors, since {cause}."]
+def _cautions(record: Record) -> Iterator[str]:
+    """Yield what a reader of a single fit's table should know."""
+    if record.aliased.any():
+        yield f"Aliased, since earlier columns determine them: {', '.join(compress(record.names, record.aliased))}."
+    if record.converged and (np.isnan(record.se) & ~record.aliased).any():
+        lost = np.isnan(record.dispersion)
+        cause = "the dispersion could not be estimated" if lost else "the information is not accurate"
+        yield f"There are no standard errors, since {cause}."
+    if record.converged and record.shapes.has_several_peaks:
+        yield "This likelihood can have several peaks. To look for a higher one, fit again with other start= values."
+    if not record.is_quasi:
+        yield from doubts_about_loglik(record)
 
 
 def _overview(record: Record, se: np.ndarray) -> tuple[Section, Section]:

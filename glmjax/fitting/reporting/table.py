@@ -26,7 +26,7 @@ def coefficient_table(record: Record, level: float, covariance: str | None, clus
 
     record.require_concrete("table")
     se = standard_errors(record, covariance, cluster)
-    limits = np.asarray(wald_intervals(record, level, se))
+    limits = wald_intervals(record, level, se)
     columns = wald_tests(record, se) | {"lower": limits[..., 0], "upper": limits[..., 1]}
     if not record.is_batch:
         return pd.DataFrame(columns, index=pd.Index(record.names, name="coefficient"))
@@ -34,5 +34,5 @@ def coefficient_table(record: Record, level: float, covariance: str | None, clus
     levels = ["fit"] if len(shape) == 1 else [f"fit_{axis}" for axis in range(len(shape))]
     index = pd.MultiIndex.from_product([*map(range, shape), record.names], names=[*levels, "coefficient"])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
-    table["status"] = pd.Categorical.from_codes(np.repeat(record.status, len(record.names)), Status._member_names_)
-    return table
+    statuses = np.repeat(record.status, len(record.names))
+    return table.assign(status=pd.Categorical.from_codes(statuses, Status._member_names_))

@@ -115,18 +115,11 @@ def _column(values: Any, what: str, rows: int, broadcast: bool) -> Any:
     return numpy_for(array).broadcast_to(array.reshape(-1), (rows,)) if broadcast or array.ndim else array
 
 
-def _constant(record: Record, values: Any) -> Any:
-    """Return the one value that all fitted rows have, or None."""
-    if is_traced(values):
-        return None
-    values = np.asarray(values)[..., : record.metadata.rows]
-    return values.flat[0] if (values == values.flat[0]).all() else None
-
-
 def _shared(record: Record, values: Any, what: str, argument: str) -> Any:
-    if (value := _constant(record, values)) is None:
+    """Return the one value that all fitted rows have, or raise an error that asks for the new rows' own."""
+    if is_traced(values) or len(distinct := np.unique(np.asarray(values)[..., : record.metadata.rows])) > 1:
         raise InputError(f"The fit had {what}, so the new rows need that too. Pass {argument} to predict.")
-    return value
+    return distinct[0]
 
 
 def _missing_known(record: Record, name: str, own: Any, needed: bool) -> Any:
@@ -150,7 +143,7 @@ def warn_unless_estimable(record: Record, new: Problem) -> None:
     aliased = record.aliased.reshape(-1, new.layout.size)
     if record.is_batch:
         which = f"in {aliased.any(1).sum():,} of the fits "
-    elif doubtful := _inestimable_rows(record.problem, new, aliased[0]).sum():
+    elif doubtful := _inestimable_rows(record, new).sum():
         which = f"for {doubtful} of the {new.rows} new rows "
     else:
         return
@@ -162,12 +155,10 @@ def warn_unless_estimable(record: Record, new: Problem) -> None:
     )
 
 
-def _inestimable_rows(problem: Problem, new: Problem, aliased: np.ndarray) -> np.ndarray:
-    present = slice(None) if problem.weights is None else np.asarray(problem.weights) > 0
+def _inestimable_rows(record: Record, new: Problem) -> np.ndarray:
     doubtful = np.zeros(new.rows, bool)
-    for old, design, part in zip(problem.designs, new.designs, problem.layout.slices):
-        if aliased[part].any():
-            doubtful |= inestimable_rows(
-                np.asarray(old.dense(problem.rows))[present], aliased[part], design.dense(new.rows)
-            )
+    for old, design, part in zip(record.problem.designs, new.designs, new.layout.slices):
+        if record.aliased[part].any():
+            fitted = np.asarray(old.dense(record.problem.rows))[record.present_rows]
+            doubtful |= inestimable_rows(fitted, record.aliased[part], design.dense(new.rows))
     return doubtful

@@ -4,12 +4,11 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level
@@ -84,10 +83,6 @@ def _surface(record: Record) -> Surface:
     return Surface(record.problem, record.estimate, record.metadata.settings.dispersion == "ml")
 
 
-def _path(record: Record, surface: Surface, index: int) -> Path:
-    return Path(surface, index, float(record.coef[index]), float(record.se[index]))
-
-
 def _limits(record: Record, path: Path, index: int, level: float, doubts: set[str]) -> tuple[float, float]:
     def limit(side: int) -> float:
         if record.infinite[index] == side:
@@ -115,7 +110,9 @@ def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
         return np.stack([record.coef, record.coef], axis=1)
     surface = _surface(record)
     for index in np.flatnonzero(~record.aliased).tolist():
-        limits[index] = _limits(record, _path(record, surface, index), index, level, doubts)
+        limits[index] = _limits(
+            record, Path(surface, index, float(record.coef[index]), float(record.se[index])), index, level, doubts
+        )
     return limits
 
 
@@ -136,14 +133,6 @@ def profile_intervals(record: Record, level: float) -> Any:
     return limits
 
 
-def _index(record: Record, name: str | int) -> int:
-    if isinstance(name, Integral) and -len(record.names) <= int(name) < len(record.names):
-        return int(name) % len(record.names)
-    if name not in record.names:
-        raise unknown_choice("coefficient", name, record.names)
-    return record.names.index(name)
-
-
 def _grid(path: Path, side: int, limit: float, runaway: int) -> np.ndarray:
     """Choose values on one side, to a little past the limit. A runaway's begin where its plateau ends."""
     if runaway == side:
@@ -158,7 +147,7 @@ def profile(record: Record, name: str | int, level: float) -> Profile:
     """Trace the profile of one coefficient, on both sides of its estimate."""
     record.require_single("profile")
     check_level(level)
-    index, aliased = _index(record, name), record.aliased
+    index, aliased = record.position_of(name), record.aliased
     if aliased[index]:
         raise InputError(f"{record.names[index]} is aliased, so the likelihood does not depend on it.")
     if obstacle := _obstacle(record):
@@ -166,7 +155,8 @@ def profile(record: Record, name: str | int, level: float) -> Profile:
     if float(record.estimate.dispersion) == 0:
         raise InputError("The fit is perfect, so its profile is a single point.")
     doubts: set[str] = set()
-    path, se = _path(record, _surface(record), index), float(record.se[index])
+    se = float(record.se[index])
+    path = Path(_surface(record), index, float(record.coef[index]), se)
     interval = _limits(record, path, index, level, doubts)
     if doubts:
         warn(" ".join(sorted(doubts)), AccuracyWarning)

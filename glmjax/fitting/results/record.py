@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce, wraps
+from numbers import Integral
 from typing import Any, TypeVar, cast
 
 import jax
@@ -126,8 +127,9 @@ class Record:
     def is_batch(self) -> bool:
         return bool(self.batch_shape)
 
-    @remembered
+    @property
     def family(self) -> Family:
+        # Not remembered, since the user may edit the family at any time.
         return self.metadata.family.as_fitted(self.shapes.row.density)
 
     @remembered
@@ -139,10 +141,18 @@ class Record:
         """The names, each with its link's scale where a reader could take it for the parameter's own value."""
         layout, names = self.shapes.layout, []
         for j, (parameter, part) in enumerate(zip(layout.parameters, layout.slices)):
-            link = self.family.links[parameter].name
+            link = self.shapes.row.density.links[parameter].name
             scale = f" ({link} scale)" * (j != layout.primary and link != "identity")
             names += [name + scale for name in self.names[part]]
         return names
+
+    def position_of(self, coefficient: Any) -> int:
+        """Return the position of a coefficient that is given by name or by position."""
+        if isinstance(coefficient, Integral) and -len(self.names) <= int(coefficient) < len(self.names):
+            return int(coefficient) % len(self.names)
+        if coefficient not in self.names:
+            raise unknown_choice("coefficient", coefficient, self.names)
+        return self.names.index(coefficient)
 
     @property
     def coef(self) -> Any:
@@ -176,7 +186,8 @@ class Record:
 
     @property
     def dispersion(self) -> Any:
-        dispersion, known = on_host(self.estimate.dispersion), self.shapes.known.get(str(self.family.dispersion))
+        shapes, dispersion = self.shapes, on_host(self.estimate.dispersion)
+        known = shapes.known.get(str(shapes.row.density.dispersion))
         return dispersion if known is None or self.varies_by_row(known) else (dispersion.T * on_host(known).T).T
 
     @property

@@ -1,5 +1,6 @@
 """The data of a concrete batch, which its result refers to but does not copy."""
 
+from itertools import compress
 from typing import Any
 
 import jax
@@ -26,26 +27,24 @@ def _checksums(leaf: np.ndarray) -> np.ndarray:
 
 
 class Source:
-    """A source holds a batch's data. If the caller overwrites an array, that is noticed, and never answered from."""
+    """A source holds a batch's data. If the caller overwrites an array, that is noticed, and never answered from.
+
+    Attributes:
+        shapes: the problem, unchecked, and so for its shapes and family only.
+    """
 
     def __init__(self, problem: Problem, batched: Batched) -> None:
         shared = tuple(not each for each in batched)
-        self._problem = pick(problem, shared, lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
+        self.shapes = pick(problem, shared, lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
         self._batched = batched
-        self._sums = [_checksums(leaf) for leaf in self._mutable(self._problem)]
+        self._sums = [_checksums(leaf) for leaf in self._mutable()]
 
-    def _mutable(self, problem: Problem) -> list[np.ndarray]:
-        leaves = jax.tree.leaves(problem)
-        return [leaf for leaf, each in zip(leaves, self._batched) if each and isinstance(leaf, np.ndarray)]
-
-    @property
-    def shapes(self) -> Problem:
-        """The problem, for its shapes and family only."""
-        return self._problem
+    def _mutable(self) -> list[np.ndarray]:
+        return [leaf for leaf in compress(jax.tree.leaves(self.shapes), self._batched) if isinstance(leaf, np.ndarray)]
 
     def problem(self, index: Any = slice(None)) -> Problem:
         """Return the data sets at `index`, once they are known to be unchanged."""
-        for leaf, sums in zip(self._mutable(self._problem), self._sums):
+        for leaf, sums in zip(self._mutable(), self._sums):
             chosen = [index] if isinstance(index, int) else index
             if not np.allclose(_checksums(leaf[chosen]), sums[chosen], rtol=1e-12, atol=0, equal_nan=True):
                 raise InputError(
@@ -53,5 +52,5 @@ class Source:
                     "hold. Pass a copy to fit_many if the array is to be reused."
                 )
         if isinstance(index, slice) and index == slice(None):
-            return self._problem
-        return pick(self._problem, self._batched, lambda leaf: np.asarray(leaf)[index])
+            return self.shapes
+        return pick(self.shapes, self._batched, lambda leaf: np.asarray(leaf)[index])

@@ -1,9 +1,13 @@
 """Says in words what is wrong with a fit, and what to do."""
 
+from typing import Any
+
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, warn
 from glmjax.fitting.results.record import Record
+from glmjax.likelihood.family import Family
+from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.proofs.structure import has_series
 from glmjax.model.censoring import is_censored
 from glmjax.solvers.status import Status
@@ -13,13 +17,12 @@ FRACTIONS = "the response is not a whole number in every row, and so has no prob
 
 
 def _runaways(record: Record) -> str:
-    infinite, lost = record.infinite, np.isnan(record.se) & ~record.aliased
-    named = [
+    lost = np.isnan(record.se) & ~record.aliased & np.isfinite(record.dispersion)
+    return ", ".join(
         f"{name} → {'+' if sign > 0 else '-'}inf" if sign else f"{name} undetermined"
-        for name, sign, undetermined in zip(record.names, infinite, lost)
-        if sign or (undetermined and np.isfinite(record.dispersion))
-    ]
-    return ", ".join(named)
+        for name, sign, undetermined in zip(record.names, record.infinite, lost)
+        if sign or undetermined
+    )
 
 
 def verdict(record: Record) -> str | None:
@@ -72,31 +75,35 @@ def doubts_about_loglik(record: Record) -> list[str]:
     loglik, rounding = record.maximised
     doubts = [doubt] if (doubt := _wrong_mass(record)) else []
     if (rounding > 1e-3 + 1e-5 * np.abs(loglik)).any():
-        doubts.append(
-            f"The log-likelihood's terms are so large that rounding leaves it uncertain by about "
-            f"{np.nanmax(rounding):.1g}."
-            + " The estimates and the deviance are not affected."
-            * bool(np.all(record.converged))
-        )
+        comfort = " The estimates and the deviance are not affected." * bool(np.all(record.converged))
+        size = f"about {np.nanmax(rounding):.1g}.{comfort}"
+        doubts.append(f"The log-likelihood's terms are so large that rounding leaves it uncertain by {size}")
     if np.any(record.has_fractional_counts):
         mend = " Give proportions as cbind(successes, failures)." * isinstance(record.family.support.high, str)
         doubts.append(f"The log-likelihood, AIC and BIC are NaN, since {FRACTIONS}.{mend}")
     return doubts
 
 
+def is_built_in(part: Any) -> bool:
+    """Tell whether a family, or an argument that one was made from, holds no code of a user's."""
+    if isinstance(part, Family):
+        return part.recipe is not None and all(map(is_built_in, part.recipe[1]))
+    return isinstance(part, NamedLink) or not isinstance(part, Link)
+
+
 def _wrong_mass(record: Record) -> str | None:
     """Say what is wrong if the fitted densities do not have mass 1."""
     row = record.shapes.row
-    if is_censored(row):
+    # The built-in densities have their constants, so only a series of theirs can fall short.
+    if is_censored(row) or (is_built_in(record.family) and not has_series(row.density)):
         return None
     mass, error = record.masses
     wrong = ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))
     if not wrong.any():
         return None
     worst = np.argmax(np.where(wrong, np.abs(mass - 1), -1))
-    found = (
-        f"has total mass {mass[worst]:.6g}" if error[worst] < 1e-2 else "could not be shown to have a finite total mass"
-    )
+    is_known = error[worst] < 1e-2
+    found = f"has total mass {mass[worst]:.6g}" if is_known else "could not be shown to have a finite total mass"
     if has_series(row.density):
         cause = "for some rows. Its series may be too short there, which spoils the estimates too: add terms."
     elif not wrong.all():

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import InputError
+from glmjax.fitting.many import check_shared
 from glmjax.fitting.single import fit
 from glmjax.inference.rows import rows_at
 from glmjax.likelihood.family import Family
 from glmjax.model.censoring import is_censored
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.inputs.building import build_problem, in_floats
-from glmjax.model.inputs.checks import check_designs, check_weights
 from glmjax.model.problem import Problem
 from glmjax.workbench.studies.result import Study
 from glmjax.workbench.studies.running import Analyses, Grid, study
@@ -101,9 +101,7 @@ def _checked_model(family: Family, data: dict[str, Any]) -> tuple[Problem, tuple
     designs = data["X"].values() if isinstance(data["X"], Mapping) else [data["X"]]
     rows = next((np.shape(as_numbers(design, "X"))[:1] for design in designs if design is not None), ())
     problem, labels = build_problem(family, y=np.zeros(rows or 1), **data)
-    if problem.weights is not None:
-        check_weights(np.asarray(problem.weights), labels)
-    check_designs(problem, labels)
+    check_shared(problem, labels)
     return problem, labels.coefficient_names(problem.layout)
 
 

@@ -30,9 +30,9 @@ def small(**columns):
 @pytest.mark.parametrize("case", R["designs"], ids=lambda case: case["formula"])
 def test_designs_and_predictions_match_r(case, library):
     frame = frame_of(case["formula"], library(R["data"]))
-    assert_array_equal(frame.rows, case["rows"])
+    assert_array_equal(frame.labels.rows, case["rows"])
     assert_allclose(frame.designs["mean"], case["X"], atol=1e-8)
-    encoder = pickle.loads(pickle.dumps(frame.encoder))
+    encoder = pickle.loads(pickle.dumps(frame.labels.encoder))
     assert_allclose(encoder(library(R["new"]))[0]["mean"], case["new"], atol=1e-8)
 
 
@@ -46,14 +46,14 @@ def test_rows_are_dropped_jointly_and_counted():
         offsets={"scale": np.array([10, 0, 0, 0, nan, 20])},
         known={"event": "e", "limit": np.arange(6), "df": 3},
     )
-    assert_array_equal(frame.rows, [0, 5])
+    assert_array_equal(frame.labels.rows, [0, 5])
     assert_array_equal(frame.y, [1, 4])
     assert_array_equal(frame.weights, [1, 2])
     assert_allclose(frame.offsets["scale"], [11, 26 + log(6)])
     assert_allclose(frame.offsets["shape"], [0, 8])
     assert {name: value.tolist() for name, value in frame.known.items()} == {"event": [1, 1], "limit": [0, 5], "df": 3}
-    assert frame.columns == {"scale": ("Intercept", "x"), "shape": ("Intercept", "z")}
-    assert frame.notes[0].startswith("4 of 6 rows dropped")
+    assert frame.labels.columns == {"scale": ("Intercept", "x"), "shape": ("Intercept", "z")}
+    assert frame.labels.notes[0].startswith("4 of 6 rows dropped")
 
 
 def test_polars_nan_enum_categorical_and_decimal():
@@ -61,20 +61,20 @@ def test_polars_nan_enum_categorical_and_decimal():
         e=pl.col("g").cast(pl.Enum(["c", "unused", "b", "a"])), c=pl.col("g").cast(pl.Categorical)
     )
     frame = frame_of("y ~ center(x) + e + c + d", data.lazy())
-    assert frame.columns["mean"] == ("Intercept", "center(x)", "e[T.b]", "e[T.a]", "c[T.b]", "c[T.c]", "d")
+    assert frame.labels.columns["mean"] == ("Intercept", "center(x)", "e[T.b]", "e[T.a]", "c[T.b]", "c[T.c]", "d")
     assert_allclose(frame.designs["mean"][:, 1], np.array([1, 3, 4, 5, 6]) - 3.8)
 
 
 def test_a_level_of_dropped_rows_gets_no_column():
     frame = frame_of("y ~ g", small(y=[1, 2, 3, 4, None, None], g=pd.Categorical(SMALL["g"], list("zabc"))))
-    assert frame.columns["mean"] == ("Intercept", "g[T.b]")
+    assert frame.labels.columns["mean"] == ("Intercept", "g[T.b]")
 
 
 def test_nullable_types_and_small_integers():
     data = small(x=np.array([100, 2, 3, 4, 5, 6], "int8"), b=[True, None, False, True, True, False]).convert_dtypes()
     frame = frame_of("y ~ I(x**12) + b + g", data)
     assert_allclose(frame.designs["mean"][0], [1, 1e24, 1, 0, 0])
-    assert len(frame.rows) == 5
+    assert len(frame.labels.rows) == 5
 
 
 def test_awkward_column_names():
@@ -82,8 +82,13 @@ def test_awkward_column_names():
     frame = frame_of("yield ~ log(`a b`) + sqrt(Sepal.Length) + scale(scale) + Q('é^')", data)
     x = np.array(SMALL["x"])
     assert_allclose(frame.designs["mean"][:, 1:].T, [np.log(x), np.sqrt(x), (x - 3.5) / x.std(ddof=1), x])
-    assert (frame.response, frame.columns["mean"][1]) == ("yield", "log(`a b`)")
-    assert frame_of("sqrt(yield) ~ . - scale", data).columns["mean"] == ("Intercept", "a b", "Sepal.Length", "é^")
+    assert (frame.labels.response, frame.labels.columns["mean"][1]) == ("yield", "log(`a b`)")
+    assert frame_of("sqrt(yield) ~ . - scale", data).labels.columns["mean"] == (
+        "Intercept",
+        "a b",
+        "Sepal.Length",
+        "é^",
+    )
 
 
 def test_callers_variables_and_functions():
@@ -91,7 +96,7 @@ def test_callers_variables_and_functions():
     data = small(x=[1, np.nan, 3, 4, 5, 6])
     frame = frame_of("y ~ 0 + I(k * v) + jnp.sqrt(x) + log(x) + scale(x, center=False, scale=scale)", data, scope=scope)
     assert_allclose(frame.designs["mean"][1], [4, 3**0.5, log(3), 1], rtol=1e-6)
-    encoder = pickle.loads(pickle.dumps(frame.encoder))
+    encoder = pickle.loads(pickle.dumps(frame.labels.encoder))
     assert_allclose(encoder({"x": 9, "v": [5]})[0]["mean"], [[10, 3, log(9), 3]], rtol=1e-6)
 
 
@@ -104,26 +109,26 @@ def test_contrasts_and_declared_levels():
 def test_expressions_that_treat_gaps_keep_their_rows():
     data = small(x=[1, np.nan, 3, 4, 5, 6])
     assert_array_equal(frame_of("y ~ 0 + I(x.fillna(0))", data).designs["mean"].ravel(), [1, 0, 3, 4, 5, 6])
-    assert_array_equal(frame_of("y ~ lag(x)", data).rows, [1, 3, 4, 5])
+    assert_array_equal(frame_of("y ~ lag(x)", data).labels.rows, [1, 3, 4, 5])
 
 
 def test_responses():
     frame = frame_of("cbind(y, x - 1) ~ g", trials="n")
     assert_array_equal(frame.known["n"], [1, 1, 4, 8, 7, 9])
-    assert_array_equal(frame.encoder(SMALL)[2]["n"], frame.known["n"])
-    assert frame.encoder({"g": "a"})[2] == {}
+    assert_array_equal(frame.labels.encoder(SMALL)[2]["n"], frame.known["n"])
+    assert frame.labels.encoder({"g": "a"})[2] == {}
     assert_array_equal(frame_of("y / x ~ g").y, np.divide(SMALL["y"], SMALL["x"]))
     assert_array_equal(frame_of("g == 'b' ~ x").y, [0, 1, 0, 1, 0, 0])
     answers = ["yes", "no", "no", "yes", "no", "no"]
     frame = frame_of("y ~ x", small(y=answers), binary=True)
     assert_array_equal(frame.y, [1, 0, 0, 1, 0, 0])
-    assert "Success is y = 'yes'" in frame.notes[0]
+    assert "Success is y = 'yes'" in frame.labels.notes[0]
     assert_array_equal(frame_of("y ~ x", small(y=pd.Categorical(answers, ["yes", "no"])), binary=True).y, 1 - frame.y)
     assert_array_equal(frame_of("relevel(y, 'yes') ~ x", small(y=answers), binary=True).y, 1 - frame.y)
 
 
 def test_prediction_keeps_every_row():
-    encoder = frame_of("y ~ I(center(x) * center(x)) + g + offset(x)").encoder
+    encoder = frame_of("y ~ I(center(x) * center(x)) + g + offset(x)").labels.encoder
     designs, offsets, _ = encoder(pd.DataFrame({"x": [5.5, None, 1], "g": ["c", "a", None]}))
     assert_array_equal(designs["mean"], [[1, 4, 0, 1], [np.nan] * 4, [np.nan] * 4])
     assert_array_equal(offsets["mean"], [5.5, np.nan, 1])
@@ -142,12 +147,12 @@ def test_prediction_keeps_every_row():
 )
 def test_bad_new_data(new, message):
     with pytest.raises(InputError, match=message):
-        frame_of("y ~ x + g", offsets={"mean": np.ones(6)}).encoder(new)
+        frame_of("y ~ x + g", offsets={"mean": np.ones(6)}).labels.encoder(new)
 
 
 def test_prediction_warns_of_an_expression_that_forgets():
     with pytest.warns(DataWarning, match="depends on the other rows"):
-        frame_of("y ~ I(x - x.mean())").encoder({"x": [1, 2]})
+        frame_of("y ~ I(x - x.mean())").labels.encoder({"x": [1, 2]})
 
 
 @pytest.mark.parametrize(
@@ -225,12 +230,12 @@ def test_doubtful_data_warn(formula, columns, message):
 
 
 def test_a_declared_factor_is_taken_at_its_word():
-    assert len(frame_of("y ~ C(g)", small(g=["1", "2", "3", "Aa", "aa", "n/a"])).columns["mean"]) == 6
+    assert len(frame_of("y ~ C(g)", small(g=["1", "2", "3", "Aa", "aa", "n/a"])).labels.columns["mean"]) == 6
 
 
 def test_a_row_of_weight_zero_may_hold_an_infinity():
     frame = frame_of("y ~ g:log(x - 1) + offset(log(x - 1))", weights=[0, 1, 1, 1, 1, 1])
-    assert len(frame.rows) == 6
+    assert len(frame.labels.rows) == 6
 
 
 X, B = np.array(SMALL["x"]), np.array([1.0, 0, 1, 1, 0, 0])
@@ -273,15 +278,15 @@ def test_what_numpy_or_formulaic_would_misread_is_refused(right, message):
 def test_an_intercept_in_brackets_is_read_as_in_r():
     without = ["(x - 1)", "g + (0 + x)", "g / (x - 1)", "x - (g + 1)", "0 + ((x + g)^1)", "(1 + x) - 1"]
     kept = ["0 + x + g - (g - 1)", "(x - 1) + 1", "0 + (1 + x)", "(x - g) + g"]
-    assert [right for right in without + kept if "Intercept" in frame_of(f"y ~ {right}").columns["mean"]] == kept
+    assert [right for right in without + kept if "Intercept" in frame_of(f"y ~ {right}").labels.columns["mean"]] == kept
 
 
 def test_names_that_are_special_to_formulaic_keep_their_columns():
     assert_array_equal(frame_of("y ~ .", {"y": X, 0: B, 1: X}).designs["mean"].T, [np.ones(6), B, X])
     data = small(g=["a", "__other__", "b"] * 2)
     frame = frame_of("y ~ 0 + g", data)
-    assert frame.columns["mean"] == ("g[__other__]", "g[a]", "g[b]")
-    assert_array_equal(frame.encoder({"g": "__other__"})[0]["mean"], [[1, 0, 0]])
+    assert frame.labels.columns["mean"] == ("g[__other__]", "g[a]", "g[b]")
+    assert_array_equal(frame.labels.encoder({"g": "__other__"})[0]["mean"], [[1, 0, 0]])
     assert_array_equal(frame_of("y ~ C(g, contr.treatment('__other__'))", data).designs["mean"][1], [1, 0, 0])
     assert_array_equal(frame_of("y ~ relevel(g, 'a')", data).designs["mean"][1], [1, 1, 0])
 
@@ -294,7 +299,9 @@ def test_long_identifiers_stay_apart(sign):
 
 
 def test_masks_and_indexes_are_heeded():
-    assert_array_equal(frame_of("y ~ m", {"y": X, "m": np.ma.array(np.ones((6, 2)), mask=np.eye(6, 2))}).rows, X[1:5])
+    assert_array_equal(
+        frame_of("y ~ m", {"y": X, "m": np.ma.array(np.ones((6, 2)), mask=np.eye(6, 2))}).labels.rows, X[1:5]
+    )
     with pytest.raises(InputError, match="another order"):
         frame_of("y ~ x", {"y": small().y, "x": small().x[::-1]})
 
@@ -304,13 +311,15 @@ def test_new_data_get_the_fitted_order_of_levels_and_unit_of_time():
     data = small(g=pd.Categorical(SMALL["g"], list("cba"), ordered=True), t=days)
     frame = frame_of("y ~ I(g.cat.codes) + I(g > 'b') + poly(t, 2)", data)
     for g in (["a"], pd.Categorical(["a"])):
-        assert_allclose(frame.encoder({"g": g, "t": days[:1].as_unit("s")})[0]["mean"], frame.designs["mean"][:1])
-    assert_array_equal(frame_of("y ~ I(g == 'a')", data).encoder({"g": ["z", "a"]})[0]["mean"][:, 1], [0, 1])
+        assert_allclose(
+            frame.labels.encoder({"g": g, "t": days[:1].as_unit("s")})[0]["mean"], frame.designs["mean"][:1]
+        )
+    assert_array_equal(frame_of("y ~ I(g == 'a')", data).labels.encoder({"g": ["z", "a"]})[0]["mean"][:, 1], [0, 1])
 
 
 @pytest.mark.parametrize("term", ["I(x.fillna(x.mean()))", "pmin(x, x.quantile(0.99))"])
 def test_prediction_warns_of_an_expression_that_changes_few_rows(term):
     x = np.where(np.arange(100) == 5, np.nan, np.arange(100))
     with pytest.warns(DataWarning, match="depends on the other rows"):
-        frame_of(f"y ~ {term}", {"y": np.ones(100), "x": x}).encoder({"x": [1, 2]})
-    frame_of("y ~ I(x.fillna(0)) + I(x.isna())", {"y": np.ones(100), "x": x}).encoder({"x": [1, None]})
+        frame_of(f"y ~ {term}", {"y": np.ones(100), "x": x}).labels.encoder({"x": [1, 2]})
+    frame_of("y ~ I(x.fillna(0)) + I(x.isna())", {"y": np.ones(100), "x": x}).labels.encoder({"x": [1, None]})

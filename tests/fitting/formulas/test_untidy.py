@@ -37,7 +37,7 @@ def test_splines_of_tied_values_hold_a_straight_line(term, tie):
     coef, _, rank, _ = np.linalg.lstsq(frame.designs["mean"], frame.y)
     assert rank == len(coef)
     new = np.array([x.min(), x.min() + 0.001, 4.5, x.max() - 0.001, x.max()])
-    assert_allclose(frame.encoder({"x": new})[0]["mean"] @ coef, 2 + 3 * new, atol=1e-9)
+    assert_allclose(frame.labels.encoder({"x": new})[0]["mean"] @ coef, 2 + 3 * new, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -67,12 +67,14 @@ def test_times_keep_their_zone_and_levels_their_order(library):
     data = pd.DataFrame({"t": pd.date_range("2020", periods=6, freq="h", tz="Asia/Tokyo"), "y": 1.0})
     data["g"] = pd.Categorical(list("abcabc"), list("cab"), ordered=True)
     frame = frame_of("y ~ 0 + g + I(t.dt.hour)", library(data))
-    assert frame.columns["mean"][:3] == ("g[c]", "g[a]", "g[b]")
+    assert frame.labels.columns["mean"][:3] == ("g[c]", "g[a]", "g[b]")
     assert_array_equal(frame.designs["mean"][:, 3], range(6))
-    assert b"arrow" not in pickle.dumps(frame.encoder)
-    assert_array_equal(frame.encoder(library(data.assign(t=data.t.dt.tz_convert("UTC"))))[0]["mean"][:, 3], range(6))
+    assert b"arrow" not in pickle.dumps(frame.labels.encoder)
+    assert_array_equal(
+        frame.labels.encoder(library(data.assign(t=data.t.dt.tz_convert("UTC"))))[0]["mean"][:, 3], range(6)
+    )
     with pytest.raises(gj.InputError, match="time zone Asia/Tokyo"):
-        frame.encoder(library(data.assign(t=data.t.dt.tz_localize(None))))
+        frame.labels.encoder(library(data.assign(t=data.t.dt.tz_localize(None))))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +90,7 @@ def test_times_keep_their_zone_and_levels_their_order(library):
     ],
 )
 def test_bins_and_codes_are_factors(levels):
-    assert len(factor_of(levels * 4).columns["mean"]) == len(levels)
+    assert len(factor_of(levels * 4).labels.columns["mean"]) == len(levels)
 
 
 def test_measurements_with_a_limit_are_not_bins():
@@ -134,7 +136,7 @@ def with_rows(*rows):
 )
 def test_a_row_of_totals_warns(data, library):
     with pytest.warns(gj.DataWarning, match="row of totals"):
-        assert "row of totals" in frame_of("falls ~ beds", library(data)).notes[-1]
+        assert "row of totals" in frame_of("falls ~ beds", library(data)).labels.notes[-1]
 
 
 def test_what_only_resembles_totals_does_not():
@@ -166,7 +168,7 @@ def test_a_stored_encoder_names_no_optional_package():
     data = WARDS.assign(c=pd.Categorical(WARDS.ward))
     scope = {"order": data.ward.unique(), "size": data.groupby("ward").beds.sum(), "some": pl.Series(["Upper"])}
     right = "C(c) + C(ward, levels=order) + I(ward.map(size)) + I(ward.isin(some))"
-    stored = pickle.dumps(frame_of(f"falls ~ {right}", data, scope=scope).encoder)
+    stored = pickle.dumps(frame_of(f"falls ~ {right}", data, scope=scope).labels.encoder)
     assert b"arrow" not in stored and b"polars" not in stored
     assert_array_equal(pickle.loads(stored)(data[:2])[0]["mean"], [[1, 1, 0, 31, 1], [1, 0, 1, 44, 0]])
 

@@ -59,6 +59,11 @@ def _of_mapping(values: Mapping[str, Any], what: str) -> dict[str, Any]:
     return fields
 
 
+def _is_real(value: Any) -> bool:
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic | Number)
+    return is_array and np.dtype(jnp.result_type(value)).kind in "fiub"
+
+
 def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
     """Return the coefficients' names, and the arrays to store."""
     if isinstance(value, Fit | tuple):
@@ -66,10 +71,7 @@ def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
         return fit.names, _of_fit(fit, cov, what)
     if isinstance(value, Mapping):
         fields = _of_mapping(value, what)
-    elif (
-        isinstance(value, jax.Array | np.ndarray | np.generic | Number)
-        and np.dtype(jnp.result_type(value)).kind in "fiub"
-    ):
+    elif _is_real(value):
         fields = {"coef": jnp.asarray(value)}
     else:
         raise InputError(f"{what} must return a fit, real arrays or a dict of those, not {type(value).__name__}.")
@@ -79,11 +81,8 @@ def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
 def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
     """Return the parts of a result, in the user's order."""
     if isinstance(result, Mapping | tuple | list) and not _is_estimate(result):
-        parts = (
-            result.items()
-            if isinstance(result, Mapping)
-            else zip(getattr(result, "_fields", range(len(result))), result)
-        )
+        keys = result if isinstance(result, Mapping) else getattr(result, "_fields", range(len(result)))
+        parts = zip(keys, result.values() if isinstance(result, Mapping) else result)
         return [pair for key, part in parts for pair in _named(part, str(key) if name is None else f"{name}.{key}")]
     return [(("fit" if _is_estimate(result) else "value") if name is None else name, result)]
 

@@ -85,9 +85,8 @@ def _survey(equations: Sequence[Any], varying: set[Any]) -> tuple[int, bool]:
 
 def _set_up(code: Code, numbers: list[Any]) -> tuple[list[Array], list[Array]]:
     stages = _stages(code)
-    values = dict(zip(stages.whole.jaxpr.constvars, stages.whole.consts)) | dict(
-        zip(stages.whole.jaxpr.invars, numbers)
-    )
+    jaxpr = stages.whole.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*stages.whole.consts, *numbers]))
     outputs = [*stages.kept, *stages.outputs(varying=False)]
     results = deadlock_free(run_equations)(stages.set_up, values, outputs)
     return results[: len(stages.kept)], results[len(stages.kept) :]

@@ -41,7 +41,8 @@ def by_output(program: Any) -> list[Callable[..., Any]]:
     jaxpr = program.jaxpr
 
     def pruned(output: Any) -> Callable[..., Any]:
-        needed, kept = set() if isinstance(output, Literal) else {output}, []
+        needed = set() if isinstance(output, Literal) else {output}
+        kept: list[Any] = []
         for equation in reversed(jaxpr.eqns):
             if equation.effects or not needed.isdisjoint(equation.outvars):
                 kept.insert(0, equation)

@@ -74,6 +74,13 @@ def test_censoring_derives_the_survival_function():
     assert_allclose(derived.observed_information(y, **values), closed.observed_information(y, **values), rtol=1e-7)
 
 
+def test_the_deviance_is_the_same_with_a_derived_survival_function():
+    random = np.random.default_rng(0)
+    X, y, known = np.vander(random.normal(size=40), 2), random.weibull(1.5, 40), {"event": random.random(40) < 0.6}
+    derived, closed = (gj.fit(censored(family), X, y, known=known) for family in (plain.weibull, weibull()))
+    assert_allclose([derived.deviance, derived.null_deviance], [closed.deviance, closed.null_deviance], rtol=1e-7)
+
+
 def test_a_censored_family_describes_the_uncensored_response():
     family = censored(weibull())
     assert_allclose(family.cdf(2, scale=2, shape=3, event=np.array([0, 1])), [1 - np.exp(-1)] * 2)

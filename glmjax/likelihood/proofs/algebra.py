@@ -40,10 +40,12 @@ class _Symbol(NamedTuple):
 
 
 def number(value: Any) -> Sum:
+    """Write a number as a sum."""
     return {_UNIT: Fraction(value)} if value else {}
 
 
 def add(*sums: Sum) -> Sum:
+    """Add sums."""
     total: Sum = {}
     for product, factor in (term for each in sums for term in each.items()):
         total[product] = total.get(product, 0) + factor
@@ -51,10 +53,13 @@ def add(*sums: Sum) -> Sum:
 
 
 def subtract(a: Sum, b: Sum) -> Sum:
+    """Subtract one sum from another."""
     return add(a, {product: -factor for product, factor in b.items()})
 
 
 def multiply(*sums: Sum) -> Sum:
+    """Multiply sums."""
+
     def pair(a: Sum, b: Sum) -> Sum:
         return add(*({_joined(p, q): c * d} for p, c in a.items() for q, d in b.items()))
 

@@ -61,14 +61,11 @@ class Probe:
 
     def responses(self, whole: bool) -> np.ndarray:
         """Return responses across the support, which are whole numbers if asked."""
-        low, high = self.row.density.bounds(self.known)
-        if low is not None and high is not None:
-            y = low + _COUNTS % (high - low + 1) if whole else low + (high - low) * _UNIT
-        elif low is None and high is None:
-            y = np.round(_REAL * 2) if whole else _REAL
+        low, high = self.row.density.support.ends({**self.row.density.defaults, **self.known})
+        if whole:
+            y = across(low, high, np.round(_REAL * 2), _COUNTS, _COUNTS % (high - low + 1))
         else:
-            distance = _COUNTS if whole else _POSITIVE
-            y = high - distance[::-1] if low is None else low + distance
+            y = across(low, high, _REAL, _POSITIVE, (high - low) * _UNIT)
         return np.broadcast_to(y, (_SETTINGS, POINTS))
 
     def special_responses(self) -> np.ndarray:
@@ -109,6 +106,12 @@ class Probe:
         return y, tuple(self.eta if eta is None else eta), self.known | (known or {})
 
 
+def across(low: Any, high: Any, line: np.ndarray, from_one_end: np.ndarray, from_low: np.ndarray) -> np.ndarray:
+    """Place responses on a support: on the line if it has no end, and else at distances from its one or its low end."""
+    one_sided = np.where(np.isfinite(low), low + from_one_end, high - from_one_end[::-1])
+    return np.select([np.isfinite(high - low), np.isfinite(low) | np.isfinite(high)], [low + from_low, one_sided], line)
+
+
 def probe_table(row: RowLikelihood, y: np.ndarray, eta: tuple[np.ndarray, ...], known: Known) -> ProbeTable:
     """Evaluate a row and its derivatives on arrays that broadcast."""
     return ProbeTable(*on_arrays(_with_derivatives, row, y, eta, known))
@@ -129,7 +132,8 @@ def _on_entries(function: Callable[..., Any], fixed: Hashable, *arrays: Any) -> 
     (length,) = np.broadcast_shapes(*(x.shape[:1] for x in leaves if x.ndim == ndim))
     axes = tuple(0 if x.ndim == ndim and len(x) == length else None for x in leaves)
     leaves = [x[0] if x.ndim == ndim and len(x) != length else x for x in leaves]
-    return control.vmap(lambda *inner: _on_entries(function, fixed, *structure.unflatten(inner)), axes)(*leaves)
+    within = control.vmap(lambda *inner: _on_entries(function, fixed, *jax.tree.unflatten(structure, inner)), axes)
+    return within(*leaves)
 
 
 def _with_derivatives(row: RowLikelihood, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:

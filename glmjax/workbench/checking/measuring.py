@@ -1,7 +1,6 @@
 """The measurements of a check: values, integrals and tails of the function, at each setting."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.backend.execution import probe
-from glmjax.jaxtools.values import as_floats
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.tails import log_tails
 from glmjax.likelihood.differentiation import Predictors
-from glmjax.likelihood.properties.probing import ProbeTable, probe_table
+from glmjax.likelihood.properties.probing import ProbeTable, across, on_arrays, probe_table
 from glmjax.likelihood.quadrature.adaptive import integrate
 from glmjax.likelihood.quadrature.modes import from_line, locate
 from glmjax.likelihood.row import RowLikelihood
@@ -33,29 +30,19 @@ class Averages(NamedTuple):
     errors: np.ndarray  # absolute
 
 
-def _each(function: Callable[..., Any], settings: TrialSettings, *extra: np.ndarray) -> list[np.ndarray]:
+def _each(function: Callable[..., Any], settings: TrialSettings, *extra: int) -> tuple[np.ndarray, ...]:
     """Apply function(row, eta, known, *extra) at each setting."""
-    arrays = jax.tree.map(as_floats, (tuple(settings.eta.values()), dict(settings.known), *extra))
-    return [np.array(column) for column in probe(_at_settings, (function, settings.row), *arrays)]
-
-
-def _at_settings(function: Callable[..., Any], row: RowLikelihood, *arrays: Any) -> Any:
-    return control.vmap(partial(function, row))(*arrays)
+    return on_arrays(function, settings.row, tuple(settings.eta.values()), settings.known, *extra)
 
 
 def _responses(settings: TrialSettings) -> np.ndarray:
     """Increasing values inside the support, not so far out that a plainly written density overflows."""
     low, high = (end[:, None] for end in settings.bounds())
-    support = settings.row.density.support
-    steps = np.arange(_POINTS) if support.discrete else np.geomspace(0.004, 23, _POINTS)
-    middle = steps - _POINTS // 2 if support.discrete else np.sinh(np.linspace(-3.1, 3.13, _POINTS))
-    shares = np.linspace(0, 1, _POINTS) if support.discrete else np.linspace(0.004, 0.993, _POINTS)
-    between = low + (high - low) * shares
-    return np.select(
-        [np.isfinite(high - low), np.isfinite(low), np.isfinite(high)],
-        [np.round(between) if support.discrete else between, low + steps, high - steps[::-1]],
-        middle,
-    )
+    if settings.row.density.support.discrete:
+        steps = np.arange(_POINTS)
+        return across(low, high, steps - _POINTS // 2, steps, np.round((high - low) * np.linspace(0, 1, _POINTS)))
+    line, shares = np.sinh(np.linspace(-3.1, 3.13, _POINTS)), np.linspace(0.004, 0.993, _POINTS)
+    return across(low, high, line, np.geomspace(0.004, 23, _POINTS), (high - low) * shares)
 
 
 def tabulate(settings: TrialSettings, y: np.ndarray | None = None) -> ProbeTable:
@@ -78,7 +65,7 @@ def _averages(row: RowLikelihood, eta: Predictors, known: Known, entries: Array)
 
 def average(settings: TrialSettings, entries: int) -> Averages:
     """The mass and the first entries. The rest are left out, since one that diverges would spoil them all."""
-    return Averages(*_each(_averages, settings, np.full(len(settings), entries)))
+    return Averages(*_each(_averages, settings, entries))
 
 
 def _derived_cdf(row: RowLikelihood, eta: Predictors, known: Known) -> tuple[Array, Array, Array]:
@@ -91,6 +78,6 @@ def _derived_cdf(row: RowLikelihood, eta: Predictors, known: Known) -> tuple[Arr
     return cuts, xp.exp(tails[:, 0]), errors.max(axis=1)
 
 
-def derived_cdf(settings: TrialSettings) -> list[np.ndarray]:
+def derived_cdf(settings: TrialSettings) -> tuple[np.ndarray, ...]:
     """Responses across the mass of each setting, the CDF there as the density gives it, and its error."""
     return _each(_derived_cdf, settings)

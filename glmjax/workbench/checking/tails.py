@@ -138,7 +138,7 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
     settings, spoils = reference.settings, "simulations and studies, but no fit."
 
     @partial(jax.jit, compiler_options=devices.compiler_options(devices.Effort.LEAST))
-    def draw(values: dict[str, np.ndarray]) -> jax.Array:
+    def draw(values: dict[str, jax.Array]) -> jax.Array:
         return family.supplied.draws(jax.random.key(0, impl=THREEFRY), (_DRAWS, len(settings)), values)
 
     draws = np.asarray(draw(settings.values))

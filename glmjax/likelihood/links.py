@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from glmjax.backend import control, xp
+from glmjax.backend import control, logarithm, xp
 from glmjax.backend.execution import probe
 from glmjax.backend.kernels import row_kernel
 from glmjax.errors import InputError, unknown_choice
@@ -66,8 +66,8 @@ _LINKS = {
     link.name: link
     for link in (
         NamedLink(lambda eta: eta, lambda value: value, name="identity"),
-        NamedLink(jnp.exp, jnp.log, name="log"),
-        NamedLink(jax.nn.sigmoid, lambda p: jnp.log(p / (1 - p)), name="logit"),
+        NamedLink(jnp.exp, logarithm.log, name="log"),
+        NamedLink(jax.nn.sigmoid, lambda p: logarithm.log(p / (1 - p)), name="logit"),
         NamedLink(ndtr, ndtri, special.normal_log_tails, name="probit"),
         NamedLink(
             lambda eta: -jnp.expm1(-jnp.exp(eta)),
@@ -115,7 +115,7 @@ def approximate_forward(link: Link, value: Array) -> Array:
 
 @row_kernel
 def _forward(link: NamedLink, value: Array) -> Array:
-    return link.forward(value)
+    return link.forward(jnp.asarray(value, float))
 
 
 @row_kernel

@@ -16,6 +16,12 @@ class Finding:
         text: what was found.
         spoils: which results the fault makes wrong.
         slip: its likely cause.
+
+    Examples:
+        >>> family = gj.Family(lambda y, rate: -rate * y, support="positive", links={"rate": "log"})
+        >>> finding = gj.check_family(family).findings[0]
+        >>> finding.check, finding.passed
+        ('finite', True)
     """
 
     check: str

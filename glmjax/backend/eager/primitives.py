@@ -10,7 +10,7 @@ from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
 
 _SAME_NAME = "abs sign exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil nextafter"
-_NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "pow": np.power,
     "max": np.maximum, "min": np.minimum, "rem": np.fmod, "is_finite": np.isfinite,
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
@@ -50,8 +50,8 @@ def _select(which: Any, if_false: Any, if_true: Any) -> Any:
 def elementwise_rule(equation: Any) -> Callable[..., Any] | None:
     """The function of plain arrays that an equation applies entry by entry, if it is one."""
     name, params = equation.primitive.name, equation.params
-    if name in _NUMPY:
-        return _NUMPY[name]
+    if name in ELEMENTWISE_RULES:
+        return ELEMENTWISE_RULES[name]
     if name in _SCIPY:
         from scipy import special
 

@@ -57,8 +57,8 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
         >>> @gj.family(support="count", links={"mean": "log"})
         ... def no_factorial(y, mean):
         ...     return y * jnp.log(mean) - mean
-        >>> list(gj.check_family(no_factorial).problems)
-        ['mass']
+        >>> gj.check_family(no_factorial).problems["mass"].slip
+        'a lost term: subtract gammaln(y + 1), the log of y!.'
     """
     if not isinstance(family, Family):
         raise InputError(

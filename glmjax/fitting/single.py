@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -87,17 +86,16 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
         problem = in_floats(problem)
         return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
     check_responses(problem, labels)
-    # Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
-    if problem.numbers <= MOST_NUMBERS:
-        check_designs(problem, labels)
     own = padded(problem)
-    is_quick = problem.numbers <= MOST_NUMBERS and settings.method.runs_eagerly and problem.runs_eagerly
+    # Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
+    if is_small := own.numbers <= MOST_NUMBERS:
+        check_designs(problem, labels)
+    is_quick = is_small and settings.method.runs_eagerly and own.runs_eagerly
     with nullcontext() if is_quick else progress_bar(None, "Fitting"):
         estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
     record = Record(own, estimate, controls, metadata)
-    with jax.core.eval_context():
-        _report(record)
-        warn_of_short_series(record)
+    _report(record)
+    warn_of_short_series(record)
     return Fit(record)
 
 

@@ -20,7 +20,7 @@ from glmjax.backend.execution import probe
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.result import Fit, record_of
-from glmjax.fitting.results.record import Metadata, Record
+from glmjax.fitting.results.record import Metadata, Record, on_host
 from glmjax.fitting.results.source import Source
 from glmjax.fitting.results.verdicts import is_built_in
 from glmjax.indexes import plain_index
@@ -61,7 +61,7 @@ def stored(record: Record) -> dict[str, Any]:
     record.require_concrete("Pickling")
     metadata, problem, estimate, family = record.metadata, record.problem, record.estimate, record.family
     if not record.is_batch:
-        problem = problem.map_rows(lambda values: np.asarray(values)[: metadata.rows])
+        problem = problem.map_rows(lambda values: on_host(values)[: metadata.rows])
     flags = metadata.batched and jax.tree.unflatten(jax.tree.structure(problem), metadata.batched)
     arrays = {
         "data": _stored_data(problem),

@@ -98,7 +98,7 @@ class Problem:
     @property
     def runs_eagerly(self) -> bool:
         """False where the objective holds derivatives of an integral, which only compiled code can take."""
-        return self.is_classical or not self.penalises_information
+        return not self.penalises_information or self.is_classical
 
     @property
     def present(self) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, warn
@@ -118,5 +119,7 @@ def _wrong_mass(record: Record) -> str | None:
 
 def warn_of_short_series(record: Record) -> None:
     """Warn of a series that is cut short. That spoils the estimates, so it is checked with the fit."""
-    if has_series(record.shapes.row.density) and (doubt := _wrong_mass(record)):
-        warn(doubt, AccuracyWarning)
+    if has_series(record.shapes.row.density):
+        with jax.core.eval_context():
+            if doubt := _wrong_mass(record):
+                warn(doubt, AccuracyWarning)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from fractions import Fraction
 from typing import NamedTuple
 
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import equations
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.proofs.algebra import (
@@ -136,6 +137,7 @@ def idle_points(density: Density, free: tuple[str, ...], linked: bool) -> list[i
     return [y for y in points if not any(map(expansion.algebra.depends, expansion.at(number(y))))]
 
 
+@caches.cached
 def has_series(density: Density) -> bool:
     """Whether the function runs through a long list of terms, which may be too short for some parameters."""
     return any(

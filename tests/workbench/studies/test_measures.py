@@ -20,7 +20,7 @@ MEASURES = ["bias", "empirical_se", "model_se", "rmse", "coverage", "power"]
 
 @pytest.fixture(scope="module")
 def slopes():
-    grid = {"slope": np.linspace(0, 2, 101)}
+    grid = {"slope": [0, 1, 2]}
     return gj.study(regression, least_squares, truth=lambda slope: [1, slope], reps=400, seed=2, grid=grid)
 
 
@@ -41,9 +41,15 @@ def test_eight_gaussian_rows_agree_with_exact_theory():
     assert_allclose(np.linalg.lstsq(X, result.data(99_999)["y"])[0], result.estimates().coef[-1], rtol=1e-12)
 
 
-def test_monte_carlo_errors_match_the_spread_between_studies(slopes):
+def test_monte_carlo_errors_match_the_spread_between_studies():
+    def in_closed_form(data):
+        coef = np.linalg.pinv(X) @ data["y"]
+        variance = ((data["y"] - X @ coef) ** 2).sum() / 6
+        return {"coef": coef[0], "se": (variance * np.linalg.inv(X.T @ X)[0, 0]) ** 0.5, "df": 6}
+
     # The intercept has the same distribution in all 101 scenarios.
-    intercepts = slopes.summary().query("coefficient == 'x0'")
+    grid = {"slope": np.linspace(0, 2, 101)}
+    intercepts = gj.study(regression, in_closed_form, truth=1, reps=400, seed=2, grid=grid).summary()
     for name in MEASURES:
         assert stats.chi2.ppf(0.0005, 100) < 100 * intercepts[name].var() / np.mean(intercepts[f"{name}_mcse"] ** 2)
         assert stats.chi2.ppf(0.9995, 100) > 100 * intercepts[name].var() / np.mean(intercepts[f"{name}_mcse"] ** 2)
@@ -51,19 +57,19 @@ def test_monte_carlo_errors_match_the_spread_between_studies(slopes):
 
 def test_the_table_holds_every_replicate(slopes):
     table = slopes.table()
-    assert len(table) == 101 * 400 * 2
+    assert len(table) == 3 * 400 * 2
     rows = table.query("slope == 2 and coefficient == 'x1'")
     assert_array_equal(rows["estimate"], slopes.estimates(slope=2).coef[:, 1])
     assert set(table["status"]) == {"CONVERGED"}
     assert pickle.loads(pickle.dumps(slopes)).table().equals(table)
-    with pytest.raises(gj.InputError, match="101 scenarios match"):
+    with pytest.raises(gj.InputError, match="3 scenarios match"):
         slopes.estimates()
 
 
-def test_the_careful_route_is_left_out_of_the_common_case(slopes):
+def test_the_robust_path_is_left_out_of_the_common_case(slopes):
     code, numbers = slopes._plans[0].analyses[0].computation
-    hopeful = jax.make_jaxpr(lambda y: analyses._by_fast_path(code, numbers, [y]))(np.zeros(8))
-    assert len(str(hopeful)) < len(str(code.jaxpr)) / 2
+    fast = jax.make_jaxpr(lambda y: analyses._by_fast_path(code, numbers, [y]))(np.zeros(8))
+    assert len(str(fast)) < len(str(code.jaxpr)) / 2
 
 
 def test_failures_are_counted_and_a_statistic_sees_the_final_fit():

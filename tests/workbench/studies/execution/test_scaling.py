@@ -20,7 +20,7 @@ def run_workers(*argument_lists):
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     command = [sys.executable, "-m", "tests.workbench.studies.worker"]
     workers = [
-        subprocess.Popen([*command, *map(str, arguments)], cwd=Path(__file__).parents[3], env=environment)
+        subprocess.Popen([*command, *map(str, arguments)], cwd=Path(__file__).parents[4], env=environment)
         for arguments in argument_lists
     ]
     try:

@@ -49,7 +49,7 @@ class Probe:
         density = row.density
         random = np.random.default_rng(0)
         self.row = row
-        self.eta = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
+        self.eta: Any = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
         names = [name for name in (*density.links, *density.given) if name not in row.free]
         self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
         # A code or a cut-off may change the function's form.
@@ -92,14 +92,10 @@ class Probe:
         """Compute the same with its derivatives."""
         return probe_table(self.row, *self._arguments(y, eta, known))
 
-    def saturated(self, y: np.ndarray, index: int) -> np.ndarray:
+    def saturated(self, y: np.ndarray, index: int) -> Any:
         """Compute the predictor that each of the `SATURATIONS` gives for each response, on the last axis."""
         link = self.row.density.links[self.row.free[index]] if self.row.linked else None
         return on_arrays(_saturated, link, y, self.row.density.bounds(self.known)[1])
-
-    def with_predictor(self, index: int, value: Any) -> list[Any]:
-        """Return the predictors, with one of them replaced."""
-        return [value if j == index else x for j, x in enumerate(self.eta)]
 
     def _arguments(self, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:
         y = np.broadcast_to(self.y if y is None else y, self.y.shape)

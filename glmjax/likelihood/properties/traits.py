@@ -15,6 +15,7 @@ from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import equations, trace
 from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import epsilon
+from glmjax.likelihood.differentiation import replaced
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.proofs.structure import structure
 from glmjax.likelihood.properties.probing import POINTS, Probe, ProbeTable
@@ -194,8 +195,8 @@ def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:
     """
     link = probe.row.density.links[probe.row.free[index]]
     for spacing in (0.9,) if is_dimensionless(link) else (0.23, 0.9, 4.3, 61):
-        line = spacing * (np.arange(POINTS) - POINTS / 2 + 0.3)
-        heights = probe.loglik(probe.y[:, 7:8], probe.with_predictor(index, line))
+        line: Any = spacing * (np.arange(POINTS) - POINTS / 2 + 0.3)
+        heights = probe.loglik(probe.y[:, 7:8], replaced(probe.eta, index, line))
         heights = np.where(np.isfinite(heights), heights, np.nan)
         left, right = np.fmax.accumulate(heights, 1), np.fmax.accumulate(heights[:, ::-1], 1)[:, ::-1]
         valleys = (np.minimum(left, right) - heights > 0.05 * (1 + np.abs(heights))).any(1)
@@ -220,8 +221,8 @@ def _edge(probe: Probe, index: int, regular: np.ndarray, side: int) -> float:
     """
     inside, discrete = probe.eta[index], probe.row.density.support.discrete
 
-    def defined(value: np.ndarray, far: int = 2) -> Any:
-        loglik = probe.loglik(eta=probe.with_predictor(index, value))
+    def defined(value: Any, far: int = 2) -> Any:
+        loglik = probe.loglik(eta=replaced(probe.eta, index, value))
         # The far probes are left out: they can overflow into NaN.
         return (loglik[:, 0 if discrete else far : -far] < np.inf).all(1, keepdims=True)
 
@@ -266,14 +267,14 @@ def _saturation(probe: Probe, index: int, regular: np.ndarray) -> tuple[Saturati
     best, best_saturation = probe.loglik(), None
     for c, saturation in enumerate(SATURATIONS):
         eta = candidates[..., c]
-        table = probe.table(between, probe.with_predictor(index, eta))
+        table = probe.table(between, replaced(probe.eta, index, eta))
         usable = regular[:, None] & np.isfinite(eta) & np.isfinite(table.loglik)
         score, curvature = table.score[..., index], table.information[..., index * (len(probe.eta) + 1)]
         peak = np.abs(score) <= _tolerance() * np.abs(curvature) * (1 + np.abs(eta))
         peak &= is_stationary(score, curvature, 1 + np.abs(eta))
         if usable.sum() > regular.sum() and (peak & (curvature > 0))[usable].all():
             return saturation, True
-        loglik = probe.loglik(eta=probe.with_predictor(index, near[..., c]))
+        loglik = probe.loglik(eta=replaced(probe.eta, index, near[..., c]))
         gain = np.nan_to_num(loglik, nan=-1e30, neginf=-1e30) - np.nan_to_num(best, nan=-1e30, neginf=-1e30)
         if regular.any() and np.clip(gain[regular], -5, 5).mean() > 0.05:
             best, best_saturation = loglik, saturation

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from glmjax.backend import logarithm
+
 Pair = tuple[Array, Array]
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798, -174611 / 330)
@@ -143,7 +145,7 @@ def normal_log_tails(x: Array) -> Pair:
     """log p and log(1 - p) for the standard normal distribution function."""
     excess, density = _normal_tail(x)
     hazard = jnp.abs(x) + excess
-    smaller = -x * x / 2 - jnp.log(hazard * math.sqrt(2 * math.pi))
+    smaller = -x * x / 2 - logarithm.log(hazard * math.sqrt(2 * math.pi))
     larger = -_log1p_on_unit_interval(density / (hazard - density))
     return jnp.where(x < 0, smaller, larger), jnp.where(x < 0, larger, smaller)
 
@@ -222,7 +224,7 @@ def digamma(x: Array) -> Array:
     (a, b, c, d), inverse = at.factors, 1 / at.large
     series = inverse / 2 + inverse**2 * polynomial(inverse**2, [b / (2 * k) for k, b in enumerate(_BERNOULLI, start=1)])
     recurrence = (2 * at.positive + 7) * ((a + b) * (c * d) + (c + d) * (a * b)) / (a * b * c * d)
-    total = jnp.log(at.large) - series - jnp.where(at.positive < _SHIFT, recurrence, 0)
+    total = logarithm.log(at.large) - series - jnp.where(at.positive < _SHIFT, recurrence, 0)
     return jnp.where(x > 0, total, jnp.where(at.sine == 0, jnp.nan, total - at.cosine / at.sine))
 
 
@@ -237,8 +239,8 @@ def log_gamma(x: Array) -> Array:
     # The large terms of the shift are cancelled before the log is taken, which keeps the digits near 1 and 2.
     shifted, (a, b, c, d) = at.positive < _SHIFT, at.factors
     ratio = jnp.where(shifted, (at.large / math.e) ** _SHIFT / (a * b * c * d), 1) * math.sqrt(2 * math.pi / math.e)
-    total = (at.positive - 0.5) * (jnp.log(at.large) - 1) + _stirling_series(at.large, 9)
-    total += jnp.log(jnp.where(x < 0, ratio * jnp.abs(at.sine), ratio))
+    total = (at.positive - 0.5) * (logarithm.log(at.large) - 1) + _stirling_series(at.large, 9)
+    total += logarithm.log(jnp.where(x < 0, ratio * jnp.abs(at.sine), ratio))
     return jnp.where((x == 1) | (x == 2), 0, jnp.where(x < 0, -total, total))
 
 

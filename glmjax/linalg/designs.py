@@ -92,9 +92,10 @@ class Dense(Design):
         return self.matrix.T if self.transposed is None else self.transposed
 
     def prepared(self, reused: bool) -> "Dense":
-        x = self.matrix.T
         if not (reused and devices.keeps_products(*self.matrix.shape)):
-            return Dense(self.matrix, x)
+            return Dense(self.matrix, self.matrix.T)
+        # XLA's own transposition of a narrow matrix is several times slower.
+        x = control.barrier(xp.stack([self.matrix[:, j] for j in range(self.width)]))
         return Dense(self.matrix, x, xp.concatenate([x[j] * x[: j + 1] for j in range(len(x))]))
 
     def matvec(self, coef: Array) -> Array:

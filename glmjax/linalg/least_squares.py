@@ -6,7 +6,10 @@ from typing import NamedTuple
 from jax import Array
 
 from glmjax.backend import factorisations, xp
+from glmjax.backend.mode import mode
 from glmjax.jaxtools.values import epsilon
+
+_MOST_BY_GRAM_SCHMIDT = 9
 
 
 def absorb(triangle: Array, rows: Array) -> Array:
@@ -26,7 +29,9 @@ class LeastSquares(NamedTuple):
 
     def with_rows(self, design: Array, response: Array) -> "LeastSquares":
         """The problem with more rows."""
-        return LeastSquares(absorb(self.triangle, xp.column_stack([design, response])))
+        if mode.eager or len(self.triangle) > _MOST_BY_GRAM_SCHMIDT:
+            return LeastSquares(absorb(self.triangle, xp.column_stack([design, response])))
+        return LeastSquares(_gram_schmidt(xp.concatenate([self.triangle.T, xp.vstack([design.T, response])], 1)))
 
     def solve(self, slope: Array | None = None) -> Array:
         """The b that minimises |Xb - z|² / 2, plus slope · b if a slope is given."""
@@ -34,6 +39,20 @@ class LeastSquares(NamedTuple):
         if slope is not None:
             projected -= factorisations.solve_triangular(r.T, slope, lower=True)
         return factorisations.solve_triangular(r, projected)
+
+
+def _gram_schmidt(columns: Array) -> Array:
+    """The R of a matrix, given by its columns. Modified Gram-Schmidt finds it as accurately as reflections do.
+
+    Unlike a call of LAPACK for each matrix, it is vectorised across a batch.
+    """
+    size, lines = len(columns), []
+    for j in range(size):
+        products = columns @ columns[0]
+        squared = xp.where(products[0] == 0, 1, products[0])
+        lines.append(xp.concatenate([xp.zeros(j), products / xp.sqrt(squared)]))
+        columns = columns[1:] - (products[1:] / squared)[:, None] * columns[0]
+    return xp.stack(lines)
 
 
 def cholesky_by_row(weights: Sequence[Sequence[Array]]) -> list[list[Array]]:

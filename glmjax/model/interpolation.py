@@ -41,12 +41,21 @@ def moment_scales(moments: tuple[Array, Array]) -> tuple[Array, Array]:
     return xp.where(one_sided, xp.abs(mean), xp.sqrt(mean**2 + variance)), variance
 
 
-def interpolated(block: Block, function: RowFunction[T], eta: Predictors, scales: Callable[[T], T]) -> T:
-    """A costly function of each row that does not depend on y, as `block.map` would give it."""
-    if block.problem.rows < _FEWEST_ROWS:
+def interpolated(
+    block: Block,
+    function: RowFunction[T],
+    eta: Predictors,
+    scales: Callable[[T], T],
+    shortcut: RowFunction[T] | None = None,
+) -> T:
+    """A costly function of each row that does not depend on y, as `block.map` would give it.
+
+    A `shortcut` gives the same at little cost, or NaN. Then only the rows for which it fails are computed.
+    """
+    if block.problem.rows < _FEWEST_ROWS and shortcut is None:
         return block.map(function, eta)
     arguments = jax.tree.map(lambda x: xp.asarray(x, block.y.dtype), (block.y, tuple(eta), block.known))
-    return _by_row(function, scales, block.problem.layout.primary, arguments)
+    return _by_row(function, scales, shortcut, block.problem.layout.primary, arguments)
 
 
 class _Work(NamedTuple):
@@ -58,13 +67,21 @@ class _Work(NamedTuple):
     setbacks: Array
 
 
-def _by_row_jvp(function: Any, scales: Any, primary: int, primals: tuple[Arguments], tangents: Any) -> Any:
+def _by_row_jvp(
+    function: Any, scales: Any, shortcut: Any, primary: int, primals: tuple[Arguments], tangents: Any
+) -> Any:
     # The polynomial knows nothing of how the other arguments act.
     return jax.jvp(lambda arguments: control.map_vectors(function, *arguments), primals, tangents)
 
 
-@control.with_derivative(_by_row_jvp, nondiff_argnums=(0, 1, 2))
-def _by_row(function: RowFunction[T], scales: Callable[[T], T], primary: int, arguments: Arguments) -> T:
+@control.with_derivative(_by_row_jvp, nondiff_argnums=(0, 1, 2, 3))
+def _by_row(
+    function: RowFunction[T],
+    scales: Callable[[T], T],
+    shortcut: RowFunction[T] | None,
+    primary: int,
+    arguments: Arguments,
+) -> T:
     """Each turn integrates at one stretch's nodes or else at some rows, so that the integral is compiled once."""
     y, eta, known = arguments
     rows, length = len(y), devices.integrals_at_once(len(y))
@@ -107,8 +124,14 @@ def _by_row(function: RowFunction[T], scales: Callable[[T], T], primary: int, ar
 
         return control.cond(by_nodes, from_nodes, from_rows)
 
-    blank = jax.tree.map(lambda leaf: xp.zeros(rows, leaf.dtype), control.zeros_from(compute, slots, nodes))
-    first = _Work(blank, xp.ones(rows, bool), xp.full((), xp.inf, x.dtype), xp.zeros((), int))
+    if shortcut is None:
+        results = jax.tree.map(
+            lambda leaf: xp.full(rows, xp.nan, leaf.dtype), control.zeros_from(compute, slots, nodes)
+        )
+    else:
+        results = control.map_vectors(shortcut, *arguments)
+    waiting = xp.isnan(sum(jax.tree.leaves(results)))
+    first = _Work(results, waiting, xp.full((), xp.inf, x.dtype), xp.zeros((), int))
     return control.while_loop(lambda work: work.waiting.any(), advance, first).results
 
 

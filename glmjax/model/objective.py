@@ -5,13 +5,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from glmjax.backend import xp
 from glmjax.backend.kernels import row_kernel
+from glmjax.backend.mode import mode
 from glmjax.likelihood.density import Known
+from glmjax.likelihood.derived.information_table import information_table
 from glmjax.likelihood.derived.row_expectations import Matrix, expected_information
 from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate
 from glmjax.likelihood.row import RowLikelihood
@@ -86,6 +89,8 @@ class Objective:
         self.basis, self.aliased = basis, aliased
         self.observations = problem.rows
         self.smoothing: Array | None = None
+        # If False, a step of scoring is NaN where the family's table has no entry, and no quadrature is compiled.
+        self.integrates_for_steps = True
         self.edges = tuple(
             Edge(j, position, side)
             for j, limits in enumerate(problem.traits.ranges)
@@ -198,7 +203,17 @@ class Objective:
 
         if self.problem.traits.exponential:
             return block.map(of_row, eta)
-        return interpolated(block, of_row, eta, information_scales)
+        # An eager run has too few rows to repay a table.
+        table = None if block.known or mode.eager else information_table(self.row)
+        if table is None:
+            return interpolated(block, of_row, eta, information_scales)
+        if not (strict or self.integrates_for_steps):
+            return block.map(lambda _, at, __: table.at(at), eta)
+
+        def from_table(y: Array, at: Predictors, _: Known) -> Matrix:
+            return jax.tree.map(lambda entry: xp.where(table.holds(y, at), entry, xp.nan), table.at(at))
+
+        return interpolated(block, of_row, eta, information_scales, from_table)
 
     def fold_working_data(self, function: Callable[[T, WorkingData], T], initial: T, coef: Array) -> T:
         """Carry a value through the working data at coef, a block of rows at a time."""

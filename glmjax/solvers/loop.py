@@ -119,7 +119,8 @@ def _turn(objective: Objective, solver: Solver, reference: Reference, limits: Li
     accepted = xp.isfinite(trial.loglik + progress.decrement) & (is_start | _is_better(trial, last, search, solver))
     if objective.edges and solver.care is not Care.STAGE:
         search = search.noting_edge(trial.point)
-    stuck = is_start | search.hopeless | (trial.coef == last.ray.coef).all() | (not solver.safeguards)
+    stuck = is_start | search.hopeless | xp.isnan(last.ray.step).any() | (trial.coef == last.ray.coef).all()
+    stuck |= not solver.safeguards
     iterations = state.iterations + accepted
     stop = xp.where(accepted, stop, stuck * Stop.STUCK)
     stop = xp.where((stop == Stop.RUNNING) & (iterations >= limits.max_iter), Stop.EXHAUSTED, stop)

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from glmjax.backend import logarithm
 from glmjax.jaxtools.program import Program, is_users, literal_value
 from glmjax.jaxtools.replaying import run_equation
 from glmjax.likelihood import special
@@ -159,7 +160,7 @@ def _divide(a: Value, b: Value) -> Value:
 
 
 def _log(a: Value) -> Value:
-    return _apply(jnp.log, a) if a.log is None else a.log()
+    return _apply(logarithm.log, a) if a.log is None else a.log()
 
 
 def _log1p(a: Value) -> Value:
@@ -167,7 +168,7 @@ def _log1p(a: Value) -> Value:
         return _apply(_softplus, _log(a))
     if a.negation is not None and (complement := _one_minus(a.negation)).log is not None:
         return complement.log()
-    return _apply(jnp.log1p, a)
+    return _apply(logarithm.log1p, a)
 
 
 def _exp(a: Value, raw: Any = None) -> Value:

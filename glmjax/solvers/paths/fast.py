@@ -25,6 +25,8 @@ def fast_path(problem: Problem, solver: Solver, given: Array | None, limits: Lim
     An information that is well conditioned and has not collapsed proves that the maximum exists.
     """
     objective, newton = Objective(problem), solver.method.is_newton
+    # The few data sets that need integrals go to the robust path, where they hold up no other.
+    objective.integrates_for_steps = bool(solver.trace_rows)
     if has_pilot(problem):
         # Whoever asks for another method, or for a trace, wants to see its steps.
         hurry = given is None and newton and not solver.trace_rows

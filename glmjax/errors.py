@@ -12,19 +12,49 @@ _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 
 class InputError(ValueError):
-    """An argument cannot be used. The message names it, the cause and the mend."""
+    """An argument cannot be used. The message names it, the cause and the mend.
+
+    Examples:
+        >>> gj.fit(gj.families.poisson(), np.ones(3), [1, -2, 3])  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        glmjax.errors.InputError: ...
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended with a status other than `CONVERGED`."""
+    """A fit ended with a status other than `CONVERGED`.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as seen:
+        ...     fit = gj.fit(gj.families.poisson(), np.ones(3), [0, 0, 0])
+        >>> seen[0].category is gj.ConvergenceWarning
+        True
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A derived quantity missed its accuracy, or is not defined for this family."""
+    """A derived quantity missed its accuracy, or is not defined for this family.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as seen:
+        ...     fit = gj.fit(gj.families.gaussian(), np.ones(1), [2.0])
+        >>> seen[0].category is gj.AccuracyWarning
+        True
+    """
 
 
 class DataWarning(UserWarning):
-    """The data can be used, but may not be what was meant."""
+    """The data can be used, but may not be what was meant.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as seen:
+        ...     fit = gj.fit(gj.families.poisson(), np.ones(3), [1, 2.5, 3])
+        >>> seen[0].category is gj.DataWarning
+        True
+    """
 
 
 def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputError:

@@ -52,6 +52,24 @@ def _wrapped(equation: Any) -> Any:
     return equation.replace(primitive=_lapack_p, params={"routine": equation.primitive, "settings": settings})
 
 
+class _Triangle:
+    """This routine acts as a primitive that takes A' and gives R' with reflectors above its diagonal.
+
+    LAPACK works on transposes, and a loop over a stack would otherwise copy each whole matrix twice more.
+    """
+
+    name, multiple_results = "geqrf", False
+
+    def bind(self, transposed: Array) -> Array:
+        return jnp.linalg.qr(transposed.mT, "raw")[0][..., : min(transposed.shape[-2:])]
+
+    def abstract_eval(self, transposed: Any) -> tuple[Any, None]:
+        return transposed.update(shape=(*transposed.shape[:-1], min(transposed.shape[-2:]))), None
+
+
+_TRIANGLE = _Triangle()
+
+
 def _call(*operands: Any, routine: Primitive, settings: Any) -> list[Array]:
     result = routine.bind(*operands, **dict(settings))
     return list(result) if routine.multiple_results else [result]
@@ -111,7 +129,10 @@ def _result_types(*operands: Any, routine: Primitive, settings: Any) -> Sequence
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[list[Array], list[int]]:
-    results = deadlock_free(jax.vmap(partial(_call, **params), tuple(axes)))(*operands)
+    if None in axes:  # JAX's own rule may do without a stack, as for many vectors and one matrix.
+        results = deadlock_free(jax.vmap(partial(_call, **params), tuple(axes)))(*operands)
+    else:
+        results = _lapack_p.bind(*(jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes)), **params)  # type: ignore[arg-type]
     return results, [0] * len(results)
 
 
@@ -160,8 +181,8 @@ def eigh(a: Array) -> tuple[Array, Array]:
 @jax.jit
 def qr_triangle(a: Array) -> Array:
     """Return the R of the thin decomposition a = QR."""
-    packed = deadlock_free(jnp.linalg.qr)(a, "raw")[0].mT
-    return jnp.triu(packed[..., : min(a.shape[-2:]), :])
+    (packed,) = _lapack_p.bind(a.mT.astype(jnp.result_type(a, float)), routine=_TRIANGLE, settings=())
+    return jnp.triu(packed.mT)
 
 
 # Only the derivative needs Q.

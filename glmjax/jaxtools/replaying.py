@@ -1,6 +1,7 @@
 """An interpreter that runs the equations of a traced function one by one."""
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import jax
@@ -22,12 +23,19 @@ def run_equation(equation: Any, arguments: list[Any]) -> list[Any]:
 
 
 def run_equations(
-    equations: Sequence[Any], values: dict[Any, Any], outputs: Sequence[Any], apply: Apply = run_equation
+    equations: Iterable[Any],
+    values: dict[Any, Any],
+    outputs: Sequence[Any],
+    apply: Apply = run_equation,
+    literal: Callable[[Any], Any] = attrgetter("val"),
 ) -> list[Any]:
-    """Carry the equations out. `values` holds the variables that they start from, and gains their results."""
+    """Carry the equations out. `values` holds the variables that they start from, and gains their results.
+
+    The values may be of any kind that `apply` works on. `literal` makes one of a literal operand.
+    """
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return literal(atom) if isinstance(atom, Literal) else values[atom]
 
     for equation in equations:
         values.update(zip(equation.outvars, apply(equation, list(map(read, equation.invars)))))

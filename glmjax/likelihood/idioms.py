@@ -1,6 +1,6 @@
 """Recognises JAX's special functions in a trace, where some versions leave only their primitives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -25,6 +25,14 @@ class Call(NamedTuple):
     name: str
     inputs: list[Any]
     equations: Sequence[Any]
+
+    @property
+    def invars(self) -> list[Any]:
+        return self.inputs
+
+    @property
+    def outvars(self) -> list[Any]:
+        return self.equations[-1].outvars
 
 
 def _name(equation: Any) -> str:
@@ -68,3 +76,12 @@ def find_calls(equations: Sequence[Any]) -> dict[int, Call]:
             if (inputs := _inputs_if_matching(recipe, run)) is not None:
                 calls[first] = Call(name, inputs, run)
     return calls
+
+
+def with_calls(equations: Sequence[Any]) -> Iterator[Any]:
+    """The equations, with each recognised run of them as one `Call`."""
+    calls, position = find_calls(equations), 0
+    while position < len(equations):
+        call = calls.get(position)
+        yield equations[position] if call is None else call
+        position += 1 if call is None else len(call.equations)

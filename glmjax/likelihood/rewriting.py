@@ -16,12 +16,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from glmjax.jaxtools.program import Program, is_users, literal_value
-from glmjax.jaxtools.replaying import run_equation
+from glmjax.jaxtools.replaying import run_equation, run_equations
 from glmjax.likelihood import special
-from glmjax.likelihood.idioms import find_calls
+from glmjax.likelihood.idioms import Call, with_calls
 
 Lazy = Callable[[], "Value"]
 
@@ -293,18 +292,10 @@ def _evaluate(program: Program, inputs: Sequence[Value], flipped: bool) -> list[
     jaxpr = program.jaxpr
     values = dict(zip(jaxpr.constvars, map(Value, program.consts))) | dict(zip(jaxpr.invars, inputs))
 
-    def read(atom: Any) -> Value:
-        return Value(literal_value(atom)) if isinstance(atom, Literal) else values[atom]
+    def apply(step: Any, operands: list[Value]) -> list[Value]:
+        return [_IDIOM_RULES[step.name](*operands)] if isinstance(step, Call) else _step(step, operands, flipped)
 
-    calls, position = find_calls(jaxpr.eqns), 0
-    while position < len(jaxpr.eqns):
-        equation, call = jaxpr.eqns[position], calls.get(position)
-        if call is None:
-            values.update(zip(equation.outvars, _step(equation, [read(atom) for atom in equation.invars], flipped)))
-        else:
-            values[call.equations[-1].outvars[0]] = _IDIOM_RULES[call.name](*map(read, call.inputs))
-        position += 1 if call is None else len(call.equations)
-    return [read(atom) for atom in jaxpr.outvars]
+    return run_equations(with_calls(jaxpr.eqns), values, jaxpr.outvars, apply, lambda atom: Value(literal_value(atom)))
 
 
 def evaluate(program: Program, inputs: Sequence[Value], flipped: bool = False) -> Value:

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 from jax.scipy import special
 
 from glmjax.jaxtools.program import is_users
+from glmjax.jaxtools.replaying import run_equations
 
 # Some versions of JAX trace these as their bare numerical recipes, under no name.
 _UNNAMED: dict[str, tuple[Callable[..., Any], int]] = {
@@ -43,12 +43,10 @@ def _results(program: Any, inputs: Sequence[Node], whole: Container[str]) -> lis
     for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ())):
         nodes[variable] = Node("constant", value=np.asarray(value))
 
-    def read(atom: Any) -> Node:
-        return Node("constant", value=np.asarray(atom.val)) if isinstance(atom, Literal) else nodes[atom]
+    def constant(literal: Any) -> Node:
+        return Node("constant", value=np.asarray(literal.val))
 
-    for equation in jaxpr.eqns:
-        nodes.update(zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], whole)))
-    return [read(atom) for atom in jaxpr.outvars]
+    return run_equations(jaxpr.eqns, nodes, jaxpr.outvars, functools.partial(_apply, whole=whole), constant)
 
 
 def _apply(equation: Any, inputs: list[Node], whole: Container[str]) -> list[Node]:

@@ -231,7 +231,8 @@ class Algebra:
             logs = [self._symbols[index] for index, power in product if power == 1 == len(product)]
             return logs[0].argument if logs and logs[0].role == "log" else self.symbol("exp", {product: Fraction(1)})
 
-        if any(a.get(product, 0) > 0 for product in self.minus_infinity):
+        (infinity,) = self.minus_infinity
+        if [product for product in a if infinity <= product] == [infinity] and a[infinity] > 0:
             return {}
         return multiply(*(self._power(base(product), factor) for product, factor in a.items()))
 

@@ -148,7 +148,7 @@ def march(
         hidden = _hides_peak(heights, unit + jnp.log(eps * size[0] / step))
         if marks is not None:
             nodes = state.offset + rule.nodes * (1 if law.discrete else step)
-            misfit = _misfit(nodes, rule, fixed[0], marks[0], jnp.exp(marks[1] - unit))
+            misfit = _misfit(nodes, rule, jnp.exp(heights - unit), marks[0], jnp.exp(marks[1] - unit))
             # A count may also be missing. A continuous density that is 0 at one point has lost nothing.
             misfit = jnp.abs(misfit) if law.discrete else misfit
             hidden |= jnp.any(step * misfit > _MISFIT_SLACK * error[0] + tolerance * size[0])
@@ -175,6 +175,10 @@ def march(
             step=jnp.where(accept & faded & ~state.control.retreated, jnp.maximum(control.step, stride), control.step)
         )
         faded &= unbounded if law.discrete else offset >= _SEARCH_REACH
+        if marks is not None and not record:
+            # The steep foot of a far hump stays rough when it is shortened, but is no sign of noise in the hump.
+            noise = jnp.where(error <= tolerance * size, jnp.minimum(control.noise, state.control.noise), control.noise)
+            control = control._replace(noise=noise)
         if marks is not None:
             beyond = jnp.exp(marks[1] - unit) * (marks[0] if law.discrete else 1.0)
             faded &= ~jnp.any((marks[0] >= offset) & (beyond > max(1e-11, eps) * size[0]))

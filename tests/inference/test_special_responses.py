@@ -57,14 +57,13 @@ def test_a_known_value_is_probed_where_the_function_compares_it():
     assert not traits(Row(density_of(family, ["year"]), ("rate",))).exact_centres[0]
 
 
-def test_a_shortcut_that_probing_wrongly_allowed_gives_no_number():
+def test_a_centre_that_probing_wrongly_allowed_is_corrected():
     family = gj.family(support="count", links={"rate": "log"})(
         lambda y, rate, year: poisson(y, rate * (1 + jnp.floor(year / 2005)))
     )
     year = np.resize([2000, 2010], 100)
     fit = gj.fit(family, X, RANDOM.poisson(5, 100), known={"year": year})
-    with pytest.warns(gj.AccuracyWarning, match="NaN in 50 of 100 rows"):
-        assert np.isnan(fit.fitted[year > 2005]).all()
+    assert_allclose(fit.fitted, np.exp(X @ np.asarray(fit.coef)) * np.where(year > 2005, 2, 1), rtol=1e-12)
 
 
 @pytest.mark.parametrize("observed, censored", [(1, 2), (2, 1), (0, -1)])

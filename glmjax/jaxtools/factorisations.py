@@ -29,6 +29,8 @@ _ITEM_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
     2,
 )
 _LARGEST_BY_ARITHMETIC = 8
+# For about this many unknowns OpenBLAS starts threads of its own, which spin while a batch holds every core.
+_THREADED_SOLVE, _LARGEST_SUBSTITUTED = 1024, 64
 
 
 def deadlock_free(function: F) -> F:
@@ -81,7 +83,8 @@ def _call_on_cpu(*operands: Array, routine: Primitive, settings: Any) -> list[Ar
     if math.prod(stack) <= 1:
         return call(*operands)
     items = [x.reshape(math.prod(stack), *x.shape[len(stack) :]) for x in operands]
-    small = 0 < first.shape[-1] <= _LARGEST_BY_ARITHMETIC
+    threaded = routine.name == "triangular_solve" and items[-1][0].size >= _THREADED_SOLVE
+    small = 0 < first.shape[-1] <= (_LARGEST_SUBSTITUTED if threaded else _LARGEST_BY_ARITHMETIC)
     if routine.name in _ARITHMETIC and small and jnp.issubdtype(first.dtype, jnp.floating):
         results = jax.vmap(partial(_ARITHMETIC[routine.name], **dict(settings)))(*items)
     else:

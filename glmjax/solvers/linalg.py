@@ -9,7 +9,7 @@ from jax import Array, lax
 from glmjax.jaxtools import factorisations
 from glmjax.jaxtools.values import epsilon
 
-_LARGEST_SWEPT = 12
+_LARGEST_SWEPT = 16
 
 
 class Inverse(NamedTuple):

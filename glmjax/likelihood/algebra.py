@@ -232,8 +232,9 @@ class Algebra:
             return logs[0].argument if logs and logs[0].role == "log" else self.symbol("exp", {product: Fraction(1)})
 
         (infinity,) = self.minus_infinity
-        if [product for product in a if infinity <= product] == [infinity] and a[infinity] > 0:
-            return {}
+        if infinite := [product for product in a if infinity <= product]:
+            # A term that is only sometimes infinite obeys no law of exponents.
+            return {} if infinite == [infinity] and a[infinity] > 0 else self.symbol("opaque exp", a)
         return multiply(*(self._power(base(product), factor) for product, factor in a.items()))
 
     def _cos(self, a: Sum) -> Sum:

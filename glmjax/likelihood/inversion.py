@@ -33,7 +33,8 @@ class Table(NamedTuple):
 
 def tabulate(law: Law) -> Table:
     """The nodes of an adaptive sum or integral, with the probability up to each."""
-    bulk, dtype = locate(law), law.theta.dtype
+    # More hints would change the last digits of seeded draws, on which stored studies depend.
+    bulk, dtype = locate(law, any_unit=False), law.theta.dtype
     starts, directions, lengths = halves(law, bulk)
     sides = jax.vmap(partial(march, law, bulk, nothing, record=_PANELS))(starts, directions, lengths)
     assert sides.panels is not None

@@ -12,6 +12,8 @@ from jax import Array, lax
 from glmjax.likelihood.law import Law
 from glmjax.likelihood.supports import is_among
 
+_NUDGE = 1e-3 / np.pi  # off a parameter's value, where the density may have a cusp
+
 
 class Bulk(NamedTuple):
     """The highest point of a law and the width of its hump, both on the line that `to_line` maps onto."""
@@ -83,7 +85,7 @@ def only_if(needed: Array, compute: Callable[[Law], Any], law: Law, otherwise: A
     return lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]
 
 
-def locate(law: Law) -> Bulk:
+def locate(law: Law, any_unit: bool = True) -> Bulk:
     """Scan the whole line, then close in on the best point until its neighbours are nearly as high."""
     dtype = law.theta.dtype
     # Lopsided, so that no node falls on a round number, where a density may have a cusp.
@@ -93,7 +95,8 @@ def locate(law: Law) -> Bulk:
     else:
         scan = np.sinh(even * np.arcsinh(np.log(horizon(law))))
     # A parameter is often a location: the only clue to a density that is zero outside a narrow window.
-    hints = to_line(law, law.theta + 1e-3 / np.pi)
+    hints = law.theta + _NUDGE
+    hints = to_line(law, jnp.append(hints, law.theta * (1 + _NUDGE**2)) if any_unit else hints)
     points = jnp.concatenate([jnp.asarray(scan, dtype), jnp.where(jnp.isfinite(hints), hints, 0.1)])
     bracket, heights = _best_three(points, _height(law, points))
     fractions = jnp.arange(1, 5, dtype=dtype) / 5

@@ -148,7 +148,7 @@ def march(
         hidden = _hides_peak(heights, unit + jnp.log(eps * size[0] / step))
         if marks is not None:
             nodes = state.offset + rule.nodes * (1 if law.discrete else step)
-            misfit = _misfit(nodes, rule, jnp.exp(heights - unit), marks[0], jnp.exp(marks[1] - unit))
+            misfit = _misfit(nodes, rule, fixed[0], marks[0], jnp.exp(marks[1] - unit))
             # A count may also be missing. A continuous density that is 0 at one point has lost nothing.
             misfit = jnp.abs(misfit) if law.discrete else misfit
             hidden |= jnp.any(step * misfit > _MISFIT_SLACK * error[0] + tolerance * size[0])

@@ -6,9 +6,11 @@ at the top of a module. An argument says whose it is by an attribute `cache_owne
 is its `Density`.
 """
 
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -34,14 +36,28 @@ class Recent:
         value = make()
         with self._lock:
             value = self._values.setdefault(key, value)
-            while len(self._values) > self.capacity:
-                self._values.popitem(last=False)
+            self.keep(self.capacity)
         return value
 
+    def keep(self, count: int) -> None:
+        """Drop all but the most recent values."""
+        with self._lock:
+            while len(self._values) > count:
+                self._values.popitem(last=False)
 
-# A family in full use takes one or two thousand of the 65,530 memory maps that Linux allows.
+
 _STORES = Recent(32)
 _UNOWNED: dict[Hashable, Any] = {}
+# Linux allows 65,530 memory maps, and a family in full use takes a few thousand. Near that, fewer families are kept.
+_MOST_MAPS, _FEWEST_STORES = 45_000, 4
+
+
+def _new_store() -> dict[Hashable, Any]:
+    with suppress(OSError), open("/proc/self/maps", "rb") as maps:
+        if maps.read().count(b"\n") > _MOST_MAPS:
+            _STORES.keep(_FEWEST_STORES)
+            gc.collect()
+    return {}
 
 
 def _owners(arguments: Iterable[Any]) -> dict[Hashable, None]:
@@ -57,7 +73,7 @@ def _owners(arguments: Iterable[Any]) -> dict[Hashable, None]:
 def kept_for(arguments: Iterable[Any], key: Hashable, make: Callable[[], T]) -> T:
     """Return what is kept under the key for the owners of the arguments, or make and keep it."""
     owners = tuple(_owners(arguments))
-    store: dict[Hashable, Any] = _STORES.get(owners, dict) if owners else _UNOWNED
+    store: dict[Hashable, Any] = _STORES.get(owners, _new_store) if owners else _UNOWNED
     try:
         return store[key]
     except KeyError:

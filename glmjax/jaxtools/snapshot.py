@@ -31,6 +31,7 @@ _BOOKKEEPING = {
 _HEAP_TYPE = 1 << 9  # the flag of a class that is made at run time, as all in Python are
 _JITTED = type(jax.jit(abs))
 _MOST_OBJECTS = 2000  # beyond this, tracing is as quick
+_CONSTANTS: dict[int, Any] = {}  # by id, those that `_is_constant` has found
 _LAST_SEEN: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
 
 
@@ -112,8 +113,8 @@ def _key(thing: Any, seen: dict[int, tuple[int, Any]]) -> Hashable:
         return kind, repr(thing)
     if kind is tuple:
         return tuple([_key(item, seen) for item in thing])
-    if callable(thing) and _is_constant(thing):
-        return thing
+    if id(thing) in _CONSTANTS or (callable(thing) and _is_constant(thing)):
+        return _CONSTANTS.setdefault(id(thing), thing)
     if id(thing) in seen:
         return "as before", seen[id(thing)][0]
     if len(seen) > _MOST_OBJECTS or isinstance(thing, jax.core.Tracer):

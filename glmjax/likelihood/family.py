@@ -120,7 +120,8 @@ class Family:
         links = tuple((name, link.name if type(link) is NamedLink else link) for name, link in self.links.items())
         supplied = self._supplied
         shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
-        return self.function, links, self.name, self.support, self.dispersion, self._uncensored is None, shortcuts
+        support = type(self.support), *vars(self.support).values()
+        return self.function, links, self.name, support, self.dispersion, self._uncensored is None, shortcuts
 
     def _as_fitted(self, density: Density) -> "Family":
         """This family or, if it was edited since a fit traced it, a copy that still computes what it did then."""

@@ -7,6 +7,7 @@ from collections import defaultdict
 from fractions import Fraction
 from typing import TYPE_CHECKING, NamedTuple
 
+from glmjax.jaxtools import caches
 from glmjax.jaxtools.program import equations
 from glmjax.likelihood.algebra import (
     BOTH,
@@ -140,6 +141,7 @@ def idle_points(row: Row) -> list[int]:
     return [y for y in points if not any(map(expansion.algebra.depends, expansion.at(number(y))))]
 
 
+@caches.cached
 def has_series(density: Density) -> bool:
     """Whether the function runs through a long list of terms, which may be too short for some parameters."""
     return any(

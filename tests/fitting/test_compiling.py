@@ -1,6 +1,7 @@
 """What compiles and what does not, by counting."""
 
 import gc
+import os
 
 import jax.extend.backend
 import jax.numpy as jnp
@@ -77,6 +78,20 @@ def test_optimisers_that_are_made_alike_share_compiled_code():
     )
     for make in makers:
         assert as_method(make(0.1)) == as_method(make(0.1)) != as_method(make(0.2))
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="only Linux limits memory maps")
+def test_fewer_families_are_kept_when_memory_maps_run_short(monkeypatch):
+    class Owner:
+        cache_owner = property(lambda self: self)
+
+    monkeypatch.setattr(caches, "_STORES", caches.Recent(32))
+    remembered, owners = caches.cached(lambda _: object()), [Owner() for _ in range(8)]
+    values = list(map(remembered, owners))
+    assert list(map(remembered, owners)) == values
+    monkeypatch.setattr(caches, "_MOST_MAPS", 0)
+    remembered(Owner())
+    assert remembered(owners[-1]) is values[-1] and remembered(owners[0]) is not values[0]
 
 
 def test_the_code_of_families_that_are_no_longer_used_is_freed(monkeypatch):

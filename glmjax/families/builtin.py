@@ -25,7 +25,7 @@ def _built_in(
     name, marked = maker.__name__, "dispersion" if "dispersion" in links else None
     supplied: dict[str, Any] = {role: getattr(shortcuts, f"{name}_{role}", None) for role in ROLES}
     family = Family(function, support=support, links=links, dispersion=marked, name=name, **supplied)
-    family.recipe = (maker, (next(iter(links.values())),))
+    family._recipe = (maker, (next(iter(links.values())),))
     return family
 
 

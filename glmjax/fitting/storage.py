@@ -73,7 +73,7 @@ def stored(record: Record) -> dict[str, Any]:
     labels = {name: getattr(metadata.labels, name) for name in _LABELS}
     return jax.tree.map(np.asarray, arrays) | {
         "version": VERSION,
-        "family": family if family.fitted_density else _picklable(family, f"The family {family.name}"),
+        "family": family if family._fitted_density else _picklable(family, f"The family {family.name}"),
         "signature": _signature(record),
         "free": problem.row.free,
         "rows": metadata.rows,

@@ -76,12 +76,12 @@ class Family:
         self.arguments = other_arguments(function, self.name, self.parameters)
         self.__doc__ = function.__doc__
         # The rest is for the package. Wrappers fill it in.
-        self.supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
-        self.uncensored: Family | None = None  # what `censored` wrapped
-        self.parts: tuple[Family, Family | None] | None = None  # see Density.parts
-        self.fitted_density: Density | None = None  # see as_fitted
+        self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
+        self._uncensored: Family | None = None  # what `censored` wrapped
+        self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
+        self._fitted_density: Density | None = None  # see as_fitted
         # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
-        self.recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
+        self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
         if dispersion is not None and dispersion not in self.links:
             raise unknown_choice("dispersion parameter", dispersion, self.parameters)
         for bound in self.support.named_bounds:
@@ -95,10 +95,10 @@ class Family:
         return f"Family({self.name}; {links})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.fitted_density is not None:
+        if self._fitted_density is not None:
             raise pickle.PicklingError(f"{_edited(self.name)}, and a pickle could only name the new one. {_REFIT}")
-        if self.recipe is not None:
-            return self.recipe
+        if self._recipe is not None:
+            return self._recipe
         try:
             if _imported(*self._place) is self:
                 # Filling it in a second step lets its functions refer to it.
@@ -106,7 +106,7 @@ class Family:
         except (ImportError, AttributeError, ValueError):
             pass
         options = {name: getattr(self, name) for name in ("support", "links", "dispersion", "name")}
-        return partial(Family, **options, **self.supplied.by_role), (self.function,)
+        return partial(Family, **options, **self._supplied.by_role), (self.function,)
 
     @property
     def _place(self) -> tuple[str, str]:
@@ -132,10 +132,12 @@ class Family:
     def _state_to_trace(self) -> tuple[Any, ...]:
         """All that a density depends on, for `snapshot`."""
         links = tuple((name, link.name if type(link) is NamedLink else link) for name, link in self.links.items())
-        shortcuts = tuple(self.supplied.by_role.items())
-        return self.function, links, self.name, self.support, self.dispersion, self.uncensored is None, shortcuts
+        supplied = self._supplied
+        shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
+        support = type(self.support), *vars(self.support).values()
+        return self.function, links, self.name, support, self.dispersion, self._uncensored is None, shortcuts
 
-    def as_fitted(self, density: Density) -> "Family":
+    def _as_fitted(self, density: Density) -> "Family":
         """Return this family or, if it was edited since a fit traced it, a copy that computes what it did then."""
         try:
             now = density_of(self, density.given)
@@ -156,18 +158,18 @@ class Family:
         function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
         vars(past).update(vars(self), function=function, links=dict(density.links), fitted_density=density, recipe=None)
         if now is None or identity(now).shortcuts != identity(density).shortcuts:
-            past.supplied = replace(self.supplied, **dict.fromkeys(self.supplied.by_role, refuse))  # type: ignore[arg-type]
-        if self.uncensored is not None and density.parts is not None:
-            past.uncensored = self.uncensored.as_fitted(density.parts[0])
+            past._supplied = replace(self._supplied, **dict.fromkeys(self._supplied.by_role, refuse))  # type: ignore[arg-type]
+        if self._uncensored is not None and density.parts is not None:
+            past._uncensored = self._uncensored._as_fitted(density.parts[0])
         return past
 
-    def require_names(self, names: Iterable[str]) -> None:
+    def _require_names(self, names: Iterable[str]) -> None:
         """Refuse any name that is neither a parameter nor another argument of the function."""
         for name in names:
             if name not in self.links and name not in self.arguments:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
 
-    def row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
+    def _row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
         """Return the row on the parameters' own scale, with the values split into parameters and the rest."""
         density = density_of(self, values)
         for name in self.parameters:
@@ -179,7 +181,7 @@ class Family:
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
         common_index(**{"y": y, **values})
-        row, theta, known = self.row_at(values)
+        row, theta, known = self._row_at(values)
         return broadcasting.at_points(quantity, row, as_floats(y), theta, known)
 
     def loglik(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
@@ -245,7 +247,7 @@ class Family:
             >>> round(float(gj.families.poisson().expected_information(mean=2.0)[0, 0]), 6)
             0.5
         """
-        if self.uncensored is not None or _traits(self.row_at(values)[0]).censored:
+        if self._uncensored is not None or _traits(self._row_at(values)[0]).censored:
             raise no_expected_information(self.name, "Use observed_information.")
         return self._expected(expectation.expected_information, "expected information", values)
 
@@ -293,10 +295,10 @@ class Family:
             >>> round(float(gj.families.poisson().cdf(0, mean=1.0)), 4)
             0.3679
         """
-        self, values = self.before_censoring(values, y=y)
-        row, theta, known = self.row_at(values)
+        self, values = self._before_censoring(values, y=y)
+        row, theta, known = self._row_at(values)
         y = as_floats(y)
-        if self.supplied.gives_cdf:
+        if self._supplied.gives_cdf:
             supplied = self._supplied_cdf(row.density, y, dict(zip(self.parameters, theta)) | dict(known))
             if not is_traced(supplied) and not np.isnan(supplied).any():
                 return supplied
@@ -307,9 +309,9 @@ class Family:
 
     def _supplied_cdf(self, density: Density, y: Array, values: Known) -> Array:
         def cdf(y: Array, /, **values: Array) -> Array:
-            return self.supplied.lower_tail(y, values)
+            return self._supplied.lower_tail(y, values)
 
-        if self.fitted_density is None and not is_traced((y, values)):
+        if self._fitted_density is None and not is_traced((y, values)):
             # It may be written for concrete arrays alone. Any other fault is raised again below.
             with suppress(Exception):
                 return broadcasting.at_points(call_supplied, SuppliedCall(density, "lower tail", cdf), y, values)
@@ -329,8 +331,8 @@ class Family:
             >>> gj.families.poisson().quantile(np.array([0.1, 0.5, 0.9]), mean=4.0).tolist()
             [2.0, 4.0, 7.0]
         """
-        self, values = self.before_censoring(values, q=q)
-        row, theta, known = self.row_at(values)
+        self, values = self._before_censoring(values, q=q)
+        row, theta, known = self._row_at(values)
         q = as_floats(q)
         if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
@@ -352,30 +354,32 @@ class Family:
             >>> gj.families.exponential().sample(jax.random.key(0), 5, mean=np.ones(3)).shape
             (5, 3)
         """
-        self, values = self.before_censoring(values)
-        row, theta, known = self.row_at(values)
+        self, values = self._before_censoring(values)
+        row, theta, known = self._row_at(values)
         size, key = sampling.as_size(size), sampling.as_key(key)
-        if self.supplied.sample is None:
+        if self._supplied.sample is None:
             draws = sampling.draws(row, size, key, theta, known)
         else:
             arrays = dict(zip(self.parameters, theta)) | dict(known)
-            draws = self.supplied.draws(key, size + broadcasting.common_shape(arrays), arrays)
+            draws = self._supplied.draws(key, size + broadcasting.common_shape(arrays), arrays)
         return broadcasting.warn_of_nan(draws, f"A draw from {self.name}")
 
-    def before_censoring(self, values: Mapping[str, ArrayLike], **points: ArrayLike) -> tuple["Family", dict[str, Any]]:
+    def _before_censoring(
+        self, values: Mapping[str, ArrayLike], **points: ArrayLike
+    ) -> tuple["Family", dict[str, Any]]:
         """Return the family of the response itself, and its values. `event` still takes part in broadcasting."""
         common_index(**{**points, **values})
-        if self.uncensored is None:
+        if self._uncensored is None:
             return self, dict(values)
         zeros = np.zeros(np.shape(values.get("event", 1)), float_type())
         arrays = {name: as_floats(value) for name, value in values.items() if name != "event"}
-        return self.uncensored, {name: numpy_for(x).asarray(x) + zeros for name, x in arrays.items()}
+        return self._uncensored, {name: numpy_for(x).asarray(x) + zeros for name, x in arrays.items()}
 
     def _expected(
         self, quantity: Callable[..., broadcasting.WithError], what: str, values: Mapping[str, ArrayLike]
     ) -> Array:
-        self, values = self.before_censoring(values)
-        row, theta, known = self.row_at(values)
+        self, values = self._before_censoring(values)
+        row, theta, known = self._row_at(values)
         estimate = broadcasting.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
         return broadcasting.verified(estimate, f"The {what} of {self.name}")
 

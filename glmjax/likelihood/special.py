@@ -132,11 +132,12 @@ def _normal_ratios(x: Array) -> tuple[Pair, Pair]:
 
 @_normal_ratios.defjvp
 def _normal_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    def changes(ratio: Array, gap: Array, dz: Array) -> Pair:
+    def changes(at: Pair, dz: Array) -> Pair:
+        ratio, gap = at
         return -ratio * gap * dz, dz - ratio * gap * dz
 
     below, above = _normal_ratios(*primals)
-    return (below, above), (changes(*below, tangents[0]), changes(*above, -tangents[0]))
+    return (below, above), (changes(below, tangents[0]), changes(above, -tangents[0]))
 
 
 @jax.custom_jvp

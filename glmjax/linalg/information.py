@@ -9,7 +9,7 @@ from glmjax import tolerances
 from glmjax.backend import control, factorisations, xp
 from glmjax.jaxtools.values import epsilon
 
-_LARGEST_SWEPT = 12
+_LARGEST_SWEPT = 16
 
 
 class Information(NamedTuple):

@@ -14,7 +14,7 @@ from glmjax.solvers.fisher_scoring import fisher_scoring
 from glmjax.solvers.irls import irls
 from glmjax.solvers.iterate import Iterate, StepRule
 from glmjax.solvers.newton import newton
-from glmjax.solvers.optimisers import LBFGS, optax_rule
+from glmjax.solvers.optimisers import LBFGS, optax_rule, trusts_a_bound
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,8 @@ def as_method(method: Any) -> Method:
     if isinstance(method, StepRule):
         return Method(_key(method), _checked(method), max_iter=1000)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        return Method(_key((method.init, method.update)), optax_rule(method), monotone=False, max_iter=10_000)
+        key = _key((method.init, method.update))
+        return Method(key, optax_rule(method), monotone=trusts_a_bound(method), max_iter=10_000)
     if callable(method):
         raise InputError(
             f"method is the function {getattr(method, '__name__', method)}. Call an Optax optimiser with its settings, "

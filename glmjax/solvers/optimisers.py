@@ -58,3 +58,18 @@ def optax_rule(optimiser: Any) -> StepRule:
         return change, (constant, own)
 
     return StepRule(step, lambda at: (jnp.full_like(at.loglik, jnp.nan), optimiser.init(at.coef)), "Optax")
+
+
+def trusts_a_bound(optimiser: Any) -> bool:
+    """Whether an optimiser has no memory and sets its step from the value of the loss, as Polyak's does.
+
+    Its step follows the gradient, and is only as good as the user's guess at the least loss. So it is shortened.
+    """
+    state = jax.eval_shape(optimiser.init, number := jax.ShapeDtypeStruct((1,), jnp.result_type(float)))
+    if jax.tree.leaves(state):
+        return False
+    try:
+        jax.eval_shape(optimiser.update, number, state, number)
+    except TypeError as error:
+        return "'value'" in str(error)
+    return False

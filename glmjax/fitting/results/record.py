@@ -130,7 +130,7 @@ class Record:
     @property
     def family(self) -> Family:
         # Not remembered, since the user may edit the family at any time.
-        return self.metadata.family.as_fitted(self.shapes.row.density)
+        return self.metadata.family._as_fitted(self.shapes.row.density)
 
     @remembered
     def names(self) -> tuple[str, ...]:

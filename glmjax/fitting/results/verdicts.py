@@ -88,7 +88,7 @@ def doubts_about_loglik(record: Record) -> list[str]:
 def is_built_in(part: Any) -> bool:
     """Tell whether a family, or an argument that one was made from, holds no code of a user's."""
     if isinstance(part, Family):
-        return part.recipe is not None and all(map(is_built_in, part.recipe[1]))
+        return part._recipe is not None and all(map(is_built_in, part._recipe[1]))
     return isinstance(part, NamedLink) or not isinstance(part, Link)
 
 

@@ -51,7 +51,7 @@ class InformationTable(NamedTuple):
     def at(self, eta: Predictors) -> Matrix:
         """One row's expected information about its linear predictors, or NaN where the table has none."""
         k, values = len(eta), self._interpolated(eta)
-        entries = dict(zip(zip(*np.tril_indices(k)), values))
+        entries = dict(zip([(i, j) for i in range(k) for j in range(i + 1)], values))
         roots = [xp.exp(entries[j, j] / 2) * rate for j, rate in enumerate(self._rates(eta))]
         return tuple(
             tuple(roots[i] * roots[j] * (1 if i == j else entries[max(i, j), min(i, j)]) for j in range(k))
@@ -121,35 +121,28 @@ def information_table(row: RowLikelihood) -> InformationTable | None:
 
 def _of_cell(row: RowLikelihood, moves: Equivariance, axes: tuple[int, ...], cells: tuple[int, ...]) -> np.ndarray:
     """The coefficients of the powers in one cell, from integrals at its Chebyshev nodes."""
-    nodes, shape = chebyshev.chebpts1(_NODES), (_NODES,) * len(axes)
-    eta = np.ones((len(row.free), *shape), float_type())
-    eta[list(axes)] = np.reshape(
-        np.meshgrid(*(_LOWEST + _WIDTH * (cell + (1 + nodes) / 2) for cell in cells), indexing="ij"), (-1, *shape)
-    )
-    matrices, errors = probe(_integrated, (row, moves, axes), tuple(eta.reshape(len(eta), -1)))
+    nodes, k = chebyshev.chebpts1(_NODES), len(row.free)
+    grid = np.array(list(product(*(_LOWEST + _WIDTH * (cell + (1 + nodes) / 2) for cell in cells))))
+    eta = np.ones((k, len(grid)), float_type())
+    eta[list(axes)] = grid.T
+    matrices, errors = probe(_integrated, (row, moves, axes), tuple(eta))
     with np.errstate(all="ignore"):
-        diagonals, (i, j) = np.diagonal(matrices, 0, 1, 2), np.tril_indices(len(eta))
-        series = np.where(
-            i == j, np.log(diagonals[:, i]), matrices[:, i, j] / np.sqrt(diagonals[:, i] * diagonals[:, j])
-        )
-        series, error = series.reshape(*shape, -1), 0.0
-        to_series = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
-        for axis in range(len(axes)):
-            series = _along(axis, to_series, series)
-        for axis in range(len(axes)):
-            error += np.abs(np.take(series, [-2, -1], axis)).max()
-        to_powers = np.stack(
-            [np.pad(chebyshev.cheb2poly(unit[: n + 1]), (0, _NODES - 1 - n)) for n, unit in enumerate(np.eye(_NODES))],
-            1,
-        )
-        for axis in range(len(axes)):
-            series = _along(axis, to_powers, series)
-    accurate = errors.max() <= expectation.ACCURACY and error <= tolerances.half_precision() / 10
-    return series if accurate else np.full_like(series, np.nan)
+        logs, (i, j) = np.log(np.diagonal(matrices, 0, 1, 2)), np.tril_indices(k)
+        values = np.where(i == j, logs[:, i], matrices[:, i, j] / np.exp((logs[:, i] + logs[:, j]) / 2))
+        values = values.reshape((_NODES,) * len(axes) + (-1,))
+        series = _on_each_axis(np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)), values)
+        # The last terms of a Chebyshev series measure what it leaves out.
+        error = sum(np.abs(np.take(series, [-2, -1], axis)).max() for axis in range(len(axes)))
+        powers = [np.pad(chebyshev.cheb2poly([0] * n + [1]), (0, _NODES - 1 - n)) for n in range(_NODES)]
+        accurate = errors.max() <= expectation.ACCURACY and error <= tolerances.half_precision() / 10
+        return _on_each_axis(np.transpose(powers), series) * (1 if accurate else np.nan)
 
 
-def _along(axis: int, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+def _on_each_axis(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The matrix applied along every axis but the last."""
+    for axis in range(values.ndim - 1):
+        values = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+    return values
 
 
 def _integrated(row: RowLikelihood, moves: Equivariance, axes: tuple[int, ...], eta: Predictors) -> tuple[Array, Array]:

@@ -33,7 +33,8 @@ class InversionTable(NamedTuple):
 
 def tabulate(distribution: Distribution) -> InversionTable:
     """The nodes of an adaptive sum or integral, with the probability up to each."""
-    mode, dtype = locate(distribution), distribution.theta.dtype
+    # More hints would change the last digits of seeded draws, on which stored studies depend.
+    mode, dtype = locate(distribution, any_unit=False), distribution.theta.dtype
     starts, directions, lengths = halves(distribution, mode)
     of_side = partial(adaptive_sum, distribution, mode, nothing, record=_PANELS)
     sides = control.vmap(of_side)(starts, directions, lengths)

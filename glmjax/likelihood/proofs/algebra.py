@@ -236,8 +236,10 @@ class Algebra:
             logs = [self._symbols[index] for index, power in product if power == 1 == len(product)]
             return logs[0].argument if logs and logs[0].role == "log" else self.symbol("exp", {product: Fraction(1)})
 
-        if any(a.get(product, 0) > 0 for product in self.minus_infinity):
-            return {}
+        (infinity,) = self.minus_infinity
+        if infinite := [product for product in a if infinity <= product]:
+            # A term that is only sometimes infinite obeys no law of exponents.
+            return {} if infinite == [infinity] and a[infinity] > 0 else self.symbol("opaque exp", a)
         return multiply(*(self._power(base(product), factor) for product, factor in a.items()))
 
     def _cos(self, a: Sum) -> Sum:

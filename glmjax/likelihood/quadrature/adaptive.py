@@ -175,6 +175,10 @@ def adaptive_sum(
             step=xp.where(accept & faded & ~state.stepping.retreated, xp.maximum(stepping.step, stride), stepping.step)
         )
         faded &= unbounded if distribution.discrete else offset >= _SEARCH_REACH
+        if marks is not None and not record:
+            # The steep foot of a far hump stays rough when it is shortened, but is no sign of noise in the hump.
+            calm = xp.minimum(stepping.noise, state.stepping.noise)
+            stepping = stepping._replace(noise=xp.where(error <= tolerance * size, calm, stepping.noise))
         if marks is not None:
             beyond = xp.exp(marks.log_mass - unit) * (marks.offset if distribution.discrete else 1.0)
             faded &= ~xp.any((marks.offset >= offset) & (beyond > max(1e-11, eps) * size[0]))

@@ -11,6 +11,8 @@ from glmjax.backend import control, xp
 from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.supports import is_among
 
+_NUDGE = 1e-3 / np.pi  # off a parameter's value, where the density may have a cusp
+
 
 class Mode(NamedTuple):
     """The highest point of a distribution and the width of its hump, both on the line that `to_line` maps onto."""
@@ -94,7 +96,7 @@ class _Bracket(NamedTuple):
     count: Any  # of the refinements
 
 
-def locate(distribution: Distribution) -> Mode:
+def locate(distribution: Distribution, any_unit: bool = True) -> Mode:
     """Find the mode: scan the line, then close in on the best point until its neighbours are nearly as high."""
     dtype = distribution.theta.dtype
     # Lopsided, so that no node falls on a round number, where a density may have a cusp.
@@ -104,7 +106,8 @@ def locate(distribution: Distribution) -> Mode:
     else:
         scan = np.sinh(even * np.arcsinh(np.log(horizon(distribution))))
     # A parameter is often a location: the only clue to a density that is zero outside a narrow window.
-    hints = to_line(distribution, distribution.theta + 1e-3 / np.pi)
+    hints = distribution.theta + _NUDGE
+    hints = to_line(distribution, xp.append(hints, distribution.theta * (1 + _NUDGE**2)) if any_unit else hints)
     points = xp.concatenate([xp.asarray(scan, dtype), xp.where(xp.isfinite(hints), hints, 0.1)])
     bracket, heights = _best_three(points, _height(distribution, points))
     fractions = xp.arange(1, 5, dtype=dtype) / 5

@@ -37,7 +37,7 @@ def read_known(family: Family, known: Any) -> tuple[dict[str, Any], str]:
     """The known values by name, checked, and the first parameter that they leave free."""
     require_family(family)
     known = as_dict(known, "known", "{'trials': n}")
-    family.require_names(known)
+    family._require_names(known)
     if (first := next((name for name in family.parameters if name not in known), None)) is None:
         raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
     return known, first

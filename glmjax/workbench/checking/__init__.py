@@ -67,8 +67,8 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
         )
     given, findings = read_known(family, known), []
     name = family.name
-    if family.uncensored is not None:
-        family = family.uncensored
+    if family._uncensored is not None:
+        family = family._uncensored
         given.pop("event", None)
         findings.append(Finding("censoring", None, "The response is checked as it is before censoring."))
     with jax.core.eval_context(), np.errstate(all="ignore"):

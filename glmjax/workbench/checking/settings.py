@@ -77,7 +77,7 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     if not isinstance(known, Mapping) or is_traced(list(known.values())):
         raise InputError("known must be a dict of concrete values, as in known={'trials': 10}.")
     arrays = {}
-    family.require_names(known)
+    family._require_names(known)
     common_index(known=known)
     for name, values in known.items():
         arrays[name] = np.asarray(as_numbers(values, f"known[{name!r}]"), float_type()).ravel()

@@ -82,7 +82,7 @@ def findings(family: Family, settings: TrialSettings, indicators: Mapping[str, f
     checks: list[tuple[str, Callable[[_Reference], Finding]]] = [
         ("censoring", partial(_censored_branch, name, value)) for name, value in indicators.items()
     ]
-    for role in family.supplied.by_role:
+    for role in family._supplied.by_role:
         checks.append((role, partial(_sampler, family) if role == "sample" else partial(_tail, family, role)))
     if not checks:
         return
@@ -110,7 +110,7 @@ def _censored_branch(name: str, value: float, reference: _Reference) -> Finding:
 
 
 def _tail(family: Family, role: str, reference: _Reference) -> Finding:
-    shortcut, meant = family.supplied.by_role[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
+    shortcut, meant = family._supplied.by_role[role], "P(Y <= y)" if role == "cdf" else "P(Y > y)"
     values = {name: x[:, None] for name, x in reference.settings.values.items()}
     # A fit hands it traced arrays, so it must take those.
     np.broadcast_shapes(jax.eval_shape(lambda y, at: shortcut(y, **at), reference.y, values).shape, reference.y.shape)
@@ -139,7 +139,7 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
 
     @partial(jax.jit, compiler_options=devices.compiler_options(devices.Effort.LEAST))
     def draw(values: dict[str, jax.Array]) -> jax.Array:
-        return family.supplied.draws(jax.random.key(0, impl=THREEFRY), (_DRAWS, len(settings)), values)
+        return family._supplied.draws(jax.random.key(0, impl=THREEFRY), (_DRAWS, len(settings)), values)
 
     draws = np.asarray(draw(settings.values))
     (low, high), support = settings.bounds(), settings.row.density.support

@@ -20,6 +20,7 @@ def glm(
     *,
     formulas: Mapping[str, str] | None = None,
     weights: Any = None,
+    frequencies: Any = None,
     offset: Any = None,
     known: Mapping[str, Any] | None = None,
     **options: Any,
@@ -33,7 +34,7 @@ def glm(
         data: a pandas or polars frame, or a dict of columns. Rows with a missing value are dropped.
         family: the distribution of the response.
         formulas: the formulas of any other parameters, as in `{"shape": "~ g"}`.
-        weights, offset, known: as in `fit`. They, and the values of `known`, may name columns.
+        weights, frequencies, offset, known: as in `fit`. They, and the values of `known`, may name columns.
         options: those of `fit`.
 
     Returns:
@@ -55,6 +56,7 @@ def glm(
         {primary: formula, **others},
         data,
         weights=weights,
+        frequencies=frequencies,
         offsets=by_parameter(offset, "offset", family, known, primary),
         known=known,
         trials=trials,
@@ -65,5 +67,7 @@ def glm(
         if not columns:
             raise InputError(f"The formula for {name!r} has no terms. To hold the parameter fixed, give it in known=.")
     text = "; ".join([formula, *(f"{name} ~ {other.split('~', 1)[-1].strip()}" for name, other in others.items())])
-    problem, _ = build_problem(family, frame.designs, frame.y, frame.weights, frame.offsets, frame.known)
+    problem, _ = build_problem(
+        family, frame.designs, frame.y, frame.weights, frame.offsets, frame.known, frequencies=frame.frequencies
+    )
     return fit_problem(family, problem, replace(frame.labels, formula=text), **options)

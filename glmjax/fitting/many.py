@@ -36,6 +36,7 @@ def fit_many(
     Y: Any,
     *,
     weights: Any = None,
+    frequencies: Any = None,
     offset: Any = None,
     known: Mapping[str, Any] | None = None,
     **options: Any,
@@ -49,7 +50,7 @@ def fit_many(
         family: the distribution of the response.
         X: as in `fit`. A design has shape (n, p) if it is shared, or (B, n, p).
         Y: the responses, of shape (B, n).
-        weights, offset, known: of shape (n,) if shared, (B, n), or (B, 1) for one value a data set.
+        weights, frequencies, offset, known: of shape (n,) if shared, (B, n), or (B, 1) for one value a data set.
         options: those of `fit`. `start` has shape (p,) or (B, p).
 
     Returns:
@@ -60,7 +61,7 @@ def fit_many(
         >>> print(np.exp(many.coef).round(6).ravel())
         [3. 1.]
     """
-    problem, labels = build_problem(family, X, Y, weights, offset, known, batched=True)
+    problem, labels = build_problem(family, X, Y, weights, offset, known, batched=True, frequencies=frequencies)
     problem, settings, controls = read_options(problem, labels, **options)
     batched = _batched_leaves(problem)
     axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
@@ -91,8 +92,7 @@ def check_shared(problem: Problem, labels: Labels) -> None:
     """Raise an error for a fault in what all data sets share, which is no fault of one of them."""
     if problem.weights is not None and problem.weights.ndim == 2:
         return
-    if problem.weights is not None:
-        check_weights(np.asarray(problem.weights), labels)
+    check_weights(problem, labels)
     check_designs(problem, labels)
 
 

@@ -31,7 +31,7 @@ class Model:
     A marked dispersion is 1 here, unless `known` fixes it or it has a design.
 
     Args:
-        family, X, y, weights, offset, known: as in `fit`.
+        family, X, y, weights, frequencies, offset, known: as in `fit`.
 
     Examples:
         >>> gj.Model(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
@@ -45,10 +45,11 @@ class Model:
         y: Any,
         *,
         weights: Any = None,
+        frequencies: Any = None,
         offset: Any = None,
         known: Mapping[str, Any] | None = None,
     ) -> None:
-        problem, self._labels = build_problem(family, X, y, weights, offset, known)
+        problem, self._labels = build_problem(family, X, y, weights, offset, known, frequencies=frequencies)
         self.family, self._rows = family, problem.rows
         if is_traced(problem):
             self._problem = self._unpadded = in_floats(problem)

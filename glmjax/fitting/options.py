@@ -21,6 +21,8 @@ from glmjax.penalties import as_penalty
 from glmjax.solvers.methods import Method, as_method
 from glmjax.solvers.stopping import Limits
 
+_DATA = ("weights", "frequencies", "offset", "known")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -125,7 +127,7 @@ def read_options(
 ) -> tuple[Problem, Settings, Controls]:
     """Check the options of `fit`. Return the problem with its penalty, and the rest of the options."""
     for name in misspelt:
-        raise unknown_choice("option", name, ["weights", "offset", "known", *read_options.__kwdefaults__])  # type: ignore[misc]
+        raise unknown_choice("option", name, [*_DATA, *read_options.__kwdefaults__])  # type: ignore[misc]
     method = as_method(method)
     if method.scoring:
         require_expected_information(problem, method.rule.name)

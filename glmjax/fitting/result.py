@@ -216,7 +216,7 @@ class Fit:
 
     @property
     def nobs(self) -> Any:
-        """The number of rows with a positive weight.
+        """The number of rows with a positive weight, each counted as often as its frequency says.
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())

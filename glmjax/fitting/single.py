@@ -30,6 +30,7 @@ def fit(
     y: Any,
     *,
     weights: Any = None,
+    frequencies: Any = None,
     offset: Any = None,
     known: Mapping[str, Any] | None = None,
     method: Any = "auto",
@@ -50,6 +51,8 @@ def fit(
         y: the responses.
         weights: prior weights. They divide a marked dispersion, and otherwise multiply a row's log-likelihood.
             A row of weight zero is absent.
+        frequencies: how many observations each row stands for. Every result is that of the data with the rows
+            repeated, and a result by row is that of one of the copies.
         offset: added to the first parameter's linear predictor, or a dict by parameter.
         known: the function's other arguments, and parameters to hold fixed: scalars, or one value a row.
         method: "auto", "newton", "fisher", "irls", "lbfgs", an Optax optimiser or a `StepRule`.
@@ -72,7 +75,7 @@ def fit(
         >>> gj.fit(gj.families.poisson(), X, [2, 4, 8, 16])
         Fit(poisson, CONVERGED: x0=0.693147, x1=0.693147)
     """
-    problem, labels = build_problem(family, X, y, weights, offset, known)
+    problem, labels = build_problem(family, X, y, weights, offset, known, frequencies=frequencies)
     stopping = {"tol": tol, "max_iter": max_iter}
     solver = {"method": method, "start": start, "trace": trace, "safeguards": safeguards}
     return fit_problem(family, problem, labels, dispersion=dispersion, penalty=penalty, **solver, **stopping)

@@ -49,7 +49,8 @@ _DATA = ("designs", "y", "weights", "offsets", "known")
 
 def _stored_data(problem: Problem) -> dict[str, Any]:
     """Return the problem's arrays by name, with None for the design of a constant."""
-    return {name: getattr(problem, name) for name in _DATA} | {"designs": tuple(map(as_matrix, problem.designs))}
+    names = _DATA if problem.frequencies is None else (*_DATA, "frequencies")
+    return {name: getattr(problem, name) for name in names} | {"designs": tuple(map(as_matrix, problem.designs))}
 
 
 def _opened_data(data: dict[str, Any]) -> dict[str, Any]:

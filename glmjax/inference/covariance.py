@@ -60,12 +60,12 @@ def working_covariance(
 def _counts(objective: Objective) -> tuple[Array, Array]:
     """The number of rows, and the residual degrees of freedom."""
     assert objective.aliased is not None
-    rows = objective.problem.present.sum()
+    rows = objective.problem.nobs
     return rows, rows - (~objective.aliased).sum()
 
 
 def _row_scores(objective: Objective, coef: Array, kind: str) -> tuple[Array, Array | float]:
-    scores, (rows, df) = objective.row_scores(coef), _counts(objective)
+    scores, (rows, df) = objective.score_roots(coef), _counts(objective)
     if kind in LEVERAGE_POWERS:
         leverage = hat_values(objective, coef)[:, None]
         return xp.where(leverage < 1, scores / (1 - leverage) ** LEVERAGE_POWERS[kind], xp.nan), 1.0
@@ -87,8 +87,8 @@ def _cluster_scores(
         return scores, factor * ((rows - 1) / df if choice.kind == "HC1" else 1)
     # X'(I - H)^-a u for a cluster's block H = X bread X'W, through p × p matrices whatever the cluster's size.
     block, power = objective.blocks.gathered(), LEVERAGE_POWERS[choice.kind]
-    score, weight = map(block.weighted, primary_score_and_weight(block, block.predictors(coef)))
-    design = block.dense_design(0) * block.present[:, None]
+    score, weight = primary_score_and_weight(block, block.predictors(coef))
+    score, weight, design = block.weighted_singly(score), block.weighted(weight), block.dense_design(0)
     white = design @ positive_root(bread).T
 
     def products(left: Array, right: Array) -> Array:
@@ -98,4 +98,4 @@ def _cluster_scores(
     gains = xp.where(xp.abs(leverages) > epsilon(), xp.expm1(-power * xp.log1p(-leverages)) / leverages, power)
     gains = xp.where(leverages < 1 - tolerances.rounding(), gains, xp.nan)
     pulls = xp.einsum("gab,gb,gcb,gc->ga", axes, gains, axes, by_cluster(white * (weight * score)[:, None]))
-    return scores + xp.einsum("gab,gb->ga", products(design, white), pulls), 1.0
+    return scores + xp.einsum("gab,gb->ga", products(design * block.problem.copies[:, None], white), pulls), 1.0

@@ -36,7 +36,9 @@ def pearson_statistic(objective: Objective, coef: Array) -> Array:
         def both_sides(block: Block) -> Array:
             _, score, information = block.map(row.derivatives, block.predictors(coef))
             curvature = xp.where(block.present, information[primary][primary], 0)
-            return xp.stack([block.total(score[primary] ** 2), curvature.sum(), block.present.sum()])
+            return xp.stack(
+                [block.total(score[primary] ** 2), (curvature * block.problem.copies).sum(), block.problem.nobs]
+            )
 
         squares, curvature, count = objective.blocks.sum(both_sides)
         return count * squares / curvature
@@ -54,7 +56,7 @@ def ml_dispersion(objective: Objective, coef: Array) -> Array:
         return Blocks(problem.at_dispersion(xp.ones(()))).sum(of_block)
 
     problem = objective.problem
-    guess = pearson_statistic(objective, coef) / problem.present.sum()
+    guess = pearson_statistic(objective, coef) / problem.nobs
     start = xp.log(xp.where(guess > 0, guess, 1))
     best = maximise_scalar(partial(loglik, *control.stop_gradient((problem, coef))), start, guess > 0)
     # A last Newton step, which moves nothing, gives the estimate its derivative.

@@ -76,7 +76,7 @@ def estimate_dispersion(objective: Objective, coef: Array, kind: str, given: Arr
     if kind != "pearson":
         return given
     rank = len(coef) if objective.aliased is None else (~objective.aliased).sum()
-    df = objective.problem.present.sum() - rank
+    df = objective.problem.nobs - rank
     return xp.where(df > 0, pearson_statistic(objective, coef) / xp.maximum(df, 1), xp.nan)
 
 

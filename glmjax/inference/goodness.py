@@ -37,7 +37,7 @@ def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: 
     if problem.profiled and not dispersion_is_given:
         dispersion = ml_dispersion(Objective(problem), coef)
     objective = Objective(problem.at_dispersion(dispersion))
-    rounding = epsilon() * objective.blocks.total(objective.row.magnitude, coef) / problem.present.sum() ** 0.5
+    rounding = epsilon() * objective.blocks.total(objective.row.magnitude, coef) / problem.nobs**0.5
     return xp.where(problem.profiled & (dispersion == 0), xp.inf, objective.loglik(coef)), rounding
 
 

@@ -105,6 +105,7 @@ def _same_rows(small: Problem, large: Problem) -> Array:
 
     weights = [xp.where(p.present, 1 if p.weights is None else p.weights, 0) for p in (small, large)]
     shared = [agree(small.known[name], large.known[name]) for name in large.known]
+    shared.append(agree(small.copies, large.copies))
     return xp.array([(weights[0] == weights[1]).all(), agree(small.y, large.y), *shared]).all()
 
 
@@ -159,7 +160,7 @@ def compare_nested(
     elif request.test == "score":
         statistic = _score(large, estimate, within.coef, request, objective)
     elif request.test == "f":
-        statistic = _gain(objective, coef, within.coef) * (large.present.sum() - rank)
+        statistic = _gain(objective, coef, within.coef) * (large.nobs - rank)
         statistic /= pearson_statistic(objective, coef)
     elif request.dispersion == "ml":
         statistic = 2 * (maximised_loglik(large, estimate, False)[0] - maximised_loglik(small, restricted, False)[0])

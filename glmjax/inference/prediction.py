@@ -69,7 +69,7 @@ def intervals(
     objective, _, covariance = working_covariance(problem, estimate, cluster, choice)
     basis = objective.basis
     assert basis is not None
-    critical = critical_value(level, problem.present.sum() - (~estimate.aliased).sum() if student else None)
+    critical = critical_value(level, problem.nobs - (~estimate.aliased).sum() if student else None)
     lost, j, k = lost_coefficients(estimate), target.position, len(problem.designs)
 
     def of_block(block: Block) -> Array:

@@ -34,6 +34,9 @@ class Block:
         elif dispersion is not None and problem.weights is not None:
             self.known[PRIOR_WEIGHT] = xp.where(self.present, problem.weights, 1)
             self.multiplier = self.present.astype(self.y.dtype)
+        self._single = self.multiplier
+        if problem.frequencies is not None:
+            self.multiplier = self.weighted(problem.frequencies)
 
     def changes(self, coef: Array) -> Predictors:
         """X times coef for each parameter."""
@@ -52,8 +55,12 @@ class Block:
         return control.map_vectors(function, self.y, tuple(eta), self.known)
 
     def weighted(self, values: Array) -> Array:
-        """The values times the rows' weights."""
+        """The values times the rows' weights and frequencies."""
         return values if self.multiplier is None else values * self.multiplier
+
+    def weighted_singly(self, values: Array) -> Array:
+        """The values times the weights alone: for one of the observations that a row stands for."""
+        return values if self._single is None else values * self._single
 
     def total(self, values: Array) -> Array:
         """The weighted sum over the last axis."""

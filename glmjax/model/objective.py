@@ -178,6 +178,11 @@ class Objective:
         """Each row's weighted part of the score, of shape (rows, coefficients)."""
         return self.blocks.by_row(lambda b: b.scaled_designs(list(map(b.weighted, self._derivatives(b, coef).score))))
 
+    def score_roots(self, coef: Array) -> Array:
+        """The matrix S for which S'S sums the outer products of the weighted scores of all observations."""
+        scores, frequencies = self.row_scores(coef), self.problem.frequencies
+        return scores if frequencies is None else scores / xp.sqrt(xp.maximum(frequencies, 1))[:, None]
+
     def score_products(self, coef: Array) -> Array:
         """The weighted sum of the outer products of the rows' scores."""
 

@@ -33,6 +33,7 @@ class Problem:
         profiled: whether a marked dispersion is left out of the coefficients, and taken as 1 while solving.
         masked: whether absent rows may hold anything, NaN included.
         penalty: what is subtracted from the log-likelihood, or None.
+        frequencies: how many observations each row stands for, or None. Where one is zero, so is the weight.
     """
 
     designs: tuple[Design, ...]
@@ -44,6 +45,7 @@ class Problem:
     profiled: bool = field(metadata=_STATIC)
     masked: bool = field(metadata=_STATIC)
     penalty: Penalty | None = None
+    frequencies: Any = None
 
     @property
     def cache_owner(self) -> Any:
@@ -105,13 +107,20 @@ class Problem:
         """Which rows have a positive weight."""
         return xp.ones(self.rows, bool) if self.weights is None else self.weights > 0
 
+    @property
+    def copies(self) -> Array:
+        """How many observations each row stands for, which is none if it is absent."""
+        return self.present if self.frequencies is None else xp.where(self.present, self.frequencies, 0)
+
+    @property
+    def nobs(self) -> Array:
+        """The number of observations."""
+        return self.copies.sum()
+
     def map_rows(self, function: Callable[[Array], Array]) -> "Problem":
         """The problem with a function applied to every array that has a value for each row."""
-        designs, y, weights, offsets, known = jax.tree.map(
-            lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf,
-            (self.designs, self.y, self.weights, self.offsets, self.known),
-        )
-        return replace(self, designs=designs, y=y, weights=weights, offsets=offsets, known=known)
+        arrays = {name: getattr(self, name) for name in ("designs", "y", "weights", "offsets", "known", "frequencies")}
+        return replace(self, **jax.tree.map(lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf, arrays))
 
     def at_dispersion(self, dispersion: Array) -> "Problem":
         """The problem with a profiled dispersion fixed, so that its rows are true densities."""

@@ -8,6 +8,11 @@ from glmjax.jaxtools.values import numpy_for
 from glmjax.model.problem import Problem
 
 
+def are_counts(values: Array) -> Array:
+    """Which values are whole and not negative, to within rounding."""
+    return (values >= 0) & (abs(values - numpy_for(values).round(values)) <= 1e-7)
+
+
 def responses_are_valid(problem: Problem) -> Array:
     """Whether all but the designs can be fitted. Their faults show by themselves as NaN in the information."""
     good = problem.row.density.contains(problem.y, problem.known)
@@ -17,6 +22,8 @@ def responses_are_valid(problem: Problem) -> Array:
         good &= xp.isfinite(values)
     if problem.row.density.censored:
         good &= (problem.known["event"] == 0) | (problem.known["event"] == 1)
+    if problem.frequencies is not None:
+        good &= are_counts(problem.frequencies)
     if problem.weights is None:
         return good.all()
     weights = problem.weights

@@ -66,7 +66,8 @@ class Iterate:
             return self._penalised(self.objective.score_products(self.coef))
         # The informations are those at a dispersion of 1, but the scores vary with the true one.
         dispersion = xp.where(self.point.dispersion > 0, self.point.dispersion, 1)
-        return self._penalised(self.objective.pinned(self.row_scores.T @ self.row_scores / dispersion))
+        roots = self.objective.score_roots(self.coef)
+        return self._penalised(self.objective.pinned(roots.T @ roots / dispersion))
 
     @cached_property
     def row_scores(self) -> Array:

@@ -193,7 +193,7 @@ def _factor_in_words(model: Model, name: str, factor: float) -> str:
         meant = "gradient of the log-likelihood, not of a loss" if name == "score" else "negative of the Hessian"
         return f"the sign. It is the {meant}."
     problem, size = model._unpadded, abs(factor)
-    causes = {"a mean over the rows is taken for their sum": 1 / problem.present.sum()}
+    causes = {"a mean over the rows is taken for their sum": 1 / problem.nobs}
     if problem.weights is not None:
         causes["the weights are left out"] = 1 / np.max(problem.weights)
     marked = model.family.dispersion
@@ -224,6 +224,7 @@ def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[
     weights = np.asarray(problem.weights)
     yield "the weights are left out", altered(weights=np.sign(weights))
     yield "the weights are squared", altered(weights=weights**2)
+    yield "the frequencies are left out", altered(frequencies=None)
     yield "the offset is left out", altered(offsets=jax.tree.map(np.zeros_like, problem.offsets))
     for known, values in problem.known.items():
         words = "the dispersion" if known == model.family.dispersion else known

@@ -28,6 +28,7 @@ from glmjax.fitting.formulas.text import numbers_as_text
 _SEQUENTIAL = {"ffill", "bfill", "interpolate", "lag", "shift", "diff", "rolling", "roll"}
 _HANDLES_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", *_SEQUENTIAL}
 _PROBES = 8
+_MOST_COPIES = 2**22  # beyond this, frequencies are scaled down before rows are repeated
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,13 @@ class Expression:
             data = nullable.set_axis(rows).reindex(range(table.rows))
         missing = _is_missing(data)
         return Values(data, declared, missing, missing & present & (not self._sees_gaps))
+
+    def learn(self, table: Table, frequencies: np.ndarray) -> None:
+        """Let transforms take their constants, such as a mean or a spline's knots, from the rows repeated."""
+        counts = np.where(self._present(table) & np.isfinite(frequencies), frequencies, 0).clip(0).round()
+        if self._states and counts.any():
+            counts = np.ceil(counts * min(1, _MOST_COPIES / counts.sum()))
+            self._compute(table, np.repeat(np.arange(table.rows), counts.astype(int)))
 
     def is_rowwise(self, table: Table, values: Values) -> bool:
         """Tell whether a row alone gets the value that it got among the others, which x - x.mean() does not."""

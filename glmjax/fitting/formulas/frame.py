@@ -37,6 +37,7 @@ class ModelFrame:
     offsets: Arrays
     known: Arrays
     labels: Labels
+    frequencies: np.ndarray | None
 
 
 def model_frame(
@@ -44,6 +45,7 @@ def model_frame(
     data: Any,
     *,
     weights: Any = None,
+    frequencies: Any = None,
     offsets: Mapping[str, Any] | None = None,
     known: Mapping[str, Any] | None = None,
     trials: str | None = None,
@@ -59,13 +61,22 @@ def model_frame(
     if table.rows == 0:
         raise InputError("The data have no rows.")
     response, recipe = _read(formulas, offsets or {}, known or {}, table, scope)
-    weight = None if weights is None else _source("weights", weights, table, scope)
-    expressions = [response, *recipe.expressions(), *([weight] if isinstance(weight, Expression) else [])]
+    given = {"weights": weights, "frequencies": frequencies}
+    sources = {name: _source(name, each, table, scope) for name, each in given.items() if each is not None}
+    expressions = [
+        response,
+        *recipe.expressions(),
+        *(each for each in sources.values() if isinstance(each, Expression)),
+    ]
+    if (counts := sources.get("frequencies")) is not None:
+        own = {counts: counts.evaluate(table)} if isinstance(counts, Expression) else {}
+        for learner in [response, *recipe.expressions()]:
+            learner.learn(table, column_of(counts, own, np.arange(table.rows), table))
     values = {expression: expression.evaluate(table) for expression in expressions}
     rows, notes = _drop_incomplete(values, table)
 
-    prior = None if weight is None else column_of(weight, values, rows, table) * np.ones(len(rows))
-    counted = rows if prior is None else rows[prior != 0]
+    by_row = {name: column_of(source, values, rows, table) * np.ones(len(rows)) for name, source in sources.items()}
+    counted = rows[np.all(list(by_row.values()), axis=0)] if by_row else rows
     for expression in [response, *recipe.variables.values(), *(s for o in recipe.offsets.values() for s in o)]:
         if isinstance(expression, Expression):
             _require_finite(expression, values[expression], counted, table)
@@ -99,7 +110,9 @@ def model_frame(
     all_notes = (*outcome.notes, *notes, *cautions)
     labels = Labels(columns, response.label, None, all_notes, rows, encoder, table, table.rows, table.index)
     matrices = {parameter: matrix for parameter, (matrix, _) in designs.items()}
-    return ModelFrame(matrices, outcome.y, prior, totals, known_values, labels)
+    return ModelFrame(
+        matrices, outcome.y, by_row.get("weights"), totals, known_values, labels, by_row.get("frequencies")
+    )
 
 
 def _read(

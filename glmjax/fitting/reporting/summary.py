@@ -55,8 +55,11 @@ def _heading(record: Record) -> Section:
         kind = "Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef"
         lines.append(f"Penalty: {kind}")
     if not record.is_batch:
-        absent = metadata.rows - record.nobs
-        lines.append(f"Observations: {record.nobs:,}" + (f" (and {absent:,} of weight zero)" if absent else ""))
+        rows = len(record.present_rows)
+        absent, grouped = metadata.rows - rows, f" in {rows:,} rows" * (rows != record.nobs)
+        lines.append(
+            f"Observations: {record.nobs:,}{grouped}" + (f" (and {absent:,} of weight zero)" if absent else "")
+        )
     return lines
 
 

@@ -218,7 +218,8 @@ class Record:
             return self._count(np.full(self.batch_shape, self.metadata.rows))
         if self.is_traced or self.is_batch:
             return self._count(self.compute(_count_present))
-        return int(np.count_nonzero(np.asarray(weights)))
+        frequencies = self.shapes.frequencies
+        return int(np.count_nonzero(np.asarray(weights)) if frequencies is None else np.sum(frequencies))
 
     @property
     def present_rows(self) -> np.ndarray:
@@ -349,7 +350,7 @@ class Record:
 
 
 def _count_present(problem: Problem, _: Estimate) -> Any:
-    return problem.present.sum()
+    return problem.nobs if problem.frequencies is None else problem.nobs.round().astype(int)
 
 
 def _has_fractions(problem: Problem, _: Estimate) -> Any:

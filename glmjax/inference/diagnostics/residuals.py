@@ -33,7 +33,7 @@ def pearson(problem: Problem, estimate: Estimate) -> Array:
 
     def of_block(block: Block) -> Array:
         mean, variance = moments(block, block.predictors(estimate.effective_coef))
-        precision = block.weighted((dispersion if xp.ndim(dispersion) == 0 else 1) / variance)
+        precision = block.weighted_singly((dispersion if xp.ndim(dispersion) == 0 else 1) / variance)
         return xp.where(block.present & (block.y != mean), (block.y - mean) * xp.sqrt(precision), 0)
 
     return by_row(rows, of_block)
@@ -52,7 +52,8 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
 
     def of_block(block: Block) -> Array:
         eta = block.predictors(estimate.effective_coef)
-        return xp.where(block.present, block.map(side, eta) * xp.sqrt(block.weighted(block_deviances(block, eta))), 0)
+        size = xp.sqrt(block.weighted_singly(block_deviances(block, eta)))
+        return xp.where(block.present, block.map(side, eta) * size, 0)
 
     return by_row(problem, of_block)
 

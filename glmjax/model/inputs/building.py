@@ -1,6 +1,7 @@
 """Builds a problem from a user's arguments, checking names and shapes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -130,7 +131,14 @@ def _row_values(values: Any, what: str, y: Any, scalar: bool) -> Any:
 
 
 def build_problem(
-    family: Family, X: Any, y: Any, weights: Any, offset: Any, known: Any, batched: bool = False
+    family: Family,
+    X: Any,
+    y: Any,
+    weights: Any,
+    offset: Any,
+    known: Any,
+    batched: bool = False,
+    frequencies: Any = None,
 ) -> tuple[Problem, Labels]:
     """The problem, with the arrays as they were given. If `batched`, some have a leading axis of data sets."""
     known, first = read_known(family, known)
@@ -151,6 +159,8 @@ def build_problem(
         profiled,
         masked=weights is not None,
     )
+    if frequencies is not None:
+        problem = _with_frequencies(problem, _row_values(frequencies, "frequencies", y, False))
     if profiled and problem.traits.kinked:
         raise InputError(
             f"{family.name} has a kink, so its standard errors do not scale as those of a dispersion model. Leave out "
@@ -163,11 +173,18 @@ def build_problem(
             "shape, or mark nothing: it is then estimated like any other parameter."
         )
     columns = {name: names for name, design in designs.items() if (names := column_names(design))}
-    rest = {"weights": weights, "offset": offset, "known": known}
+    rest = {"weights": weights, "offset": offset, "known": known, "frequencies": frequencies}
     index = common_batch_index(y.shape, X, Y=given, **rest) if batched else common_index(X=X, y=given, **rest)
     if columns or (index is not None and not hasattr(index, "step")):
         return problem, Labels(columns, index=index)
     return problem, NO_LABELS if index is None else _numbered(range(index.start, index.stop, index.step))
+
+
+def _with_frequencies(problem: Problem, frequencies: Any) -> Problem:
+    """A row of frequency zero gets weight zero, so that the weights alone say which rows are absent."""
+    numpy = numpy_for((frequencies, problem.weights))
+    weights = numpy.where(numpy.asarray(frequencies) == 0, 0.0, 1.0 if problem.weights is None else problem.weights)
+    return replace(problem, weights=weights, frequencies=frequencies, masked=True)
 
 
 @lru_cache(maxsize=64)
@@ -179,6 +196,10 @@ def _numbered(index: range) -> Labels:
 def in_floats(problem: Problem) -> Problem:
     """A traced problem, in the precision in force."""
     return jax.tree.map(lambda leaf: xp.asarray(leaf, float_type()), problem)
+
+
+def _padded_counts(frequencies: Any, weights: np.ndarray) -> np.ndarray:
+    return np.where(weights > 0, padded_copy(frequencies, len(weights)).round(), 0)
 
 
 def padded(problem: Problem) -> Problem:
@@ -196,4 +217,5 @@ def padded(problem: Problem) -> Problem:
         problem.profiled,
         masked=problem.masked and not weights[:given].all(),
         penalty=problem.penalty,
+        frequencies=None if problem.frequencies is None else _padded_counts(problem.frequencies, weights),
     )

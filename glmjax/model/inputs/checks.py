@@ -8,6 +8,7 @@ from glmjax.errors import DataWarning, InputError, warn
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.inputs.totals import ADVICE, summed_columns
 from glmjax.model.problem import Problem
+from glmjax.model.validity import are_counts
 
 
 def _first(bad: np.ndarray, labels: Labels) -> tuple[int, str]:
@@ -55,8 +56,7 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
     """Check the responses, weights, offsets and known values: all but the designs."""
     y, known = np.asarray(problem.y), {name: np.asarray(values) for name, values in problem.known.items()}
     present, density = _present(problem), problem.row.density
-    if problem.weights is not None:
-        check_weights(np.asarray(problem.weights), labels)
+    check_weights(problem, labels)
     with np.errstate(all="ignore"):
         for offset in problem.offsets:
             if offset is not None:
@@ -109,8 +109,26 @@ def fractional_advice(problem: Problem) -> str:
     return advice
 
 
-def check_weights(weights: np.ndarray, labels: Labels) -> None:
-    """Raise an error unless the weights are finite, none is negative and some are positive."""
+def _check_frequencies(frequencies: Any, labels: Labels) -> None:
+    with np.errstate(all="ignore"):
+        bad = ~np.asarray(are_counts(frequencies))
+    if bad.any():
+        index, place = _first(bad, labels)
+        raise InputError(
+            f"frequencies has {frequencies[index]:g} in {place}. A frequency counts the observations that a row stands "
+            "for, so it is whole and not negative. For fractions, use weights=."
+        )
+    if not frequencies.any():
+        raise InputError("All frequencies are zero, which leaves no rows to fit.")
+
+
+def check_weights(problem: Problem, labels: Labels) -> None:
+    """Raise an error unless the weights and frequencies are finite, none is negative and some are positive."""
+    if problem.weights is None:
+        return
+    if problem.frequencies is not None:
+        _check_frequencies(np.asarray(problem.frequencies, float), labels)
+    weights = np.asarray(problem.weights)
     bad = ~((weights >= 0) & (weights < np.inf))
     if bad.any():
         index, place = _first(bad, labels)

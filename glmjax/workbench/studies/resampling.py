@@ -127,7 +127,9 @@ def _tails(values: np.ndarray, level: float) -> np.ndarray:
 def _present_rows(record: Record) -> Problem:
     problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None))
     present = record.present_rows
-    problem = replace(problem.map_rows(lambda values: values[present]), masked=False)
+    if problem.frequencies is not None:
+        present = np.repeat(present, problem.frequencies[present].astype(int))
+    problem = replace(problem.map_rows(lambda values: values[present]), masked=False, frequencies=None)
     return replace(problem, weights=None) if np.all(problem.weights == 1) else problem
 
 

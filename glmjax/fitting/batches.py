@@ -27,6 +27,7 @@ Batched = tuple[bool, ...]
 # All of JAX's settings that a `with` block can change for one thread.
 _SETTINGS: list[Any] = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
 _TRIAL_CHUNK = 64
+_MOST_LOOPS = 4
 
 
 def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
@@ -36,7 +37,13 @@ def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
 
 
 def map_in_groups(
-    function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None, count: Array | None = None
+    function: Callable[..., Any],
+    arguments: Any,
+    batched: Batched,
+    group: int | None,
+    count: Any = None,
+    first: int = 0,
+    length: int | None = None,
 ) -> Any:
     """Map the function over the data sets, inside compiled code. With `count`, only over the first so many."""
     mapped = list(compress(jax.tree.leaves(arguments), batched))
@@ -50,18 +57,38 @@ def map_in_groups(
     if count is None:
         return lax.map(one, mapped, batch_size=None if group == 1 else group)
 
+    length = length or len(mapped[0])
+
     @jax.jit
     def of_group(index: Array) -> Any:
-        own = [lax.dynamic_slice_in_dim(leaf, index * group, group) for leaf in mapped]
+        # The last group may overlap the one before it.
+        own = [
+            lax.dynamic_slice_in_dim(leaf, first + jnp.minimum(index * group, length - group), group) for leaf in mapped
+        ]
         return jax.vmap(one)(own) if group > 1 else jax.tree.map(lambda x: x[None], one([leaf[0] for leaf in own]))
 
     def store(index: Array, results: Any) -> Any:
         put = partial(lax.dynamic_update_slice_in_dim, start_index=index * group, axis=0)
         return jax.tree.map(put, results, of_group(index))
 
-    first = jnp.zeros((), count.dtype)
-    blank = jax.tree.map(lambda x: jnp.zeros((len(mapped[0]), *x.shape[1:]), x.dtype), of_group.eval_shape(first))
-    return lax.fori_loop(first, (count + group - 1) // group, store, blank)
+    zero = jnp.zeros((), count.dtype)
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), of_group.eval_shape(zero))
+    return lax.fori_loop(zero, (count + group - 1) // group, store, blank)
+
+
+def map_on_cores(function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None) -> Any:
+    """The same within someone else's compiled code, in loops that do not depend on each other and so run at once."""
+    total = len(jax.tree.leaves(arguments)[batched.index(True)])
+    if group is None or total <= 2 * group:
+        return map_in_groups(function, arguments, batched, None)
+    # Each loop is compiled for itself, which only a long one repays.
+    loops = min(devices.workers(), _MOST_LOOPS) if total >= 64 * group else 1
+    ends = np.linspace(0, total, loops + 1).astype(int)
+    parts = [
+        map_in_groups(function, arguments, batched, group, end - first, first, end - first)
+        for first, end in zip(ends, ends[1:])
+    ]
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
 
 
 def _chunk(

@@ -13,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from glmjax import devices, tolerances
 from glmjax.backend import control, factorisations, xp
 from glmjax.backend.execution import run
+from glmjax.fitting.batches import Batched, map_on_cores, pick
 from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
 from glmjax.inference.state import working_state
@@ -83,42 +84,41 @@ def estimate_concrete(
     return by_path((Care.ROBUST, settings), problem, controls)
 
 
-def _settle(settings: Settings) -> Callable[[Estimate, Problem, Controls], Estimate]:
-    """Refit by the robust path if undecided. Under vmap only the undecided data sets are gathered and refitted."""
-
-    @custom_vmap
-    def settle(estimate: Estimate, problem: Problem, controls: Controls) -> Estimate:
-        return lax.cond(estimate.status == UNDECIDED, lambda: robust(settings, problem, controls), lambda: estimate)
-
-    @settle.def_vmap
-    def settle_batch(count: int, batched: list[Any], estimate: Estimate, *inputs: Any) -> tuple[Estimate, Any]:
-        estimate = jax.tree.map(lambda x, b: x if b else jnp.broadcast_to(x, (count, *x.shape)), estimate, batched[0])
-        size, inputs_batched = min(count, devices.straggler_group()), tuple(batched[1:])
-
-        def refit_one(index: Array) -> Estimate:
-            return robust(settings, *jax.tree.map(lambda x, b: x[index] if b else x, inputs, inputs_batched))
-
-        def refit_some(current: Estimate) -> Estimate:
-            undecided = current.status == UNDECIDED
-            if size == 1:
-                chosen = jnp.argmax(undecided)
-                refitted = refit_one(chosen)
-            else:
-                chosen = jnp.nonzero(undecided, size=size, fill_value=count)[0]
-                refitted = jax.vmap(refit_one)(chosen)
-            return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), current, refitted)
-
-        estimate = lax.while_loop(lambda current: (current.status == UNDECIDED).any(), refit_some, estimate)
-        return estimate, jax.tree.map(lambda _: True, estimate)
-
-    return settle
-
-
 @partial(caches.jit, static_argnums=0)
 def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    """The estimate inside compiled code. Under `vmap` it is computed as `fit_many` would."""
     if not has_fast_path(settings, problem):
         return robust(settings, problem, controls)
-    return _settle(settings)(fast(settings, problem, controls), problem, controls)
+
+    @custom_vmap
+    def one(*inputs: Any) -> Estimate:
+        estimate = fast(settings, *inputs)
+        return lax.cond(estimate.status == UNDECIDED, lambda: robust(settings, *inputs), lambda: estimate)
+
+    @one.def_vmap
+    def many(count: int, flags: list[Any], *inputs: Any) -> tuple[Estimate, Any]:
+        batched, group = tuple(jax.tree.leaves(flags)), devices.group_size(problem.rows, problem.layout.size)
+        estimate = map_on_cores(partial(fast, settings), inputs, batched, group)
+        return _with_stragglers(settings, estimate, inputs, batched), jax.tree.map(lambda _: True, estimate)
+
+    return one(problem, controls)
+
+
+def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batched: Batched) -> Estimate:
+    """A batch's estimates, with the undecided data sets gathered and refitted by the robust path."""
+    count = len(estimate.status)
+    size = min(count, devices.straggler_group())
+
+    def refit_one(index: Array) -> Estimate:
+        return robust(settings, *pick(inputs, batched, lambda leaf: leaf[index]))
+
+    def refit_some(current: Estimate) -> Estimate:
+        undecided = current.status == UNDECIDED
+        chosen = jnp.argmax(undecided) if size == 1 else jnp.nonzero(undecided, size=size, fill_value=count)[0]
+        refitted = refit_one(chosen) if size == 1 else jax.vmap(refit_one)(chosen)
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), current, refitted)
+
+    return lax.while_loop(lambda current: (current.status == UNDECIDED).any(), refit_some, estimate)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -65,7 +65,7 @@ class Constant(Design):
         return coef[0]
 
     def rmatvec(self, values: Array) -> Array:
-        return (values @ xp.ones_like(values))[None]
+        return row_sum(values, xp.ones_like(values))[None]
 
     def gram(self, weights: Array, other: Design) -> Array:
         return other.rmatvec(weights)[None, :]
@@ -95,14 +95,14 @@ class Dense(Design):
         if not (reused and devices.keeps_products(*self.matrix.shape)):
             return Dense(self.matrix, self.matrix.T)
         # XLA's own transposition of a narrow matrix is several times slower.
-        x = control.barrier(xp.stack([self.matrix[:, j] for j in range(self.width)]))
+        x = control.barrier(xp.concatenate([self.matrix[None, :, j] for j in range(self.width)]))
         return Dense(self.matrix, x, xp.concatenate([x[j] * x[: j + 1] for j in range(len(x))]))
 
     def matvec(self, coef: Array) -> Array:
         return self.matrix @ coef if self.width > _NARROW else coef @ self._columns
 
     def rmatvec(self, values: Array) -> Array:
-        return values @ self.matrix if self.width > _NARROW else self._columns @ values
+        return values @ self.matrix if self.width > _NARROW else xp.einsum("n,jn->j", values, self._columns)
 
     def gram(self, weights: Array, other: Design) -> Array:
         x = self._columns
@@ -121,6 +121,15 @@ class Dense(Design):
 
     def dense(self, rows: int) -> Any:
         return self.matrix
+
+
+def row_sum(values: Array, weights: Array) -> Array:
+    """The weighted sum over the last axis.
+
+    The values get one more axis first. Otherwise XLA may write them over an array of the same shape that they are made
+    from, and on a CPU such a loop is not vectorised.
+    """
+    return (control.barrier(values[..., None, :]) @ weights)[..., 0]
 
 
 def _left_factor(columns: Array) -> Array:

@@ -14,6 +14,7 @@ from glmjax import devices
 from glmjax.backend import control, xp
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
 from glmjax.likelihood.differentiation import Predictors
+from glmjax.linalg.designs import row_sum
 from glmjax.model.problem import Problem
 
 T = TypeVar("T")
@@ -65,7 +66,7 @@ class Block:
     def total(self, values: Array) -> Array:
         """The weighted sum over the last axis."""
         values = xp.broadcast_to(values, (*xp.shape(values)[:-1], self.problem.rows))
-        return values @ (xp.ones_like(self.y) if self.multiplier is None else self.multiplier)
+        return row_sum(values, xp.ones_like(self.y) if self.multiplier is None else self.multiplier)
 
     def mean(self, values: Array) -> Array:
         """The weighted mean over the last axis."""

@@ -96,3 +96,15 @@ assert gj.fit(gj.families.poisson(), np.c_[X[:, 0], y == 0], y).status == gj.Sta
 def test_import_is_light_and_single_precision_is_respected():
     run = subprocess.run([sys.executable, "-c", SCRIPT], env=os.environ | {"JAX_ENABLE_X64": "0"}, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
+
+
+def test_a_long_vmap_runs_in_groups_and_refits_only_the_separated():
+    x = np.resize([0.0, 1.0], 200)
+    X, Y = np.column_stack([np.ones(200), x]), 1.0 * (np.random.default_rng(0).random((2051, 200)) < 0.4)
+    Y[[1024, 2050]] *= x
+    coef, status = jax.jit(
+        jax.vmap(lambda y: (lambda fit: (fit.coef, fit.status))(gj.fit(gj.families.binomial(), X, y)))
+    )(Y)
+    assert np.flatnonzero(status).tolist() == [1024, 2050] and status[2050] == gj.Status.NO_MLE
+    share = np.delete(Y, [1024, 2050], 0)[:, ::2].mean(1)
+    np.testing.assert_allclose(np.delete(coef, [1024, 2050], 0)[:, 0], np.log(share / (1 - share)), atol=1e-9)

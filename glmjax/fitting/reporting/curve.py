@@ -55,7 +55,7 @@ def _typical_known(record: Record, rows: np.ndarray) -> dict[str, Any]:
 
 def _sweep_frame(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     labels: Any = record.metadata.labels
-    recipe, table, kept = labels.encoder._recipe, labels.table, labels.rows[rows]
+    recipe, table, kept = labels.encoder.recipe, labels.table, labels.rows[rows]
     columns = {c: getattr(table[c], "array", table[c])[kept] for each in recipe.expressions() for c in each.columns}
     predictors = dict.fromkeys(c for variable in recipe.variables.values() for c in variable.columns)
     name = _chosen(x, list(predictors))

@@ -156,7 +156,9 @@ class Family:
             raise InputError(f"{_edited(self.name)}, and with it the sampler or CDF that it supplies. {_REFIT}")
 
         function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
-        vars(past).update(vars(self), function=function, links=dict(density.links), fitted_density=density, recipe=None)
+        vars(past).update(
+            vars(self), function=function, links=dict(density.links), _fitted_density=density, _recipe=None
+        )
         if now is None or identity(now).shortcuts != identity(density).shortcuts:
             past._supplied = replace(self._supplied, **dict.fromkeys(self._supplied.by_role, refuse))  # type: ignore[arg-type]
         if self._uncensored is not None and density.parts is not None:

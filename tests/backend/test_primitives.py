@@ -27,6 +27,7 @@ FUNCTIONS = {
     "gather columns": lambda x: (x * TABLE)[1:, places(x)],
     "gather pairs": lambda x: (x * TABLE)[places(x), places(x).T],
     "gather along an axis": lambda x: jnp.take_along_axis(x * TABLE, places(x).reshape(4, 1), 1, mode="clip"),
+    "scan": lambda x: lax.scan(lambda total, row: (total * x + row[0], row * total), x, TABLE, reverse=True)[1],
     "cumsum": lambda x: lax.cumsum(x * TABLE, 1, reverse=True),
     "cumprod": lambda x: jnp.cumprod(x * TERMS),
     "cummax": lambda x: lax.cummax(x * TERMS),

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from glmjax import devices
+from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
 from glmjax.jaxtools.program import literal_value
@@ -16,6 +17,7 @@ from glmjax.jaxtools.replaying import callee, run_equation
 
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier")
+_LONGEST_SCAN = 200
 _COMPILED_LANES = 1024  # a fixed number, so that an equation with no rule is compiled once
 
 
@@ -105,7 +107,7 @@ class NumpyProgram:
         if rule is not None:
             function: Callable[..., Any] = partial(elementwise, rule)
         else:
-            function = partial(ARRAY_RULES[name], **equation.params) if name in ARRAY_RULES else _compiled(equation)
+            function = partial(ARRAY_RULES[name], **equation.params) if name in ARRAY_RULES else _looped(equation)
         constants = [self._values[position] for position in inputs]
         if all(constant is not None for constant in constants) and (rule is not None or not inputs):
             return [self._constant(function(*constants))]
@@ -122,6 +124,27 @@ class NumpyProgram:
                 schedule.append((step, set(step.inputs) - needed))
                 needed.update(step.inputs)
         return schedule[::-1]
+
+
+def _looped(equation: Any) -> Callable[..., list[EagerArray]]:
+    """A short `scan`, such as a series or a polynomial, as a loop in Python. Any other equation is compiled."""
+    params = equation.params
+    if equation.primitive.name != "scan" or "num_carry" not in params or not 0 < params["length"] <= _LONGEST_SCAN:
+        return _compiled(equation)
+    body, shared, carried = NumpyProgram(params["jaxpr"]), params["num_consts"], params["num_carry"]
+    order = slice(None, None, -1 if params["reverse"] else 1)
+
+    def apply(*operands: EagerArray) -> list[EagerArray]:
+        depth, steps = max((x.depth for x in operands), default=0), []
+        constants, state, inputs = operands[:shared], operands[shared : shared + carried], operands[shared + carried :]
+        for index in range(params["length"])[order]:
+            arguments = [x.padded(depth, x.ndim) for x in (*constants, *state, *(x[index] for x in inputs))]
+            results = tuple(EagerArray(x, depth) for x in body(arguments, depth))
+            state = results[:carried]
+            steps.append(results[carried:])
+        return [*state, *(functions.stack(column[order]) for column in zip(*steps))]
+
+    return apply
 
 
 def _compiled(equation: Any) -> Callable[..., list[EagerArray]]:

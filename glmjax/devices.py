@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from enum import IntEnum
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
+from glmjax.errors import InputError
 from glmjax.jaxtools import caches
 
 # A block of rows and its temporaries should stay in a core's own cache.
@@ -178,6 +181,27 @@ def bytes_needed(function: Callable[..., Any], effort: Effort, static: int, *arg
     with jax.core.eval_context():
         found = _jitted(function, effort, static, arguments).lower(*arguments).compile().memory_analysis()
     return found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes if found else 0
+
+
+def memory() -> float:
+    """The bytes that this process may take: the least of the machine's, its container's and its own limit."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(numbers: int, what: str, advice: str = "") -> None:
+    """Raise an error that gives the size, unless there is room for so many numbers."""
+    if numbers > 2**20 and 8 * numbers > (room := memory()):
+        size = f"needs about {8 * numbers / 1e9:,.1f} GB of memory, and there are {room / 1e9:,.1f} GB."
+        raise InputError(f"{what} {size} {advice}".strip())
 
 
 def bytes_for_a_call() -> int | None:

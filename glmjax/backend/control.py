@@ -175,9 +175,13 @@ def segment_sum(values: Any, segments: Any, count: int) -> Any:
     """The sums of the entries along the first axis that belong to each of `count` segments."""
     if not mode.eager:
         return jax.ops.segment_sum(values, segments, count)
-    sums = np.zeros((count, *values.shape[1:]), values.dtype)
-    np.add.at(sums, np.asarray(segments), np.asarray(values))
-    return EagerArray(sums)
+    values, segments = as_eager(values), np.asarray(segments)
+    # NumPy is fast only along one axis at a time. Lanes are further such axes.
+    lines = np.moveaxis(values.values, values.depth, -1)
+    sums = np.empty((*lines.shape[:-1], count), values.dtype)
+    for index in np.ndindex(lines.shape[:-1]):
+        sums[index] = np.bincount(segments, lines[index], count)
+    return EagerArray(np.moveaxis(sums, -1, values.depth), values.depth)
 
 
 def slice_rows(values: Any, first: Any, length: int) -> Any:

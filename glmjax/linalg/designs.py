@@ -22,6 +22,7 @@ class Design(ABC):
     """
 
     is_constant = False
+    is_sparse = False
 
     @property
     @abstractmethod
@@ -43,6 +44,15 @@ class Design(ABC):
     @abstractmethod
     def dense(self, rows: int) -> Any:
         """X as an array of shape (rows, width)."""
+
+    @property
+    def stored(self) -> int:
+        """How many numbers a row holds."""
+        return self.width
+
+    def sums_by(self, groups: Array, count: int, weights: Array) -> Array:
+        """The weighted sums of the rows in each of `count` groups, of shape (count, width)."""
+        return control.segment_sum(weights[:, None] * self.dense(len(weights)), groups, count)
 
     def prepared(self, reused: bool) -> "Design":
         """The design with what speeds up its products worked out, and more of that if it is to be `reused`."""
@@ -97,6 +107,10 @@ class Dense(Design):
         # XLA's own transposition of a narrow matrix is several times slower.
         x = control.barrier(xp.concatenate([self.matrix[None, :, j] for j in range(self.width)]))
         return Dense(self.matrix, x, xp.concatenate([x[j] * x[: j + 1] for j in range(len(x))]))
+
+    def take(self, columns: np.ndarray) -> "Dense":
+        """Some columns of the design."""
+        return Dense(self.matrix[..., columns])
 
     def matvec(self, coef: Array) -> Array:
         return self.matrix @ coef if self.width > _NARROW else coef @ self._columns

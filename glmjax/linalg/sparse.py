@@ -1,0 +1,214 @@
+"""Sparse designs: each row keeps its few entries with their columns, as a factor keeps its codes."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glmjax import devices
+from glmjax.backend import control, xp
+from glmjax.jaxtools.values import digest
+from glmjax.linalg.designs import Design
+
+_FULL_SHARE = 0.3  # a column with entries in more of the rows is stored whole
+_LEAST_LEVELS = 32
+_MOST_BY_LEVEL = 8
+_WORKING_COPIES = 6  # of a design, in a fit or what follows it
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Which columns of a sparse design are of which kind. Compiled code is specialised on it.
+
+    Attributes:
+        shape: that of the matrix as it was given.
+        whole: the columns that are stored whole.
+        by_level: for each level of the longest factor, the columns that have entries in its rows only, such as its
+            effect and its slopes. The design's width stands for none.
+        grouping: equal for designs whose rows fall into levels in the same way.
+    """
+
+    shape: tuple[int, int]
+    whole: np.ndarray
+    by_level: np.ndarray
+    grouping: Any
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return self.shape, self.whole.tobytes(), self.by_level.shape, self.by_level.tobytes(), self.grouping
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def shared(self) -> np.ndarray:
+        """The columns that belong to no one level."""
+        return np.setdiff1d(np.arange(self.shape[1]), self.by_level)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse(Design):
+    """A matrix that is mostly zeros. Make one with `of`. Like all of a problem's arrays, its indices may be floats.
+
+    Attributes:
+        whole: the columns that are stored whole.
+        entries: the other entries of each row, filled up with zeros. The first are in the columns of the row's level.
+        places: the column of each entry.
+        level: the level of each row, as one column.
+        pattern: which columns are of which kind.
+    """
+
+    whole: Any
+    entries: Any
+    places: Any
+    level: Any
+    pattern: Pattern = field(metadata={"static": True})
+
+    is_sparse = True
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Sparse":
+        """The design of a sparse matrix of SciPy's. Its longest factor is found from where its zeros are."""
+        from scipy import sparse
+
+        matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        rows, width = matrix.shape
+        is_whole = np.bincount(matrix.indices, minlength=width) > _FULL_SHARE * rows
+        is_whole[-1] |= not is_whole.any()  # so that no part of the design is empty
+        whole, scattered = np.flatnonzero(is_whole), ~is_whole[matrix.indices]
+        row = np.repeat(np.arange(rows, dtype=matrix.indptr.dtype), np.diff(matrix.indptr))[scattered]
+        column, value = matrix.indices[scattered], matrix.data[scattered]
+        level, by_level = _levels(row, column, is_whole, rows)
+
+        slots = np.full(width + 1, -1, np.int32)
+        slots[by_level] = np.arange(by_level.shape[1])
+        slot = slots[column]
+        counts = np.bincount(others := row[slot < 0], minlength=rows)
+        slot[slot < 0] = by_level.shape[1] + np.arange(len(others)) - (np.cumsum(counts) - counts)[others]
+        shape = rows, by_level.shape[1] + int(counts.max(initial=0))
+        what = f"A sparse design of {rows:,} rows with up to {shape[1] + len(whole):,} entries each"
+        devices.require_memory(_WORKING_COPIES * rows * (shape[1] + len(whole)), what)
+        entries, places = np.zeros(shape), np.zeros(shape, np.int32)
+        entries[row, slot], places[row, slot] = value, column
+        pattern = Pattern((rows, width), whole, by_level, digest(level))
+        return cls(matrix[:, whole].toarray(), entries, places, level[:, None], pattern)
+
+    def to_scipy(self) -> Any:
+        """A concrete design as SciPy's CSR array."""
+        from scipy import sparse
+
+        values = np.column_stack([self.whole, self.entries])
+        columns = np.column_stack([np.broadcast_to(self.pattern.whole, self.whole.shape), self.places]).astype(int)
+        kept = np.nonzero(values)
+        return sparse.csr_array((values[kept], (kept[0], columns[kept])), self.shape)
+
+    def take(self, columns: np.ndarray) -> "Sparse":
+        """Some columns of a concrete design."""
+        return Sparse.of(self.to_scipy()[:, columns])
+
+    @property
+    def width(self) -> int:
+        return self.pattern.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.entries.shape[-2], self.width
+
+    @property
+    def stored(self) -> int:
+        return self.whole.shape[-1] + self.entries.shape[-1]
+
+    def slots(self, with_whole: bool = False) -> list[tuple[Array, Array]]:
+        """The entries with their columns, one of each row at a time."""
+        whole = [(self.whole[:, j], xp.full(len(self.whole), at)) for j, at in enumerate(self.pattern.whole)]
+        own = [(self.entries[:, j], self.places[:, j].astype(int)) for j in range(self.entries.shape[1])]
+        return whole + own if with_whole else own
+
+    def shared_part(self) -> "Sparse":
+        """The design of the columns that belong to no one level."""
+        pattern, first = self.pattern, self.pattern.by_level.shape[1]
+        renumbered = np.zeros(self.width, int)
+        renumbered[pattern.shared] = np.arange(len(pattern.shared))
+        places = xp.asarray(renumbered)[self.places[:, first:].astype(int)]
+        own = Pattern((pattern.shape[0], len(pattern.shared)), renumbered[pattern.whole], np.zeros((0, 0), int), None)
+        return replace(self, entries=self.entries[:, first:], places=places, pattern=own)
+
+    def matvec(self, coef: Array) -> Array:
+        """X times a vector, or times a matrix."""
+        coef = xp.asarray(coef)
+        return sum((_by_row(x, coef[at]) for x, at in self.slots()), self.whole @ coef[self.pattern.whole])
+
+    def rmatvec(self, values: Array) -> Array:
+        """X' times a vector, or times a matrix."""
+        total = xp.zeros((self.width, *values.shape[1:])).at[self.pattern.whole].set(self.whole.T @ values)
+        return sum((control.segment_sum(_by_row(x, values), at, self.width) for x, at in self.slots()), total)
+
+    def gram(self, weights: Array, other: Design) -> Array:
+        if not isinstance(other, Sparse):
+            return self.rmatvec(weights[:, None] * other.dense(len(weights)))
+        total = xp.zeros((self.width, other.width))
+        for x, at in self.slots():
+            total += other.sums_by(at, self.width, weights * x)
+        return total.at[self.pattern.whole].set(other.rmatvec(weights[:, None] * self.whole).T)
+
+    def sums_by(self, groups: Array, count: int, weights: Array) -> Array:
+        total = xp.zeros((self.width, count))
+        total = total.at[self.pattern.whole].set(control.segment_sum(weights[:, None] * self.whole, groups, count).T).T
+        if not self.entries.shape[1]:
+            return total
+        cells = groups[:, None] * self.width + self.places.astype(int)
+        sums = control.segment_sum((weights[:, None] * self.entries).ravel(), cells.ravel(), count * self.width)
+        return total + sums.reshape(count, self.width)
+
+    def dense(self, rows: int) -> Any:
+        """X as an array, if there is room for that. A concrete design gives one of NumPy's."""
+        height, width = self.pattern.shape
+        what = f"This cannot use a sparse design, and one of {height:,} rows and {width:,} columns made dense"
+        devices.require_memory(_WORKING_COPIES * height * width, what)
+        if isinstance(self.entries, np.ndarray):
+            return self.to_scipy().toarray()
+        return self.sums_by(xp.arange(rows), rows, xp.ones(rows))
+
+
+def _by_row(weights: Array, values: Array) -> Array:
+    return weights * values if values.ndim == 1 else weights[:, None] * values
+
+
+def _levels(row: np.ndarray, column: np.ndarray, is_whole: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The level of each row, and the columns of each level, from the places of the entries in the order of the rows.
+
+    The factor is the longest run of columns of which no two share a row. Level 0 holds the rows that are in none.
+    """
+    width, neighbours = len(is_whole), row[1:] == row[:-1]
+    clash = np.where(is_whole, np.arange(width), -1)
+    np.maximum.at(clash, column[1:][neighbours], column[:-1][neighbours].astype(int))
+    lengths = np.arange(width) - np.maximum.accumulate(clash)
+    count, level = int(lengths.max()), np.zeros(rows, np.int32)
+    if count < _LEAST_LEVELS:
+        return level, np.zeros((0, 0), int)
+    first = int(lengths.argmax()) - count + 1
+    inside = (column >= first) & (column < first + count)
+    level[row[inside]] = column[inside] - first + 1
+
+    # A column that stays within one level, as a slope for each level does, joins it.
+    lowest, highest = np.full(width, count, np.int32), np.zeros(width, np.int32)
+    np.minimum.at(lowest, column, level[row])
+    np.maximum.at(highest, column, level[row])
+    lowest[first : first + count] = highest[first : first + count] = np.arange(1, count + 1)
+    members = np.flatnonzero(lowest == highest)
+    members = members[np.argsort(lowest[members], kind="stable")]
+    rank = np.arange(len(members)) - np.searchsorted(lowest[members], lowest[members])
+    depth = min(_MOST_BY_LEVEL, int((4 * np.bincount(rank) > count).sum()))
+    by_level, kept = np.full((count + 1, depth), width), rank < depth
+    by_level[lowest[members[kept]], rank[kept]] = members[kept]
+    return level, by_level

@@ -15,6 +15,7 @@ from glmjax.backend.eager.array import as_eager
 from glmjax.backend.mode import switched
 from glmjax.errors import unknown_choice
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.shards import is_sharded, meshless_trace, without_mesh
 from glmjax.jaxtools.values import float_type
 
 _WAYS = ("auto", "eager", "compiled")
@@ -88,6 +89,9 @@ def run(
     leaves, structure = jax.tree.flatten(arrays)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return caches.jit(function, static_argnums=range(len(fixed)))(*fixed, *arrays)
+    if any(map(is_sharded, leaves)):
+        with switched(eager=False), without_mesh():
+            return devices.compiled(function, devices.effort_for(numbers), len(fixed))(*fixed, *arrays)
     way = _setting["way"] if eager and float_type() == np.float64 else "compiled"
     if way == "auto" and numbers <= MOST_NUMBERS:
         signature = (function, fixed, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
@@ -107,5 +111,5 @@ def probe(function: Callable[..., Any], fixed: tuple[Hashable, ...], *arrays: An
 
 
 def _eagerly(function: Callable[..., Any], fixed: tuple[Hashable, ...], arrays: Any) -> Any:
-    with switched(eager=True), np.errstate(all="ignore"), jax.core.eval_context():
+    with switched(eager=True), np.errstate(all="ignore"), jax.core.eval_context(), meshless_trace():
         return jax.tree.map(np.array, function(*fixed, *jax.tree.map(as_eager, arrays)))

@@ -14,6 +14,7 @@ from glmjax.backend.eager.array import EagerArray, as_eager
 from glmjax.backend.eager.program import NumpyProgram
 from glmjax.backend.mode import mode, switched
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.shards import localised
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -35,7 +36,7 @@ def _marked(function: F, on_scalars: bool) -> F:
     @wraps(function)
     def call(fixed: Hashable, *arguments: Any) -> Any:
         if not mode.eager:
-            return function(fixed, *arguments)
+            return function(fixed, *localised(arguments))
         leaves, structure = jax.tree.flatten(arguments)
         arrays = list(map(as_eager, leaves))
         shape = np.broadcast_shapes(*(x.shape for x in arrays)) if on_scalars and any(x.ndim for x in arrays) else ()

@@ -4,6 +4,8 @@ A family finds its own by name: `<family>_sample`, `<family>_cdf` and `<family>_
 Each gives NaN for a parameter out of range, and a CDF also where JAX's special functions lose their digits.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
@@ -37,7 +39,7 @@ def _standard_gamma(key: Array, size: Shape, shape: Array) -> Array:
     return jnp.where(valid, random.gamma(key, jnp.where(valid, shape, 1), size, shape.dtype), jnp.nan)
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def gaussian_sample(key: Array, size: Shape, mean: Array, dispersion: Array) -> Array:
     return mean + jnp.sqrt(dispersion) * random.normal(key, size, mean.dtype)
 
@@ -50,7 +52,7 @@ def gaussian_cdf(y: Array, mean: Array, dispersion: Array) -> Array:
     return special.ndtr((y - mean) / jnp.sqrt(dispersion))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def gamma_sample(key: Array, size: Shape, mean: Array, dispersion: Array) -> Array:
     return _above_zero(_positive(mean) * dispersion * _standard_gamma(key, size, 1 / dispersion))
 
@@ -59,7 +61,7 @@ def gamma_cdf(y: Array, mean: Array, dispersion: Array) -> Array:
     return special.gammainc(_moderate(1 / dispersion), y / (_positive(mean) * dispersion))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def inverse_gaussian_sample(key: Array, size: Shape, mean: Array, dispersion: Array) -> Array:
     # The method of `random.wald`, from the larger of its two roots: the smaller cancels for a skewed distribution.
     first, second = random.split(key)
@@ -73,7 +75,7 @@ def inverse_gaussian_cdf(y: Array, mean: Array, dispersion: Array) -> Array:
     return special.ndtr((y / mean - 1) / spread) + jnp.exp(exponent + special.log_ndtr(-(y / mean + 1) / spread))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def binomial_sample(key: Array, size: Shape, prob: Array, trials: Array | None = None) -> Array:
     valid = (prob >= 0) & (prob <= 1)
     if trials is None:
@@ -87,7 +89,7 @@ def binomial_cdf(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
     return special.betainc(_moderate(trials - y), _moderate(y + 1), 1 - _between(prob, 0, 1))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def poisson_sample(key: Array, size: Shape, mean: Array) -> Array:
     # `random.poisson` works in single precision, and fails tests of fit from a mean of 1e5. So count arrivals
     # in bulk first: the m-th comes at a gamma time, which is 9 standard deviations short of the time left.
@@ -112,7 +114,7 @@ def poisson_cdf(y: Array, mean: Array) -> Array:
     return special.gammaincc(_moderate(y + 1), _between(mean, 0))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def exponential_sample(key: Array, size: Shape, mean: Array) -> Array:
     return _above_zero(_positive(mean) * random.exponential(key, size, mean.dtype))
 
@@ -121,7 +123,7 @@ def exponential_log_survival(y: Array, mean: Array) -> Array:
     return -y / _positive(mean)
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def negative_binomial_sample(key: Array, size: Shape, mean: Array, theta: Array) -> Array:
     first, second = random.split(key)
     return poisson_sample(second, size, _between(mean, 0) * _standard_gamma(first, size, theta) / theta)
@@ -131,7 +133,7 @@ def negative_binomial_cdf(y: Array, mean: Array, theta: Array) -> Array:
     return special.betainc(_moderate(theta), _moderate(y + 1), theta / (theta + _between(mean, 0)))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def weibull_sample(key: Array, size: Shape, scale: Array, shape: Array) -> Array:
     return _above_zero(_positive(scale) * random.exponential(key, size, scale.dtype) ** (1 / _positive(shape)))
 
@@ -140,7 +142,7 @@ def weibull_log_survival(y: Array, scale: Array, shape: Array) -> Array:
     return -jnp.exp(_positive(shape) * jnp.log(y / scale))
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def beta_sample(key: Array, size: Shape, mean: Array, precision: Array) -> Array:
     a, b = mean * precision, (1 - mean) * precision
     valid = (a > 0) & (b > 0) & jnp.isfinite(precision)
@@ -152,7 +154,7 @@ def beta_cdf(y: Array, mean: Array, precision: Array) -> Array:
     return special.betainc(_moderate(mean * precision), _moderate((1 - mean) * precision), y)
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def student_t_sample(key: Array, size: Shape, location: Array, scale: Array, df: Array) -> Array:
     first, second = random.split(key)
     spread = _positive(scale) * jnp.sqrt(df / 2 / _above_zero(_standard_gamma(first, size, df / 2)))

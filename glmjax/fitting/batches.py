@@ -19,6 +19,7 @@ from glmjax import devices
 from glmjax.fitting.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
+from glmjax.jaxtools.shards import without_mesh
 from glmjax.model.inputs.arrays import aligned_empty
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
@@ -141,7 +142,7 @@ def run_chunk(
     if mesh is not None:
         arguments = pick(arguments, batched, lambda leaf: jax.device_put(leaf, NamedSharding(mesh, _spec(mesh, True))))
     run = devices.compiled(_chunk, devices.Effort.FULL, 5)
-    with jax.core.eval_context(), jax.set_mesh(None):  # a mesh of the caller's would clash with this one
+    with jax.core.eval_context(), without_mesh():
         return run(function, fixed, batched, group, mesh, arguments, np.int32(count))
 
 

@@ -70,7 +70,7 @@ robust: Path = caches.jit(deadlock_free(partial(_estimate, Care.ROBUST)), static
 
 
 def estimate_concrete(
-    settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], None] = lambda: None
+    settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], Any] = lambda: None
 ) -> Estimate:
     """Fit concrete data. The robust path is neither run nor compiled unless it is needed."""
     eager = settings.method.runs_eagerly and problem.runs_eagerly

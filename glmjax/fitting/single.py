@@ -4,22 +4,31 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from glmjax.backend.execution import MOST_NUMBERS
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
 from glmjax.fitting.engine import estimate_concrete, estimate_traced
-from glmjax.fitting.options import read_options
+from glmjax.fitting.options import Controls, read_options
 from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.result import Fit
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.verdicts import verdict, warn_of_short_series
+from glmjax.jaxtools.shards import gathered
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import build_problem, in_floats, padded
 from glmjax.model.inputs.checks import check_designs, check_responses
 from glmjax.model.inputs.labels import Labels
+from glmjax.model.inputs.sharded import (
+    check_sharded_responses,
+    check_shards,
+    has_sharded_rows,
+    on_mesh,
+    require_same_call,
+)
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
@@ -47,7 +56,7 @@ def fit(
     Args:
         family: the distribution of the response.
         X: the first parameter's design, used as given, or a dict with a design for each of some parameters.
-            The others are constants.
+            The others are constants. Arrays that are sharded by rows are fitted where they lie.
         y: the responses.
         weights: prior weights. They divide a marked dispersion, and otherwise multiply a row's log-likelihood.
             A row of weight zero is absent.
@@ -75,7 +84,7 @@ def fit(
         >>> gj.fit(gj.families.poisson(), X, [2, 4, 8, 16])
         Fit(poisson, CONVERGED: x0=0.693147, x1=0.693147)
     """
-    problem, labels = build_problem(family, X, y, weights, offset, known, frequencies=frequencies)
+    problem, labels = build_problem(family, X, y, weights, offset, known, frequencies=frequencies, shards=True)
     stopping = {"tol": tol, "max_iter": max_iter}
     solver = {"method": method, "start": start, "trace": trace, "safeguards": safeguards}
     return fit_problem(family, problem, labels, dispersion=dispersion, penalty=penalty, **solver, **stopping)
@@ -88,6 +97,8 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
     if is_traced((problem, controls)):
         problem = in_floats(problem)
         return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
+    if has_sharded_rows(problem):
+        return _fit_shards(on_mesh(problem), controls, metadata)
     check_responses(problem, labels)
     own = padded(problem)
     # Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
@@ -97,6 +108,21 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
     with nullcontext() if is_quick else progress_bar(None, "Fitting"):
         estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
     record = Record(own, estimate, controls, metadata)
+    _report(record)
+    warn_of_short_series(record)
+    return Fit(record)
+
+
+def _fit_shards(problem: Problem, controls: Controls, metadata: Metadata) -> Fit:
+    """Fit rows where they lie. Every decision rests on sums that all processes share, so all take the same."""
+    settings, labels = metadata.settings, metadata.labels
+    require_same_call(problem, controls, settings.method.rule.name, settings.dispersion, settings.safeguards)
+    check_sharded_responses(problem, labels)
+    with progress_bar(None, "Fitting"):
+        estimate = estimate_concrete(settings, problem, controls, lambda: check_shards(problem, labels, check_designs))
+    record = Record(problem, jax.tree.map(gathered, estimate), controls, metadata)
+    # Counted now, so that one process can print the table of coefficients by itself.
+    _ = record.nobs
     _report(record)
     warn_of_short_series(record)
     return Fit(record)

@@ -30,6 +30,7 @@ from glmjax.jaxtools.values import digest, float_type
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of, identity
 from glmjax.linalg.designs import as_design, as_matrix
+from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.inputs.building import padded
 from glmjax.model.inputs.labels import Labels, UnopenedEncoder
 from glmjax.model.objective import Objective
@@ -61,6 +62,7 @@ def stored(record: Record) -> dict[str, Any]:
     """Return the stored form of a fit."""
     record.require_concrete("Pickling")
     metadata, problem, estimate, family = record.metadata, record.problem, record.estimate, record.family
+    refuse_other_processes(problem.y)
     if not record.is_batch:
         problem = problem.map_rows(lambda values: on_host(values)[: metadata.rows])
     flags = metadata.batched and jax.tree.unflatten(jax.tree.structure(problem), metadata.batched)

@@ -12,6 +12,7 @@ from glmjax.backend.kernels import row_kernel
 from glmjax.inference.dispersion import ml_dispersion
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion
+from glmjax.jaxtools.shards import row_at
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived import expectation
@@ -147,7 +148,7 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
 def has_intercept(problem: Problem) -> Array:
     """Whether the primary design has a constant column."""
     design = problem.designs[problem.layout.primary].dense(problem.rows)
-    first = design[xp.argmax(problem.present)]
+    first = row_at(design, xp.argmax(problem.present))
     return (((design == first) | ~problem.present[:, None]).all(0) & (first != 0)).any()
 
 

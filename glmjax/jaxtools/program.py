@@ -12,6 +12,7 @@ from jax.extend import core
 
 from glmjax import errors
 from glmjax.errors import InputError
+from glmjax.jaxtools.shards import meshless_trace
 from glmjax.jaxtools.values import float_type
 
 # A jaxpr with its constants. Its class differs between JAX versions; `.jaxpr` and `.consts` do not.
@@ -24,7 +25,7 @@ def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str
     """Trace a scalar-valued function of floats, and say what to write instead where that fails."""
     try:
         # A fresh wrapper, since JAX would answer for the function as it was when first traced.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), meshless_trace():
             program = jax.make_jaxpr(lambda *args: function(*args) * np.ones((), float_type()))(
                 *(jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes)
             )
@@ -75,8 +76,15 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Yield every equation, those of inner calls and loops too."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        yield from equations_within(equation)
+
+
+def equations_within(equation: Any) -> Iterator[Any]:
+    """Yield every equation of what a call, a branch or a loop runs."""
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
 
 
 def edited(

@@ -13,7 +13,10 @@ CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
 
 def run_equation(equation: Any, arguments: list[Any]) -> list[Any]:
     """Apply one primitive as it stands."""
-    result = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
+    bound = equation.primitive.get_bind_params(equation.params)
+    # Older JAX passes the functions of a call apart from its parameters.
+    functions, parameters = bound if isinstance(bound, tuple) else ((), bound)
+    result = equation.primitive.bind(*functions, *arguments, **parameters)
     return result if equation.primitive.multiple_results else [result]
 
 

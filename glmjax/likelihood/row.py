@@ -14,6 +14,7 @@ from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.replaying import by_output
+from glmjax.jaxtools.shards import meshless_trace
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
 from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, differentiate_at_once, with_slope
@@ -91,7 +92,9 @@ class RowLikelihood:
             return value.raw, *value.split()
 
         number = jax.ShapeDtypeStruct((), self.density.program.in_avals[0].dtype)
-        return _Programs(*by_output(jax.make_jaxpr(forms)(number, (number,) * len(self.free), (number,) * len(known))))
+        with meshless_trace():
+            program = jax.make_jaxpr(forms)(number, (number,) * len(self.free), (number,) * len(known))
+        return _Programs(*by_output(program))
 
     def _run(self, form: str, y: Array, eta: Predictors, known: Known, flipped: bool = False) -> Array:
         names, dtype = tuple(sorted(known)), self.density.program.in_avals[0].dtype

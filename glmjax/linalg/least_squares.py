@@ -7,6 +7,7 @@ from jax import Array
 
 from glmjax.backend import factorisations, xp
 from glmjax.backend.mode import mode
+from glmjax.jaxtools.shards import on_each_shard, shard_count
 from glmjax.jaxtools.values import epsilon
 
 _MOST_BY_GRAM_SCHMIDT = 9
@@ -14,6 +15,8 @@ _MOST_BY_GRAM_SCHMIDT = 9
 
 def absorb(triangle: Array, rows: Array) -> Array:
     """The R of a QR decomposition, updated with more rows. With R on top, tiny rows keep their digits."""
+    if (shards := shard_count(rows)) > 1 and len(rows) % shards == 0:
+        rows = on_each_shard(factorisations.qr_triangle, rows)
     return factorisations.qr_triangle(xp.concatenate([triangle, rows]))
 
 
@@ -29,7 +32,7 @@ class LeastSquares(NamedTuple):
 
     def with_rows(self, design: Array, response: Array) -> "LeastSquares":
         """The problem with more rows."""
-        if mode.eager or len(self.triangle) > _MOST_BY_GRAM_SCHMIDT:
+        if mode.eager or shard_count(design) > 1 or len(self.triangle) > _MOST_BY_GRAM_SCHMIDT:
             return LeastSquares(absorb(self.triangle, xp.column_stack([design, response])))
         return LeastSquares(_gram_schmidt(xp.concatenate([self.triangle.T, xp.vstack([design.T, response])], 1)))
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.backend import control, xp
+from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
 from glmjax.likelihood.differentiation import Predictors
 from glmjax.linalg.designs import row_sum
@@ -53,7 +54,7 @@ class Block:
 
     def map(self, function: RowFunction[T], eta: Predictors) -> T:
         """Apply function(y, eta, known) to each row."""
-        return control.map_vectors(function, self.y, tuple(eta), self.known)
+        return control.map_vectors(function, self.y, *localised((tuple(eta), self.known)))
 
     def weighted(self, values: Array) -> Array:
         """The values times the rows' weights and frequencies."""
@@ -91,16 +92,20 @@ class Block:
 
 
 class Blocks:
-    """All rows of a problem, visited in blocks that fit the cache. What absent rows hold cannot be seen."""
+    """All rows of a problem, visited in blocks that fit the cache. What absent rows hold cannot be seen.
+
+    Where the rows are sharded, each device adds up its own and only the sums travel. `fold` then sees one block.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._length = devices.block_rows(problem.rows, problem.layout.size)
+        self._sharded = shard_count(problem.y) > 1
+        self._length = problem.rows if self._sharded else devices.block_rows(problem.rows, problem.layout.size)
         self._count = -(-problem.rows // self._length)
         self._stand_in = None
         if problem.masked:
             first = xp.argmax(problem.present)
-            self._stand_in = control.stop_gradient(problem.map_rows(lambda values: values[first]))
+            self._stand_in = control.stop_gradient(problem.map_rows(lambda values: row_at(values, first)))
         self._only = Block(self._cleaned(problem), reused=True) if self._count == 1 else None
 
     def fold(self, function: Callable[[T, Block], T], initial: T, stride: int = 1) -> T:
@@ -112,6 +117,12 @@ class Blocks:
 
     def sum(self, function: Callable[[Block], T], stride: int = 1) -> T:
         """Add up a pytree over the blocks."""
+        if self._sharded:
+            sums = _on_each_shard(
+                self.gathered().problem,
+                lambda own: jax.tree.map(lambda x: xp.asarray(x)[None], Blocks(own).sum(function, stride)),
+            )
+            return jax.tree.map(lambda parts: parts.sum(0), sums)
         if self._only is not None:
             return function(self._only)
         once = control.shared(lambda part: function(Block(part)))
@@ -130,11 +141,17 @@ class Blocks:
         """All rows, or every stride-th, as one block: for a search that has to hold them side by side."""
         if stride == 1 and self._only is not None:
             return self._only
-        return Block(self._cleaned(self.problem.map_rows(lambda values: values[::stride])))
+        return Block(self._cleaned(self.problem.map_rows(self._every(stride))))
 
     def by_row(self, function: Callable[[Block], Any]) -> Any:
         """A result for each row, with the rows on its first axis."""
         return by_row(self.problem, lambda block: function(Block(self._cleaned(block.problem))))
+
+    def _every(self, stride: int) -> Callable[[Array], Array]:
+        """Each shard counts from its own first row, so that no row moves."""
+        if not self._sharded:
+            return lambda values: values[::stride]
+        return lambda values: on_each_shard(lambda own: own[0][::stride], (values, self.problem.y))
 
     def _cleaned(self, part: Problem) -> Problem:
         """Absent rows become copies of a present one, since 0 × NaN would not remove them."""
@@ -161,8 +178,14 @@ class Blocks:
         return Block(part)
 
 
+def _on_each_shard(problem: Problem, function: Callable[[Problem], T]) -> T:
+    return on_each_shard(lambda own: function(replace(own, penalty=problem.penalty)), replace(problem, penalty=None))
+
+
 def by_row(problem: Problem, function: Callable[[Block], Any]) -> Any:
     """A result for each row as it stands, absent ones too, computed a block at a time. Rows are on its first axis."""
+    if shard_count(problem.y) > 1:
+        return _on_each_shard(problem, lambda own: by_row(own, function))
     length = devices.block_rows(problem.rows, problem.layout.size)
     if problem.rows == length:
         return function(Block(problem))

@@ -14,7 +14,7 @@ from glmjax.display.summaries import batch_section, coefficient_section, devianc
 from glmjax.fitting.engine import estimate_concrete
 from glmjax.fitting.options import read_options
 from glmjax.fitting.reporting.table import wald_tests
-from glmjax.fitting.results.record import Record, root_of_diagonal
+from glmjax.fitting.results.record import Record, on_host, root_of_diagonal
 from glmjax.fitting.results.uncertainty import choose, quiet_covariance
 from glmjax.fitting.results.verdicts import doubts_about_loglik, status_counts, verdict
 from glmjax.inference.covariance import INFORMATIONS
@@ -102,7 +102,7 @@ def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> s
     if codes is None:
         return f"Standard errors from the {choice.kind} sandwich"
     weights = record.shapes.weights
-    present = np.asarray(weights) > 0 if np.ndim(weights) == 1 else slice(record.metadata.rows)
+    present = on_host(weights) > 0 if np.ndim(weights) == 1 else slice(record.metadata.rows)
     return f"Standard errors from the {choice.kind} sandwich, with {len(np.unique(codes[present])):,} clusters"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from glmjax import tolerances
 from glmjax.errors import AccuracyWarning, unknown_choice, warn
-from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.record import Record, on_host
 from glmjax.fitting.results.simulation import fitted_distributions
 from glmjax.fitting.results.verdicts import FRACTIONS
 from glmjax.inference.diagnostics import residuals as plain
@@ -47,7 +47,7 @@ def _warn_of_gaps(record: Record, values: Any, what: str, defined: Any = True) -
         return values
     gaps = np.isnan(values) & defined & np.asarray(record.converged)[..., None]
     if gaps.any() and record.shapes.weights is not None:
-        gaps &= np.asarray(record.shapes.weights)[..., : record.metadata.rows] > 0
+        gaps &= on_host(record.shapes.weights)[..., : record.metadata.rows] > 0
     if gaps.any():
         warn(
             f"The {what} of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "

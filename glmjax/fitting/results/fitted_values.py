@@ -6,7 +6,7 @@ import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
-from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.record import Record, on_host
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
 from glmjax.jaxtools.values import float_type, is_traced
@@ -90,7 +90,7 @@ def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: 
     if not (np.isnan(values).any() and sound.any()):
         return
     if problem.weights is not None:
-        sound &= np.asarray(problem.weights)[..., :count] > 0
+        sound &= on_host(problem.weights)[..., :count] > 0
     if rows is not None:
         for leaf in [*rows.matrices.values(), *rows.offsets, *(rows.known.values() if target.scale == "mean" else ())]:
             if np.ndim(leaf):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
-from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.record import Record, on_host
 from glmjax.indexes import common_index, in_order
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
@@ -159,6 +159,6 @@ def _inestimable_rows(record: Record, new: Problem) -> np.ndarray:
     doubtful = np.zeros(new.rows, bool)
     for old, design, part in zip(record.problem.designs, new.designs, new.layout.slices):
         if record.aliased[part].any():
-            fitted = np.asarray(old.dense(record.problem.rows))[record.present_rows]
+            fitted = on_host(old.dense(record.problem.rows))[record.present_rows]
             doubtful |= inestimable_rows(fitted, record.aliased[part], design.dense(new.rows))
     return doubtful

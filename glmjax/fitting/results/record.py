@@ -22,6 +22,7 @@ from glmjax.inference.diagnostics.influence import influence
 from glmjax.inference.estimate import Estimate, information_kind
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
+from glmjax.jaxtools.shards import gathered, is_sharded
 from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import in_floats, padded
@@ -59,7 +60,7 @@ class Metadata:
 
 def on_host(values: Any) -> Any:
     """Return concrete values as a NumPy array, on which no operation compiles. Traced ones stay as they are."""
-    return values if isinstance(values, jax.core.Tracer) else np.asarray(values)
+    return values if isinstance(values, jax.core.Tracer) else gathered(values)
 
 
 def root_of_diagonal(matrix: Any) -> Any:
@@ -126,6 +127,10 @@ class Record:
     @property
     def is_batch(self) -> bool:
         return bool(self.batch_shape)
+
+    @property
+    def _has_rows_on_host(self) -> bool:
+        return not (self.is_traced or self.is_batch or is_sharded(self.shapes.y))
 
     @property
     def family(self) -> Family:
@@ -216,7 +221,7 @@ class Record:
         weights = self.shapes.weights
         if weights is None:
             return self._count(np.full(self.batch_shape, self.metadata.rows))
-        if self.is_traced or self.is_batch:
+        if not self._has_rows_on_host:
             return self._count(self.compute(_count_present))
         frequencies = self.shapes.frequencies
         return int(np.count_nonzero(np.asarray(weights)) if frequencies is None else np.sum(frequencies))
@@ -225,7 +230,7 @@ class Record:
     def present_rows(self) -> np.ndarray:
         """The positions of a single fit's rows that have a positive weight."""
         weights = self.problem.weights
-        return np.arange(self.nobs) if weights is None else np.flatnonzero(np.asarray(weights))
+        return np.arange(self.nobs) if weights is None else np.flatnonzero(on_host(weights))
 
     @property
     def rank(self) -> Any:
@@ -256,7 +261,7 @@ class Record:
         """Whether a discrete family was given a response that is not whole, such as a proportion."""
         if not self.family.support.discrete:
             return False
-        return self.compute(_has_fractions) if self.is_traced or self.is_batch else has_fractional_counts(self.problem)
+        return has_fractional_counts(self.problem) if self._has_rows_on_host else self.compute(_has_fractions)
 
     @remembered
     def maximised(self) -> tuple[Any, Any]:

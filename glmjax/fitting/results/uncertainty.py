@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
-from glmjax.fitting.results.record import Record, root_of_diagonal
+from glmjax.fitting.results.record import Record, on_host, root_of_diagonal
 from glmjax.indexes import index_of, require_index
 from glmjax.inference import covariance as covariances
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
@@ -59,7 +59,7 @@ def values_by_row(record: Record, values: Any, what: str) -> Any:
             own = (np.asarray(own) if isinstance(own, range) else own)[labels.rows]
         require_index(what, index, "the fitted rows", own)
     if not is_traced(values):
-        values = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
+        values = np.array(values, dtype=object) if isinstance(values, list | tuple) else on_host(values)
     if values.shape == (rows,):
         return values
     if values.shape == (labels.frame_rows,):

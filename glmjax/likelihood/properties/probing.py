@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
-from glmjax.jaxtools.program import equations
+from glmjax.jaxtools.program import equations_within
 from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
@@ -172,8 +172,7 @@ def _thresholds(density: Density, name: str | None = None) -> list[float]:
     constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
     for step in steps:
         # A number that is handed to a call, such as `jnp.clip`, is compared inside it.
-        inner = [each for called in jaxprs_in_params(step.params) for each in equations(called)]
-        comparing = [each for each in (step, *inner) if each.primitive.name in _COMPARISONS]
+        comparing = [each for each in (step, *equations_within(step)) if each.primitive.name in _COMPARISONS]
         for atom in (atom for each in (step, *comparing) for atom in each.invars if comparing):
             values = atom.val if isinstance(atom, Literal) else constants.get(atom, ())
             numbers |= {float(x) for x in np.ravel(values)[:8] if abs(x) <= 1e15}

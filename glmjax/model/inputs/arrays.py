@@ -1,6 +1,7 @@
 """Turns what users pass into arrays of floats."""
 
 import math
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.errors import InputError
+from glmjax.jaxtools.shards import spans_processes
 from glmjax.jaxtools.values import float_type, is_traced
 
 _ALIGNMENT = 64  # XLA reads an array at such an address in place
@@ -49,6 +51,16 @@ def as_numbers(values: Any, what: str) -> Any:
                 f"{what} must hold numbers, but has {shown!r}{where}. Convert it, or let gj.glm code factors."
             ) from None
     return numbers
+
+
+def refuse_other_processes(*arguments: Any) -> None:
+    """Raise an error if other processes hold parts of any of these arrays, or of those in a dict."""
+    for argument in arguments:
+        if any(map(spans_processes, argument.values() if isinstance(argument, Mapping) else [argument])):
+            raise InputError(
+                "Other processes hold rows of these data, and this needs them all in one place. Across processes, use "
+                "gj.fit and the fit's methods. To predict, pass a process's own rows as a NumPy array."
+            )
 
 
 def column_names(design: Any) -> tuple[str, ...] | None:

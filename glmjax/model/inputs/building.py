@@ -17,7 +17,7 @@ from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 from glmjax.linalg.designs import Constant, Dense
-from glmjax.model.inputs.arrays import as_numbers, column_names, padded_copy
+from glmjax.model.inputs.arrays import as_numbers, column_names, padded_copy, refuse_other_processes
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 
@@ -139,8 +139,14 @@ def build_problem(
     known: Any,
     batched: bool = False,
     frequencies: Any = None,
+    shards: bool = False,
 ) -> tuple[Problem, Labels]:
-    """The problem, with the arrays as they were given. If `batched`, some have a leading axis of data sets."""
+    """The problem, with the arrays as they were given. If `batched`, some have a leading axis of data sets.
+
+    With `shards`, the caller can deal with rows that other processes hold.
+    """
+    if not shards and jax.distributed.is_initialized():
+        refuse_other_processes(X, y, weights, offset, known, frequencies)
     known, first = read_known(family, known)
     density = density_of(family, known)
     designs, offsets = by_parameter(X, "X", family, known, first), by_parameter(offset, "offset", family, known, first)

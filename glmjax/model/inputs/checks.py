@@ -69,13 +69,23 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
         if outside.any():
             _check_finite(labels.response, y, present, labels)
             raise _outside_support(problem, y, known, outside, labels)
-        if warn_of_fractions and density.support.discrete and y.dtype.kind == "f":
-            fractional = (np.abs(y - y.round()) > 1e-7) & present
-            if fractional.any():
-                index, place = _first(fractional, labels)
-                warn(f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}", DataWarning)
+        if warn_of_fractions and (doubt := fractional_counts(problem, labels)):
+            warn(doubt, DataWarning)
         if warn_of_fractions and labels.index is not None and labels.formula is None and np.ravel(present)[-1]:
             _warn_of_totals(problem, y, labels)
+
+
+def fractional_counts(problem: Problem, labels: Labels) -> str | None:
+    """The warning that is due if a discrete family has a response that is not whole."""
+    y = np.asarray(problem.y)
+    if not (problem.row.density.support.discrete and y.dtype.kind == "f"):
+        return None
+    with np.errstate(all="ignore"):
+        fractional = (np.abs(y - y.round()) > 1e-7) & _present(problem)
+    if not fractional.any():
+        return None
+    index, place = _first(fractional, labels)
+    return f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}"
 
 
 def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:

@@ -70,7 +70,7 @@ def on_devices(put):
 
 
 def in_processes(put):
-    fit = gj.fit(POISSON, put(X), put(COUNTS))
+    fit = gj.fit(POISSON, put(X), put(COUNTS), frequencies=put(CLUSTER % 3))
     return fit, {
         "fit": outcome(lambda: fit),
         "summary": outcome(lambda: str(fit.summary())),

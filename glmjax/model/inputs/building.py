@@ -12,6 +12,7 @@ from glmjax import devices
 from glmjax.backend import xp
 from glmjax.errors import InputError, unknown_choice
 from glmjax.indexes import common_batch_index, common_index
+from glmjax.jaxtools.shards import is_sharded
 from glmjax.jaxtools.values import float_type, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
@@ -188,7 +189,8 @@ def build_problem(
 
 def _with_frequencies(problem: Problem, frequencies: Any) -> Problem:
     """A row of frequency zero gets weight zero, so that the weights alone say which rows are absent."""
-    numpy = numpy_for((frequencies, problem.weights))
+    given = frequencies, problem.weights
+    numpy = jax.numpy if any(map(is_sharded, given)) else numpy_for(given)
     weights = numpy.where(numpy.asarray(frequencies) == 0, 0.0, 1.0 if problem.weights is None else problem.weights)
     return replace(problem, weights=weights, frequencies=frequencies, masked=True)
 

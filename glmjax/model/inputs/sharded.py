@@ -61,7 +61,7 @@ def on_mesh(problem: Problem) -> Problem:
 def _own_shards(problem: Problem) -> dict[int, Problem]:
     """This process's shards, by the place of their first row in the whole."""
 
-    def own(first: int, values: Any) -> np.ndarray:
+    def own(first: int, values: Any) -> Any:
         return next(np.asarray(shard.data) for shard in values.addressable_shards if shard.index[0].start == first)
 
     firsts = {shard.index[0].start for shard in problem.y.addressable_shards}
@@ -93,7 +93,7 @@ def check_sharded_responses(problem: Problem, labels: Labels) -> None:
 
     doubts = check_shards(problem, labels, check)
     if not doubts:
-        check_weights(np.zeros(1), labels)
+        check_weights(replace(problem, weights=np.zeros(1), frequencies=None), labels)
     if doubt := next(filter(None, doubts), None):
         warn(doubt, DataWarning)
 

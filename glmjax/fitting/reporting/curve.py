@@ -13,6 +13,7 @@ from glmjax.fitting.results.fitted_values import predict
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import values_by_row
 from glmjax.model.censoring import censored_rows
+from glmjax.model.inputs.arrays import refuse_other_processes
 
 
 class Sweep(NamedTuple):
@@ -100,6 +101,7 @@ def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
 def plot_curve(record: Record, x: Any, level: float, ax: Any) -> Any:
     """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions."""
     record.require_single("plot_curve")
+    refuse_other_processes(record.problem.y)
     problem, rows, labels = record.problem, record.present_rows, record.metadata.labels
     trials = np.broadcast_to(problem.known.get(record.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
     if x is None or isinstance(x, str):

@@ -76,7 +76,7 @@ def _codes(record: Record, labels: Any) -> Any:
 
     codes, weights = pd.factorize(labels)[0], record.shapes.weights
     known_weights = weights is not None and not is_traced(weights) and np.ndim(weights) == 1
-    present = np.asarray(weights)[: len(codes)] > 0 if known_weights else np.ones(len(codes), bool)
+    present = on_host(weights)[: len(codes)] > 0 if known_weights else np.ones(len(codes), bool)
     if (missing := (codes < 0) & present).any():
         raise InputError(f"cluster is missing in row {missing.argmax()} of the fit. Give every row a label.")
     if len(np.unique(codes[present])) < 2:

@@ -18,6 +18,7 @@ from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.simulation import no_distribution
 from glmjax.fitting.results.uncertainty import check_level
 from glmjax.linalg.estimability import confounded
+from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
@@ -125,6 +126,7 @@ def _tails(values: np.ndarray, level: float) -> np.ndarray:
 
 
 def _present_rows(record: Record) -> Problem:
+    refuse_other_processes(record.problem.y)
     problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None))
     present = record.present_rows
     if problem.frequencies is not None:

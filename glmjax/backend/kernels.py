@@ -9,8 +9,12 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from glmjax.backend.eager.array import EagerArray, as_eager
+from glmjax.backend.eager.primitives import ELEMENTWISE_RULES
 from glmjax.backend.eager.program import NumpyProgram
 from glmjax.backend.mode import mode, switched
 from glmjax.jaxtools import caches
@@ -60,3 +64,31 @@ def _prepared(function: Callable[..., Any], fixed: Hashable, structure: Any, typ
         trace = jax.make_jaxpr(lambda *leaves: function(fixed, *structure.unflatten(leaves)), return_shape=True)
         program, result = trace(*(jax.ShapeDtypeStruct(*each) for each in types))
     return NumpyProgram(program), jax.tree.structure(result)
+
+
+def elementwise_primitive(
+    name: str,
+    compiled: Callable[[Array], Array],
+    eager: Callable[[Any], Any],
+    change: Callable[[Array, Array], Array],
+    on_cpu: Callable[[Array], Array] | None = None,
+) -> Callable[[Array], Array]:
+    """A function of one float that stands in a trace as a single operation.
+
+    Args:
+        name: what traces call it.
+        compiled: its code in JAX.
+        eager: the same in NumPy or SciPy.
+        change: gives its change from that of x, and x.
+        on_cpu: other code to compile for a CPU, if any.
+    """
+    primitive = Primitive(f"glmjax_{name}")
+    primitive.def_impl(jax.jit(compiled))
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, change)
+    mlir.register_lowering(primitive, mlir.lower_fun(compiled, multiple_results=False))
+    if on_cpu is not None:
+        mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    ELEMENTWISE_RULES[primitive.name] = eager
+    return primitive.bind

@@ -6,14 +6,13 @@ in single precision and in eager runs, it is the usual one.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from glmjax.backend.eager.primitives import ELEMENTWISE_RULES
+from glmjax.backend.kernels import elementwise_primitive
 
 # log 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LOG_2_HIGH = round(math.log(2) * 2**32) / 2**32
@@ -41,19 +40,11 @@ def _log1p_by_arithmetic(x: Array) -> Array:
     return _by_arithmetic(rounded, (x - (rounded - 1)) / rounded)
 
 
-def _vectorised(usual: Callable[[Array], Array], by_arithmetic: Callable[[Array], Array], shift: int) -> Primitive:
-    """The primitive for log(shift + x)."""
-    primitive = Primitive(f"glmjax_{usual.__name__}")
-    primitive.def_impl(usual)
-    primitive.def_abstract_eval(lambda x: x)
-    batching.defvectorized(primitive)
-    ad.defjvp(primitive, lambda change, x: change / (x + shift if shift else x))
-    on_cpu = mlir.lower_fun(lambda x: (by_arithmetic if x.dtype == np.float64 else usual)(x), multiple_results=False)
-    mlir.register_lowering(primitive, mlir.lower_fun(usual, multiple_results=False))
-    mlir.register_lowering(primitive, on_cpu, platform="cpu")
-    ELEMENTWISE_RULES[primitive.name] = getattr(np, usual.__name__)
-    return primitive
+def _in_double(by_arithmetic: Callable[[Array], Array], usual: Callable[[Array], Array], x: Array) -> Array:
+    return by_arithmetic(x) if x.dtype == np.float64 else usual(x)
 
 
-log: Callable[[Array], Array] = _vectorised(lax.log, _by_arithmetic, 0).bind
-log1p: Callable[[Array], Array] = _vectorised(lax.log1p, _log1p_by_arithmetic, 1).bind
+log = elementwise_primitive("log", lax.log, np.log, lambda dx, x: dx / x, partial(_in_double, _by_arithmetic, lax.log))
+log1p = elementwise_primitive(
+    "log1p", lax.log1p, np.log1p, lambda dx, x: dx / (1 + x), partial(_in_double, _log1p_by_arithmetic, lax.log1p)
+)

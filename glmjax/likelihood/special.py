@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from glmjax.backend import logarithm
+from glmjax.backend.kernels import elementwise_primitive
 
 Pair = tuple[Array, Array]
 
@@ -217,9 +218,7 @@ def _trigamma(x: Array) -> Array:
     return jnp.where(x < 0, 1 / at.sine**2 - total, total)
 
 
-@jax.custom_jvp
-@jax.jit
-def digamma(x: Array) -> Array:
+def _digamma(x: Array) -> Array:
     """The digamma function."""
     at = _Shifted.of(x)
     (a, b, c, d), inverse = at.factors, 1 / at.large
@@ -229,12 +228,7 @@ def digamma(x: Array) -> Array:
     return jnp.where(x > 0, total, jnp.where(at.sine == 0, jnp.nan, total - at.cosine / at.sine))
 
 
-digamma.defjvps(lambda dx, _, x: _trigamma(x) * dx)
-
-
-@jax.custom_jvp
-@jax.jit
-def log_gamma(x: Array) -> Array:
+def _log_gamma(x: Array) -> Array:
     """The log of the size of the gamma function."""
     at = _Shifted.of(x)
     # The large terms of the shift are cancelled before the log is taken, which keeps the digits near 1 and 2.
@@ -245,7 +239,16 @@ def log_gamma(x: Array) -> Array:
     return jnp.where((x == 1) | (x == 2), 0, jnp.where(x < 0, -total, total))
 
 
-log_gamma.defjvps(lambda dx, _, x: digamma(x) * dx)
+def _from_scipy(name: str, x: Any) -> Any:
+    from scipy import special
+
+    return getattr(special, name)(x)
+
+
+digamma = elementwise_primitive("digamma", _digamma, partial(_from_scipy, "digamma"), lambda dx, x: _trigamma(x) * dx)
+log_gamma = elementwise_primitive(
+    "log_gamma", _log_gamma, partial(_from_scipy, "gammaln"), lambda dx, x: digamma(x) * dx
+)
 
 
 def _stirling_series(x: Array, length: int) -> Array:

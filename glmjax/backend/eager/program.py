@@ -52,7 +52,9 @@ class NumpyProgram:
             return EagerArray(value, value.ndim - self._ndims[position])
 
         for (function, sources, targets, on_scalars), spent in self._schedule:
-            if on_scalars:
+            if on_scalars and len(sources) == 2:
+                values[targets[0]] = function(values[sources[0]], values[sources[1]])
+            elif on_scalars:
                 values[targets[0]] = function(*[values[source] for source in sources])
             else:
                 results = function(*map(read, sources))

@@ -1,6 +1,8 @@
 """Write a log-likelihood, get a generalized linear model."""
 
 from glmjax import _precision  # noqa: F401  # isort: skip
+import typing as _typing
+
 from glmjax import datasets, families
 from glmjax.backend.execution import execution
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, DataWarning, InputError
@@ -10,8 +12,10 @@ from glmjax.fitting.many import fit_many
 from glmjax.fitting.models import Model
 from glmjax.fitting.nested_tests import Anova, anova
 from glmjax.fitting.result import Fit
+from glmjax.fitting.results.distribution import FittedDistribution
 from glmjax.fitting.results.profiles import Profile
 from glmjax.fitting.single import fit
+from glmjax.habits import advice as _advice
 from glmjax.likelihood.family import Family, family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Integers, Interval
@@ -42,6 +46,7 @@ __all__ = [
     "FamilyReport",
     "Finding",
     "Fit",
+    "FittedDistribution",
     "InputError",
     "Integers",
     "Interval",
@@ -72,3 +77,8 @@ __all__ = [
     "study",
     "study_model",
 ]
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> None:
+        raise AttributeError(f"module 'glmjax' has no attribute {name!r}.{_advice('member of glmjax', name)}")

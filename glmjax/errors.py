@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType, ModuleType
 
+from glmjax.habits import advice
+
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 
@@ -61,7 +63,7 @@ def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputErr
     """The error for a misspelt name, listing the choices."""
     choices = list(choices)
     close = difflib.get_close_matches(str(given), choices, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = advice(what, given) or (f" Did you mean {close[0]!r}?" if close else "")
     return InputError(f"Unknown {what} {given!r}. The choices are {', '.join(map(repr, choices))}.{hint}")
 
 

@@ -1,53 +1,72 @@
 """Draws a fitted curve with its confidence band, and a profile likelihood."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmjax.display.figures import axes_or_new, point_style
+from glmjax.display.figures import axes_or_new, legend_above, point_style
 
 POINTS = 128
 
 
-def draw_curve(
-    x: np.ndarray,
-    y: np.ndarray,
-    censored: np.ndarray,
-    grid: Any,
-    band: np.ndarray,
-    level: float,
-    by_level: bool,
-    xlabel: str,
-    ylabel: str,
-    ax: Any,
+class Curve(NamedTuple):
+    """One group's data, and along a grid its fitted mean with the lower and upper limits, as the columns of `band`."""
+
+    label: str | None
+    x: np.ndarray
+    y: np.ndarray
+    limits: np.ndarray  # two rows, the ends of what is known of each y
+    grid: Any
+    band: np.ndarray
+
+
+def level_text(level: Any) -> str:
+    """Write a level of a factor."""
+    return f"{level:g}" if isinstance(level, float) else str(level)
+
+
+def draw_curves(
+    curves: Sequence[Curve], level: float, by_level: bool, xlabel: str, ylabel: str, by: str | None, ax: Any
 ) -> Any:
-    """Draw the data, and along `grid` the columns of `band`: the fitted mean, and its lower and upper limits.
+    """Draw each group's data, fitted mean and band.
 
     If `by_level`, the grid holds a factor's levels, and `x` the place of each row's level among them.
     """
-    ax, band = axes_or_new(ax), np.where(np.isfinite(band), band, np.nan)
-    _draw_band(ax, grid, band, f"{100 * level:g}% confidence", by_level)
-    x, style = x - 0.1 * by_level, point_style(len(x)) | {"color": "0.2"}
-    ax.scatter(x[~censored], y[~censored], label="Observed", **style)
-    if censored.any():
-        ax.scatter(x[censored], y[censored], label="Censored", **style | {"marker": "^", "color": "C1"})
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    # Above the axes, since data and band may fill every corner.
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize="small", columnspacing=1)
-    return ax
-
-
-def _draw_band(ax: Any, grid: np.ndarray, band: np.ndarray, label: str, by_level: bool) -> None:
-    centre, lower, upper = band.T
+    ax, style = axes_or_new(ax), point_style(sum(len(curve.x) for curve in curves))
+    confidence, width = f"{100 * level:g}% confidence", 0.6 / len(curves) * by_level
+    for index, curve in enumerate(curves):
+        grid, colour, shift = curve.grid, f"C{index}", (index - (len(curves) - 1) / 2) * width
+        centre, lower, upper = np.where(np.isfinite(curve.band), curve.band, np.nan).T
+        line = {"color": colour, "label": curve.label or "Fitted mean"}
+        band = {"color": colour, "label": None if by else confidence}
+        if by_level:
+            ax.plot(np.arange(len(grid)) + shift, centre, "o", **line)
+            ax.vlines(np.arange(len(grid)) + shift, lower, upper, **band)
+        else:
+            ax.plot(grid, centre, **line)
+            ax.fill_between(grid, lower, upper, alpha=0.2, linewidth=0, **band)
+        _draw_data(ax, curve, curve.x + shift - width / 6, style, colour if by else None)
     if by_level:
-        places = np.arange(len(grid))
-        ax.plot(places, centre, "o", color="C0", label="Fitted mean")
-        ax.vlines(places, lower, upper, color="C0", label=label)
-        ax.set_xticks(places, [f"{level:g}" if isinstance(level, float) else str(level) for level in grid])
+        ax.set_xticks(np.arange(len(grid)), list(map(level_text, grid)))
         ax.set_xlim(-0.5, len(grid) - 0.5)
-    else:
-        ax.plot(grid, centre, color="C0", label="Fitted mean")
-        ax.fill_between(grid, lower, upper, color="C0", alpha=0.2, linewidth=0, label=label)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return legend_above(ax, by and f"{by}: fitted mean, with {confidence}")
+
+
+def _draw_data(ax: Any, curve: Curve, x: np.ndarray, style: dict[str, Any], colour: str | None) -> None:
+    """A censored response is a triangle that points to where it lies, or a line between its ends."""
+    (lower, upper), y = curve.limits, curve.y
+    exact, closed = lower == upper, np.isfinite(curve.limits).all(0)
+    ax.scatter(x[exact], y[exact], color=colour or "0.2", label=None if colour else "Observed", **style)
+    label = None if colour else "Censored"
+    for rows, shape in ((upper == np.inf, "^"), (lower == -np.inf, "v"), (closed & ~exact, "|")):
+        if rows.any():
+            look, label = {"color": colour or "C1", "label": label}, None
+            if shape == "|":
+                ax.vlines(x[rows], lower[rows], upper[rows], alpha=style["alpha"] / 2, **look)
+            else:
+                ax.scatter(x[rows], y[rows], marker=shape, **look, **style | {"s": 1.8 * style["s"]})
 
 
 def draw_profile(

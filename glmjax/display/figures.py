@@ -17,6 +17,13 @@ def axes_or_new(ax: Any) -> Any:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
+def legend_above(ax: Any, title: str | None = None) -> Any:
+    """Put the legend above the axes, since data and bands may fill every corner, and return the axes."""
+    style = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "columnspacing": 1}
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, title=title, **style)
+    return ax
+
+
 def point_style(count: int) -> dict[str, Any]:
     """Choose the style of a scatter plot's points, which get smaller and fainter as they get many."""
     crowding = np.clip(200 / max(count, 1), 0.01, 1)

@@ -9,9 +9,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from glmjax.families import shortcuts
+from glmjax.habits import explains_keywords
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link
-from glmjax.likelihood.special import log_gamma_ratio, stirling_remainder
+from glmjax.likelihood.special import log_gamma_ratio, logistic_log_tails, stirling_remainder
 from glmjax.likelihood.supplied import ROLES
 from glmjax.likelihood.supports import Integers, Support
 
@@ -169,6 +170,7 @@ def _negative_binomial(y: Array, mean: Array, theta: Array) -> Array:
     return log_gamma_ratio(theta, y) - gammaln(y + 1) + y * jnp.log(mean) - (theta + y) * jnp.log1p(mean / theta)
 
 
+@explains_keywords
 def negative_binomial(link: str | Link = "log") -> Family:
     """The negative binomial distribution, with mean μ (`mean`) and variance μ + μ² / θ, where θ is `theta`.
 
@@ -208,6 +210,77 @@ def weibull(link: str | Link = "log") -> Family:
         0.6321
     """
     return _built_in(weibull, _weibull, "positive", scale=link, shape="log")
+
+
+def _lognormal(y: Array, mu: Array, sigma: Array) -> Array:
+    return -(((jnp.log(y) - mu) / sigma) ** 2) / 2 - jnp.log(sigma) - jnp.log(y) - _LOG_2PI / 2
+
+
+def lognormal(link: str | Link = "identity") -> Family:
+    """The log-normal distribution: log y is normal, with mean μ (`mu`) and standard deviation σ (`sigma`).
+
+        f(y) = exp(-(log y - μ)² / 2σ²) / (yσ √(2π)),   y > 0
+
+    Args:
+        link: the link of `mu`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `sigma` is the log.
+
+    Examples:
+        >>> round(float(gj.families.lognormal().mean(mu=0.5, sigma=1.0)), 4)
+        2.7183
+    """
+    return _built_in(lognormal, _lognormal, "positive", mu=link, sigma="log")
+
+
+def _log_logistic(y: Array, scale: Array, shape: Array) -> Array:
+    below, above = logistic_log_tails(shape * jnp.log(y / scale))
+    return jnp.log(shape / y) + below + above
+
+
+def log_logistic(link: str | Link = "log") -> Family:
+    """The log-logistic distribution, with median λ (`scale`) and `shape` k. It has a mean only if k > 1.
+
+        f(y) = (k / y) (y / λ)^k / (1 + (y / λ)^k)²,   y > 0
+
+    Args:
+        link: the link of `scale`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `shape` is the log.
+
+    Examples:
+        >>> round(float(gj.families.log_logistic().cdf(4.0, scale=2.0, shape=2.0)), 4)
+        0.8
+    """
+    return _built_in(log_logistic, _log_logistic, "positive", scale=link, shape="log")
+
+
+def _beta_binomial(y: Array, prob: Array, precision: Array, trials: Array | float = 1.0) -> Array:
+    # As the binomial and a correction, which keeps its digits as the precision grows.
+    successes, failures = log_gamma_ratio(prob * precision, y), log_gamma_ratio((1 - prob) * precision, trials - y)
+    return _binomial(y, prob, trials) + successes + failures - log_gamma_ratio(precision, trials)
+
+
+def beta_binomial(link: str | Link = "logit") -> Family:
+    """The successes in n known `trials`, whose probability is beta distributed with mean p (`prob`) and `precision` ν.
+
+        f(y) = C(n, y) B(y + a, n - y + b) / B(a, b),   a = pν,   b = (1 - p)ν,   y = 0, 1, ..., n
+
+    The correlation of two trials is 1 / (1 + ν).
+
+    Args:
+        link: the link of `prob`, as a name or a `Link`.
+
+    Returns:
+        The family. The link of `precision` is the log.
+
+    Examples:
+        >>> round(float(gj.families.beta_binomial().variance(prob=0.5, precision=2.0, trials=4)), 4)
+        2.0
+    """
+    return _built_in(beta_binomial, _beta_binomial, Integers(0, "trials"), prob=link, precision="log")
 
 
 def _beta(y: Array, mean: Array, precision: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax, random
 from jax.scipy import special
 
 from glmjax import tolerances
+from glmjax.likelihood.special import log_ndtr, logistic_log_tails
 
 Shape = tuple[int, ...]
 
@@ -140,6 +141,32 @@ def weibull_sample(key: Array, size: Shape, scale: Array, shape: Array) -> Array
 
 def weibull_log_survival(y: Array, scale: Array, shape: Array) -> Array:
     return -jnp.exp(_positive(shape) * jnp.log(y / scale))
+
+
+@partial(jax.jit, static_argnums=1)
+def lognormal_sample(key: Array, size: Shape, mu: Array, sigma: Array) -> Array:
+    return _above_zero(jnp.exp(mu + _positive(sigma) * random.normal(key, size, mu.dtype)))
+
+
+def lognormal_log_survival(y: Array, mu: Array, sigma: Array) -> Array:
+    return log_ndtr((mu - jnp.log(y)) / _positive(sigma))
+
+
+@partial(jax.jit, static_argnums=1)
+def log_logistic_sample(key: Array, size: Shape, scale: Array, shape: Array) -> Array:
+    return _above_zero(_positive(scale) * jnp.exp(random.logistic(key, size, scale.dtype) / _positive(shape)))
+
+
+def log_logistic_log_survival(y: Array, scale: Array, shape: Array) -> Array:
+    return logistic_log_tails(_positive(shape) * jnp.log(y / scale))[1]
+
+
+@partial(jax.jit, static_argnums=1)
+def tweedie_sample(key: Array, size: Shape, mean: Array, dispersion: Array, power: Array) -> Array:
+    first, second = random.split(key)
+    rate, shape = _positive(mean) ** (2 - power) / (dispersion * _positive(2 - power)), (2 - power) / (power - 1)
+    count = poisson_sample(first, size, rate)
+    return jnp.where(count == 0, 0, _above_zero(mean / (rate * shape) * _standard_gamma(second, size, count * shape)))
 
 
 @partial(jax.jit, static_argnums=1)

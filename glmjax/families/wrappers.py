@@ -29,8 +29,7 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
 
         P(Y = 0) = π + (1 - π) P₀(Y = 0),   f(y) = (1 - π) f₀(y) elsewhere
 
-    Where the family gives 0 no probability of its own, as a continuous one or `truncated(poisson(), low=1)` does,
-    this is a hurdle model.
+    Where the family gives 0 no probability of its own, this is the same as `hurdle`.
 
     Args:
         family: the distribution f₀ of the other responses.
@@ -46,7 +45,7 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
     """
     _check(family, "zero_inflated", adds="zero")
     if family._uncensored is not None:
-        return censored(zero_inflated(family._uncensored, link))
+        return _censored_like(family, zero_inflated(family._uncensored, link))
     support = family.support
 
     def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
@@ -71,30 +70,72 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         own = jnp.log1p(-zero) + _log_tails(family, y, values)[1]
         return jnp.where(y < 0, jnp.logaddexp(jnp.log(zero), own), own)
 
-    if isinstance(support, Interval):
-        wider: Support = replace(support, atom=(0.0, *support.atoms))
-    else:
-        # A named low end may be positive, and a named high end is taken not to be negative.
-        low = None if support.low is None else 0.0 if isinstance(support.low, str) else min(support.low, 0.0)
-        high = max(support.high, 0.0) if isinstance(support.high, float) else support.high
-        wider = support if (low, high) == (support.low, support.high) else Integers(low, high)
     options = {
         "sample": sample if family._supplied.sample else None,
         "cdf": cdf if family._supplied.gives_cdf else None,
     }
+    wider = _with_zero(support)
     return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, log_survival, **options)
 
 
-def censored(family: Family) -> Family:
-    """Make a family whose responses may be right-censored.
+def hurdle(family: Family, link: str | Link = "logit") -> Family:
+    """Make a family whose response is 0 with probability π (`zero`), and otherwise follows `family` without its zeros.
 
-        ℓ = log f(y) where the known `event` is 1,   log P(Y > y) where it is 0
+        P(Y = 0) = π,   f(y) = (1 - π) f₀(y) / (1 - P₀(Y = 0)) elsewhere
+
+    R's `pscl::hurdle` models 1 - π, so its coefficients for the zeros have the other sign.
+
+    Args:
+        family: the distribution f₀.
+        link: the link of `zero`.
+
+    Returns:
+        A family with `zero` as its last parameter.
+
+    Examples:
+        >>> round(float(gj.families.hurdle(gj.families.poisson()).cdf(0, mean=4.0, zero=0.25)), 6)
+        0.25
+    """
+    _check(family, "hurdle", adds="zero")
+    if family._uncensored is not None:
+        return _censored_like(family, hurdle(family._uncensored, link))
+    has_zeros = family.support.discrete or 0 in family.support.atoms
+
+    def log_kept(y: Array, values: Mapping[str, Array]) -> Any:
+        return log_one_minus_exp(_masked(family, jnp.zeros_like(y), values)) if has_zeros else 0
+
+    def log_density(y: Array, /, zero: Array, **values: Array) -> Array:
+        return jnp.where(y == 0, jnp.log(zero), jnp.log1p(-zero) + _masked(family, y, values) - log_kept(y, values))
+
+    def log_survival(y: Array, /, zero: Array, **values: Array) -> Array:
+        return jnp.log1p(-zero) + _log_tails(family, y, values)[1] - log_kept(y, values)
+
+    support = _with_zero(family.support)
+    return _wrap(
+        hurdle, (family, link), log_density, support, {"zero": link}, {}, log_survival if support.low == 0 else None
+    )
+
+
+def _with_zero(support: Support) -> Support:
+    if isinstance(support, Interval):
+        return replace(support, atom=(0.0, *support.atoms))
+    # A named low end may be positive, and a named high end is taken not to be negative.
+    low = None if support.low is None else 0.0 if isinstance(support.low, str) else min(support.low, 0.0)
+    high = max(support.high, 0.0) if isinstance(support.high, float) else support.high
+    return support if (low, high) == (support.low, support.high) else Integers(low, high)
+
+
+def censored(family: Family, side: str = "right") -> Family:
+    """Make a family whose responses may be censored on one side.
+
+        ℓ = log f(y) where the known `event` is 1,   log P(Y > y) or log P(Y <= y) where it is 0
 
     Mean, variance, CDF, quantiles and draws are those of the response before censoring. The expected
     information is not defined.
 
     Args:
         family: the distribution of the response before censoring.
+        side: "right" if a censored response is above y, as a lifetime is, and "left" if it is at or below y.
 
     Returns:
         A family that needs `known={"event": ...}`.
@@ -105,18 +146,164 @@ def censored(family: Family) -> Family:
         -1.5
     """
     _check(family, "censored", adds="event")
+    if side not in ("right", "left"):
+        raise InputError(f"side is 'right' or 'left', not {side!r}. For both, use gj.families.interval_censored.")
 
     def log_density(y: Array, /, event: Array, **values: Array) -> Array:
         # A time of 0 may be censored, though no density is defined there.
         observed = family.function(jnp.where(event == 0, _interior(family, values), y), **values)
         # An integral is spared for the observed rows.
         derive = family._supplied.log_survival is None and not SKETCHING.get()
-        survived = _log_tails(family, jnp.where(event == 0, y, -jnp.inf) if derive else y, values)[1]
-        return jnp.where(event == 1, observed, jnp.where(event == 0, survived, jnp.nan))
+        tail = _log_tails(family, jnp.where(event == 0, y, -jnp.inf) if derive else y, values)[int(side == "right")]
+        return jnp.where(event == 1, observed, jnp.where(event == 0, tail, jnp.nan))
 
-    result = _wrap(censored, (family,), log_density, family.support, {}, {"event": REQUIRED})
-    result._uncensored, result._parts = family, (family, None)
+    name = None if side == "right" else f"censored({family.name}, left)"
+    result = _wrap(censored, (family, side), log_density, family.support, {}, {"event": REQUIRED}, name=name)
+    return _marked_censored(result, family, side)
+
+
+def interval_censored(family: Family) -> Family:
+    """Make a family whose response is known to lie above y and at or below the known `upper`.
+
+        ℓ = log P(y < Y <= upper),   or log f(y) where the two ends are equal
+
+    `upper` may be infinite, and y may be at or below the low end of the support, so one data set can mix exact rows
+    with all three kinds of censoring. The lower end is left out: the counts from 3 to 5 are y = 2 and upper = 5.
+
+    Args:
+        family: the distribution of the response before censoring.
+
+    Returns:
+        A family that needs `known={"upper": ...}`. What `censored` says of its mean and information holds here too.
+
+    Examples:
+        >>> lifetime = gj.families.interval_censored(gj.families.exponential())
+        >>> float(lifetime.loglik(3.0, mean=2.0, upper=np.inf))
+        -1.5
+    """
+    _check(family, "interval_censored", adds="upper")
+
+    def tails(end: Array, values: Mapping[str, Array]) -> Array:
+        # An integral is spared at minus infinity, and the tails at plus infinity are those in reverse.
+        found = _log_tails(family, jnp.where(end == jnp.inf, -jnp.inf, end), values)
+        return jnp.where(end == jnp.inf, found[::-1], found)
+
+    def log_density(y: Array, /, upper: Array, **values: Array) -> Array:
+        observed = family.function(jnp.where(y == upper, y, _interior(family, values)), **values)
+        ends = jnp.stack([jnp.where(y < upper, y, -jnp.inf), jnp.where(y < upper, upper, jnp.inf)])
+        between = _log_between(jax.vmap(lambda end: tails(end, values))(ends))
+        return jnp.where(y == upper, observed, jnp.where(y < upper, between, jnp.nan))
+
+    result = _wrap(interval_censored, (family,), log_density, family.support, {}, {"upper": REQUIRED})
+    return _marked_censored(result, family, "interval")
+
+
+def _marked_censored(result: Family, family: Family, side: str) -> Family:
+    if family._uncensored is not None:
+        raise InputError(f"{family.name} is censored already. interval_censored alone takes every kind of censoring.")
+    result._uncensored, result._censoring, result._parts = family, side, (family, None)
     return result
+
+
+def _censored_like(model: Family, family: Family) -> Family:
+    """Censoring is the last thing that happens to a response, so it is the outermost wrapper."""
+    return interval_censored(family) if model._censoring == "interval" else censored(family, str(model._censoring))
+
+
+def mixture(first: Family, second: Family, link: str | Link = "logit") -> Family:
+    """Make a family whose response follows `first` with probability π (`weight`), and otherwise `second`.
+
+        f(y) = π f₁(y) + (1 - π) f₂(y)
+
+    The components' parameters end in `_1` and `_2`, and known arguments of one name are shared. The main formula
+    models only the first parameter of `first`: give the others theirs in `formulas=`. For three components, let one
+    be a mixture. A fit tries many starts. Components that can change places come in the increasing order of their
+    first parameter, unless `start=` is given.
+
+    Args:
+        first: the distribution f₁.
+        second: the distribution f₂. Both are discrete, or both continuous.
+        link: the link of `weight`.
+
+    Returns:
+        A family with the parameters of `first`, those of `second`, and `weight`.
+
+    Examples:
+        >>> two = gj.families.mixture(gj.families.poisson(), gj.families.poisson())
+        >>> round(float(two.mean(mean_1=2.0, mean_2=10.0, weight=0.75)), 6)
+        4.0
+    """
+    for family in (first, second):
+        _check(family, "mixture")
+        if family._uncensored is not None:
+            raise InputError(f"{family.name} is censored. Censor the whole instead: censored(mixture(f, g)).")
+    support, parts = _union(first.support, second.support), (_renamed(first, "_1"), _renamed(second, "_2"))
+    links, known = {**parts[0].links, **parts[1].links, "weight": link}, {**second.arguments, **first.arguments}
+    for name in known:
+        if name in links or second.arguments.get(name, known[name]) != known[name]:
+            raise InputError(f"The components of a mixture cannot share the argument {name!r}. Rename it in one.")
+
+    def mixed(term: Callable[..., Array]) -> Callable[..., Array]:
+        def function(y: Array, /, weight: Array, **values: Array) -> Array:
+            one, other = (
+                term(part, y, {name: x for name, x in values.items() if name in (*part.links, *part.arguments)})
+                for part in parts
+            )
+            return jnp.logaddexp(jnp.log(weight) + one, jnp.log1p(-weight) + other)
+
+        return function
+
+    def log_density(part: Family, y: Array, values: Mapping[str, Array]) -> Array:
+        # At the other's atom a density counts for nothing beside a probability.
+        foreign = is_among(y, [atom for atom in support.atoms if atom not in part.support.atoms])
+        own = part.function(y, **values) if part.support == support else _masked(part, y, values)
+        return jnp.where(foreign, -jnp.inf, own)
+
+    survival = mixed(lambda part, y, values: _log_tails(part, y, values)[1])
+    result = _family(
+        mixed(log_density),
+        support,
+        links,
+        known,
+        name=f"mixture({first.name}, {second.name})",
+        log_survival=survival if all(part._supplied.log_survival for part in parts) else None,
+    )
+    result._recipe = (mixture, (first, second, link))
+    result._components = tuple(leaf for part in parts for leaf in part._components or (part,))
+    return result
+
+
+def _renamed(family: Family, suffix: str) -> Family:
+    """The family with a suffix to each parameter's name, and no marked dispersion."""
+    names = {name + suffix: name for name in family.parameters}
+
+    def renamed(function: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda y, /, **values: function(y, **{names.get(name, name): x for name, x in values.items()})
+
+    links, survival = dict(zip(names, family.links.values())), family._supplied.log_survival
+    options = {"name": family.name, "log_survival": survival and renamed(survival)}
+    result = _family(renamed(family.function), family.support, links, family.arguments, **options)
+    result._components = tuple(_renamed(each, suffix) for each in family._components)
+    return result
+
+
+def _union(first: Support, second: Support) -> Support:
+    if first == second:
+        return first
+    if first.discrete != second.discrete:
+        raise InputError(
+            f"A mixture cannot add a probability to a density: one component is on {first}, and one on {second}. "
+            "For extra zeros, use zero_inflated."
+        )
+
+    def outer(pick: Callable[..., float], *ends: Any) -> Bound:
+        return ends[0] if ends[0] == ends[1] else pick(ends) if all(isinstance(end, float) for end in ends) else None
+
+    low, high = outer(min, first.low, second.low), outer(max, first.high, second.high)
+    if isinstance(first, Interval) and isinstance(second, Interval):
+        closed = any(each.closed and (each.low, each.high) == (low, high) for each in (first, second))
+        return Interval(low, high, closed=closed, atom=(*first.atoms, *second.atoms))
+    return Integers(low, high)
 
 
 def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
@@ -141,7 +328,7 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
     """
     _check(family, "truncated")
     if family._uncensored is not None:
-        return censored(truncated(family._uncensored, low, high))
+        return _censored_like(family, truncated(family._uncensored, low, high))
     own, asked = family.support, Interval(low, high)
     first, last = _cut(own, asked.low, own.low, 1), _cut(own, asked.high, own.high, -1)
     if first is None and last is None:
@@ -220,7 +407,11 @@ def _log_probability(family: Family, low: Any, high: Any, values: Mapping[str, A
     if high is None:
         return _log_tails(family, low, values)[1]
     ends = jnp.stack(jnp.broadcast_arrays(low, high))
-    (under_low, over_low), (under_high, over_high) = jax.vmap(lambda y: _log_tails(family, y, values))(ends)
+    return _log_between(jax.vmap(lambda y: _log_tails(family, y, values))(ends))
+
+
+def _log_between(tails: Array) -> Array:
+    (under_low, over_low), (under_high, over_high) = tails
     upper = over_low < under_high
     whole, removed = jnp.where(upper, over_low, under_high), jnp.where(upper, over_high, under_low)
     return whole + log_one_minus_exp(removed - whole)
@@ -284,12 +475,18 @@ def _wrap(
 ) -> Family:
     """A marked dispersion becomes an ordinary parameter: it no longer just scales the score."""
     family = arguments[0]
-    links = {**family.links, **links}
-    named = {**dict.fromkeys(links, REQUIRED), **family.arguments, **known}
-    parameter = inspect.Parameter
+    options["log_survival"] = log_survival if family._supplied.log_survival else None
+    options["name"] = options.get("name") or f"{wrapper.__name__}({family.name})"
+    result = _family(function, support, {**family.links, **links}, {**family.arguments, **known}, **options)
+    result._recipe, result._components = (wrapper, arguments), family._components
+    return result
+
+
+def _family(
+    function: Callable[..., Array], support: Support, links: Mapping[str, Any], known: Mapping[str, Any], **options: Any
+) -> Family:
+    """Make a family of a function that takes its parameters and known arguments as keywords of any name."""
+    named, parameter = {**dict.fromkeys(links, REQUIRED), **known}, inspect.Parameter
     keywords = [parameter(name, parameter.KEYWORD_ONLY, default=default) for name, default in named.items()]
     function.__signature__ = inspect.Signature([parameter("_y", parameter.POSITIONAL_ONLY), *keywords])  # type: ignore[attr-defined]
-    options["log_survival"] = log_survival if family._supplied.log_survival else None
-    result = Family(function, support=support, links=links, name=f"{wrapper.__name__}({family.name})", **options)
-    result._recipe = (wrapper, arguments)
-    return result
+    return Family(function, support=support, links=links, **options)

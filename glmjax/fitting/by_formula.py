@@ -61,6 +61,7 @@ def glm(
         known=known,
         trials=trials,
         binary=support.discrete and (trials is not None or support.high == 1),
+        intervals=family._censoring == "interval",
         scope=ChainMap(dict(caller.f_locals), caller.f_globals),
     )
     for name, columns in frame.labels.columns.items():

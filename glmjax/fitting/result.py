@@ -13,7 +13,9 @@ from glmjax.fitting.reporting.diagnostics import plot_diagnostics
 from glmjax.fitting.reporting.summary import summarise
 from glmjax.fitting.reporting.table import coefficient_table
 from glmjax.fitting.results import diagnostics, fitted_values, profiles, simulation, uncertainty, verdicts
+from glmjax.fitting.results.distribution import FittedDistribution, distribution
 from glmjax.fitting.results.record import Metadata, Record, root_of_diagonal
+from glmjax.habits import advice, explains_keywords
 from glmjax.inference.wald import two_sided_p
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.family import Family
@@ -309,6 +311,7 @@ class Fit:
         """
         return self.predict()
 
+    @explains_keywords
     def predict(
         self,
         new: Any = None,
@@ -343,6 +346,26 @@ class Fit:
         arguments = new, kind, interval, level, offset, known, covariance, cluster
         return as_array(fitted_values.predict(self._record, *arguments))
 
+    def distribution(
+        self, new: Any = None, *, offset: Any = None, known: Mapping[str, Any] | None = None
+    ) -> FittedDistribution:
+        """Give the fitted distribution of each row, with its quantiles, survival and hazard.
+
+        For a censored family it is that of the response before censoring. Fitted rows of weight zero give NaN.
+
+        Args:
+            new, offset, known: the rows, as in `predict`. None stands for the fitted rows.
+
+        Returns:
+            A `FittedDistribution`.
+
+        Examples:
+            >>> fit = gj.glm("y ~ 1", {"y": [1, 2, 4]}, gj.families.lognormal())
+            >>> print(np.array(fit.distribution().quantile(0.5)).round(3))
+            [2. 2. 2.]
+        """
+        return distribution(self._record, new, offset, known)
+
     def simulate(self, key: Array, reps: int | None = None) -> Array:
         """Draw responses from the fitted model.
 
@@ -360,6 +383,7 @@ class Fit:
         """
         return as_array(simulation.simulate(self._record, key, reps))
 
+    @explains_keywords
     def residuals(self, kind: str = "deviance", *, key: Array | None = None) -> Array:
         """Compute residuals.
 
@@ -421,6 +445,7 @@ class Fit:
         """
         return as_array(uncertainty.covariance(self._record, kind, cluster))
 
+    @explains_keywords
     def confint(
         self, level: float = 0.95, method: str = "wald", *, covariance: str | None = None, cluster: Any = None
     ) -> Array:
@@ -516,12 +541,13 @@ class Fit:
         """
         return plot_diagnostics(self._record, axes)
 
-    def plot_curve(self, x: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot_curve(self, x: Any = None, *, by: Any = None, level: float = 0.95, ax: Any = None) -> Any:
         """Draw the data and the fitted mean with its confidence band.
 
         Args:
             x: the name of the predictor to vary, the others being held at typical values. It can be left out if there
                 is only one. Given one number a row instead, the fitted rows themselves are drawn against those.
+            by: the name of another predictor, each of whose values gets a curve. If x is numbers, it may be labels.
             level: the band's confidence level.
             ax: Matplotlib axes. By default a new figure is made.
 
@@ -535,7 +561,46 @@ class Fit:
         """
         from glmjax.fitting.reporting.curve import plot_curve  # it imports pandas
 
-        return plot_curve(self._record, x, level, ax)
+        return plot_curve(self._record, x, by, level, ax)
+
+    def plot_survival(self, by: Any = None, *, ax: Any = None) -> Any:
+        """Draw the fitted survival function, averaged over the rows, over the Kaplan–Meier curve.
+
+        Under left or interval censoring Turnbull's estimate takes that curve's place.
+
+        Args:
+            by: a column's name, or a label for each row. Each group gets its own curves.
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> fit = gj.glm("weeks ~ log_wbc", gj.datasets.load("leukemia"), gj.families.exponential())
+            >>> fit.plot_survival().get_ylabel()
+            'Survival'
+        """
+        from glmjax.fitting.reporting.distributions import plot_survival  # it imports pandas
+
+        return plot_survival(self._record, by, ax)
+
+    def plot_rootogram(self, largest: int | None = None, *, ax: Any = None) -> Any:
+        """Draw a hanging rootogram. A bar that reaches below the axis is a count that the model expects too seldom.
+
+        Args:
+            largest: the largest count to show. By default it is the largest observed, up to about 100 bars.
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> len(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 2, 5]).plot_rootogram().patches)
+            6
+        """
+        from glmjax.fitting.reporting.distributions import plot_rootogram  # it imports pandas
+
+        return plot_rootogram(self._record, largest, ax)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Metadata]:
         record = self._record
@@ -545,6 +610,13 @@ class Fit:
     def tree_unflatten(cls, metadata: Metadata, children: tuple[Any, ...]) -> "Fit":
         data, estimate, controls = children
         return cls(Record(data, estimate, controls, metadata))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if hint := advice("member of a fit", name) * (not hasattr(Fit, name) and name[0] != "_"):
+                raise AttributeError(f"A fit has no {name!r}.{hint}")
+            return object.__getattribute__(self, name)
 
     def __copy__(self) -> "Fit":
         return Fit(self._record)

@@ -21,6 +21,7 @@ from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood, is_stationary
 from glmjax.model.blocks import Block, Blocks
+from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.scalar import Parabola, maximise_scalar
@@ -93,7 +94,8 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
         # A log-probability is at most 0. If it gets there far out, no search need follow it through many integrals.
         outer = fixed_eta[primary] + _FAR.astype(y.dtype)
         heights = control.vmap(lambda x: row.loglik(fixed_y, replaced(fixed_eta, primary, x), fixed_known))(outer)
-        certain = (fixed_known["event"] == 0) & xp.any((heights > -epsilon()) & (outer >= low) & (outer <= high))
+        censored = fixed_known["upper"] > y if row.density.censored == "interval" else fixed_known["event"] == 0
+        certain = censored & xp.any((heights > -epsilon()) & (outer >= low) & (outer <= high))
         saturated = xp.where(certain, 0, saturated)
     missing = ~xp.isfinite(saturated)
 
@@ -178,7 +180,7 @@ def _null_level(problem: Problem, estimate: Estimate) -> Array:
 
         return objective.blocks.sum(of_block)
 
-    guess, whole = RowGuess(objective), objective.blocks.gathered()
+    guess, whole = RowGuess(Objective(uncensored(problem))), objective.blocks.gathered()
     # Starts from which every row is in range, whichever side the edge is on.
     levels = guess.typical(whole) - _with_level(whole, coef, xp.zeros(()))[primary] + 0 * whole.y
     fitted = whole.changes(coef)[primary] + 0 * whole.y

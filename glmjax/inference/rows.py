@@ -17,7 +17,7 @@ from glmjax.likelihood.differentiation import Predictors, with_slope
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks
-from glmjax.model.censoring import censored_rows, has_distribution, is_censored, uncensored
+from glmjax.model.censoring import has_distribution, is_censored, response_limits, uncensored
 from glmjax.model.interpolation import interpolated, moment_scales
 from glmjax.model.problem import Problem
 
@@ -95,18 +95,19 @@ class FittedRows(NamedTuple):
         arguments: the family's keyword arguments.
         y: the responses.
         present: which rows have a positive weight.
-        censored: which rows are censored.
+        limits: the ends of what each row says of its response, which differ where it is censored.
     """
 
     arguments: dict[str, Array]
     y: Array
     present: Array
-    censored: Array
+    limits: tuple[Array, Array]
 
 
-def fitted_arguments(problem: Problem, estimate: Estimate) -> FittedRows:
-    """The rows at the estimate."""
-    return rows_at(problem, estimate.effective_coef, estimate.dispersion)
+def fitted_arguments(problem: Problem, estimate: Estimate, new: Problem | None = None) -> FittedRows:
+    """The rows at the estimate. New ones take from the fit the known values that they lack."""
+    rows = problem if new is None else replace(new, known={**problem.known, **new.known})
+    return rows_at(rows, estimate.effective_coef, estimate.dispersion)
 
 
 def rows_at(problem: Problem, coef: Array, dispersion: Array) -> FittedRows:
@@ -118,4 +119,4 @@ def rows_at(problem: Problem, coef: Array, dispersion: Array) -> FittedRows:
     if PRIOR_WEIGHT in values:
         values[str(problem.row.density.dispersion)] /= values.pop(PRIOR_WEIGHT)
     by_name = {name: xp.broadcast_to(value, block.y.shape) for name, value in values.items()}
-    return FittedRows(by_name, block.y, block.present, censored_rows(problem))
+    return FittedRows(by_name, block.y, block.present, response_limits(problem))

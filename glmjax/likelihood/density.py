@@ -26,10 +26,11 @@ class Density:
     defaults: Mapping[str, Any]
     support: Support
     dispersion: str | None
-    censored: bool
+    censored: str | None  # "right", "left" or "interval", where a wrapper says so
     sketch: "Density | None" = None  # the same without its integrals, which are too slow to probe
     # For a wrapper: the response's own log-density, and a term free of y that is to be subtracted from it.
     parts: "tuple[Density, Density | None] | None" = None
+    components: "tuple[Density, ...]" = ()  # of a mixture, each in some of its parameters
 
     @property
     def cache_owner(self) -> "Density":

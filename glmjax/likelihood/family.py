@@ -78,6 +78,8 @@ class Family:
         # The rest is for the package. Wrappers fill it in.
         self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
         self._uncensored: Family | None = None  # what `censored` wrapped
+        self._censoring: str | None = None  # see Density.censored
+        self._components: tuple[Family, ...] = ()  # see Density.components
         self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
         self._fitted_density: Density | None = None  # see as_fitted
         # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
@@ -135,7 +137,7 @@ class Family:
         supplied = self._supplied
         shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
         support = type(self.support), *vars(self.support).values()
-        return self.function, links, self.name, support, self.dispersion, self._uncensored is None, shortcuts
+        return self.function, links, self.name, support, self.dispersion, self._censoring, shortcuts
 
     def _as_fitted(self, density: Density) -> "Family":
         """Return this family or, if it was edited since a fit traced it, a copy that computes what it did then."""
@@ -319,6 +321,15 @@ class Family:
                 return broadcasting.at_points(call_supplied, SuppliedCall(density, "lower tail", cdf), y, values)
         return cdf(y, **values)
 
+    def _log_survival(self, y: Array, values: Mapping[str, ArrayLike]) -> Array:
+        """Compute log P(Y > y) of a family that is not censored."""
+        row, theta, known = self._row_at(values)
+        if self._supplied.log_survival is None:
+            estimate = broadcasting.over_rows(tails.log_survival, row, (), theta, known, y)
+            return broadcasting.verified(estimate, f"The survival function of {self.name}")
+        call = SuppliedCall(row.density, "upper tail", lambda y, **at: self._supplied.log_tails(y, at)[1])
+        return broadcasting.at_points(call_supplied, call, y, dict(zip(self.parameters, theta)) | dict(known))
+
     def quantile(self, q: ArrayLike, /, **values: ArrayLike) -> Array:
         """Compute the quantile of the response, which is the least y with P(Y <= y) >= q.
 
@@ -369,12 +380,13 @@ class Family:
     def _before_censoring(
         self, values: Mapping[str, ArrayLike], **points: ArrayLike
     ) -> tuple["Family", dict[str, Any]]:
-        """Return the family of the response itself, and its values. `event` still takes part in broadcasting."""
+        """Return the family of the response itself, and its values. What censors still broadcasts."""
         common_index(**{**points, **values})
         if self._uncensored is None:
             return self, dict(values)
-        zeros = np.zeros(np.shape(values.get("event", 1)), float_type())
-        arrays = {name: as_floats(value) for name, value in values.items() if name != "event"}
+        (added,) = self.arguments.keys() - self._uncensored.arguments.keys()
+        zeros = np.zeros(np.shape(values.get(added, 1)), float_type())
+        arrays = {name: as_floats(value) for name, value in values.items() if name != added}
         return self._uncensored, {name: numpy_for(x).asarray(x) + zeros for name, x in arrays.items()}
 
     def _expected(

@@ -39,7 +39,8 @@ class Definition(Protocol):
     dispersion: str | None
     arguments: dict[str, Any]
     _supplied: Supplied
-    _uncensored: Any
+    _censoring: str | None
+    _components: Any
     _parts: Any
     _recipe: Any
     _fitted_density: Density | None
@@ -108,7 +109,7 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     programs = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in own_links.items()}
     if is_traced([each.consts for each in (program, *programs.values())]):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
-    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._uncensored is not None
+    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._censoring
     functions = family.function, *(link.inverse for link in own_links.values())
     key = Identity(
         tuple(each.fingerprint for each in computations),
@@ -135,6 +136,8 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
         )
         assert body is not None
         density = replace(density, parts=(body, constant))
+    components = (density_of(part, (name for name in given if name in part.arguments)) for part in family._components)
+    density = replace(density, components=tuple(components))
     if any(equation.primitive is tail_integrals_p for equation in equations(program.jaxpr)):
         density = replace(density, sketch=replace(density, program=copy_context().run(program_for, True)))
     _IDENTITIES[density] = key

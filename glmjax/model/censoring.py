@@ -1,86 +1,69 @@
-"""Which rows are censored, so that predictions and draws can speak of the response before censoring."""
+"""What censored rows say of their responses, so that starts, residuals and predictions can speak of those."""
 
 from dataclasses import replace
-from itertools import permutations
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from glmjax import tolerances
 from glmjax.backend import xp
-from glmjax.jaxtools import caches
-from glmjax.likelihood.properties.probing import on_arrays
+from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.problem import Problem
 
-_CODES = (1.0, 0.0, 2.0, -1.0)
-
-
-class Indicator(NamedTuple):
-    """A known argument, its values in observed and in censored rows, and whether censored rows lie above their y."""
-
-    name: str
-    observed: float
-    censored: tuple[float, ...]
-    above: bool
-
-
-@caches.cached
-def censoring_indicator(row: RowLikelihood) -> Indicator | None:
-    """The known argument with which the function is a density at one value, and its tail at another."""
-    density = row.density
-    if density.censored:
-        return Indicator("event", 1.0, (0.0,), True)
-    candidates = [name for name in density.given if name not in density.support.named_bounds]
-    if traits(row).exponential or not candidates:
-        return None
-    plain = {name: 0.61 for name in (*density.links, *density.given) if name not in row.free}
-    plain |= {end: value for end, value in ((density.support.low, 1.0), (density.support.high, 9.0)) if end in plain}
-    low, high = density.bounds(plain)
-    step = tolerances.difference_step()
-    y = (1.0 if high is None else high - 1) if low is None else low + 1
-    if density.support.discrete:
-        before, after = y - 1, y
-    else:
-        y = y if low is None or high is None else (low + high) / 2
-        before, after = y - step, y + step
-    responses, eta = np.array([before, y, after]), traits(row).reference
-    for name in candidates:
-        logliks = on_arrays(RowLikelihood.loglik, row, responses, eta, plain | {name: np.array(_CODES)[:, None]})
-        with np.errstate(over="ignore"):
-            heights = dict(zip(_CODES, np.exp(logliks).tolist()))
-        for observed, censored in permutations(_CODES, 2):
-            (_, height, _), (first, _, last) = heights[observed], heights[censored]
-            if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
-                alike = tuple(code for code in _CODES if heights[code] == heights[censored])
-                return Indicator(name, observed, alike, last < first)
-    return None
-
 
 def is_censored(row: RowLikelihood) -> bool:
     """Tell whether the function may stand for a censored observation, by a wrapper or as the user wrote it."""
-    return traits(row).censored or censoring_indicator(row) is not None
+    return traits(row).censored
 
 
 def has_distribution(row: RowLikelihood) -> bool:
     """Tell whether the response's own distribution is known, as it is unless the censoring is not recognised."""
-    return not traits(row).censored or censoring_indicator(row) is not None
+    return not traits(row).censored or traits(row).censoring is not None
 
 
-def censored_rows(problem: Problem) -> Array:
-    """Mark the rows that are censored."""
-    indicator = censoring_indicator(problem.row)
-    censored = False if indicator is None else xp.isin(problem.known[indicator.name], np.array(indicator.censored))
-    return xp.broadcast_to(censored, problem.y.shape)
+def is_possible(density: Density, y: Any, known: Known) -> Any:
+    """Mark the rows that lie in the support or, as an interval, reach into it. It takes NumPy and JAX arrays alike."""
+    inside = density.contains(y, known)
+    if density.censored != "interval":
+        return inside
+    upper, (low, high) = known["upper"], density.support.ends({**density.defaults, **known})
+    reaches = (y < high) & (upper >= low if density.support.discrete else upper > low)
+    for atom in density.support.atoms:
+        reaches |= (y < atom) & (upper >= atom)
+    return (inside & (y == upper)) | (reaches & (y < upper))
+
+
+def response_limits(problem: Problem) -> tuple[Array, Array]:
+    """The ends of what each row says, lower < Y <= upper. They are equal where Y was observed."""
+    censoring, y = problem.traits.censoring, problem.y
+    if censoring is None:
+        return y, y
+    values = xp.broadcast_to(problem.known[censoring.name], y.shape)
+    if censoring.side == "interval":
+        return y, values
+    censored = xp.isin(values, np.array(censoring.censored))
+    return (y, xp.where(censored, xp.inf, y)) if censoring.side == "right" else (xp.where(censored, -xp.inf, y), y)
 
 
 def uncensored(problem: Problem) -> Problem:
-    """The problem with every row taken as observed."""
-    indicator = censoring_indicator(problem.row)
-    if indicator is None:
+    """The problem with every row taken as observed: an interval at its middle, or at its only finite end."""
+    censoring = problem.traits.censoring
+    if censoring is None:
         return problem
-    values = problem.known[indicator.name]
-    values = xp.where(xp.isin(values, np.array(indicator.censored)), indicator.observed, values)
-    return replace(problem, known={**problem.known, indicator.name: values})
+    y, values = problem.y, problem.known[censoring.name]
+    if censoring.side == "interval":
+        y = values = _middle(problem.row.density, y, values, problem.known)
+    else:
+        values = xp.where(xp.isin(values, np.array(censoring.censored)), censoring.observed, values)
+    return replace(problem, y=y, known={**problem.known, censoring.name: values})
+
+
+def _middle(density: Density, y: Array, upper: Array, known: Known) -> Array:
+    support, known = density.support, {**density.defaults, **known}
+    low, high = support.ends(known)
+    first, last = xp.maximum(y, low), xp.minimum(upper, high)
+    middle = xp.where(xp.isinf(first), last, xp.where(xp.isinf(last), first, (first + last) / 2))
+    middle = xp.ceil(middle) if support.discrete else middle
+    return xp.where(y == upper, y, xp.where(support.contains(middle, known), middle, support.interior(known)))

@@ -85,7 +85,7 @@ class Problem:
     @property
     def has_several_peaks(self) -> bool:
         """Whether one row's log-likelihood can have several local maxima, so that the start values matter."""
-        return self.traits.several_peaks[self.layout.primary]
+        return bool(self.row.density.components) or self.traits.several_peaks[self.layout.primary]
 
     @property
     def penalises_information(self) -> bool:

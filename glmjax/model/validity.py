@@ -5,6 +5,7 @@ from jax import Array
 
 from glmjax.backend import xp
 from glmjax.jaxtools.values import numpy_for
+from glmjax.model.censoring import is_possible
 from glmjax.model.problem import Problem
 
 
@@ -15,12 +16,13 @@ def are_counts(values: Array) -> Array:
 
 def responses_are_valid(problem: Problem) -> Array:
     """Whether all but the designs can be fitted. Their faults show by themselves as NaN in the information."""
-    good = problem.row.density.contains(problem.y, problem.known)
+    good = is_possible(problem.row.density, problem.y, problem.known)
     for values in jax.tree.leaves(problem.offsets):
         good &= xp.isfinite(values)
-    for values in problem.known.values():
-        good &= xp.isfinite(values)
-    if problem.row.density.censored:
+    for name, values in problem.known.items():
+        if (name, problem.row.density.censored) != ("upper", "interval"):
+            good &= xp.isfinite(values)
+    if problem.row.density.censored in ("left", "right"):
         good &= (problem.known["event"] == 0) | (problem.known["event"] == 1)
     if problem.frequencies is not None:
         good &= are_counts(problem.frequencies)
@@ -44,5 +46,5 @@ def has_fractional_counts(problem: Problem) -> Array:
         return xp.array(False)
     numpy = numpy_for(problem)
     y, present = numpy.asarray(problem.y), True if problem.weights is None else numpy.asarray(problem.weights) > 0
-    y = numpy.where(present, y, 0)
+    y = numpy.where(present & numpy.isfinite(y), y, 0)
     return (numpy.abs(y - numpy.round(y)) > 1e-7).any()

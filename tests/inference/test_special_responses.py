@@ -12,7 +12,6 @@ import glmjax as gj
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
-from glmjax.model.censoring import censoring_indicator
 
 RANDOM = np.random.default_rng(5)
 X = np.column_stack([np.ones(100), RANDOM.normal(size=100)])
@@ -72,8 +71,8 @@ def test_censoring_may_have_other_codes(observed, censored):
     def lifetime(y, mean, status):
         return jnp.where(status == observed, -jnp.log(mean), 0) - y / mean
 
-    indicator = censoring_indicator(RowLikelihood(density_of(lifetime, ["status"]), ("mean",)))
-    assert indicator.observed == observed and censored in indicator.censored and indicator.above
+    indicator = traits(RowLikelihood(density_of(lifetime, ["status"]), ("mean",))).censoring
+    assert indicator.observed == observed and censored in indicator.censored and indicator.side == "right"
 
 
 def test_a_mean_counts_atoms_at_both_ends():

@@ -23,6 +23,7 @@ from glmjax.fitting.formulas.functions import FUNCTIONS, DeclaredFactor
 from glmjax.fitting.formulas.syntax import mask, unmask
 from glmjax.fitting.formulas.table import Table, as_column
 from glmjax.fitting.formulas.text import numbers_as_text
+from glmjax.habits import formula_advice
 
 # An expression that calls one of these needs every row in its place, or treats missing values itself.
 _SEQUENTIAL = {"ffill", "bfill", "interpolate", "lag", "shift", "diff", "rolling", "roll"}
@@ -161,8 +162,8 @@ class Expression:
             self._code = binder.bind(code)
         except SyntaxError as error:
             raise InputError(
-                f"Cannot read {self.label!r} as Python: {error.msg}. "
-                "A column name with spaces or signs goes between backticks."
+                f"Cannot read {self.label!r} as Python: {error.msg}."
+                + (formula_advice(self.label) or " A column name with spaces or signs goes between backticks.")
             ) from error
         if code.isidentifier() and not binder.columns:
             raise table.no_column(self.label)
@@ -239,7 +240,10 @@ class Expression:
             data = _as_data(declared.values if declared else result, len(rows))
         except Exception as error:  # the user's code can raise anything
             causes = filter(None, (numbers_as_text(name, table[name], table) for name in self.columns))
-            raise InputError(f"Cannot evaluate {self.label}: {next(causes, error)}") from error
+            hint = formula_advice(self.label) if isinstance(error, NameError | TypeError | ValueError) else ""
+            plain = f"{str(error).rstrip('.')}.{hint}" if hint else error
+            cause = plain if isinstance(error, NameError) else next(causes, plain)
+            raise InputError(f"Cannot evaluate {self.label}: {cause}") from error
         return data, replace(declared, values=None) if declared else None
 
     def _run(self, columns: list[Any]) -> Any:

@@ -24,6 +24,7 @@ from glmjax.fitting.formulas.response import read_response
 from glmjax.fitting.formulas.syntax import as_python, parse_right, split, unmask
 from glmjax.fitting.formulas.table import Table
 from glmjax.fitting.formulas.totals import totals_warning
+from glmjax.model.inputs.checks import OPEN_ENDS
 from glmjax.model.inputs.labels import Labels
 
 
@@ -50,12 +51,14 @@ def model_frame(
     known: Mapping[str, Any] | None = None,
     trials: str | None = None,
     binary: bool = False,
+    intervals: bool = False,
     scope: Mapping[str, Any] | None = None,
 ) -> ModelFrame:
     """Evaluate a formula for each parameter, the first with the response, and drop incomplete rows from all.
 
     `trials` is the known argument that takes the totals of cbind(successes, failures), `binary` allows a
-    response of two levels, and `scope` holds the caller's variables.
+    response of two levels, `intervals` makes it the lower end to the known `upper`, and `scope` holds the caller's
+    variables.
     """
     table, scope = Table(data), scope or {}
     if table.rows == 0:
@@ -74,10 +77,14 @@ def model_frame(
             learner.learn(table, column_of(counts, own, np.arange(table.rows), table))
     values = {expression: expression.evaluate(table) for expression in expressions}
     rows, notes = _drop_incomplete(values, table)
+    upper = recipe.known.get("upper") if intervals else None
+    if isinstance(upper, Expression) and (count := (values[response].missing != values[upper].missing).sum()):
+        warn(f"{count} rows lack one end, and were dropped. {OPEN_ENDS}", DataWarning)
 
     by_row = {name: column_of(source, values, rows, table) * np.ones(len(rows)) for name, source in sources.items()}
     counted = rows[np.all(list(by_row.values()), axis=0)] if by_row else rows
-    for expression in [response, *recipe.variables.values(), *(s for o in recipe.offsets.values() for s in o)]:
+    closed = [] if intervals else [response]
+    for expression in [*closed, *recipe.variables.values(), *(s for o in recipe.offsets.values() for s in o)]:
         if isinstance(expression, Expression):
             _require_finite(expression, values[expression], counted, table)
 

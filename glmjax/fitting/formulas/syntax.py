@@ -11,6 +11,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from glmjax.errors import InputError
+from glmjax.habits import formula_advice
 
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PIECE = re.compile(rf"{_STRING}|`[^`]*`|\w[\w.]*|.", re.DOTALL)
@@ -88,6 +89,7 @@ def parse_right(text: str, others: Sequence[str]) -> RightSide:
     shown = unmask(text, "`").strip()
     if not shown:
         raise InputError("The formula has nothing after '~'. Write '~ 1' for a constant alone.")
+    text = re.sub(r"%in%(?=\s*[^\s(])", ":", text)  # formulaic would add the main effect on its right, and R does not
     context = {"__formulaic_variables_available__": [mask(name) for name in others]}
     parser = DefaultFormulaParser()
     try:
@@ -96,7 +98,8 @@ def parse_right(text: str, others: Sequence[str]) -> RightSide:
     except (FormulaicError, SyntaxError) as error:
         cause = unmask(str(error).partition("\n")[0], "`")
         raise InputError(
-            f"Cannot read the formula '~ {shown}': {cause} (a column name with spaces or signs goes between backticks)."
+            f"Cannot read the formula '~ {shown}': {cause.rstrip('.')}."
+            + (formula_advice(shown) or " A column name with spaces or signs goes between backticks.")
         ) from error
     if not isinstance(formula, SimpleFormula):
         raise InputError(

@@ -127,6 +127,8 @@ class Table:
         close = difflib.get_close_matches(name.casefold(), plain, n=1)
         if len(self.names) == 1 and name in self.names[0] and set(self.names[0]) & set(",;\t|"):
             hint = " Was the file read with the wrong separator?"
+        elif name in ("T", "F"):
+            hint = " For R's T and F, write True and False."
         elif close:
             hint = f" Did you mean {plain[close[0]]!r}?"
             hint += "" if plain[close[0]].isidentifier() else " In a formula, such a name goes between backticks."

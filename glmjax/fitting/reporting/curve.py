@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from glmjax.backend.execution import probe
-from glmjax.display.curve_plots import POINTS, draw_curve
+from glmjax.display.curve_plots import POINTS, Curve, draw_curves, level_text
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.formulas.factors import is_factor, levels_of
 from glmjax.fitting.results.fitted_values import predict
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import values_by_row
-from glmjax.model.censoring import censored_rows
+from glmjax.model.censoring import response_limits, uncensored
 from glmjax.model.inputs.arrays import refuse_other_processes
+from glmjax.model.problem import Problem
+
+_MOST_GROUPS = 10  # Matplotlib has no more colours
 
 
 class Sweep(NamedTuple):
@@ -54,11 +57,14 @@ def _typical_known(record: Record, rows: np.ndarray) -> dict[str, Any]:
     return {name: _typical(np.asarray(x)[rows]) for name, x in record.problem.known.items() if np.ndim(x)}
 
 
-def _sweep_frame(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
+def _sweep_frame(record: Record, x: str | None, rows: np.ndarray, by: str | None = None, member: int = 0) -> Sweep:
+    """Sweep x, with the predictor `by` as it is in the present row `member`."""
     labels: Any = record.metadata.labels
     recipe, table, kept = labels.encoder.recipe, labels.table, labels.rows[rows]
     columns = {c: getattr(table[c], "array", table[c])[kept] for each in recipe.expressions() for c in each.columns}
     predictors = dict.fromkeys(c for variable in recipe.variables.values() for c in variable.columns)
+    if by is not None:
+        del predictors[_chosen(by, list(predictors))]
     name = _chosen(x, list(predictors))
     if table[name].ndim > 1:
         raise InputError(f"{name!r} has several columns. Pass one number a row to draw against.")
@@ -75,7 +81,8 @@ def _sweep_frame(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     else:
         observed, grid = column.to_numpy(), np.linspace(column.min(), column.max(), POINTS)
         swept = grid
-    new = {c: values[[_typical_row(values)] * len(grid)] for c, values in columns.items()} | {name: swept}
+    new = {c: values[[member if c == by else _typical_row(values)] * len(grid)] for c, values in columns.items()}
+    new[name] = swept
     return Sweep(
         name, observed, grid, {"new": new, "known": _typical_known(record, rows)}, len(predictors) > 1, by_level
     )
@@ -98,23 +105,50 @@ def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     return Sweep(name, observed, grid, arguments, len(distinct) > 1, by_level)
 
 
-def plot_curve(record: Record, x: Any, level: float, ax: Any) -> Any:
+def groups(record: Record, by: Any) -> tuple[str | None, dict[str | None, np.ndarray]]:
+    """The name of a grouping, and for each level a mask of the present rows. With no grouping they are one group."""
+    rows, labels = record.present_rows, record.metadata.labels
+    if by is None:
+        return None, {None: np.ones(len(rows), bool)}
+    column = pd.Series(values_by_row(record, by, "by")[rows])
+    source = labels.table[by] if isinstance(by, str) else by
+    levels = [level for level in levels_of(pd.Series(source).dropna()) if (column == level).any()]
+    if len(levels) > _MOST_GROUPS:
+        raise InputError(f"by has {len(levels)} different values, and at most {_MOST_GROUPS} groups can be drawn.")
+    name = by if isinstance(by, str) else str(getattr(by, "name", None) or "Group")
+    return name, {level_text(level): np.asarray(column == level) for level in levels}
+
+
+def _responses(problem: Problem) -> tuple[Any, ...]:
+    return uncensored(problem).y, *response_limits(problem)
+
+
+def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
     """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions."""
     record.require_single("plot_curve")
     refuse_other_processes(record.problem.y)
     problem, rows, labels = record.problem, record.present_rows, record.metadata.labels
     trials = np.broadcast_to(problem.known.get(record.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
-    if x is None or isinstance(x, str):
-        sweep = (_sweep_designs if labels.table is None else _sweep_frame)(record, x, rows)
-        band = predict(record, **sweep.arguments, level=level) / _typical(trials)
-        held = sweep.holds_others or any(o is not None and np.ptp(np.asarray(o)[rows]) > 0 for o in problem.offsets)
-    else:
-        observed = values_by_row(record, x, "x")[rows].astype(float)
-        order = np.argsort(observed)
-        sweep, held = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {}), False
-        band = (predict(record, level=level)[rows] / trials[:, None])[order]
     with np.errstate(invalid="ignore"):
-        y, censored = np.asarray(problem.y)[rows] / trials, probe(censored_rows, (), problem)[rows]
+        responses = np.stack(probe(_responses, (), problem))[:, rows] / trials
+    (name, members), curves, held = groups(record, by), [], False
+    for label, own in members.items():
+        if x is None or isinstance(x, str):
+            if by is not None and not isinstance(by, str):
+                raise InputError("by= must name a predictor of the formula, unless x holds one number a row.")
+            if labels.table is None:
+                sweep = _sweep_designs(record, x, rows)
+            else:
+                sweep = _sweep_frame(record, x, rows, by, int(np.argmax(own)))
+            band = predict(record, **sweep.arguments, level=level) / _typical(trials)
+            offsets = (np.asarray(offset)[rows] for offset in problem.offsets if offset is not None)
+            held = sweep.holds_others or any(np.ptp(offset) > 0 for offset in offsets)
+        else:
+            observed = values_by_row(record, x, "x")[rows].astype(float)
+            order = np.flatnonzero(own)[np.argsort(observed[own])]
+            sweep = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {})
+            band = (predict(record, level=level)[rows] / trials[:, None])[order]
+        curves.append(Curve(label, sweep.observed[own], responses[0, own], responses[1:, own], sweep.grid, band))
     xlabel = sweep.name + (" (all else held at typical values)" if held else "")
     ylabel = labels.response + ("" if (trials == 1).all() else ", as a proportion")
-    return draw_curve(sweep.observed, y, censored, sweep.grid, band, level, sweep.by_level, xlabel, ylabel, ax)
+    return draw_curves(curves, level, sweep.by_level, xlabel, ylabel, name, ax)

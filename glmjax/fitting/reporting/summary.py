@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from glmjax.backend import xp
 from glmjax.display.reports import Note, Report, Section, number, p_text
 from glmjax.display.summaries import batch_section, coefficient_section, deviance_section
 from glmjax.fitting.engine import estimate_concrete
@@ -20,6 +21,7 @@ from glmjax.fitting.results.verdicts import doubts_about_loglik, status_counts, 
 from glmjax.inference.covariance import INFORMATIONS
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import has_intercept
+from glmjax.model.censoring import response_limits
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
@@ -60,7 +62,25 @@ def _heading(record: Record) -> Section:
         lines.append(
             f"Observations: {record.nobs:,}{grouped}" + (f" (and {absent:,} of weight zero)" if absent else "")
         )
+        lines += _censoring(record)
     return lines
+
+
+def _censored_counts(problem: Problem, _: Estimate) -> Array:
+    """Count the right, left and interval censored rows. An interval that reaches an end of the support is open."""
+    (lower, upper), density = response_limits(problem), problem.row.density
+    low, high = density.support.ends({**density.defaults, **problem.known})
+    right, left = upper >= high, lower < low if density.support.discrete else lower <= low
+    return xp.stack(
+        [(problem.copies * (side & (lower < upper))).sum() for side in (right, left & ~right, ~left & ~right)]
+    )
+
+
+def _censoring(record: Record) -> list[str]:
+    if record.shapes.traits.censoring is None:
+        return []
+    counts = dict(zip(("right", "left", "interval"), record.compute(_censored_counts).round().astype(int)))
+    return ["Censored: " + (", ".join(f"{count:,} {side}" for side, count in counts.items() if count) or "none")]
 
 
 def _at_first_coefficients(problem: Problem, estimate: Estimate) -> dict[str, Array]:

@@ -16,7 +16,6 @@ from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
 from glmjax.likelihood.derived import broadcasting, sampling, tails
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.supports import is_among
-from glmjax.model.censoring import censoring_indicator
 
 _PLAIN = {"response": plain.response, "pearson": plain.pearson, "deviance": plain.deviance, "working": plain.working}
 _CAUSES = {
@@ -70,9 +69,9 @@ def residuals(record: Record, kind: str, key: Any = None) -> Any:
 
 def _quantile_residuals(record: Record, key: Any) -> Any:
     """Compute Dunn and Smyth's Φ⁻¹(U), with U uniform over the probabilities that the observation stands for."""
-    values, y, present, censored = fitted_distributions(record, "Quantile residuals need")
+    values, _, present, (y, upper) = fitted_distributions(record, "Quantile residuals need")
     family, values = record.family._before_censoring(values)
-    numpy, indicator = numpy_for((y, values, key)), censoring_indicator(record.shapes.row)
+    numpy, censoring = numpy_for((y, values, key)), record.shapes.traits.censoring
     y, discrete, atoms = numpy.asarray(y), family.support.discrete, family.support.atoms
     through, above = _tails(family, y, values)
     # The observation stands for a stretch of probability of this width, with the rest below and above it.
@@ -80,10 +79,11 @@ def _quantile_residuals(record: Record, key: Any) -> Any:
     if discrete or atoms:
         width = numpy.exp(numpy.where(discrete or is_among(y, atoms), family.loglik(y, **values), -np.inf))
         below = numpy.asarray(family.cdf(y - 1, **values)) if discrete else numpy.maximum(through - width, 0)
-    if indicator is not None:
-        stretch = (through, above, 0) if indicator.above else (0, through, above)
-        below, width, above = (numpy.where(censored, *pair) for pair in zip(stretch, (below, width, above)))
-    if discrete or atoms or indicator is not None:
+    if censoring is not None:
+        through_upper, beyond = _tails(family, upper, values)
+        stretch = through, numpy.where(through < above, through_upper - through, above - beyond), beyond
+        below, width, above = (numpy.where(y < upper, *pair) for pair in zip(stretch, (below, width, above)))
+    if discrete or atoms or censoring is not None:
         key = jax.random.key(_SEED, impl=sampling.THREEFRY) if key is None else sampling.as_key(key)
         share = numpy.asarray(jax.random.uniform(key, y.shape, y.dtype, minval=epsilon()))
         below, above = below + share * width, above + (1 - share) * width

@@ -12,7 +12,6 @@ from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.linalg.designs import as_design
 from glmjax.linalg.estimability import inestimable_rows
-from glmjax.model.censoring import censoring_indicator
 from glmjax.model.inputs.arrays import as_numbers, column_names
 from glmjax.model.inputs.building import as_dict
 from glmjax.model.inputs.labels import UnopenedEncoder
@@ -123,9 +122,9 @@ def _shared(record: Record, values: Any, what: str, argument: str) -> Any:
 
 
 def _missing_known(record: Record, name: str, own: Any, needed: bool) -> Any:
-    indicator = censoring_indicator(record.shapes.row)
-    if indicator is not None and name == indicator.name:
-        return indicator.observed
+    censoring = record.shapes.traits.censoring
+    if censoring is not None and name == censoring.name:
+        return censoring.observed
     if not needed:
         return np.nan
     default = record.family.arguments.get(name, REQUIRED)

@@ -21,10 +21,15 @@ def no_distribution(record: Record) -> str | None:
     return None
 
 
-def fitted_distributions(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, Any]:
-    """Return the family's keyword arguments by row, y, and which rows are present and censored."""
+def require_distribution(record: Record, what: str) -> None:
+    """Raise an error that begins with `what` if the fit gives the response no distribution."""
     if reason := no_distribution(record):
         raise InputError(f"{what} a distribution, but {reason}.")
+
+
+def fitted_distributions(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, Any]:
+    """Return the family's keyword arguments by row, y, which rows are present, and the limits of their responses."""
+    require_distribution(record, what)
     return record.compute_by_row(fitted_arguments)
 
 

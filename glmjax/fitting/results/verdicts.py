@@ -46,6 +46,12 @@ def verdict(record: Record) -> str | None:
             "the constrained answer, for which Wald standard errors and tests do not hold. A link that cannot reach "
             "the edge, such as logit or log, avoids this."
         )
+    if status in (Status.MAX_ITER, Status.STALLED) and record.shapes.row.density.components:
+        return (
+            f"{status.name}: no run found a maximum in {record.iterations} iterations. A component may be closing in "
+            "on single values, where a mixture's likelihood has no bound, or the data may need fewer components. "
+            "Hold the components' spreads fixed with known=, give start= or raise max_iter."
+        )
     if status == Status.MAX_ITER:
         method = record.metadata.settings.method
         other = "give start=" if method.is_newton else "try method='newton'"
@@ -95,8 +101,8 @@ def is_built_in(part: Any) -> bool:
 def _wrong_mass(record: Record) -> str | None:
     """Say what is wrong if the fitted densities do not have mass 1."""
     row = record.shapes.row
-    # The built-in densities have their constants, so only a series of theirs can fall short.
-    if is_censored(row) or (is_built_in(record.family) and not has_series(row.density)):
+    # The built-in densities have their constants, and their series follow the largest terms.
+    if is_censored(row) or is_built_in(record.family):
         return None
     mass, error = record.masses
     wrong = ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))

@@ -18,6 +18,7 @@ from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.differentiation import replaced
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.proofs.structure import structure
+from glmjax.likelihood.properties.censoring import Censoring, find_censoring
 from glmjax.likelihood.properties.probing import POINTS, Probe, ProbeTable
 from glmjax.likelihood.properties.saturation import SATURATIONS, Saturation
 from glmjax.likelihood.properties.units import powers_of_the_unit
@@ -36,6 +37,7 @@ class Traits:
     linear: bool  # the score is affine in y
     kinked: bool  # the score jumps
     censored: bool  # for some known values the function is no density of y
+    censoring: Censoring | None  # how it is censored, if that is recognised
     dispersion_scales: bool  # the score is inversely proportional to the marked dispersion
     reference: tuple[float, ...]  # linear predictors at which the function is finite
     ranges: tuple[tuple[float, float], ...]  # of each linear predictor, outside which it is NaN
@@ -49,6 +51,11 @@ class Traits:
 @caches.cached
 def traits(row: RowLikelihood) -> Traits:
     """Find the traits of a row, by proof where there is one and otherwise by probing."""
+    if row.density.censored == "interval" and row.density.parts is not None:
+        # Probes would draw ends in any order. An interval moves the peak of the response's own density, and no more.
+        own = traits(replace(row, density=row.density.parts[0]))
+        own = replace(own, exponential=False, canonical=False, linear=False, exactly_saturated=(False,) * len(row.free))
+        return replace(own, censored=True, censoring=find_censoring(row, own.reference))
     if row.density.sketch is not None:
         # The integrals only normalise or censor. That moves the peak, and keeps the rest.
         return replace(traits(row.sketch), exactly_saturated=(False,) * len(row.free))
@@ -64,13 +71,15 @@ def traits(row: RowLikelihood) -> Traits:
         expectations = [_intercepts(each.score, each.information) for each in settings]
         affine = bool(settings) and all(e is not None for e in expectations)
         definite = affine and all(_definite(e, each.information) for e, each in zip(expectations, settings))
-        censored = row.density.censored or (affine and not definite and bool(row.density.given))
-        exponential = definite and not censored
+        best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
+        reference = tuple(map(float, probe.eta[:, best, 0]))
+        exponential = definite and not row.density.censored
+        censoring = None if exponential else find_censoring(row, reference)
+        censored = censoring is not None or (affine and not definite and bool(row.density.given))
         linear = exponential and proved.linear
         linear = linear and all(_intercepts(each.y[:, None], each.score) is not None for each in settings)
         canonical = exponential and proved.canonical
         canonical = canonical and all(_intercepts(each.score[:, :0], each.information) is not None for each in settings)
-        best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
         saturations = [_saturation_without_link(row, j) or _saturation(probe, j, regular) for j in indices]
         return Traits(
             exponential=exponential,
@@ -78,8 +87,9 @@ def traits(row: RowLikelihood) -> Traits:
             linear=linear,
             kinked=kinked,
             censored=censored,
+            censoring=censoring,
             dispersion_scales=_dispersion_scales(probe, table.score, table.finite & regular[:, None]),
-            reference=tuple(map(float, probe.eta[:, best, 0])),
+            reference=reference,
             ranges=tuple((_edge(probe, j, regular, -1), _edge(probe, j, regular, 1)) for j in indices),
             saturations=tuple(saturation for saturation, _ in saturations),
             exactly_saturated=tuple(exact for _, exact in saturations),
@@ -166,6 +176,8 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     right = np.concatenate([left[:, 1:], left[:, -1:]], axis=1)
     at_left, at_right = score(left), score(right)
     size = np.abs(at_left) + np.abs(at_right) + 1e-3 * np.minimum(_typical(at_left, axis=1), 1)
+    # A score that is 0 but for rounding, as that of the weight of two equal components is, does not jump.
+    size += tolerances.negligible() * size.max(-1, keepdims=True)
     for _ in range(round(-0.8 * np.log2(epsilon()))):
         middle = (left + right) / 2
         at_middle = score(middle)

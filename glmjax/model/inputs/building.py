@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from glmjax import devices
+from glmjax import devices, families
 from glmjax.backend import xp
 from glmjax.errors import InputError, unknown_choice
+from glmjax.habits import family_advice
 from glmjax.indexes import common_batch_index, common_index
 from glmjax.jaxtools.shards import is_sharded
 from glmjax.jaxtools.values import float_type, numpy_for
@@ -29,9 +30,11 @@ def require_family(family: Any) -> None:
         return
     if getattr(family, "__module__", "").startswith("glmjax.families") and callable(family):
         raise InputError(f"Call it to get the family: gj.families.{family.__name__}().")
+    name = family if isinstance(family, str) else getattr(family, "__name__", type(family).__name__)
+    order = " The order is glm(formula, data, family)." * (hasattr(family, "columns") or isinstance(family, Mapping))
     raise InputError(
         f"The family must be one from gj.families, such as gj.families.poisson(), or a function decorated with "
-        f"@gj.family(...), not {type(family).__name__}."
+        f"@gj.family(...), not {type(family).__name__}.{family_advice(name, families.__all__) or order}"
     )
 
 

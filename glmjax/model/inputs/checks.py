@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from glmjax.errors import DataWarning, InputError, warn
+from glmjax.model.censoring import is_possible
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.inputs.totals import ADVICE, summed_columns
 from glmjax.model.problem import Problem
 from glmjax.model.validity import are_counts
+
+OPEN_ENDS = "An open end of an interval is -inf or inf, and not a missing value as in R."
 
 
 def _first(bad: np.ndarray, labels: Labels) -> tuple[int, str]:
@@ -62,12 +65,15 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
             if offset is not None:
                 _check_finite("offset", np.asarray(offset), present, labels)
         for name, values in known.items():
-            _check_finite(f"known[{name!r}]", values, present, labels)
-        if density.censored:
+            if (name, density.censored) != ("upper", "interval"):
+                _check_finite(f"known[{name!r}]", values, present, labels)
+        if density.censored == "interval":
+            _check_ends(y, np.broadcast_to(known["upper"], y.shape), present, labels)
+        elif density.censored:
             _check_events(np.broadcast_to(known["event"], y.shape), present, labels)
-        outside = ~density.contains(y, known) & present
+        outside = ~is_possible(density, y, known) & present
         if outside.any():
-            _check_finite(labels.response, y, present, labels)
+            _check_finite(labels.response, y, outside, labels)
             raise _outside_support(problem, y, known, outside, labels)
         if warn_of_fractions and (doubt := fractional_counts(problem, labels)):
             warn(doubt, DataWarning)
@@ -97,6 +103,14 @@ def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:
         }
         if found := summed_columns({labels.response: y.astype(float), **columns}, len(y) - 1):
             warn(f"The last row looks like a row of totals: it sums up {', '.join(found)}. {ADVICE}", DataWarning)
+
+
+def _check_ends(lower: np.ndarray, upper: np.ndarray, present: Any, labels: Labels) -> None:
+    bad = ~(lower <= upper) & present
+    if bad.any():
+        index, place = _first(bad, labels)
+        cause = "The upper end is below the lower." if upper[index] < lower[index] else OPEN_ENDS
+        raise InputError(f"{labels.response} is {lower[index]:g} and upper is {upper[index]:g} in {place}. {cause}")
 
 
 def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
@@ -156,6 +170,8 @@ def _outside_support(problem: Problem, y: Any, known: Any, outside: np.ndarray, 
     bounds = "".join(
         f", where {name} is {np.broadcast_to(values[name], y.shape)[index]:g}" for name in density.support.named_bounds
     )
+    if density.censored == "interval":
+        bounds += f", and upper is {np.broadcast_to(known['upper'], y.shape)[index]:g}"
     missing = [name for name in density.support.named_bounds if name not in known]
     mend = f"Pass known={{{missing[0]!r}: ...}}, mend" if missing else "Mend"
     return InputError(

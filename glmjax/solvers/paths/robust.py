@@ -20,6 +20,7 @@ from glmjax.solvers.paths.classification import classify
 from glmjax.solvers.paths.maximum import Maximum
 from glmjax.solvers.paths.smoothing import with_smoothing
 from glmjax.solvers.start.guesses import RowGuess
+from glmjax.solvers.start.partitions import Partitions
 from glmjax.solvers.start.values import Start, start_values
 from glmjax.solvers.status import Status
 from glmjax.solvers.stopping import COLLAPSE, Limits, Stop
@@ -45,6 +46,8 @@ def robust_path(problem: Problem, solver: Solver, given: Array | None, limits: L
         # The smoothing takes all the steps.
         no_steps = limits._replace(max_iter=0)
         state = maximise(objective, solver._replace(method=NEWTON), start.coef, start.reference, no_steps)
+    elif problem.row.density.components and given is None and solver.safeguards:
+        state = _from_partitions(objective, solver, start, limits, Partitions(problem, objective, basis, derived))
     elif len(problem.designs) > 1 and free_to_choose:
         final = ~valid | (recession is not None and recession.found)
         state = _from_several_starts(objective, solver, start, limits, final)
@@ -101,3 +104,25 @@ def _from_several_starts(objective: Objective, solver: Solver, start: Start, lim
 
     first = xp.zeros((), int), first_state(objective, solver, start.coef)
     return control.while_loop(unsatisfied, try_next, first)[1]
+
+
+def _from_partitions(objective: Objective, solver: Solver, start: Start, limits: Limits, starts: Partitions) -> State:
+    """The best of a mixture's runs from the start and from each partition, and then with its components in order."""
+
+    def has_arrived(state: State) -> Array:
+        return (state.stop == Stop.SETTLED) | (state.stop == Stop.FLAT)
+
+    def try_next(index: Array, best: State) -> State:
+        is_last = index > starts.count
+        coef = start.coef
+        if starts.count:
+            coef = control.cond(is_last, lambda: starts.in_order(best.at.ray.coef), lambda: starts.dealt(index - 1))
+            coef = xp.where(index == 0, start.coef, coef)
+        state = maximise(objective, solver, coef, start.reference, limits)
+        margin = 100 * state.at.progress.noise + tolerances.slight() * start.reference.row_weight
+        higher = state.at.ray.value - best.at.ray.value > xp.where(is_last, -margin, margin)
+        # A run that never arrives is closing in on single rows, where a likelihood may have no bound.
+        better = xp.where(has_arrived(state) == has_arrived(best), higher, has_arrived(state))
+        return control.choose((best.iterations < 0) | (better & (state.iterations >= 0)), state, best)
+
+    return control.fori_loop(0, starts.count + 2, try_next, first_state(objective, solver, start.coef))

@@ -8,6 +8,7 @@ from jax import Array
 from glmjax.backend import control, xp
 from glmjax.likelihood.links import is_dimensionless
 from glmjax.model.blocks import Block
+from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Objective
 from glmjax.solvers.iterate import Factorise
 from glmjax.solvers.start.candidates import Candidates, geometric_mean, off_the_plateau
@@ -33,6 +34,9 @@ class Start(NamedTuple):
 
 def start_values(objective: Objective, factorise: Factorise, thorough: bool) -> Start:
     """A start that is cheap, or with `thorough` the best of many."""
+    if objective.row.density.censored == "interval":
+        # The lower ends may all be 0 or infinite, and tell nothing of the response's size.
+        objective = Objective(uncensored(objective.problem), objective.basis, objective.aliased)
     guess = RowGuess(objective)
     if not objective.problem.is_classical:
         start = _searched_start(objective, guess, factorise, thorough, None)

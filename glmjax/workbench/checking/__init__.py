@@ -69,7 +69,7 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
     name = family.name
     if family._uncensored is not None:
         family = family._uncensored
-        given.pop("event", None)
+        given = {key: value for key, value in given.items() if key in (*family.parameters, *family.arguments)}
         findings.append(Finding("censoring", None, "The response is checked as it is before censoring."))
     with jax.core.eval_context(), np.errstate(all="ignore"):
         # The function is the user's, so any error may come out of it.
@@ -78,7 +78,7 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
             kind = traits(_as_fitted(settings))
         except Exception as error:
             return FamilyReport(name, (Finding("function", False, first_line(error), "everything."),))
-        indicators = tails.censoring_indicators(settings)
+        indicators = tails.censoring_indicators(settings, kind.censoring)
         settings = settings.with_known({name: 1 - value for name, value in indicators.items()})
         findings += [*_checks(family, settings, kind, indicators), *_dispersion(settings, kind), _kind(kind)]
     if settings.known:

@@ -11,6 +11,7 @@ from glmjax import devices
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.derived.sampling import THREEFRY
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.properties.censoring import Censoring
 from glmjax.likelihood.properties.probing import on_arrays
 from glmjax.likelihood.supplied import SuppliedCall, call_supplied
 from glmjax.workbench.checking.mass import total_masses
@@ -50,11 +51,13 @@ class _Reference(NamedTuple):
         )
 
 
-def censoring_indicators(settings: TrialSettings) -> dict[str, float]:
+def censoring_indicators(settings: TrialSettings, recognised: Censoring | None) -> dict[str, float]:
     """Known arguments that turn the function into the log of a tail probability, each with the value that does.
 
-    A fit recognises only a tail that is the density's own. This must find a wrong one too, to report it.
+    A fit recognises only a tail that is the density's own. Failing that, this looks for a wrong one, to report it.
     """
+    if recognised is not None and 1 - recognised.observed in recognised.censored:
+        return {recognised.name: 1 - recognised.observed}
     support, found = settings.row.density.support, {}
     names = [
         name

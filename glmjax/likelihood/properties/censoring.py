@@ -1,0 +1,59 @@
+"""Recognises a log-likelihood in which a known argument says that a row is censored."""
+
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from glmjax import tolerances
+from glmjax.likelihood.properties.probing import on_arrays
+from glmjax.likelihood.row import RowLikelihood
+
+_CODES = (1.0, 0.0, 2.0, -1.0)
+
+
+class Censoring(NamedTuple):
+    """How the rows of a family say that they are censored.
+
+    Attributes:
+        name: the known argument that says it.
+        side: "right" or "left" if it is an indicator of Y > y or of Y <= y, and "interval" if it is the upper end.
+        observed: an indicator's value in observed rows.
+        censored: its values in censored rows.
+    """
+
+    name: str
+    side: str
+    observed: float = 1.0
+    censored: tuple[float, ...] = (0.0,)
+
+
+def find_censoring(row: RowLikelihood, eta: tuple[float, ...]) -> Censoring | None:
+    """Find what a wrapper declares, or a known argument that turns the density at `eta` into its own tail."""
+    density = row.density
+    if density.censored:
+        return Censoring("upper" if density.censored == "interval" else "event", density.censored)
+    candidates = [name for name in density.given if name not in density.support.named_bounds]
+    if not candidates:
+        return None
+    plain = {name: 0.61 for name in (*density.links, *density.given) if name not in row.free}
+    plain |= {end: value for end, value in ((density.support.low, 1.0), (density.support.high, 9.0)) if end in plain}
+    low, high = density.bounds(plain)
+    step = tolerances.difference_step()
+    y = (1.0 if high is None else high - 1) if low is None else low + 1
+    if density.support.discrete:
+        before, after = y - 1, y
+    else:
+        y = y if low is None or high is None else (low + high) / 2
+        before, after = y - step, y + step
+    responses = np.array([before, y, after])
+    for name in candidates:
+        logliks = on_arrays(RowLikelihood.loglik, row, responses, eta, plain | {name: np.array(_CODES)[:, None]})
+        with np.errstate(over="ignore"):
+            heights = dict(zip(_CODES, np.exp(logliks).tolist()))
+        for observed, censored in permutations(_CODES, 2):
+            (_, height, _), (first, _, last) = heights[observed], heights[censored]
+            if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
+                alike = tuple(code for code in _CODES if heights[code] == heights[censored])
+                return Censoring(name, "right" if last < first else "left", observed, alike)
+    return None

@@ -1,79 +1,28 @@
-"""Tests of one fit within another."""
+"""The analysis of deviance, as users call it. Pickles name `Anova` here."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.scipy.special
-import numpy as np
-from jax import Array
-
-from glmjax.display.summaries import anova_report
-from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.errors import InputError
+from glmjax.fitting.analysis.pairs import Anova as Anova
+from glmjax.fitting.analysis.pairs import compare_records
 from glmjax.fitting.result import Fit, record_of
-from glmjax.fitting.results.record import Record, compute_on
-from glmjax.fitting.results.uncertainty import choose
-from glmjax.inference.nesting import NestedTest, Request, compare_nested
-from glmjax.jaxtools.values import as_array, is_traced, numpy_for
-from glmjax.likelihood.density import Density
-from glmjax.likelihood.tracing import identity
-from glmjax.solvers.status import Status
-
-TESTS = {"lr": "Likelihood-ratio", "score": "Score", "wald": "Wald", "f": "F"}
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False)
-class Anova:
-    """An `Anova` is the result of a test of nested fits.
-
-    It is a pytree, and prints as a table. For batches every array has a leading axis.
-
-    Attributes:
-        statistic: chi-squared on `df` degrees of freedom, or F on `df` and `df_resid`.
-        df: the number of coefficients tested.
-        df_resid: the large fit's residual degrees of freedom.
-        p_value: the probability of a larger statistic if the small model holds.
-        test: "lr", "score", "wald" or "f".
-        models: descriptions of the small and the large model.
-
-    Examples:
-        >>> data, family = gj.datasets.load("challenger"), gj.families.binomial()
-        >>> test = gj.anova(gj.glm("fail ~ 1", data, family), gj.glm("fail ~ temp", data, family))
-        >>> int(test.df), round(float(test.p_value), 4)
-        (1, 0.0048)
-    """
-
-    statistic: Array
-    df: Array
-    df_resid: Array
-    p_value: Array
-    test: str = field(metadata={"static": True})
-    models: tuple[str, str] = field(metadata={"static": True})
-
-    def _report(self) -> Any:
-        return anova_report(TESTS[self.test], self.models, self.statistic, self.df, self.df_resid, self.p_value)
-
-    def __repr__(self) -> str:
-        return f"Anova({self.test}, traced)" if is_traced(self) else str(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()
-
-
-def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> Anova:
-    """Test a fit against a larger one of the same family, on the same rows.
+def anova(
+    small: Fit, large: Fit | None = None, test: str = "lr", *, covariance: str | None = None, cluster: Any = None
+) -> Any:
+    """Test a fit against a larger one of the same family, on the same rows, or test one fit's terms in sequence.
 
     As in R, statistics are divided by the large fit's dispersion. Two batches are compared data set by data set.
 
     Args:
         small: lacks some columns, or fixes by `known=` a parameter that the large one estimates.
-        large: the wider model's fit.
+        large: the wider model's fit. Without it, each term of the one fit is tested after those before it.
         test: "lr" for 2(ℓ₁ - ℓ₀), "score" for U'I⁻¹U at the small fit, "wald" or "f".
         covariance, cluster: as in `Fit.covariance`. They make the Wald test robust.
 
     Returns:
-        An `Anova`.
+        An `Anova` or, for one fit, a pandas frame like that of `Fit.drop1`.
 
     Examples:
         >>> data, family = gj.datasets.load("challenger"), gj.families.binomial()
@@ -81,126 +30,10 @@ def anova(small: Fit, large: Fit, test: str = "lr", *, covariance: str | None = 
         >>> round(float(test.statistic), 3)
         7.952
     """
-    if not (isinstance(small, Fit) and isinstance(large, Fit)):
-        raise InputError("anova compares two fits, as in gj.anova(small, large).")
+    if not (isinstance(small, Fit) and isinstance(large, Fit | None) and isinstance(test, str)):
+        raise InputError("anova takes one fit or compares two fits, as in gj.anova(small, large, test='score').")
+    if large is None:
+        from glmjax.fitting.analysis.term_tests import in_sequence  # it imports pandas
+
+        return in_sequence(record_of(small), test, covariance, cluster)
     return compare_records(record_of(small), record_of(large), test, covariance, cluster)
-
-
-def compare_records(small: Record, large: Record, test: str, covariance: str | None, cluster: Any) -> Anova:
-    """Test one record within another, as `anova` describes."""
-    _check_pair(small, large)
-    if _is_larger(small, large):
-        small, large = large, small
-    _check_test(small, large, test, robust=covariance is not None or cluster is not None)
-    choice, codes = choose(large, covariance, cluster)
-    request = Request(test, large.metadata.settings.dispersion, choice, large.metadata.rows)
-    outcome: NestedTest = compute_on([small, large], compare_nested, codes, fixed=(request,))
-    numpy, df, df_resid = numpy_for(outcome), outcome.df, large.df_resid
-    usable = outcome.same_rows & outcome.nested & (df > 0) & (outcome.statistic > -1e-4)
-    usable &= (large.converged if test == "wald" else large.at_supremum) & small.at_supremum
-    if not is_traced(outcome):
-        _report(small, large, outcome, usable, test)
-    statistic = numpy.where(usable, numpy.maximum(outcome.statistic, 0), np.nan)
-    p_value = _p_value(statistic, df, df_resid if test == "f" else None)
-    statistic = statistic / numpy.maximum(df, 1) if test == "f" else statistic
-    models = _described(small), _described(large)
-    return Anova(as_array(statistic), as_array(df), as_array(numpy.asarray(df_resid)), as_array(p_value), test, models)
-
-
-def _check_pair(small: Record, large: Record) -> None:
-    if not _same_family(small.shapes.row.density, large.shapes.row.density):
-        raise InputError(
-            f"The fits differ in family or link: {small.family} and {large.family}. To test a parameter's value, fit "
-            "the wider family twice, once with known={name: value}. Otherwise compare their aic."
-        )
-    if (shapes := [record.batch_shape for record in (small, large)])[0] != shapes[1] or len(shapes[0]) > 1:
-        raise InputError(f"anova takes two single fits or two batches of one length, not shapes {shapes}.")
-    one, other = small.metadata.labels, large.metadata.labels
-    same_frame = one.rows is not None and other.rows is not None and one.frame_rows == other.frame_rows
-    if small.metadata.rows != large.metadata.rows or (same_frame and np.any(one.rows != other.rows)):
-        raise InputError(
-            f"The fits are on different rows ({small.metadata.rows} and {large.metadata.rows}). If missing values "
-            "dropped some, drop the incomplete rows first and fit both again."
-        )
-
-
-def _same_family(first: Density, second: Density) -> bool:
-    """Tell whether two densities are one. Those with different known arguments are refused later, as not nested."""
-    if first.given != second.given:
-        return first.name == second.name
-    one, other = identity(first), identity(second)
-    return (one.fingerprints, one.settings) == (other.fingerprints, other.settings)
-
-
-def _is_larger(first: Record, second: Record) -> bool:
-    if (free := [len(record.shapes.row.free) for record in (first, second)])[0] != free[1]:
-        return free[0] > free[1]
-    if first.is_traced or second.is_traced:
-        return first.shapes.layout.size > second.shapes.layout.size
-    return bool(np.max(first.rank) > np.max(second.rank))
-
-
-def _check_test(small: Record, large: Record, test: str, robust: bool) -> None:
-    if test not in list(TESTS):
-        raise unknown_choice("test", test, TESTS)
-    inner, outer = small.shapes, large.shapes
-    if robust and test != "wald":
-        raise InputError("Only the Wald test can use another covariance. Add test='wald'.")
-    if test != "wald" and (inner.penalty is not None or outer.penalty is not None):
-        raise InputError(
-            "A penalised fit is not at the likelihood's maximum, and the two penalties differ, so this test does not "
-            "hold. Use test='wald', or confint(method='profile') for one coefficient."
-        )
-    if test == "f" and large.metadata.settings.dispersion not in ("pearson", "ml"):
-        raise InputError("The F test is for an estimated dispersion. Use test='lr', or fit with dispersion='pearson'.")
-    if outer.profiled and not inner.profiled:
-        raise InputError("The fits treat the dispersion differently. Leave it out of known= and X, or fix it in both.")
-    may_be_known = {*outer.known, *outer.row.free}
-    if not (set(inner.row.free) <= set(outer.row.free) and set(outer.known) <= set(inner.known) <= may_be_known):
-        raise InputError(
-            f"The fits are not nested: one is given {sorted(inner.known)} in known=, and the other "
-            f"{sorted(outer.known)}. Give both the same data, and fix in the small one all that the large one fixes."
-        )
-
-
-def _report(small: Record, large: Record, outcome: NestedTest, usable: Any, test: str) -> None:
-    ended = np.asarray(small.at_supremum & large.at_supremum)
-    valid = (small.status != Status.INVALID_INPUT) & (large.status != Status.INVALID_INPUT)
-    if (valid & ~outcome.same_rows).any():
-        raise InputError("The fits are on different rows: their responses, weights or known values differ.")
-    if (ended & ~outcome.nested).any():
-        raise InputError(
-            "The fits are not nested: the large one's columns cannot make up the small one's columns, offset or "
-            "known parameters. Compare their aic instead."
-        )
-    if ended.any() and not (ended & (outcome.df > 0)).any():
-        raise InputError("The fits span the same model, so there is nothing to test.")
-    missing = ~usable
-    if missing.any():
-        count = f" for {missing.sum():,} of {missing.size:,} data sets" if missing.ndim else ""
-        wald = " The Wald test needs standard errors, and more clusters than tested coefficients." * (test == "wald")
-        warn(
-            f"The statistic is NaN{count}: a fit did not reach its highest maximum, or the information or the "
-            f"dispersion is not usable. See each fit's summary().{wald}",
-            AccuracyWarning,
-        )
-    elif not (np.all(small.converged) and np.all(large.converged)):
-        warn(
-            "A fit's supremum is at infinity or on an edge. The statistic holds, but its usual distribution, and so "
-            "the p-value, may not. The small fit's simulate() gives a bootstrap test.",
-            AccuracyWarning,
-        )
-
-
-def _p_value(chi_squared: Any, df: Any, df_resid: Any) -> Any:
-    import scipy.special
-
-    special: Any = jax.scipy.special if is_traced((chi_squared, df, df_resid)) else scipy.special
-    if df_resid is None:
-        return special.gammaincc(df / 2, chi_squared / 2)
-    return special.betainc(df_resid / 2, df / 2, df_resid / (df_resid + chi_squared))
-
-
-def _described(record: Record) -> str:
-    fixed = ", ".join(name for name in record.family.parameters if name in record.shapes.known)
-    return (record.metadata.labels.formula or ", ".join(record.names)) + f" ({fixed} known)" * bool(fixed)

@@ -1,6 +1,8 @@
 """The result of a fit, as users see it. The work is done in `results` and `reporting`, on the record inside."""
 
-from collections.abc import Iterator, Mapping
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,6 +11,8 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.fitting.analysis.delta import delta, wald_test
+from glmjax.fitting.analysis.pairs import Anova
 from glmjax.fitting.reporting.diagnostics import plot_diagnostics
 from glmjax.fitting.reporting.summary import summarise
 from glmjax.fitting.reporting.table import coefficient_table
@@ -434,6 +438,7 @@ class Fit:
         Args:
             kind: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is that of `cov`.
             cluster: a label for each row or, after `glm`, a column's name. With it the default is "HC0".
+                A list of several, as in `["site", "year"]`, clusters in several ways at once.
 
         Returns:
             A matrix of shape (p, p).
@@ -524,6 +529,179 @@ class Fit:
             -0.02
         """
         return coefficient_table(self._record, level, covariance, cluster)
+
+    def delta(
+        self, f: Callable[[Any], Any], level: float = 0.95, *, covariance: str | None = None, cluster: Any = None
+    ) -> "pd.DataFrame":
+        """Estimate a function of the coefficients. Its standard error is √(g'Vg), with the gradient g by autodiff.
+
+        Args:
+            f: takes the coefficients, indexable by name or position, and returns a scalar, a vector or a dict.
+                It is written with `jax.numpy`.
+            level, covariance, cluster: as in `table`.
+
+        Returns:
+            A pandas frame with the columns of `table`, and a row for each value.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.delta(lambda b: {"even odds": -b["Intercept"] / b["temp"]})[["estimate", "se"]].round(2).values
+            array([[64.79,  2.81]])
+        """
+        return delta(self._record, f, level, covariance, cluster)
+
+    def wald_test(self, h: Any, test: str = "wald", *, covariance: str | None = None, cluster: Any = None) -> Anova:
+        """Test jointly that some functions h of the coefficients are zero, by h'(GVG')⁻¹h with G their Jacobian.
+
+        Args:
+            h: names of coefficients or terms, a matrix with a column for each coefficient, or a function as in `delta`.
+            test: "wald" for chi-squared or, with an estimated dispersion, "f".
+            covariance, cluster: the covariance V, as in `covariance`.
+
+        Returns:
+            An `Anova`, with `statistic`, `df` and `p_value`.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> round(float(fit.wald_test("temp").p_value), 3)
+            0.032
+        """
+        return wald_test(self._record, h, test, covariance, cluster)
+
+    def drop1(self, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
+        """Test each term of the formulas by fitting the same rows without it. One that an interaction holds stays.
+
+        Args:
+            test, covariance, cluster: as in `anova`.
+
+        Returns:
+            A pandas frame with a row for each term: df, statistic, p_value, and the aic of the model without it.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> float(fit.drop1().loc["temp", "statistic"].round(3))
+            7.952
+        """
+        from glmjax.fitting.analysis.term_tests import drop1  # it imports pandas
+
+        return drop1(self._record, test, covariance, cluster)
+
+    def add1(
+        self, terms: Any, test: str = "lr", *, covariance: str | None = None, cluster: Any = None
+    ) -> "pd.DataFrame":
+        """Test each of some new terms by fitting the same rows with it. An interaction waits for its margins.
+
+        Args:
+            terms: a list of terms, or the right side of a formula in which a dot stands for the present terms, as in
+                ".^2". A dict gives them by parameter, as in `{"shape": "g"}`.
+            test, covariance, cluster: as in `anova`.
+
+        Returns:
+            A pandas frame with a row for each term: df, statistic, p_value, and the aic of the model with it.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> list(fit.add1(["I(temp**2)", "log(temp)"]).df)
+            [1, 1]
+        """
+        from glmjax.fitting.analysis.term_tests import add1  # it imports pandas
+
+        caller = sys._getframe(1)
+        return add1(self._record, terms, test, covariance, cluster, ChainMap(dict(caller.f_locals), caller.f_globals))
+
+    def marginal_effects(
+        self,
+        variables: Any = None,
+        at: Mapping[str, Any] | None = None,
+        by: Any = None,
+        kind: str = "mean",
+        *,
+        level: float = 0.95,
+        covariance: str | None = None,
+        cluster: Any = None,
+    ) -> "pd.DataFrame":
+        """Average over the fitted rows how a prediction changes with each column of the data.
+
+        A number's effect is the slope, through every term and parameter that it enters. A factor has one for each
+        level against the first.
+
+        Args:
+            variables: the names of columns, by default all predictors. A dict gives values to compare with the first,
+                as in `{"age": [20, 40]}`.
+            at: values to give some columns in every row. Each combination of them has its own effects.
+            by: the names of columns within whose groups to average.
+            kind: what is predicted, as in `predict`.
+            level, covariance, cluster: as in `table`.
+
+        Returns:
+            A pandas frame with the columns of `table`, indexed by effect and then by `at`, `by` and any category.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> float(fit.marginal_effects().loc["temp", "estimate"].round(4))
+            -0.0329
+        """
+        from glmjax.fitting.analysis.effects import marginal_effects  # it imports pandas
+
+        return marginal_effects(self._record, variables, at, by, kind, level, covariance, cluster)
+
+    def plot_effects(
+        self,
+        variables: Any = None,
+        at: Mapping[str, Any] | None = None,
+        by: Any = None,
+        kind: str = "mean",
+        *,
+        level: float = 0.95,
+        covariance: str | None = None,
+        cluster: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw marginal effects with their intervals. Along five or more numbers in `at`, they are curves with bands.
+
+        Args:
+            variables, at, by, kind, level, covariance, cluster: as in `marginal_effects`.
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.plot_effects(at={"temp": range(55, 80, 5)}).get_xlabel()
+            'temp'
+        """
+        from glmjax.fitting.analysis.plots import plot_effects  # it imports pandas
+
+        return plot_effects(self._record, variables, at, by, kind, level, covariance, cluster, ax)
+
+    def plot_coefficients(
+        self,
+        names: Any = None,
+        *,
+        level: float = 0.95,
+        covariance: str | None = None,
+        cluster: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the coefficients with their Wald intervals.
+
+        Args:
+            names: the coefficients to draw. By default intercepts and constant parameters are left out.
+            level, covariance, cluster: as in `table`.
+            ax: Matplotlib axes. By default a new figure is made.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> [label.get_text() for label in fit.plot_coefficients().get_yticklabels()]
+            ['temp']
+        """
+        from glmjax.fitting.analysis.plots import plot_coefficients  # it imports pandas
+
+        return plot_coefficients(self._record, names, level, covariance, cluster, ax)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the four diagnostic plots of residuals and influence.

@@ -21,10 +21,11 @@ LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
 
 class Choice(NamedTuple):
-    """A choice of covariance: its kind, and a bound on the cluster codes if there are any."""
+    """A choice of covariance: its kind, a bound on any cluster codes, and the sign of each column of those."""
 
     kind: str
     groups: int = 0
+    signs: tuple[int, ...] = ()
 
 
 def lost_coefficients(estimate: Estimate) -> Array:
@@ -50,11 +51,18 @@ def working_covariance(
     if choice.kind in INFORMATIONS:
         return objective, coef, dispersion * bread
     if cluster is None:
-        scores, factor = _row_scores(objective, coef, choice.kind)
-    else:
-        scores, factor = _cluster_scores(objective, coef, bread, cluster, choice)
+        return objective, coef, _sandwich(bread, *_row_scores(objective, coef, choice.kind))
+    # Cameron, Gelbach and Miller's sum over the ways of clustering and their intersections.
+    parts = [
+        sign * _sandwich(bread, *_cluster_scores(objective, coef, bread, cluster[:, j], choice))
+        for j, sign in enumerate(choice.signs)
+    ]
+    return objective, coef, sum(parts[1:], parts[0])
+
+
+def _sandwich(bread: Array, scores: Array, factor: Array | float) -> Array:
     changes = scores @ bread
-    return objective, coef, factor * changes.T @ changes
+    return factor * changes.T @ changes
 
 
 def _counts(objective: Objective) -> tuple[Array, Array]:

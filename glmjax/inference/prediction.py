@@ -55,6 +55,20 @@ def predictions(problem: Problem, estimate: Estimate, new: Problem | None, targe
     return by_row(_rows(problem, estimate, new, target), of_block)
 
 
+def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
+    """Each new row's prediction and then its gradient in the coefficients, along the last axis."""
+
+    def of_block(block: Block) -> Array:
+        eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
+        if target.scale == "link":
+            slopes: Any = [float(j == target.position) for j in range(len(eta))]
+        else:
+            slopes = _slopes(block, target, eta)
+        return xp.column_stack([_value(block, target, eta), block.scaled_designs(slopes)])
+
+    return by_row(_rows(problem, estimate, new, target), of_block)
+
+
 def intervals(
     problem: Problem,
     estimate: Estimate,
@@ -77,7 +91,9 @@ def intervals(
             """By the delta method, for a quantity with these slopes in the predictors."""
             gradients = block.scaled_designs(slopes)
             working = gradients @ basis
-            variance = xp.maximum(((working @ covariance) * working).sum(1), 0)
+            variance = ((working @ covariance) * working).sum(1)
+            # Only with clusters in several ways is a negative variance more than rounding.
+            variance = variance if len(choice.signs) > 1 else xp.maximum(variance, 0)
             return xp.where(((gradients != 0) & lost).any(1), xp.nan, critical * xp.sqrt(variance))
 
         eta = xp.stack([xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef)])

@@ -173,6 +173,11 @@ class Expression:
             types = {name: table[name].dtype for name in self.columns}
             self._types = {name: each for name, each in types.items() if each == "category" or each.kind in "mM"}
 
+    @property
+    def is_sequential(self) -> bool:
+        """Whether it needs every row in its place, as a lag does."""
+        return self._sequential
+
     def __getstate__(self) -> dict[str, Any]:
         return _portable(vars(self))
 

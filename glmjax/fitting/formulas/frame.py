@@ -1,5 +1,6 @@
 """Turns formulas and a data frame into the arrays of a model, in NumPy alone."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,13 +20,16 @@ from glmjax.fitting.formulas.encoder import (
     offsets_and_known,
 )
 from glmjax.fitting.formulas.expression import Expression, Values
-from glmjax.fitting.formulas.factors import find_factor, is_factor
+from glmjax.fitting.formulas.factors import Factor, find_factor, is_factor
 from glmjax.fitting.formulas.response import read_response
-from glmjax.fitting.formulas.syntax import as_python, parse_right, split, unmask
+from glmjax.fitting.formulas.syntax import as_python, mask, parse_right, split, unmask
 from glmjax.fitting.formulas.table import Table
 from glmjax.fitting.formulas.totals import totals_warning
 from glmjax.model.inputs.checks import OPEN_ENDS
 from glmjax.model.inputs.labels import Labels
+
+Products = tuple[tuple[str, ...], ...]
+_DOT = re.compile(r"(?<![\w)\]`'\"])\.(?!\w)")
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,41 @@ def model_frame(
     return ModelFrame(
         matrices, outcome.y, by_row.get("weights"), totals, known_values, labels, by_row.get("frequencies")
     )
+
+
+def wider_design(
+    encoder: Encoder, terms: Products, text: str, table: Table, rows: np.ndarray, scope: Mapping[str, Any]
+) -> tuple[np.ndarray, tuple[str, ...], Products, dict[str, Factor]]:
+    """Build in a fit's rows the design of some of its terms and those of `text`, in which a dot stands for the first.
+
+    Return it with the names of its columns, its terms and the factors.
+    """
+    dot = " + ".join(":".join(map(mask, term)) for term in terms if term) or "1"
+    side = parse_right(split(_DOT.sub(f"({dot})", text), table.names)[1], [])
+    if side.offsets:
+        raise InputError("An offset has no coefficient to test. Fit both models, and compare their aic.")
+    labels = {code: unmask(code, "`") for term in side.terms for code in term}
+    variables, factors = dict(encoder.recipe.variables), dict(encoder.factors)
+    new = {label: Expression(code, table, scope) for code, label in labels.items() if label not in variables}
+    values = {variable: variable.evaluate(table) for variable in (variables | new).values()}
+    for label, variable in new.items():
+        value = values[variable]
+        if (gaps := value.missing[rows]).any():
+            raise InputError(
+                f"{label} is missing in {gaps.sum()} of the fitted rows, first in {table.row(rows[gaps.argmax()])}. "
+                "Both models need the same rows: drop those from the data, and fit again."
+            )
+        _require_finite(variable, value, rows, table)
+        if value.declared or is_factor(value.data):
+            factors[label], cautions = find_factor(label, value.data.iloc[rows], value.declared, table)
+            for caution in cautions:
+                warn(caution, DataWarning)
+    wider = {frozenset(term): term for term in terms}
+    for term in filter(None, side.terms):
+        wider.setdefault(frozenset(labels[code] for code in term), tuple(labels[code] for code in term))
+    products = tuple(sorted(wider.values(), key=len))
+    matrix, names = designs_of(Recipe(variables | new, {"": products}, {}, {}), factors, values, rows, table)[""]
+    return matrix, names, products, factors
 
 
 def _read(

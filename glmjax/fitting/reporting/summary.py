@@ -123,7 +123,9 @@ def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> s
         return f"Standard errors from the {choice.kind} sandwich"
     weights = record.shapes.weights
     present = on_host(weights) > 0 if np.ndim(weights) == 1 else slice(record.metadata.rows)
-    return f"Standard errors from the {choice.kind} sandwich, with {len(np.unique(codes[present])):,} clusters"
+    ways = codes[present].T[: len(choice.signs).bit_length()]  # the other columns are their intersections
+    counts = " by ".join(f"{len(np.unique(way)):,}" for way in ways)
+    return f"Standard errors from the {choice.kind} sandwich, with {counts} clusters"
 
 
 def _goodness(record: Record) -> Section:

@@ -13,26 +13,33 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def wald_tests(record: Record, se: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the columns of a table of coefficients, for the given standard errors."""
-    coef = record.coef
+def wald_tests(record: Record, se: np.ndarray, estimates: Any = None) -> dict[str, np.ndarray]:
+    """Return the columns of a table of coefficients, or of other estimates, for the given standard errors."""
+    coef = record.coef if estimates is None else estimates
     with np.errstate(all="ignore"):
         return {"estimate": coef, "se": se, "statistic": coef / se, "p_value": two_sided_p(coef, se, record.wald_df)}
 
 
 def coefficient_table(record: Record, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
-    """Tabulate the coefficients by name. A batch's table is indexed by data set too, and has each fit's status."""
+    """Tabulate the coefficients by name."""
     import pandas as pd
 
     record.require_concrete("table")
     se = standard_errors(record, covariance, cluster)
-    limits = wald_intervals(record, level, se)
-    columns = wald_tests(record, se) | {"lower": limits[..., 0], "upper": limits[..., 1]}
+    return wald_table(record, record.coef, se, level, pd.Index(record.names, name="coefficient"))
+
+
+def wald_table(record: Record, estimates: Any, se: Any, level: float, names: "pd.Index") -> "pd.DataFrame":
+    """Tabulate estimates with tests and intervals. A batch's table is indexed by data set too, and has each status."""
+    import pandas as pd
+
+    limits = wald_intervals(record, level, se, estimates)
+    columns = wald_tests(record, se, estimates) | {"lower": limits[..., 0], "upper": limits[..., 1]}
     if not record.is_batch:
-        return pd.DataFrame(columns, index=pd.Index(record.names, name="coefficient"))
+        return pd.DataFrame(columns, index=names)
     shape = record.batch_shape
     levels = ["fit"] if len(shape) == 1 else [f"fit_{axis}" for axis in range(len(shape))]
-    index = pd.MultiIndex.from_product([*map(range, shape), record.names], names=[*levels, "coefficient"])
+    index = pd.MultiIndex.from_product([*map(range, shape), names], names=[*levels, names.name])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
-    statuses = np.repeat(record.status, len(record.names))
+    statuses = np.repeat(record.status, len(names))
     return table.assign(status=pd.Categorical.from_codes(statuses, Status._member_names_))

@@ -14,7 +14,8 @@ from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.problem import Problem
 
 
-def _target(record: Record, kind: str) -> Target:
+def read_kind(record: Record, kind: str) -> Target:
+    """Return what a kind of prediction stands for."""
     free, primary = record.shapes.row.free, record.shapes.layout.primary
     targets = {name: Target("parameter", j) for j, name in enumerate(free)}
     targets |= {"mean": Target("mean", primary), "link": Target("link", primary)}
@@ -56,7 +57,7 @@ def predict(
     cluster: Any = None,
 ) -> Any:
     """Predict as `Fit.predict` describes."""
-    target, level = _target(record, kind), _level(interval, level)
+    target, level = read_kind(record, kind), _level(interval, level)
     rows, count = None, record.metadata.rows
     if new is not None:
         rows = new_problem(record, new, offset, known, needs_known=target.scale == "mean")

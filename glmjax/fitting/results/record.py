@@ -66,7 +66,8 @@ def on_host(values: Any) -> Any:
 def root_of_diagonal(matrix: Any) -> Any:
     """Return the standard errors that a covariance matrix implies."""
     numpy = numpy_for(matrix)
-    return numpy.sqrt(numpy.diagonal(on_host(matrix), axis1=-2, axis2=-1))
+    variances = numpy.diagonal(on_host(matrix), axis1=-2, axis2=-1)
+    return numpy.sqrt(numpy.where(variances < 0, np.nan, variances))
 
 
 def remembered(compute: Callable[[Any], T]) -> T:

@@ -1,5 +1,7 @@
 """A user's choice of covariance, checked, and the standard errors and Wald intervals that follow from it."""
 
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +16,8 @@ from glmjax.inference.wald import critical_value
 from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.model.censoring import is_censored
 
+_MOST_WAYS = 6  # a longer list is taken for labels
+
 
 def check_level(level: Any) -> None:
     """Raise an error unless this is a confidence level."""
@@ -23,7 +27,7 @@ def check_level(level: Any) -> None:
 
 
 def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
-    """Check a choice of covariance. Return it, and the rows' cluster codes or None."""
+    """Check a choice of covariance. Return it, and None or cluster codes, with a column for each set of ways."""
     shapes = record.shapes
     if kind is None:
         kind = record.information if cluster is None else "HC0"
@@ -42,9 +46,33 @@ def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]
         raise InputError(f"The {kind} information takes rows as independent. With cluster=, use 'HC0' to 'HC3'.")
     if kind in LEVERAGE_POWERS and len(shapes.designs) > 1:
         raise InputError(f"Clustered {kind} is defined for one linear predictor only. Use 'HC0' or 'HC1'.")
-    codes = _codes(record, values_by_row(record, cluster, "cluster"))
+    ways = [_codes(record, values_by_row(record, way, "cluster")) for way in _ways(record, cluster)]
+    subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
+    codes = numpy_for(ways).stack([reduce(_intersection, subset) for subset in subsets], axis=1)
     groups = shapes.rows if is_traced(codes) else 1 << int(codes.max()).bit_length()
-    return Choice(kind, groups), numpy_for(codes).pad(codes, (0, shapes.rows - len(codes)))
+    signs = tuple(1 if len(subset) % 2 else -1 for subset in subsets)
+    return Choice(kind, groups, signs), numpy_for(codes).pad(codes, ((0, shapes.rows - len(codes)), (0, 0)))
+
+
+def _ways(record: Record, cluster: Any) -> list[Any]:
+    """Split `cluster` into its ways of clustering, each a column's name or a label for each row."""
+    metadata = record.metadata
+    if hasattr(cluster, "columns"):
+        ways = [cluster[name] for name in cluster.columns]
+    elif not isinstance(cluster, list | tuple):
+        ways = list(cluster.T) if np.ndim(cluster) == 2 and len(cluster) > cluster.shape[1] else [cluster]
+    elif len(cluster) in (metadata.rows, metadata.labels.frame_rows):
+        ways = [cluster]
+    else:
+        ways = list(cluster) if all(isinstance(way, str) or np.ndim(way) for way in cluster) else [cluster]
+    return ways if 0 < len(ways) <= _MOST_WAYS else [cluster]
+
+
+def _intersection(first: Any, second: Any) -> Any:
+    """Number the pairs of codes that occur."""
+    if is_traced((first, second)):
+        return jnp.unique(jnp.stack([first, second], 1), axis=0, return_inverse=True, size=len(first))[1].ravel()
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def values_by_row(record: Record, values: Any, what: str) -> Any:
@@ -90,6 +118,11 @@ def quiet_covariance(record: Record, kind: str | None, cluster: Any) -> tuple[An
     if choice.kind == record.information:
         return record.cov, None
     matrix = record.compute(covariances.covariance, codes, fixed=(choice,))
+    if len(choice.signs) > 1 and not is_traced(matrix) and (np.diagonal(matrix, axis1=-2, axis2=-1) < 0).any():
+        return matrix, (
+            "Clustering in several ways gave a negative variance, as it can with few clusters, and so a standard "
+            "error is NaN. Cluster in one way."
+        )
     if is_traced(matrix) or not (np.isnan(matrix) & ~np.isnan(record.cov)).any():
         return matrix, None
     cause = "the expected information could not be computed accurately"
@@ -113,9 +146,10 @@ def standard_errors(record: Record, kind: str | None, cluster: Any) -> Any:
     return root_of_diagonal(covariance(record, kind, cluster))
 
 
-def wald_intervals(record: Record, level: float, se: Any) -> Any:
-    """Return the estimates less and plus a multiple of their standard errors."""
+def wald_intervals(record: Record, level: float, se: Any, centre: Any = None) -> Any:
+    """Return the coefficients, or other estimates, less and plus a multiple of their standard errors."""
     check_level(level)
-    numpy = numpy_for((record.coef, se, level))
+    centre = record.coef if centre is None else centre
+    numpy = numpy_for((centre, se, level))
     margin = numpy.asarray(critical_value(level, record.wald_df), se.dtype)[..., None] * se
-    return numpy.stack([record.coef - margin, record.coef + margin], axis=-1)
+    return numpy.stack([centre - margin, centre + margin], axis=-1)

@@ -19,6 +19,7 @@ from glmjax.habits import advice as _advice
 from glmjax.likelihood.family import Family, family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Integers, Interval
+from glmjax.likelihood.vectors import Vector
 from glmjax.solvers.existence.linear_program import Existence, check_existence
 from glmjax.solvers.iterate import Iterate, StepRule
 from glmjax.solvers.status import Status
@@ -60,6 +61,7 @@ __all__ = [
     "StepRule",
     "Study",
     "Trace",
+    "Vector",
     "anova",
     "bootstrap",
     "check_existence",

@@ -51,7 +51,7 @@ def draw_curves(
         ax.set_xticks(np.arange(len(grid)), list(map(level_text, grid)))
         ax.set_xlim(-0.5, len(grid) - 0.5)
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    return legend_above(ax, by and f"{by}: fitted mean, with {confidence}")
+    return legend_above(ax, by and f"{by}: fitted values, with {confidence}")
 
 
 def _draw_data(ax: Any, curve: Curve, x: np.ndarray, style: dict[str, Any], colour: str | None) -> None:

@@ -17,6 +17,7 @@ from glmjax.families.builtin import (
     student_t,
     weibull,
 )
+from glmjax.families.categories import categorical, ordinal
 from glmjax.families.compound import tweedie
 from glmjax.families.wrappers import censored, hurdle, interval_censored, mixture, truncated, zero_inflated
 from glmjax.habits import family_advice
@@ -25,6 +26,7 @@ __all__ = [
     "beta",
     "beta_binomial",
     "binomial",
+    "categorical",
     "censored",
     "exponential",
     "gamma",
@@ -36,6 +38,7 @@ __all__ = [
     "lognormal",
     "mixture",
     "negative_binomial",
+    "ordinal",
     "poisson",
     "student_t",
     "truncated",

@@ -451,7 +451,7 @@ def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
 def _warn_unless_density(family: Family, wrapper: str) -> None:
     """A lost term does no harm to a plain fit, but here it would change the estimates."""
     with jax.core.eval_context():
-        row = replace(family._row_at(dict.fromkeys(family.parameters, 1.0))[0], linked=True)
+        row = replace(family._row_at(dict.fromkeys(family._elements, 1.0))[0], linked=True)
         mass, error = broadcasting.over_rows(
             total_mass, row, (), tuple(np.array(traits(row).reference, float_type())), {}
         )

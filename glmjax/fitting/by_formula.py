@@ -6,11 +6,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from glmjax.backend.execution import probe
 from glmjax.errors import InputError
 from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.links import inverse_with_slope
+from glmjax.likelihood.vectors import whole
 from glmjax.model.inputs.building import as_dict, build_problem, by_parameter, read_known
+from glmjax.model.inputs.categories import on_levels, read_categories, takes_categories
+from glmjax.model.problem import Problem
 
 
 def glm(
@@ -44,7 +51,7 @@ def glm(
         >>> gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
         Fit(binomial, CONVERGED: Intercept=15.0429, temp=-0.232163)
     """
-    from glmjax.fitting.formulas.frame import model_frame
+    from glmjax.fitting.formulas.frame import ModelFrame, model_frame
 
     known, primary = read_known(family, known)
     others = by_parameter(as_dict(formulas, "formulas", "{'shape': '~ g'}"), "formulas", family, known, primary)
@@ -58,17 +65,40 @@ def glm(
         weights=weights,
         frequencies=frequencies,
         offsets=by_parameter(offset, "offset", family, known, primary),
-        known=known,
+        known={name: values for name, values in known.items() if name not in family._vectors},
         trials=trials,
         binary=support.discrete and (trials is not None or support.high == 1),
         intervals=family._censoring == "interval",
+        categorical=takes_categories(family),
         scope=ChainMap(dict(caller.f_locals), caller.f_globals),
     )
     for name, columns in frame.labels.columns.items():
         if not columns:
             raise InputError(f"The formula for {name!r} has no terms. To hold the parameter fixed, give it in known=.")
     text = "; ".join([formula, *(f"{name} ~ {other.split('~', 1)[-1].strip()}" for name, other in others.items())])
-    problem, _ = build_problem(
-        family, frame.designs, frame.y, frame.weights, frame.offsets, frame.known, frequencies=frame.frequencies
-    )
-    return fit_problem(family, problem, replace(frame.labels, formula=text), **options)
+    y, levels = read_categories(family, frame.y, frame.labels.response)
+    family = on_levels(family, levels)
+
+    def problem_of(frame: ModelFrame) -> Problem:
+        arrays = frame.weights, frame.offsets, known | frame.known
+        return build_problem(family, frame.designs, y, *arrays, frequencies=frame.frequencies)[0]
+
+    problem = problem_of(frame)
+    for name, vector in (absorbed := _absorbed(problem, frame.labels.columns)).items():
+        if len(frame.labels.columns[name]) > 1:
+            frame = frame.without_intercept(name)
+        elif name not in frame.offsets:
+            # Nothing is left of the parameter, so its linear predictor is zero.
+            known[name], _ = probe(inverse_with_slope, (family._elements[name],), np.zeros(()))
+            frame = frame.handed_over(name, vector)
+    problem = problem_of(frame) if absorbed else problem
+    return fit_problem(family, problem, replace(frame.labels, formula=text, levels=levels), **options)
+
+
+def _absorbed(problem: Problem, columns: Mapping[str, Any]) -> dict[str, str]:
+    """Find the parameters whose intercept is held by a vector, as by the cuts of an ordinal model, with that vector."""
+    pairs = ((problem.row.free[j], whole(problem.row.free[vector])) for j, vector, _ in problem.traits.absorbed)
+    with_intercept = {name for name, own in columns.items() if own[0] == "Intercept"}
+    return {
+        name: own for name, own in pairs if name in with_intercept and (own in with_intercept or own not in columns)
+    }

@@ -86,7 +86,7 @@ def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
 def _start(problem: Problem, start: Any, labels: Labels) -> Any:
     if start is None:
         return None
-    free, numpy = problem.row.free, jnp if is_traced(start) else np
+    free, numpy = tuple(problem.layout.groups), jnp if is_traced(start) else np
     if isinstance(start, Mapping):
         for name in start:
             if name not in free:
@@ -97,7 +97,7 @@ def _start(problem: Problem, start: Any, labels: Labels) -> Any:
     start = in_order(start, labels.coefficient_names(problem.layout), "start")
     start = numpy.array(as_numbers(start, "start"), float_type(), ndmin=1)
     if start.shape not in ((problem.layout.size,), (*problem.y.shape[:-1], problem.layout.size)):
-        counts = ", ".join(f"{width} for {name}" for name, width in zip(free, problem.layout.widths))
+        counts = ", ".join(f"{width} for {name}" for name, width in zip(problem.row.free, problem.layout.widths))
         raise InputError(f"start has shape {start.shape}, but there are {problem.layout.size} coefficients: {counts}.")
     # An earlier fit's coef holds NaN for its aliased columns.
     return numpy.where(numpy.isnan(start), 0, start)

@@ -333,14 +333,16 @@ class Fit:
         Args:
             new: a design, a dict of designs or, after `glm`, a data frame. None stands for the fitted rows.
             kind: "mean" for E[y], "link" for the primary linear predictor, a parameter's name, or "link:NAME".
-                "parameter:mean" is a parameter called mean, where that is not E[y].
+                "parameter:mean" is a parameter called mean, where that is not E[y]. "probabilities" are those of
+                every value of a finite support.
             interval: True, "confidence" or a level.
             level: the confidence level, 0.95 by default.
             offset, known: those of the new rows. They are needed where the fit's differ between rows.
             covariance, cluster: the covariance behind the interval, as in `covariance`.
 
         Returns:
-            One value a row or, with an interval, the three columns prediction, lower and upper.
+            One value a row or, with an interval, the three columns prediction, lower and upper. Probabilities, and
+            the elements of a vector, take an axis after the rows.
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())

@@ -44,7 +44,7 @@ VERSION = 1
 
 _ESTIMATE = ("coef", "cov", "dispersion", "status", "iterations", "aliased", "infinite")
 _TRACE = ("coef", "loglik", "score", "information", "step_size")
-_LABELS = ("response", "formula", "notes", "rows", "frame_rows")
+_LABELS = ("response", "formula", "notes", "rows", "frame_rows", "levels")
 _DATA = ("designs", "y", "weights", "offsets", "known")
 
 

@@ -24,6 +24,7 @@ from glmjax.model.blocks import Block, Blocks
 from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
+from glmjax.model.validity import category_totals
 from glmjax.solvers.scalar import Parabola, maximise_scalar
 from glmjax.solvers.start.guesses import RowGuess
 
@@ -70,6 +71,9 @@ def _along(parameter: tuple[RowLikelihood, int], y: Array, eta: Predictors, know
 
 def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, known: Known) -> Array:
     """Twice what one row would gain if its primary parameter were its own, the others staying as they are."""
+    if row.is_categorical:
+        # With parameters of its own, a row would be certain of its category.
+        return -2 * row.loglik(y, eta, known)
     found, name = traits(row), row.free[primary]
     centre, own = found.saturations[primary], xp.full_like(y, xp.nan)
     saturated, (low, high) = own, found.ranges[primary]
@@ -195,6 +199,12 @@ def null_deviance(problem: Problem, estimate: Estimate) -> Array:
     return Blocks(problem).sum(
         lambda block: block.total(block_deviances(block, _with_level(block, estimate.effective_coef, level)))
     )
+
+
+def deviance_of_shares(problem: Problem, _: Estimate) -> Array:
+    """The deviance of the null model for categories, which gives each its share of the observations."""
+    totals = category_totals(problem)
+    return -2 * xp.where(totals > 0, totals * xp.log(totals / totals.sum()), 0).sum()
 
 
 def explained_deviance(problem: Problem, estimate: Estimate) -> Array:

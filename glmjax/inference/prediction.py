@@ -9,6 +9,7 @@ from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.inference.covariance import Choice, lost_coefficients, working_covariance
 from glmjax.inference.estimate import Estimate
+from glmjax.inference.probabilities import log_probability_slopes, probabilities, with_limits
 from glmjax.inference.rows import as_distributions, mean_slopes, moments
 from glmjax.inference.wald import critical_value
 from glmjax.likelihood.differentiation import Predictors
@@ -17,22 +18,33 @@ from glmjax.model.problem import Problem
 
 
 class Target(NamedTuple):
-    """What is predicted: "mean", or the "link" or "parameter" of the free parameter at `position`."""
+    """What is predicted: "mean", or the "link" or "parameter" of the free parameter at `position`.
+
+    Or it is the "probabilities" of the `points` of a finite support, which then take an axis before the rows.
+    """
 
     scale: str
     position: int
+    points: range = range(0)
+
+    @property
+    def is_of_response(self) -> bool:
+        """Whether it takes the whole distribution, known values included."""
+        return self.scale in ("mean", "probabilities")
 
 
 def _rows(problem: Problem, estimate: Estimate, new: Problem | None, target: Target) -> Problem:
     """The rows to predict. New ones take from the fit the known values that they lack."""
     rows = problem if new is None else replace(new, known={**problem.known, **new.known})
-    return as_distributions(rows, estimate) if target.scale == "mean" else rows
+    return as_distributions(rows, estimate) if target.is_of_response else rows
 
 
 def _value(block: Block, target: Target, eta: Predictors) -> Array:
     row = block.problem.row
     if target.scale == "mean":
         return moments(block, eta)[0]
+    if target.scale == "probabilities":
+        return probabilities(block, eta, target.points).T
     if target.scale == "link":
         return eta[target.position]
     return block.map(lambda _, at, __: row.parameters(at)[row.free[target.position]], eta)
@@ -50,9 +62,10 @@ def predictions(problem: Problem, estimate: Estimate, new: Problem | None, targe
     """One prediction for each of the new rows, or without any, for each fitted row."""
 
     def of_block(block: Block) -> Array:
-        return xp.broadcast_to(_value(block, target, block.predictors(estimate.effective_coef)), block.y.shape)
+        values = _value(block, target, block.predictors(estimate.effective_coef))
+        return values.T if target.points else xp.broadcast_to(values, block.y.shape)
 
-    return by_row(_rows(problem, estimate, new, target), of_block)
+    return by_row(_rows(problem, estimate, new, target), of_block).T
 
 
 def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
@@ -60,6 +73,14 @@ def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Pr
 
     def of_block(block: Block) -> Array:
         eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
+        if target.points:
+            chances, of_logs = (
+                probabilities(block, eta, target.points),
+                log_probability_slopes(block, eta, target.points),
+            )
+            by_point = xp.moveaxis(xp.where(chances[..., None] == 0, 0, chances[..., None] * of_logs), 0, -1)
+            gradients = control.map(lambda own: block.scaled_designs(tuple(own)), by_point)
+            return xp.concatenate([chances[..., None], xp.moveaxis(gradients, 0, 1)], -1)
         if target.scale == "link":
             slopes: Any = [float(j == target.position) for j in range(len(eta))]
         else:
@@ -79,7 +100,7 @@ def intervals(
     choice: Choice,
     student: bool,
 ) -> Array:
-    """The prediction and its lower and upper limits, of shape (3, rows)."""
+    """The prediction and its lower and upper limits, of shape (3, rows) or (points, 3, rows)."""
     objective, _, covariance = working_covariance(problem, estimate, cluster, choice)
     basis = objective.basis
     assert basis is not None
@@ -97,6 +118,9 @@ def intervals(
             return xp.where(((gradients != 0) & lost).any(1), xp.nan, critical * xp.sqrt(variance))
 
         eta = xp.stack([xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef)])
+        if target.points:
+            slopes = xp.moveaxis(log_probability_slopes(block, tuple(eta), target.points), 0, -1)
+            return with_limits(probabilities(block, tuple(eta), target.points), control.map(margin, slopes).T)
         units = xp.broadcast_to(xp.eye(k)[:, :, None], (k, *eta.shape))
         reach = margin(units[j])
         ends = xp.stack([eta[j] - reach, eta[j] + reach])

@@ -1,12 +1,13 @@
 """A family's function as it was when traced."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from glmjax.jaxtools.program import Program
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Support
+from glmjax.likelihood.vectors import Vectors
 
 Known = Mapping[str, Any]
 
@@ -31,6 +32,12 @@ class Density:
     # For a wrapper: the response's own log-density, and a term free of y that is to be subtracted from it.
     parts: "tuple[Density, Density | None] | None" = None
     components: "tuple[Density, ...]" = ()  # of a mixture, each in some of its parameters
+    vectors: Vectors = field(default_factory=dict)  # `links` and the program hold their elements one by one
+
+    @property
+    def points(self) -> range:
+        """The finite support of a family with vectors, over which expectations are plain sums. Otherwise none."""
+        return self.support.points if self.vectors else range(0)
 
     @property
     def cache_owner(self) -> "Density":

@@ -1,6 +1,7 @@
 """The first two derivatives of a function of a few scalars, by forward-mode autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.backend import xp
+
 Predictors = tuple[Array, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stacked:
+    """A matrix for each row in one array, which is indexed as if it were held entry by entry.
+
+    With many predictors, code that named every entry would grow with the square of their number.
+
+    Attributes:
+        values: has the matrix on its last axes, after any axis of rows.
+        axes: how many of those there are: 2, or 1 for a line of the matrix.
+    """
+
+    values: Array
+    axes: int = field(default=2, metadata={"static": True})
+
+    def __len__(self) -> int:
+        return self.values.shape[-1]
+
+    def __getitem__(self, index: int) -> Any:
+        return Stacked(self.values[..., index, :], 1) if self.axes == 2 else self.values[..., index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+
+def as_square(matrix: Any) -> Array:
+    """One row's matrix as an array, however it is held."""
+    return matrix.values if isinstance(matrix, Stacked) else xp.array(matrix)
 
 
 class Derivatives(NamedTuple):
@@ -16,7 +49,7 @@ class Derivatives(NamedTuple):
 
     value: Array
     score: tuple[Array, ...]
-    information: tuple[tuple[Array, ...], ...]
+    information: Any  # a tuple of lines, or `Stacked`
 
 
 def replaced(eta: Predictors, index: int, value: Array) -> Predictors:
@@ -43,10 +76,18 @@ def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> De
 
 def differentiate_at_once(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
     """Compute what `differentiate` does from one copy of the function, which matters where it holds an integral."""
+    found = differentiate_stacked(function, at, reverse=False)
+    return found._replace(information=tuple(map(tuple, found.information.values)))
+
+
+def differentiate_stacked(function: Callable[[Predictors], Array], at: Predictors, reverse: bool) -> Derivatives:
+    """The same with a `Stacked` Hessian. A gradient in `reverse` mode saves a factor of k in the work."""
 
     def with_gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        gradient, value = jax.jacfwd(lambda x: (function(tuple(x)),) * 2, has_aux=True)(point)
+        gradient, value = (jax.grad if reverse else jax.jacfwd)(lambda x: (function(tuple(x)),) * 2, has_aux=True)(
+            point
+        )
         return gradient, (value, gradient)
 
     hessian, (value, gradient) = jax.jacfwd(with_gradient, has_aux=True)(jnp.stack(at))
-    return Derivatives(value, tuple(gradient), tuple(tuple(line) for line in -hessian))
+    return Derivatives(value, tuple(gradient), Stacked(-hessian))

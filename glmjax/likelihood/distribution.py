@@ -34,3 +34,4 @@ class Distribution:
     atoms: tuple[float, ...] = ()
     closed: bool = False  # the ends of a continuous distribution may be observed
     landmarks: Array | None = None  # where there may be a spike or another hump
+    points: range = range(0)  # the whole support, where plain sums over it serve

@@ -21,13 +21,14 @@ from glmjax.jaxtools.values import as_floats, float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import other_arguments
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.derived import broadcasting, expectation, sampling, tails
-from glmjax.likelihood.differentiation import Predictors
+from glmjax.likelihood.differentiation import Predictors, as_square
 from glmjax.likelihood.links import Link, NamedLink, as_link
 from glmjax.likelihood.properties.traits import Traits, traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supplied import Shortcut, Supplied, SuppliedCall, call_supplied
-from glmjax.likelihood.supports import Support, as_support
+from glmjax.likelihood.supports import Support, Unordered, as_support
 from glmjax.likelihood.tracing import density_of, identity, replayed
+from glmjax.likelihood.vectors import Vector, element_links, spread, whole
 
 _REFIT = "Fit it again, or undo the edit."
 
@@ -36,7 +37,8 @@ class Family:
     """A distribution for a response, given by the log-density of one observation. Make one with `family`.
 
     Methods take parameters and known arguments by keyword and broadcast over them. Derivatives are with respect to
-    the parameters as the function takes them, in the order of `links`. A sum or an integral that misses its accuracy
+    the parameters as the function takes them, in the order of `links`. A `Vector` lies along the last axis of its
+    value, and has a derivative for each element. A sum or an integral that misses its accuracy
     gives an `AccuracyWarning` or, under a trace, NaN.
 
     Args:
@@ -44,7 +46,7 @@ class Family:
 
     Attributes:
         parameters: the names of the parameters, in order.
-        links: the `Link` of each.
+        links: the `Link` or `Vector` of each.
         arguments: the function's other arguments, each with its default.
 
     Examples:
@@ -58,7 +60,7 @@ class Family:
         function: Callable[..., Any],
         *,
         support: str | Support,
-        links: Mapping[str, str | Link],
+        links: Mapping[str, str | Link | Vector],
         dispersion: str | None = None,
         name: str | None = None,
         sample: Shortcut = None,
@@ -70,13 +72,18 @@ class Family:
         self.function = function
         self.name = name or getattr(function, "__name__", type(function).__name__)
         self.support = as_support(support)
-        self.links = {parameter: as_link(link) for parameter, link in links.items()}
+        self.links = {key: link if isinstance(link, Vector) else as_link(link) for key, link in links.items()}
         self.parameters = tuple(self.links)
         self.dispersion = dispersion
         self.arguments = other_arguments(function, self.name, self.parameters)
         self.__doc__ = function.__doc__
         # The rest is for the package. Wrappers fill it in.
-        self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival)
+        self._elements = element_links(self.links)
+        self._vectors = {key: link for key, link in self.links.items() if isinstance(link, Vector)}
+        self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival, self._vectors)
+        # For a family that takes its categories from the response: how to make it on their codes, and any given levels.
+        self._on_codes: Callable[[range], Family] | None = None
+        self._levels: tuple[Any, ...] | None = None
         self._uncensored: Family | None = None  # what `censored` wrapped
         self._censoring: str | None = None  # see Density.censored
         self._components: tuple[Family, ...] = ()  # see Density.components
@@ -86,6 +93,8 @@ class Family:
         self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
         if dispersion is not None and dispersion not in self.links:
             raise unknown_choice("dispersion parameter", dispersion, self.parameters)
+        if dispersion in self._vectors:
+            raise InputError(f"The dispersion is one number for each row, so {dispersion!r} cannot be a Vector.")
         for bound in self.support.named_bounds:
             if bound not in self.arguments:
                 raise InputError(
@@ -150,7 +159,7 @@ class Family:
         past, replay, names = object.__new__(Family), replayed(density.program), (*density.links, *density.given)
 
         def function(y: Any, /, **values: Any) -> Any:
-            if set(values) != set(names):
+            if set(values := spread(density.vectors, values)) != set(names):
                 raise InputError(f"{_edited(self.name)}, so it takes only {', '.join(names)}. {_REFIT}")
             return replay(y, *map(values.get, names))
 
@@ -158,9 +167,9 @@ class Family:
             raise InputError(f"{_edited(self.name)}, and with it the sampler or CDF that it supplies. {_REFIT}")
 
         function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
-        vars(past).update(
-            vars(self), function=function, links=dict(density.links), _fitted_density=density, _recipe=None
-        )
+        links = {whole(name): density.vectors.get(whole(name), link) for name, link in density.links.items()}
+        vars(past).update(vars(self), function=function, links=links, _fitted_density=density, _recipe=None)
+        past._elements, past._vectors = dict(density.links), dict(density.vectors)
         if now is None or identity(now).shortcuts != identity(density).shortcuts:
             past._supplied = replace(self._supplied, **dict.fromkeys(self._supplied.by_role, refuse))  # type: ignore[arg-type]
         if self._uncensored is not None and density.parts is not None:
@@ -170,18 +179,30 @@ class Family:
     def _require_names(self, names: Iterable[str]) -> None:
         """Refuse any name that is neither a parameter nor another argument of the function."""
         for name in names:
-            if name not in self.links and name not in self.arguments:
+            if name not in self.links and name not in self.arguments and name not in self._elements:
                 raise unknown_choice(f"argument of {self.name}", name, [*self.links, *self.arguments])
+
+    def _require_order(self, what: str) -> None:
+        """Refuse a quantity that unordered categories do not have."""
+        if isinstance(self.support, Unordered):
+            raise InputError(
+                f"The categories of {self.name} have no order, and so no {what}. "
+                "Ask a fit for kind='probabilities' instead."
+            )
 
     def _row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
         """Return the row on the parameters' own scale, with the values split into parameters and the rest."""
+        if self._on_codes is not None and self._levels is None:
+            for name in self._vectors.keys() & values.keys():
+                self = self._on_codes(range(1 + np.shape(values[name])[-1] if np.ndim(values[name]) else 2))
+        values = spread(self._vectors, values)
         density = density_of(self, values)
-        for name in self.parameters:
+        for name in self._elements:
             if name not in values:
-                raise InputError(f"{self.name} needs the parameter {name!r}, by keyword.")
+                raise InputError(f"{self.name} needs the parameter {whole(name)!r}, by keyword.")
         arrays = {name: as_floats(value) for name, value in values.items()}
-        theta = tuple(arrays.pop(name) for name in self.parameters)
-        return RowLikelihood(density, self.parameters, linked=False), theta, arrays
+        theta = tuple(arrays.pop(name) for name in self._elements)
+        return RowLikelihood(density, tuple(self._elements), linked=False), theta, arrays
 
     def _at(self, quantity: Callable[..., Any], y: ArrayLike, values: Mapping[str, ArrayLike]) -> Any:
         common_index(**{"y": y, **values})
@@ -268,6 +289,7 @@ class Family:
             >>> round(float(gj.families.weibull().mean(scale=1.0, shape=0.5)), 6)
             2.0
         """
+        self._require_order("mean")
         return self._expected(broadcasting.mean, "mean", values)
 
     def variance(self, /, **values: ArrayLike) -> Array:
@@ -283,6 +305,7 @@ class Family:
             >>> round(float(gj.families.weibull().variance(scale=1.0, shape=0.5)), 4)
             20.0
         """
+        self._require_order("variance")
         return self._expected(broadcasting.variance, "variance", values)
 
     def cdf(self, y: ArrayLike, /, **values: ArrayLike) -> Array:
@@ -299,11 +322,12 @@ class Family:
             >>> round(float(gj.families.poisson().cdf(0, mean=1.0)), 4)
             0.3679
         """
+        self._require_order("distribution function")
         self, values = self._before_censoring(values, y=y)
         row, theta, known = self._row_at(values)
         y = as_floats(y)
         if self._supplied.gives_cdf:
-            supplied = self._supplied_cdf(row.density, y, dict(zip(self.parameters, theta)) | dict(known))
+            supplied = self._supplied_cdf(row.density, y, dict(zip(row.free, theta)) | dict(known))
             if not is_traced(supplied) and not np.isnan(supplied).any():
                 return supplied
             estimate = broadcasting.over_rows(broadcasting.completed_cdf, row, (), theta, known, y, supplied)
@@ -344,6 +368,7 @@ class Family:
             >>> gj.families.poisson().quantile(np.array([0.1, 0.5, 0.9]), mean=4.0).tolist()
             [2.0, 4.0, 7.0]
         """
+        self._require_order("quantiles")
         self, values = self._before_censoring(values, q=q)
         row, theta, known = self._row_at(values)
         q = as_floats(q)
@@ -373,7 +398,7 @@ class Family:
         if self._supplied.sample is None:
             draws = sampling.draws(row, size, key, theta, known)
         else:
-            arrays = dict(zip(self.parameters, theta)) | dict(known)
+            arrays = dict(zip(row.free, theta)) | dict(known)
             draws = self._supplied.draws(key, size + broadcasting.common_shape(arrays), arrays)
         return broadcasting.warn_of_nan(draws, f"A draw from {self.name}")
 
@@ -401,7 +426,7 @@ class Family:
 def family(
     *,
     support: str | Support,
-    links: Mapping[str, str | Link],
+    links: Mapping[str, str | Link | Vector],
     dispersion: str | None = None,
     name: str | None = None,
     sample: Shortcut = None,
@@ -415,7 +440,7 @@ def family(
 
     Args:
         support: "real", "positive", "unit", "count", "binary", an `Interval` or `Integers`.
-        links: each parameter, in order, with its link as a name or a `Link`.
+        links: each parameter, in order, with its link as a name or a `Link`, or with a `Vector`.
         dispersion: the parameter that is the φ of a(φ) = φ/w, if any.
         name: what messages and tables call the family. By default it is the function's name.
         sample: `sample(key, size, **values)` returns draws whose whole shape is `size`.
@@ -459,4 +484,4 @@ def _score(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Arr
 
 
 def _observed_information(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Array:
-    return xp.array(row.derivatives(y, theta, known).information)
+    return as_square(row.derivatives(y, theta, known).information)

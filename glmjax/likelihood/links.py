@@ -94,6 +94,14 @@ def is_dimensionless(link: Link) -> bool:
     return isinstance(link, NamedLink) and link.name in ("log", "logit", "probit", "cloglog", "cauchit")
 
 
+def increases(link: Link) -> bool:
+    """Whether a larger linear predictor gives a larger parameter."""
+    if isinstance(link, NamedLink):
+        return not link.name.startswith("inverse")
+    _, predictors = _table(link)
+    return bool(predictors[-1] > predictors[0])
+
+
 def as_link(link: str | Link) -> Link:
     """The link that a name stands for."""
     if isinstance(link, Link):

@@ -7,17 +7,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from glmjax import tolerances
 from glmjax.backend import control, xp
+from glmjax.backend.execution import probe
 from glmjax.backend.kernels import row_kernel
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.replaying import by_output
 from glmjax.jaxtools.shards import meshless_trace
-from glmjax.jaxtools.values import epsilon
+from glmjax.jaxtools.values import epsilon, float_type
 from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
-from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, differentiate_at_once, with_slope
+from glmjax.likelihood.differentiation import (
+    Derivatives,
+    Predictors,
+    differentiate,
+    differentiate_at_once,
+    differentiate_stacked,
+    with_slope,
+)
 from glmjax.likelihood.distribution import Distribution, mass_rounding
 from glmjax.likelihood.links import NamedLink
 from glmjax.likelihood.proofs.landmarks import landmarks
@@ -25,6 +34,9 @@ from glmjax.likelihood.proofs.structure import few_points, idle_points
 from glmjax.likelihood.rewriting import rules
 from glmjax.likelihood.rewriting.rules import Value
 from glmjax.likelihood.supports import Interval, is_among
+from glmjax.likelihood.vectors import whole
+
+_MOST_BY_ENTRY = 4  # up to so many predictors, compiled code is faster with every entry of a Hessian written out
 
 
 def is_stationary(score: Any, information: Any, at: Any) -> Any:
@@ -55,6 +67,23 @@ class RowLikelihood:
     @property
     def cache_owner(self) -> Density:
         return self.density
+
+    @property
+    def vectors(self) -> dict[str, range]:
+        """The positions of each free vector's elements among the predictors."""
+        wholes = list(map(whole, self.free))
+        firsts = {name: wholes.index(name) for name in self.density.vectors if name in wholes}
+        return {name: range(first, first + wholes.count(name)) for name, first in firsts.items()}
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether a free vector has room to give each of finitely many categories a probability of its own."""
+        return any(len(part) + 1 >= len(self.density.points) > 0 for part in self.vectors.values())
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether the row's matrices are `Stacked`."""
+        return bool(self.density.vectors) and len(self.free) > _MOST_BY_ENTRY
 
     def _parameter(self, name: str, eta: Array) -> Value:
         if not self.linked:
@@ -132,15 +161,21 @@ class RowLikelihood:
     @partial(caches.jit, static_argnums=0)
     def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
         """The kernel, the score and the observed information."""
+        return self.differentiate(lambda point: self.kernel(y, point, known), eta)
+
+    def differentiate(self, function: Callable[[Predictors], Array], eta: Predictors) -> Derivatives:
+        """Differentiate the kernel, or a function like it, in the way that suits this row."""
+        if self.is_stacked:
+            return differentiate_stacked(function, eta, _reverses(self))
         how = differentiate if self.density.sketch is None else differentiate_at_once
-        return how(lambda point: self.kernel(y, point, known), eta)
+        return how(function, eta)
 
     @row_kernel
     @partial(caches.jit, static_argnums=0)
     def score(self, y: Array, eta: Predictors, known: Known) -> tuple[Array, ...]:
         """The score alone."""
-        if self.density.sketch is not None:
-            return tuple(jax.jacfwd(lambda at: self.kernel(y, tuple(at), known))(jnp.stack(eta)))
+        if self.density.sketch is not None or self.is_stacked:
+            return tuple(_gradient((self, self.is_stacked and _reverses(self)), y, eta, known))
         return tuple(with_slope(lambda at: self.kernel(y, at, known), j, eta)[1] for j in range(len(eta)))
 
     @row_kernel
@@ -175,10 +210,44 @@ class RowLikelihood:
             support.discrete,
             support.atoms,
             isinstance(support, Interval) and support.closed,
-            self._landmarks(eta, known),
+            None if density.points else self._landmarks(eta, known),
+            density.points,
         )
-        idle = idle_points(density, self.free, self.linked)
+        idle = [] if density.points else idle_points(density, self.free, self.linked)
         return _without_gaps(distribution, idle, few_points(density)) if idle else distribution
+
+
+@row_kernel
+def _gradient(how: tuple[RowLikelihood, bool], y: Array, eta: Predictors, known: Known) -> Array:
+    row, reverse = how
+    return (jax.grad if reverse else jax.jacfwd)(lambda at: row.kernel(y, tuple(at), known))(jnp.stack(eta))
+
+
+def _gradients(how: tuple[RowLikelihood, bool], *arguments: Any) -> Array:
+    return control.vmap(partial(_gradient, how))(*arguments)
+
+
+@caches.cached
+def _reverses(row: RowLikelihood) -> bool:
+    """Whether reverse mode gives the score wherever forward mode does, at every response, near and far out.
+
+    It may not, since it carries NaN out of the unused branch of a `where`, and cannot pass through a `while_loop`.
+    """
+    density = row.density
+    if not density.points or density.given:
+        return False
+    line = np.linspace(-1, 1.1, len(row.free))
+    settings = np.stack([line, line + 1.2, 50 * line, 900 * line], axis=1)
+    eta = tuple(np.repeat(settings, len(density.points), axis=1).astype(float_type()))
+    y = np.resize(np.array(density.points, float_type()), len(eta[0]))
+    known = {name: np.ones_like(y) for name in density.links if name not in row.free}
+    try:
+        with jax.core.eval_context():
+            forward, reverse = (probe(_gradients, ((row, way),), y, eta, known) for way in (False, True))
+    except (NotImplementedError, ValueError, TypeError):
+        return False
+    usable = np.isfinite(forward).all(1)
+    return bool(usable.any() and np.isfinite(reverse[usable]).all())
 
 
 def _without_gaps(distribution: Distribution, idle: list[int], points: range) -> Distribution:

@@ -14,6 +14,7 @@ from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Support
+from glmjax.likelihood.vectors import Vectors, stacked
 
 Shortcut = Callable[..., Any] | None
 ROLES = ("sample", "cdf", "log_survival")
@@ -44,6 +45,7 @@ class Supplied:
     sample: Shortcut
     cdf: Shortcut
     log_survival: Shortcut
+    vectors: Vectors = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for role, function in self.by_role.items():
@@ -60,7 +62,7 @@ class Supplied:
 
     def draws(self, key: Array, size: tuple[int, ...], values: Mapping[str, Array]) -> Array:
         assert self.sample is not None
-        draws = jnp.asarray(self.sample(key, size, **values), float_type())
+        draws = jnp.asarray(self.sample(key, size, **stacked(self.vectors, values)), float_type())
         if draws.shape != size:
             raise InputError(f"The sampler of {self.name} was asked for shape {size}, but gave {draws.shape}.")
         return draws
@@ -68,14 +70,14 @@ class Supplied:
     def lower_tail(self, y: Array, values: Mapping[str, Array]) -> Array:
         """P(Y <= y)."""
         y, under, over = self._inside(y, values)
-        own = self.cdf(y, **values) if self.cdf else jnp.exp(self.log_tails(y, values)[0])
+        own = self.cdf(y, **stacked(self.vectors, values)) if self.cdf else jnp.exp(self.log_tails(y, values)[0])
         return jnp.where(under, 0, jnp.where(over, 1, own))
 
     def log_tails(self, y: Array, values: Mapping[str, Array]) -> Array:
         """log P(Y <= y) and log P(Y > y)."""
         assert self.log_survival is not None
         y, under, over = self._inside(y, values)
-        above = self.log_survival(y, **values)
+        above = self.log_survival(y, **stacked(self.vectors, values))
         below = jnp.where(above == 0, -jnp.inf, log_one_minus_exp(jnp.where(above == 0, -1, above)))
         below = jnp.where(under, -jnp.inf, jnp.where(over, 0, below))
         return jnp.stack([below, jnp.where(under, 0, jnp.where(over, -jnp.inf, above))])

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from numbers import Real
@@ -13,6 +13,7 @@ import numpy as np
 from glmjax.errors import InputError, unknown_choice
 
 Bound = float | str | None
+MOST_POINTS = 1024
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class Support:
     @property
     def named_bounds(self) -> tuple[str, ...]:
         return tuple(bound for bound in (self.low, self.high) if isinstance(bound, str))
+
+    @property
+    def points(self) -> range:
+        """All the values of a support that has a fixed and modest number of them, and otherwise none."""
+        low, high = self.low, self.high
+        if self.discrete and isinstance(low, float) and isinstance(high, float) and high - low < MOST_POINTS:
+            return range(math.ceil(low), math.floor(high) + 1)
+        return range(0)
 
     def bounds(self, known: Mapping[str, Any]) -> tuple[Any, Any]:
         """Both ends, with names looked up in `known`."""
@@ -142,6 +151,10 @@ class Integers(Support):
         return f"the integers in {self._text('[]')}"
 
 
+class Unordered(Integers):
+    """The codes of categories that have no order, and so no mean, distribution function or quantiles."""
+
+
 class _Binary(Integers):
     """The support 0 and 1. Unlike counts, it cannot be read as a quasi-likelihood between its values."""
 
@@ -168,3 +181,16 @@ def as_support(support: str | Support) -> Support:
     if not isinstance(support, str) or support not in _SUPPORTS:
         raise unknown_choice("support", support, [*_SUPPORTS, "gj.Interval(low, high)", "gj.Integers(low, high)"])
     return _SUPPORTS[support]
+
+
+def plain_level(level: Any) -> Any:
+    """A level as a plain Python value, with a whole number as an int."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def codes_of(levels: Sequence[Any]) -> range:
+    """The codes of levels: consecutive whole numbers stand for themselves, and any others are counted from 0."""
+    if type(levels[0]) is int and list(own := range(levels[0], levels[0] + len(levels))) == list(levels):
+        return own
+    return range(len(levels))

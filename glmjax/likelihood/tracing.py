@@ -23,6 +23,7 @@ from glmjax.likelihood.derived.tail_integrals import tail_integrals_p
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.supplied import Supplied
 from glmjax.likelihood.supports import Support
+from glmjax.likelihood.vectors import Vector, stacked
 
 # While it is set, a wrapper puts a cheap stand-in where its integral belongs. See `Density.sketch`.
 SKETCHING = ContextVar("sketching", default=False)
@@ -34,15 +35,17 @@ class Definition(Protocol):
     function: Callable[..., Any]
     name: str
     support: Support
-    links: dict[str, Link]
-    parameters: tuple[str, ...]
     dispersion: str | None
     arguments: dict[str, Any]
+    _elements: dict[str, Link]
+    _vectors: dict[str, Vector]
     _supplied: Supplied
     _censoring: str | None
     _components: Any
     _parts: Any
     _recipe: Any
+    _on_codes: Any
+    _levels: Any
     _fitted_density: Density | None
 
     def _require_names(self, names: Iterable[str]) -> None: ...
@@ -66,6 +69,8 @@ def density_of(family: Definition, supplied: Iterable[str]) -> Density:
 
     It is traced anew unless a snapshot proves that nothing within its reach has changed.
     """
+    if family._on_codes is not None and family._levels is None:
+        raise InputError(f"Here {family.name} has no response to take its categories from. Give them as categories=.")
     supplied = tuple(supplied)
     family._require_names(supplied)
     given = tuple(name for name in family.arguments if name in supplied)
@@ -98,14 +103,22 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     for name, value in defaults.items():
         if value is REQUIRED:
             raise InputError(f"{family.name} needs {name!r}. In a fit, supply it as known={{{name!r}: ...}}.")
-    names, what = (*family.parameters, *given), f"The log-likelihood {family.name}"
+    names, what = (*family._elements, *given), f"The log-likelihood {family.name}"
+
+    def of_numbers(y: Any, *rest: Any) -> Any:
+        values = stacked(family._vectors, dict(zip(names, rest)))
+        value = family.function(y, **values)
+        for name in (name for name, vector in family._vectors.items() if vector.ordered):
+            # Out of order is out of range, even in a row whose own response would not show it.
+            value += jnp.where((values[name][1:] >= values[name][:-1]).all(), 0, jnp.nan)
+        return value
 
     def program_for(sketching: bool) -> Program:
         SKETCHING.set(sketching)
-        return trace(lambda y, *rest: family.function(y, **dict(zip(names, rest))), [()] * (1 + len(names)), what)
+        return trace(of_numbers, [()] * (1 + len(names)), what)
 
     program = copy_context().run(program_for, False)
-    own_links = {name: link for name, link in family.links.items() if not isinstance(link, NamedLink)}
+    own_links = {name: link for name, link in family._elements.items() if not isinstance(link, NamedLink)}
     programs = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in own_links.items()}
     if is_traced([each.consts for each in (program, *programs.values())]):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
@@ -115,7 +128,7 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
         tuple(each.fingerprint for each in computations),
         (
             *(family.name, names, family.support, family.dispersion, censored),
-            tuple(link.name for link in family.links.values()),
+            tuple(link.name for link in family._elements.values()),
             tuple(_snapshot_or(Same(value), value) for value in map(defaults.get, family.support.named_bounds)),
             # A callback runs Python code that the trace only names.
             any(each.code.unique for each in computations) and _snapshot_or(tuple(map(Same, functions)), functions),
@@ -124,11 +137,12 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     )
     if (density := _DENSITIES.get(key)) is not None:
         return density
-    links = family.links | {name: Link(replayed(programs[name]), name=link.name) for name, link in own_links.items()}
+    links = family._elements | {name: Link(replayed(programs[name]), name=x.name) for name, x in own_links.items()}
     programs = {name: programs.get(name) or trace(link.inverse, [()], name) for name, link in links.items()}
     density = Density(
         family.name, program, links, programs, given, defaults, family.support, family.dispersion, censored
     )
+    density = replace(density, vectors=family._vectors)
     if family._parts is not None:
         body, constant = (
             None if part is None else density_of(part, (name for name in given if name in part.arguments))
@@ -151,11 +165,11 @@ def _shortcuts(family: Definition, given: tuple[str, ...]) -> Hashable:
         wrapped = (each for each in arguments if isinstance(each, type(family)))
         return tuple(_shortcuts(each, tuple(name for name in given if name in each.arguments)) for each in wrapped)
     number = jax.ShapeDtypeStruct((), float_type())
-    values = dict.fromkeys((*family.parameters, *given), number)
+    values = dict.fromkeys((*family._elements, *given), number)
 
     def call(role: str, y: Any, values: dict[str, Any]) -> Any:
         first = (jax.random.key(0), ()) if role == "sample" else (y,)
-        return family._supplied.by_role[role](*first, **values)
+        return family._supplied.by_role[role](*first, **stacked(family._vectors, values))
 
     def identified(role: str) -> Hashable:
         try:

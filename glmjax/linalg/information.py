@@ -102,5 +102,6 @@ def positive_root(matrix: Array) -> Array:
 
 def block_diagonal(blocks: list[Array]) -> Array:
     """The matrix with these blocks on its diagonal."""
-    return xp.block([[a if i == j else xp.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)]
-                     for i, a in enumerate(blocks)])  # fmt: skip
+    ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    return xp.block([[xp.zeros((len(a), before)), a, xp.zeros((len(a), ends[-1] - after))]
+                     for a, before, after in zip(blocks, ends, ends[1:])])  # fmt: skip

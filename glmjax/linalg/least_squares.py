@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from glmjax.backend import factorisations, xp
+from glmjax.backend import control, factorisations, xp
 from glmjax.backend.mode import mode
 from glmjax.jaxtools.shards import on_each_shard, shard_count
 from glmjax.jaxtools.values import epsilon
@@ -63,8 +63,7 @@ def cholesky_by_row(weights: Sequence[Sequence[Array]]) -> list[list[Array]]:
     k = len(weights)
     root = [[xp.zeros_like(weights[0][0])] * k for _ in range(k)]
     for j in range(k):
-        # A weight that underflowed would make the working response infinite.
-        least = xp.maximum(epsilon() * weights[j][j], xp.finfo(weights[j][j].dtype).tiny ** 0.5)
+        least = _least_pivot(weights[j][j])
         root[j][j] = xp.sqrt(xp.maximum(weights[j][j] - sum(root[j][i] ** 2 for i in range(j)), least))
         for below in range(j + 1, k):
             root[below][j] = (weights[below][j] - sum(root[below][i] * root[j][i] for i in range(j))) / root[j][j]
@@ -77,3 +76,23 @@ def solve_by_row(root: Sequence[Sequence[Array]], values: Sequence[Array]) -> li
     for j, value in enumerate(values):
         solved.append((value - sum(root[j][i] * solved[i] for i in range(j))) / root[j][j])
     return solved
+
+
+def eliminate_by_row(weights: Array, values: Array) -> tuple[Array, Array]:
+    """The columns of each row's L, and L⁻¹u, by a loop. W has the rows on its first axis, and all else on its last."""
+    k = len(values)
+    whole = xp.broadcast_to(xp.moveaxis(weights.reshape(-1, k, k), 0, -1), (k, *values.shape))
+
+    def eliminate(left: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        matrix, vector = left
+        pivot = xp.sqrt(xp.maximum(matrix[j, j], _least_pivot(whole[j, j])))
+        places = xp.arange(k)[:, None]
+        column, solved = xp.where(places == j, pivot, xp.where(places > j, matrix[j] / pivot, 0)), vector[j] / pivot
+        return (matrix - column[:, None] * column, vector - column * solved), (column, solved)
+
+    return control.scan(eliminate, (whole, values), xp.arange(k))[1]
+
+
+def _least_pivot(weight: Array) -> Array:
+    """A weight that underflowed would make the working response infinite."""
+    return xp.maximum(epsilon() * weight, xp.finfo(weight.dtype).tiny ** 0.5)

@@ -8,15 +8,19 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from glmjax import devices
 from glmjax.backend import control, xp
 from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
-from glmjax.likelihood.differentiation import Predictors
-from glmjax.linalg.designs import row_sum
+from glmjax.likelihood.differentiation import Predictors, Stacked
+from glmjax.linalg.designs import Design, row_sum
+from glmjax.linalg.information import block_diagonal
 from glmjax.model.problem import Problem
+
+_MOST_PAIRS = 1200  # of columns whose products are formed, so that many weights take one product of matrices
 
 T = TypeVar("T")
 RowFunction = Callable[[Array, Predictors, Known], T]
@@ -28,7 +32,9 @@ class Block:
     def __init__(self, problem: Problem, reused: bool = False) -> None:
         self.problem = problem
         self.y, self.offsets, self.present = problem.y, problem.offsets, problem.present
-        self.designs = tuple(design.prepared(reused) for design in problem.designs)
+        leaders = problem.layout.leaders
+        prepared = {j: problem.designs[j].prepared(reused) for j in dict.fromkeys(leaders)}
+        self.designs = tuple(prepared[j] for j in leaders)
         self.known, self.multiplier = dict(problem.known), problem.weights
         dispersion = problem.row.density.dispersion
         if dispersion is not None and problem.profiled:
@@ -77,11 +83,28 @@ class Block:
         """X'u, from each parameter's u by row."""
         return xp.concatenate([design.rmatvec(self._for_each_row(u)) for design, u in zip(self.designs, values)])
 
-    def matrix(self, weights: Sequence[Sequence[Array]] | Array) -> Array:
+    def matrix(self, weights: Sequence[Sequence[Array]] | Array | Stacked) -> Array:
         """X'WX, from the k × k entries of W by row."""
         x, k = self.designs, len(self.designs)
+        if isinstance(weights, Stacked):
+            groups = list(self.problem.layout.groups.values())
+            parts = {(a, b): self._of_groups(weights, a, b) for a in groups for b in groups if b.start <= a.start}
+            return xp.block([[parts[a, b] if (a, b) in parts else parts[b, a].T for b in groups] for a in groups])
         lower = {(i, j): x[i].gram(self._for_each_row(weights[i][j]), x[j]) for i in range(k) for j in range(i + 1)}
         return xp.block([[lower[i, j] if j <= i else lower[j, i].T for j in range(k)] for i in range(k)])
+
+    def diagonal_matrix(self, weights: Sequence[Array]) -> Array:
+        """X'WX for a diagonal W, from its k entries by row."""
+        return block_diagonal([design.gram(self._for_each_row(w), design) for design, w in zip(self.designs, weights)])
+
+    def _of_groups(self, weights: Stacked, first: range, second: range) -> Array:
+        """The part of X'WX for the elements of two parameters, in code whose length does not depend on their sizes."""
+        x, z, k = self.designs[first.start], self.designs[second.start], len(weights)
+        (i, j), places = _distinct_pairs(len(first), len(second), first == second)
+        entries = weights.values.reshape(-1, k * k)[:, (first.start + i) * k + second.start + j]
+        entries = xp.broadcast_to(self.weighted(entries.T), (len(i), self.problem.rows))
+        grams = _grams(x, z, entries)[places]
+        return grams.transpose((0, 2, 1, 3)).reshape(len(first) * x.width, len(second) * z.width)
 
     def scaled_designs(self, values: Sequence[Array | float]) -> Array:
         """The designs side by side, of shape (rows, coefficients), each row times its parameter's value."""
@@ -89,6 +112,22 @@ class Block:
 
     def _for_each_row(self, values: Array) -> Array:
         return xp.broadcast_to(self.weighted(values), self.y.shape)
+
+
+def _distinct_pairs(first: int, second: int, symmetric: bool) -> tuple[Any, np.ndarray]:
+    """The lines and columns of a matrix's distinct entries, and for every entry its place among those."""
+    pairs = np.tril_indices(first) if symmetric else tuple(np.indices((first, second)).reshape(2, -1))
+    places = np.zeros((first, second), int)
+    places[pairs] = np.arange(len(pairs[0]))
+    return pairs, np.maximum(places, places.T) if symmetric else places
+
+
+def _grams(x: Design, z: Design, weights: Array) -> Array:
+    """X'WZ for each line of weights."""
+    if x.width * z.width > _MOST_PAIRS:
+        return control.map(lambda own: x.gram(own, z), weights)
+    ((a, b), places), rows = _distinct_pairs(x.width, z.width, x is z), weights.shape[1]
+    return (weights @ (x.dense(rows).T[a] * z.dense(rows).T[b]).T)[:, places]
 
 
 class Blocks:

@@ -6,20 +6,26 @@ from itertools import accumulate
 
 import numpy as np
 
+from glmjax.likelihood.vectors import whole
+
 
 @dataclass(frozen=True)
 class Layout:
     """The free parameters of a model, in the order of their coefficients.
 
     Attributes:
-        parameters: their names.
+        parameters: their names. Each element of a vector counts as one, and all its elements have the same design.
         widths: the number of coefficients of each.
         constant: which of them have no design of their own, and so one value for all rows.
+        ordered: the names of the vectors whose elements increase.
+        points: the support, if there are vectors and it is finite.
     """
 
     parameters: tuple[str, ...]
     widths: tuple[int, ...]
     constant: tuple[bool, ...]
+    ordered: tuple[str, ...] = ()
+    points: range = range(0)
 
     @property
     def size(self) -> int:
@@ -31,6 +37,22 @@ class Layout:
         """Each parameter's part of the coefficients."""
         ends = [0, *accumulate(self.widths)]
         return tuple(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def groups(self) -> dict[str, range]:
+        """For each parameter as the family names it, its position, or for a vector those of its elements."""
+        wholes = list(map(whole, self.parameters))
+        return {name: range(wholes.index(name), wholes.index(name) + wholes.count(name)) for name in wholes}
+
+    @cached_property
+    def leaders(self) -> tuple[int, ...]:
+        """For each parameter its own position, and for an element that of its vector's first."""
+        return tuple(group.start for group in self.groups.values() for _ in group)
+
+    def span(self, name: str) -> slice:
+        """The coefficients of a parameter, of a whole vector or of one element."""
+        group = self.groups.get(name) or [self.parameters.index(name)]
+        return slice(self.slices[group[0]].start, self.slices[group[-1]].stop)
 
     @property
     def owners(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from glmjax.backend.mode import mode
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.information_table import information_table
 from glmjax.likelihood.derived.row_expectations import Matrix, expected_information
-from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate
+from glmjax.likelihood.differentiation import Derivatives, Predictors, Stacked
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.special import masked_product
 from glmjax.model.blocks import Block, Blocks
@@ -66,15 +66,19 @@ class WorkingData(NamedTuple):
 
 
 class Edge(NamedTuple):
-    """An end of the range of a linear predictor. `side` is 1 if the range lies above it, and otherwise -1."""
+    """An end of the range of a linear predictor. `side` is 1 if the range lies above it, and otherwise -1.
+
+    In an ordered vector the end moves with the element before, whose position is then given as `after`.
+    """
 
     parameter: int
     position: float
     side: int
+    after: int | None = None
 
     def distance(self, eta: Predictors) -> Array:
         """How far the predictor is inside the edge."""
-        return self.side * (eta[self.parameter] - self.position)
+        return self.side * (eta[self.parameter] - (self.position if self.after is None else eta[self.after]))
 
 
 class Objective:
@@ -97,6 +101,8 @@ class Objective:
             for position, side in zip(limits, (1, -1))
             if np.isfinite(position)
         )
+        ordered = [group for name, group in problem.layout.groups.items() if name in problem.layout.ordered]
+        self.edges += tuple(Edge(j, 0.0, 1, j - 1) for group in ordered for j in group[1:])
 
     def smoothed(self, width: Array | None) -> "Objective":
         """The objective whose `evaluate` rounds off a kink and has a log barrier at each edge, both of this width."""
@@ -188,6 +194,8 @@ class Objective:
 
         def of_block(block: Block) -> Array:
             score = self._derivatives(block, coef).score
+            if self.row.is_stacked:
+                return block.matrix(Stacked((u := xp.stack(score, -1))[:, :, None] * u[:, None, :]))
             return block.matrix([[a * b for a in score] for b in score])
 
         return self.pinned(self.blocks.sum(of_block))
@@ -206,10 +214,10 @@ class Objective:
         def of_row(y: Array, at: Predictors, known: Known) -> Matrix:
             return expected_information(self.row, y, at, known, strict)
 
-        if self.problem.traits.exponential:
+        if self.problem.traits.exponential or self.row.density.points:
             return block.map(of_row, eta)
         # An eager run has too few rows to repay a table.
-        table = None if block.known or mode.eager else information_table(self.row)
+        table = None if block.known or mode.eager or self.row.vectors else information_table(self.row)
         if table is None:
             return interpolated(block, of_row, eta, information_scales)
         if not (strict or self.integrates_for_steps):
@@ -245,4 +253,4 @@ def _smoothed(
         own = row.smoothed(y, at, known, width) if kinked else row.kernel(y, at, known)
         return sum((masked_product(width, jnp.log(edge.distance(at))) for edge in edges), own)
 
-    return differentiate(value, eta)
+    return row.differentiate(value, eta)

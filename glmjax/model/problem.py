@@ -24,7 +24,7 @@ class Problem:
     """One data set, with the log-likelihood of a row.
 
     Attributes:
-        designs: one for each free parameter.
+        designs: one for each free parameter. The elements of a vector count as parameters, and share a design.
         y: the responses.
         weights: the prior weights, or None. A row of weight zero is absent.
         offsets: one for each free parameter, or None in its place.
@@ -65,12 +65,15 @@ class Problem:
     @cached_property
     def layout(self) -> Layout:
         """Where each parameter's coefficients lie."""
-        return Layout(self.row.free, *zip(*[(design.width, design.is_constant) for design in self.designs]))
+        widths, constant = zip(*[(design.width, design.is_constant) for design in self.designs])
+        ordered = tuple(name for name, vector in self.row.density.vectors.items() if vector.ordered)
+        return Layout(self.row.free, widths, constant, ordered, self.row.density.points)
 
     @property
     def matrices(self) -> dict[str, Any]:
         """The designs as users pass them: an array for each parameter that is not a constant."""
-        return {name: as_matrix(design) for name, design in zip(self.row.free, self.designs) if not design.is_constant}
+        designs = {name: self.designs[group.start] for name, group in self.layout.groups.items()}
+        return {name: as_matrix(design) for name, design in designs.items() if not design.is_constant}
 
     @property
     def numbers(self) -> int:

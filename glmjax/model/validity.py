@@ -1,6 +1,7 @@
 """Whether data can be fitted, as a flag inside compiled code. `checks.py` names the cause where it can raise."""
 
 import jax
+import numpy as np
 from jax import Array
 
 from glmjax.backend import xp
@@ -12,6 +13,17 @@ from glmjax.model.problem import Problem
 def are_counts(values: Array) -> Array:
     """Which values are whole and not negative, to within rounding."""
     return (values >= 0) & (abs(values - numpy_for(values).round(values)) <= 1e-7)
+
+
+def needs_every_category(problem: Problem) -> bool:
+    """Whether a category without observations leaves the estimate undefined. A penalty may fill the gap."""
+    return problem.row.is_categorical and (problem.penalty is None or bool(problem.layout.ordered))
+
+
+def category_totals(problem: Problem) -> Array:
+    """The summed weights of the observations at each point of a finite support."""
+    weights = 1.0 if problem.weights is None else problem.copies * problem.weights
+    return xp.where(problem.y == np.array(problem.layout.points)[:, None], weights, 0).sum(1)
 
 
 def responses_are_valid(problem: Problem) -> Array:
@@ -26,6 +38,10 @@ def responses_are_valid(problem: Problem) -> Array:
         good &= (problem.known["event"] == 0) | (problem.known["event"] == 1)
     if problem.frequencies is not None:
         good &= are_counts(problem.frequencies)
+    if problem.layout.points:
+        good &= problem.y == xp.round(problem.y)
+    if needs_every_category(problem):
+        good &= (category_totals(problem) > 0).all()
     if problem.weights is None:
         return good.all()
     weights = problem.weights

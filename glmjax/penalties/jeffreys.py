@@ -10,7 +10,7 @@ from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.row_expectations import expected_information
-from glmjax.likelihood.differentiation import Predictors
+from glmjax.likelihood.differentiation import Predictors, as_square
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.linalg.information import Information, whitening
 from glmjax.model.blocks import Block
@@ -57,6 +57,6 @@ def _weight_derivatives(row: RowLikelihood, y: Array, eta: Predictors, known: Kn
     """The second and first derivatives of one row's W in its linear predictors."""
 
     def weights(at: Array) -> Array:
-        return jnp.array(expected_information(row, y, tuple(at), known, True))
+        return as_square(expected_information(row, y, tuple(at), known, True))
 
     return jax.jacfwd(lambda at: (jax.jacfwd(weights)(at),) * 2, has_aux=True)(jnp.stack(eta))

@@ -6,11 +6,14 @@
 Fisher scoring, but X'WX is never formed: with W = LL' for each row, it is the ordinary least squares of L'z on L'X.
 """
 
+from typing import Any
+
 from jax import Array
 
-from glmjax.backend import xp
+from glmjax.backend import control, xp
+from glmjax.likelihood.differentiation import Stacked
 from glmjax.linalg.information import positive_root
-from glmjax.linalg.least_squares import LeastSquares, cholesky_by_row, solve_by_row
+from glmjax.linalg.least_squares import LeastSquares, cholesky_by_row, eliminate_by_row, solve_by_row
 from glmjax.model.objective import WorkingData
 from glmjax.solvers.iterate import Iterate
 
@@ -30,10 +33,16 @@ def irls(at: Iterate) -> Array:
 
 def _with_block(regression: LeastSquares, data: WorkingData) -> LeastSquares:
     """Add L'X and L'z = L'η + L⁻¹u, which have one row for each observation and parameter."""
-    root = cholesky_by_row(data.weights)
-    for j, standardised_score in enumerate(solve_by_row(root, data.score)):
-        column = [line[j] for line in root]
+
+    def with_column(regression: LeastSquares, part: tuple[Any, Array]) -> tuple[LeastSquares, None]:
+        column, standardised_score = part
         response = sum(entry * eta for entry, eta in zip(column, data.fitted)) + standardised_score
         design = data.scaled_designs([entry * data.root_prior_weights for entry in column])
-        regression = regression.with_rows(design, response * data.root_prior_weights)
+        return regression.with_rows(design, response * data.root_prior_weights), None
+
+    if isinstance(data.weights, Stacked):
+        return control.scan(with_column, regression, eliminate_by_row(data.weights.values, xp.stack(data.score)))[0]
+    root = cholesky_by_row(data.weights)
+    for part in zip(zip(*root), solve_by_row(root, data.score)):
+        regression, _ = with_column(regression, part)
     return regression

@@ -94,6 +94,8 @@ def derive(family: Family, *, known: Mapping[str, Any] | Iterable[str] | str | N
     from glmjax.workbench.symbolic.working import Working
 
     require_family(family)
+    if family._vectors:
+        raise InputError(f"derive works on scalar parameters, but {next(iter(family._vectors))!r} is a Vector.")
     held = _read_known(family, known)
     free = tuple(name for name in family.parameters if name not in held)
     if not free:

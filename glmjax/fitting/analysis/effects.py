@@ -16,7 +16,7 @@ from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.analysis.delta import Linearised, delta_table
 from glmjax.fitting.analysis.terms import encoder_of
 from glmjax.fitting.formulas.factors import is_factor, levels_of, listed
-from glmjax.fitting.results.fitted_values import read_kind
+from glmjax.fitting.results.fitted_values import read_kind, support_points
 from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level, choose
@@ -154,6 +154,12 @@ def _effects(
     """Yield each effect's labels, and its value followed by its gradient."""
     record, (groups, labels) = rows.record, _groups(rows, by)
     target, frequencies = read_kind(record, kind), record.problem.frequencies
+    if isinstance(target, list):
+        names = record.metadata.labels.predictor_names(record.shapes.layout)
+        raise InputError(f"{kind!r} is a vector. Name one element, as in kind={names[target[0].position]!r}.")
+    if target.scale == "probabilities":
+        target = target._replace(points=support_points(record))
+    categories = record.metadata.labels.levels or target.points
     counts = np.ones(len(groups)) if frequencies is None else np.asarray(frequencies)[record.present_rows]
     shares = counts / np.bincount(groups, counts)[groups]
     for name, between in variables.items():
@@ -171,13 +177,7 @@ def _effects(
                 np.add.at(means, groups, (total.T * shares).T)
                 for label, mean in zip(labels, means):
                     key = (change.name, *setting.values(), *label)
-                    yield from (
-                        [(key, mean)] if mean.ndim == 1 else zip(((*key, c) for c in _categories(record, mean)), mean)
-                    )
-
-
-def _categories(record: Record, effects: np.ndarray) -> Sequence[Any]:
-    return range(len(effects))
+                    yield from [(key, mean)] if mean.ndim == 1 else zip(((*key, c) for c in categories), mean)
 
 
 def marginal_effects(

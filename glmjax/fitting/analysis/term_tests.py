@@ -16,7 +16,8 @@ from glmjax.fitting.formulas.frame import wider_design
 from glmjax.fitting.results.record import Record
 from glmjax.inference.dispersion import pearson_statistic
 from glmjax.inference.estimate import Estimate
-from glmjax.linalg.designs import Dense
+from glmjax.likelihood.vectors import whole
+from glmjax.linalg.designs import Constant, Dense
 from glmjax.model.inputs.arrays import padded_copy
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -27,7 +28,7 @@ _COLUMNS = ["df", "statistic", "p_value", "aic"]
 
 def _columns(record: Record, position: int) -> Columns:
     problem = record.problem
-    names = record.metadata.labels.columns.get(problem.row.free[position], ("Intercept",))
+    names = record.metadata.labels.columns.get(whole(problem.row.free[position]), ("Intercept",))
     return np.asarray(problem.designs[position].dense(problem.rows)), names
 
 
@@ -37,8 +38,9 @@ def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
     columns = dict(labels.columns)
     for position, (matrix, names) in changes.items():
         # A predictor with no term left keeps one column of zeros, which is aliased.
-        designs[position] = Dense(np.ascontiguousarray(matrix) if names else np.zeros((len(matrix), 1), matrix.dtype))
-        columns[record.problem.row.free[position]] = tuple(names) or ("0",)
+        design = Dense(np.ascontiguousarray(matrix) if names else np.zeros((len(matrix), 1), matrix.dtype))
+        designs = [design if leader == position else own for own, leader in zip(designs, record.problem.layout.leaders)]
+        columns[whole(record.problem.row.free[position])] = tuple(names) or ("0",)
     problem, controls = replace(record.problem, designs=tuple(designs)), record.controls._replace(start=None)
     settings = replace(record.metadata.settings, trace_rows=0)
     metadata = replace(record.metadata, settings=settings, labels=replace(labels, columns=columns))
@@ -118,11 +120,12 @@ def add1(
 ) -> pd.DataFrame:
     """Test each of some new terms whose margins the model has."""
     _check(record, "add1", test, covariance, cluster)
+    record = _with_first_parameter(record)
     encoder, labels, rows = encoder_of(record, "add1", with_data=True), record.metadata.labels, {}
     present = terms_of(record, "add1")
     assert labels.rows is not None
     for parameter, text in _formulas(record, terms).items():
-        position, own = record.shapes.row.free.index(parameter), encoder.recipe.terms.get(parameter, ((),))
+        position, own = record.shapes.layout.groups[parameter].start, encoder.recipe.terms.get(parameter, ((),))
         matrix, names, products, factors = wider_design(encoder, own, text, labels.table, labels.rows, scope)
         had = {term.variables for term in present if term.position == position}
         new = [term for term in terms_in(record, position, products, names, factors) if term.variables not in had]
@@ -139,6 +142,21 @@ def add1(
     return _table(rows)
 
 
+def _with_first_parameter(record: Record) -> Record:
+    """Fit again with the first parameter free, if its formula left it no column, as `y ~ 1` does beside cuts."""
+    problem, first = record.problem, record.family.parameters[0]
+    if first not in problem.known or first in record.metadata.labels.encoder.recipe.known:
+        return record
+    problem = replace(
+        problem,
+        row=replace(problem.row, free=(first, *problem.row.free)),
+        designs=(Constant(), *problem.designs),
+        offsets=(None, *problem.offsets),
+        known={name: values for name, values in problem.known.items() if name != first},
+    )
+    return _refitted(replace(record, data=problem), {0: (np.zeros((problem.rows, 0), problem.y.dtype), ())})
+
+
 def _require_margins(term: Term, had: set[frozenset[str]]) -> None:
     for variable in sorted(term.variables):
         if (margin := term.variables - {variable}) and margin not in had:
@@ -150,8 +168,8 @@ def _require_margins(term: Term, had: set[frozenset[str]]) -> None:
 
 def _formulas(record: Record, terms: Any) -> dict[str, str]:
     """Read the terms to add, as the right side of a formula for each parameter."""
-    free, table = record.shapes.row.free, record.metadata.labels.table
-    primary, pieces = free[record.shapes.layout.primary], dict[str, list[str]]()
+    layout, table = record.shapes.layout, record.metadata.labels.table
+    free, primary, pieces = layout.groups, whole(layout.parameters[layout.primary]), dict[str, list[str]]()
     for parameter, given in (terms if isinstance(terms, Mapping) else {None: terms}).items():
         for text in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
             if not isinstance(text, str):

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmjax.errors import InputError
 from glmjax.fitting.results.record import Record
+from glmjax.likelihood.vectors import whole
 
 
 class Term(NamedTuple):
@@ -15,7 +16,7 @@ class Term(NamedTuple):
 
     Attributes:
         name: the variables, after the parameter's name unless that is the primary one.
-        position: that of the parameter, among the free ones.
+        position: that of the parameter, among the free ones, or that of a vector's first element.
         variables: their labels.
         columns: which columns of the parameter's design are the term's.
     """
@@ -51,7 +52,7 @@ def terms_in(
 ) -> list[Term]:
     """Share out a design's columns among the products of variables. The intercept is no term."""
     layout, terms = record.shapes.layout, []
-    prefix, free = f"{layout.parameters[position]}:" * (position != layout.primary), np.ones(len(columns), bool)
+    prefix, free = f"{whole(layout.parameters[position])}:" * (position != layout.primary), np.ones(len(columns), bool)
     for product in filter(None, products):
         pattern = re.compile(_pattern(product, factors), re.DOTALL)
         own = free & np.array([pattern.fullmatch(f"{column}:") is not None for column in columns], bool)
@@ -65,7 +66,7 @@ def terms_of(record: Record, what: str) -> list[Term]:
     encoder, columns = encoder_of(record, what), record.metadata.labels.columns
     return [
         term
-        for position, name in enumerate(record.shapes.layout.parameters)
+        for name, (position, *_) in record.shapes.layout.groups.items()
         for term in terms_in(
             record, position, encoder.recipe.terms.get(name, ()), columns.get(name, ()), encoder.factors
         )
@@ -74,5 +75,6 @@ def terms_of(record: Record, what: str) -> list[Term]:
 
 def coefficients_of(record: Record, term: Term) -> np.ndarray:
     """Find the positions of a term's coefficients. A parameter that is a vector has some for each element."""
-    own = np.arange(len(record.names))[record.shapes.layout.slices[term.position]]
+    layout = record.shapes.layout
+    own = np.arange(layout.size)[layout.span(whole(layout.parameters[term.position]))]
     return own.reshape(-1, len(term.columns))[:, term.columns].ravel()

@@ -24,6 +24,7 @@ class Recipe:
     terms: dict[str, tuple[tuple[str, ...], ...]]
     offsets: dict[str, list[Source]]
     known: dict[str, Source]
+    without_intercept: tuple[str, ...] = ()  # parameters that are coded as if they had one, which another holds
 
     def expressions(self) -> list[Expression]:
         """List everything that is computed from the data, the response and weights aside."""
@@ -107,7 +108,11 @@ def designs_of(
         label: coded(label, values[variable].data.iloc[rows], factors.get(label), table)
         for label, variable in recipe.variables.items()
     }
-    return {parameter: design_matrix(terms, variables, len(rows)) for parameter, terms in recipe.terms.items()}
+    designs = {parameter: design_matrix(terms, variables, len(rows)) for parameter, terms in recipe.terms.items()}
+    for parameter in recipe.without_intercept:
+        matrix, names = designs[parameter]
+        designs[parameter] = matrix[:, 1:], names[1:]
+    return designs
 
 
 def offsets_and_known(

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,34 @@ class ModelFrame:
     """A model frame holds a model's arrays, for the rows of the data that `labels` names. Dicts are by parameter."""
 
     designs: Arrays
-    y: np.ndarray
+    y: Any
     weights: np.ndarray | None
     offsets: Arrays
     known: Arrays
     labels: Labels
+
+    def without_intercept(self, parameter: str) -> "ModelFrame":
+        """Take the intercept out of a design. Its factors stay coded against a reference level."""
+        recipe = self.labels.encoder.recipe
+        return self._with(
+            replace(recipe, without_intercept=(*recipe.without_intercept, parameter)),
+            self.designs | {parameter: self.designs[parameter][:, 1:]},
+            {**self.labels.columns, parameter: self.labels.columns[parameter][1:]},
+        )
+
+    def handed_over(self, parameter: str, heir: str) -> "ModelFrame":
+        """Take a parameter's design away, and give it to another unless that has its own."""
+
+        def moved(parts: Mapping[str, Any]) -> dict[str, Any]:
+            return {heir: parts[parameter]} | {name: part for name, part in parts.items() if name != parameter}
+
+        recipe = self.labels.encoder.recipe
+        return self._with(replace(recipe, terms=moved(recipe.terms)), moved(self.designs), moved(self.labels.columns))
+
+    def _with(self, recipe: Recipe, designs: Arrays, columns: Mapping[str, Any]) -> "ModelFrame":
+        encoder = replace(self.labels.encoder, recipe=recipe, widths={name: len(own) for name, own in columns.items()})
+        return replace(self, designs=designs, labels=replace(self.labels, columns=columns, encoder=encoder))
+
     frequencies: np.ndarray | None
 
 
@@ -56,13 +79,14 @@ def model_frame(
     trials: str | None = None,
     binary: bool = False,
     intervals: bool = False,
+    categorical: bool = False,
     scope: Mapping[str, Any] | None = None,
 ) -> ModelFrame:
     """Evaluate a formula for each parameter, the first with the response, and drop incomplete rows from all.
 
     `trials` is the known argument that takes the totals of cbind(successes, failures), `binary` allows a
-    response of two levels, `intervals` makes it the lower end to the known `upper`, and `scope` holds the caller's
-    variables.
+    response of two levels and `categorical` one of any number, `intervals` makes it the lower end to the known
+    `upper`, and `scope` holds the caller's variables.
     """
     table, scope = Table(data), scope or {}
     if table.rows == 0:
@@ -92,7 +116,7 @@ def model_frame(
         if isinstance(expression, Expression):
             _require_finite(expression, values[expression], counted, table)
 
-    outcome = read_response(response.label, values[response], rows, table, binary)
+    outcome = read_response(response.label, values[response], rows, table, binary, categorical)
     totals, known_values = offsets_and_known(recipe, values, rows, table)
     if outcome.trials is not None:
         known_values[_trials_argument(response, values[response], trials, recipe, counted, table)] = outcome.trials

@@ -1,6 +1,7 @@
 """Reads the left side of a formula: numbers, Booleans, two levels of text, or successes and failures."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,14 +18,18 @@ from glmjax.fitting.formulas.text import lookalikes, missing_marks, numbers_as_t
 class Response:
     """This holds the response as numbers, the totals if it had two columns, and what the summary should say."""
 
-    y: np.ndarray
+    y: Any  # an array, or for categories also a `pd.Categorical`
     trials: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
 
-def read_response(label: str, values: Values, rows: np.ndarray, table: Table, binary: bool) -> Response:
+def read_response(
+    label: str, values: Values, rows: np.ndarray, table: Table, binary: bool, categorical: bool = False
+) -> Response:
     """Read the response in `rows`. `binary` tells whether the family describes successes and failures."""
     data = values.data.iloc[rows]
+    if categorical:
+        return Response(_categories(label, data, values))
     if data.ndim == 2:
         counts = as_numbers(label, data, table)
         if counts.shape[1] > 2:
@@ -50,8 +55,34 @@ def read_response(label: str, values: Values, rows: np.ndarray, table: Table, bi
     return Response(y, notes=(f"Success is {label} = {success!r}, and failure is {failure!r}.",))
 
 
+def _categories(label: str, data: Any, values: Values) -> Any:
+    """Keep a response in categories as it is, but for any order that the formula gives its levels."""
+    if data.ndim == 2:
+        raise InputError(
+            f"The response {label} has several columns, but must be one category for each row. For a table of counts, "
+            "give each count a row, and pass them as frequencies=."
+        )
+    levels, declared = levels_of(data), values.declared
+    if is_factor(data):
+        _check_spelling(label, levels)
+    if not declared or (declared.levels is None and declared.reference is None):
+        return data.array if data.dtype == "category" else data.to_numpy()
+    return pd.Categorical(data.astype(object), _in_order(label, data, levels, values))
+
+
 def _two_levels(label: str, data: pd.Series, levels: list, values: Values) -> list:
     """Order a binary response's levels as failure, then success."""
+    _check_spelling(label, levels)
+    if len(levels := _in_order(label, data, levels, values)) != 2:
+        raise InputError(
+            f"A text response needs two levels, but {label!r} has {len(levels)}: {listed(levels)}. "
+            f'Say which is the success, as in "{label} == {levels[-1]!r} ~ ...",'
+            " or use the ordinal or the categorical family."
+        )
+    return levels
+
+
+def _check_spelling(label: str, levels: list) -> None:
     if group := lookalikes(levels):
         raise InputError(
             f"The response {label!r} has the levels {listed(group)}, which differ only in spaces, capitals or "
@@ -62,6 +93,9 @@ def _two_levels(label: str, data: pd.Series, levels: list, values: Values) -> li
             f"The response {label!r} has the level {marks[0]!r}, which looks like a missing value. "
             f"Read the file with na_values=[{marks[0]!r}]."
         )
+
+
+def _in_order(label: str, data: pd.Series, levels: list, values: Values) -> list:
     declared = values.declared
     if declared and declared.levels is not None and set(levels) <= set(declared.levels):
         levels = list(declared.levels)
@@ -73,9 +107,4 @@ def _two_levels(label: str, data: pd.Series, levels: list, values: Values) -> li
         if declared.reference not in levels:
             raise InputError(f"The response {label} has no level {declared.reference!r}, only {listed(levels)}.")
         levels.sort(key=lambda level: level != declared.reference)
-    if len(levels) != 2:
-        raise InputError(
-            f"A text response needs two levels, but {label!r} has {len(levels)}: {listed(levels)}. "
-            f'Say which is the success, as in "{label} == {levels[-1]!r} ~ ...".'
-        )
     return levels

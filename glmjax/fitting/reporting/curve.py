@@ -90,7 +90,7 @@ def _sweep_frame(record: Record, x: str | None, rows: np.ndarray, by: str | None
 
 def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     problem = record.problem
-    parts = {p: (d, problem.layout.slices[problem.row.free.index(p)]) for p, d in problem.matrices.items()}
+    parts = {p: (d, problem.layout.slices[problem.layout.groups[p].start]) for p, d in problem.matrices.items()}
     columns = {n: c for d, part in parts.values() for n, c in zip(record.names[part], np.asarray(d)[rows].T)}
     # A column that two parameters share is one predictor.
     distinct = {values.tobytes(): name for name, values in reversed(columns.items()) if np.ptp(values) > 0}
@@ -123,14 +123,32 @@ def _responses(problem: Problem) -> tuple[Any, ...]:
     return uncensored(problem).y, *response_limits(problem)
 
 
+def _by_category(record: Record, curve: Curve, by_level: bool) -> list[Curve]:
+    """Split a curve of probabilities. A category's data are its shares, by level or in tenths of the rows."""
+    problem, x, curves = record.problem, curve.x, []
+    counts = np.asarray(problem.weights) * (1 if problem.frequencies is None else np.asarray(problem.frequencies))
+    counts, levels = counts[record.present_rows], record.metadata.labels.levels or problem.layout.points
+    _, bins = np.unique(x if by_level else np.quantile(x, np.arange(1, 10) / 10).searchsorted(x), return_inverse=True)
+    for level, point, band in zip(levels, problem.layout.points, curve.band.swapaxes(0, 1)):
+        places, shares = (np.bincount(bins, counts * own) / np.bincount(bins, counts) for own in (x, curve.y == point))
+        curves.append(Curve(str(level), places, shares, np.stack([shares, shares]), curve.grid, band))
+    return curves
+
+
 def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
-    """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions."""
+    """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions.
+
+    For categories, draw the probability of each.
+    """
     record.require_single("plot_curve")
     refuse_other_processes(record.problem.y)
     problem, rows, labels = record.problem, record.present_rows, record.metadata.labels
     trials = np.broadcast_to(problem.known.get(record.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
     with np.errstate(invalid="ignore"):
         responses = np.stack(probe(_responses, (), problem))[:, rows] / trials
+    kind = "probabilities" if problem.layout.points else "mean"
+    if problem.layout.points and by is not None:
+        raise InputError("For categories each curve is one category's probability, so there is no room for by=.")
     (name, members), curves, held = groups(record, by), [], False
     for label, own in members.items():
         if x is None or isinstance(x, str):
@@ -140,15 +158,18 @@ def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
                 sweep = _sweep_designs(record, x, rows)
             else:
                 sweep = _sweep_frame(record, x, rows, by, int(np.argmax(own)))
-            band = predict(record, **sweep.arguments, level=level) / _typical(trials)
+            band = predict(record, **sweep.arguments, kind=kind, level=level) / _typical(trials)
             offsets = (np.asarray(offset)[rows] for offset in problem.offsets if offset is not None)
             held = sweep.holds_others or any(np.ptp(offset) > 0 for offset in offsets)
         else:
             observed = values_by_row(record, x, "x")[rows].astype(float)
             order = np.flatnonzero(own)[np.argsort(observed[own])]
             sweep = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {})
-            band = (predict(record, level=level)[rows] / trials[:, None])[order]
+            band = (predict(record, kind=kind, level=level)[rows].T / trials).T[order]
         curves.append(Curve(label, sweep.observed[own], responses[0, own], responses[1:, own], sweep.grid, band))
     xlabel = sweep.name + (" (all else held at typical values)" if held else "")
+    if problem.layout.points:
+        curves = _by_category(record, curves[0], sweep.by_level)
+        return draw_curves(curves, level, sweep.by_level, xlabel, "Probability", labels.response, ax)
     ylabel = labels.response + ("" if (trials == 1).all() else ", as a proportion")
     return draw_curves(curves, level, sweep.by_level, xlabel, ylabel, name, ax)

@@ -50,7 +50,7 @@ def summarise(record: Record, covariance: str | None, cluster: Any) -> Report:
 
 def _heading(record: Record) -> Section:
     metadata, shapes = record.metadata, record.shapes
-    links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.row.free)
+    links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
     lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
     if shapes.penalty is not None:
@@ -95,15 +95,16 @@ def _has_intercept(problem: Problem, _: Estimate) -> Array:
 def _constants(record: Record) -> list[str]:
     """List the constant parameters on their own scale."""
     shapes = record.shapes
+    links, names = shapes.row.density.links, record.metadata.labels.predictor_names(shapes.layout)
     values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
-        f"{name} = {number(values[name])} (its coefficient is on the {record.family.links[name].name} scale)"
-        for name, design, offset in zip(shapes.row.free, shapes.designs, shapes.offsets)
-        if design.is_constant and offset is None and record.family.links[name].name != "identity"
+        f"{shown} = {number(values[name])} (its coefficient is on the {links[name].name} scale)"
+        for name, shown, design, offset in zip(shapes.row.free, names, shapes.designs, shapes.offsets)
+        if design.is_constant and offset is None and links[name].name != "identity"
     ] + [
         f"{name} = {number(value)} (known)"
         for name, value in shapes.known.items()
-        if name in record.family.parameters and not np.ndim(value)
+        if name in links and not np.ndim(value)
     ]
 
 
@@ -132,7 +133,11 @@ def _goodness(record: Record) -> Section:
     shapes = record.shapes
     lines: list[str] = []
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
-    if len(shapes.matrices) == 1 and np.isfinite(record.deviance):
+    if shapes.row.is_categorical:
+        df = int(record.rank) - len(shapes.layout.points) + 1
+        deviances = float(record.null_deviance), float(record.deviance)
+        lines += deviance_section(*deviances, record.df_resid + df, record.df_resid)
+    elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
         rank = np.sum(~record.aliased[shapes.layout.slices[shapes.layout.primary]])
         intercept = bool(record.compute(_has_intercept))
         df = int(rank - intercept)

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmjax import tolerances
 from glmjax.errors import AccuracyWarning, unknown_choice, warn
+from glmjax.fitting.results.fitted_values import require_mean
 from glmjax.fitting.results.record import Record, on_host
 from glmjax.fitting.results.simulation import fitted_distributions
 from glmjax.fitting.results.verdicts import FRACTIONS
@@ -15,7 +16,7 @@ from glmjax.inference.diagnostics import residuals as plain
 from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
 from glmjax.likelihood.derived import broadcasting, sampling, tails
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.supports import is_among
+from glmjax.likelihood.supports import Integers, Unordered, is_among
 
 _PLAIN = {"response": plain.response, "pearson": plain.pearson, "deviance": plain.deviance, "working": plain.working}
 _CAUSES = {
@@ -58,6 +59,10 @@ def _warn_of_gaps(record: Record, values: Any, what: str, defined: Any = True) -
 
 def residuals(record: Record, kind: str, key: Any = None) -> Any:
     """Return the residuals of one kind."""
+    if kind in ("response", "pearson"):
+        require_mean(record, f"{kind} residuals")
+    if kind == "working":
+        record.metadata.family._require_order("working residuals")
     if kind == "quantile":
         if not record.is_traced and np.any(record.has_fractional_counts):
             warn(f"Quantile residuals do not hold, since {FRACTIONS}. Use deviance residuals.", AccuracyWarning)
@@ -72,6 +77,10 @@ def _quantile_residuals(record: Record, key: Any) -> Any:
     values, _, present, (y, upper) = fitted_distributions(record, "Quantile residuals need")
     family, values = record.family._before_censoring(values)
     numpy, censoring = numpy_for((y, values, key)), record.shapes.traits.censoring
+    if isinstance(family.support, Unordered):
+        # U is uniform whatever the order, so that of the codes will do.
+        support = Integers(family.support.low, family.support.high)
+        family = Family(family.function, support=support, links=family.links, name=family.name)
     y, discrete, atoms = numpy.asarray(y), family.support.discrete, family.support.atoms
     through, above = _tails(family, y, values)
     # The observation stands for a stretch of probability of this width, with the rest below and above it.

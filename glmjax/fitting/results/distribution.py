@@ -16,6 +16,7 @@ from glmjax.inference.rows import fitted_arguments
 from glmjax.jaxtools.values import as_array, as_floats, is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.supports import is_among
+from glmjax.likelihood.vectors import stacked
 from glmjax.model.inputs.building import in_floats, padded
 
 
@@ -80,6 +81,7 @@ class FittedDistribution:
         return self._by_row(self.family.cdf(self._points(y), **self.values))
 
     def _log_sf(self, y: ArrayLike) -> Array:
+        self.family._require_order("survival function")
         return self._by_row(self.family._log_survival(self._points(y), self.values))
 
     def sf(self, y: ArrayLike) -> Array:
@@ -121,4 +123,6 @@ def distribution(record: Record, new: Any = None, offset: Any = None, known: Any
     elif offset is not None or known is not None:
         raise InputError("offset= and known= belong to new rows. Pass the design or the data as well.")
     values, _, present, _ = jax.tree.map(lambda x: x[..., :count], record.compute(fitted_arguments, rows))
-    return FittedDistribution(record.family, values, present)
+    return FittedDistribution(
+        record.family, stacked(record.shapes.row.density.vectors, values, numpy_for(values)), present
+    )

@@ -9,23 +9,59 @@ from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.fitting.results.record import Record, on_host
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
-from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.jaxtools.values import float_type, is_traced, numpy_for
+from glmjax.likelihood.vectors import whole
 from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.problem import Problem
 
 
-def read_kind(record: Record, kind: str) -> Target:
-    """Return what a kind of prediction stands for."""
-    free, primary = record.shapes.row.free, record.shapes.layout.primary
-    targets = {name: Target("parameter", j) for j, name in enumerate(free)}
-    targets |= {"mean": Target("mean", primary), "link": Target("link", primary)}
-    targets |= {f"{scale}:{name}": Target(scale, j) for scale in ("link", "parameter") for j, name in enumerate(free)}
-    if isinstance(kind, str) and kind in targets:
-        return targets[kind]
+def require_mean(record: Record, what: str = "mean") -> None:
+    """Refuse what rests on the mean of categories that have none."""
+    family, levels = record.metadata.family, record.metadata.labels.levels
+    family._require_order(what)
+    if levels and not any(isinstance(level, str) for level in levels) and levels != tuple(family.support.points):
+        raise InputError(
+            f"The categories {levels} are fitted by their order alone, so the model has no {what} on their scale. "
+            "Weigh them by predict(kind='probabilities')."
+        )
+
+
+def support_points(record: Record, rows: Problem | None = None) -> range:
+    """List the values of a finite support, across all rows where its ends are known values."""
+    density, known = record.shapes.row.density, record.shapes.known | ({} if rows is None else rows.known)
+    ends = density.support.ends({**density.defaults, **known})
+    if is_traced(ends):
+        raise InputError("The number of probabilities depends on a traced bound. Predict outside jit and vmap.")
+    if not (density.support.discrete and np.isfinite(np.nanmax(ends[1]) - np.nanmin(ends[0]))):
+        raise InputError(
+            f"kind='probabilities' needs finitely many values, but {density.name} is on {density.support}. "
+            "fit.distribution().pdf(y) gives the probability or density of any value."
+        )
+    if record.is_quasi:
+        raise InputError("A quasi-likelihood fit has only a mean and a variance, and no probabilities.")
+    return range(int(np.ceil(np.nanmin(ends[0]))), int(np.nanmax(ends[1])) + 1)
+
+
+def read_kind(record: Record, kind: str) -> Target | list[Target]:
+    """Read a kind of prediction. That of a vector is a list, with a target for each element."""
+    layout = record.shapes.layout
+    places: dict[str, Any] = {name: j for j, name in enumerate(layout.parameters)}
+    places |= {name: j for j, name in enumerate(record.metadata.labels.predictor_names(layout))}
+    places |= record.shapes.row.vectors
+    kinds = {name: ("parameter", place) for name, place in places.items()}
+    kinds |= {scale: (scale, layout.primary) for scale in ("mean", "probabilities")}
+    kinds["link"] = "link", places[whole(layout.parameters[layout.primary])]
+    kinds |= {f"{scale}:{name}": (scale, place) for scale in ("link", "parameter") for name, place in places.items()}
+    if isinstance(kind, str) and kind in kinds:
+        scale, place = kinds[kind]
+        if scale == "mean":
+            require_mean(record)
+        return [Target(scale, j) for j in place] if isinstance(place, range) else Target(scale, place)
     if kind in record.family.parameters:
-        where = "was fixed by known=" if kind in record.shapes.known else "is one number, in fit.dispersion"
+        is_dispersion = kind == record.family.dispersion and record.shapes.profiled
+        where = "is one number, in fit.dispersion" if is_dispersion else "was fixed by known="
         raise InputError(f"{kind!r} has no coefficients to predict from: it {where}.")
-    raise unknown_choice("kind of prediction", kind, targets)
+    raise unknown_choice("kind of prediction", kind, kinds)
 
 
 def _level(interval: Any, level: Any) -> Any:
@@ -58,9 +94,19 @@ def predict(
 ) -> Any:
     """Predict as `Fit.predict` describes."""
     target, level = read_kind(record, kind), _level(interval, level)
+    arguments = new, level, offset, known, covariance, cluster
+    if isinstance(target, Target):
+        return _predict(record, target, *arguments)
+    parts = [_predict(record, each, *arguments) for each in target]
+    return numpy_for(parts).stack(parts, -1 if level is None else -2)
+
+
+def _predict(
+    record: Record, target: Target, new: Any, level: Any, offset: Any, known: Any, covariance: Any, cluster: Any
+) -> Any:
     rows, count = None, record.metadata.rows
     if new is not None:
-        rows = new_problem(record, new, offset, known, needs_known=target.scale == "mean")
+        rows = new_problem(record, new, offset, known, needs_known=target.is_of_response)
         warn_unless_estimable(record, rows)
         count = rows.rows
     elif offset is not None or known is not None:
@@ -69,8 +115,11 @@ def predict(
         check_level(level)
     elif covariance is not None or cluster is not None:
         raise InputError("covariance= and cluster= only change an interval. Add interval=True.")
+    if target.scale == "probabilities":
+        target = target._replace(points=support_points(record, rows if count else None))
     if count == 0:
-        return np.empty((*record.batch_shape, 0, *([] if level is None else [3])), float_type())
+        axes = [len(target.points)] * bool(target.points) + [3] * (level is not None)
+        return np.empty((*record.batch_shape, 0, *axes), float_type())
     ready = rows and (in_floats(rows) if is_traced(rows) else padded(rows))
     if level is None:
         values = record.compute(predictions, ready, fixed=(target,))
@@ -78,9 +127,10 @@ def predict(
         choice, codes = choose(record, covariance, cluster)
         values = record.compute(intervals, ready, level, codes, fixed=(target, choice, record.wald_df is not None))
     values = values[..., :count]
+    first = len(record.batch_shape)
     if not is_traced(values):
-        _warn_of_gaps(record, rows, target, values, level is not None)
-    return values if level is None else values.swapaxes(-1, -2)
+        _warn_of_gaps(record, rows, target, values.sum(first) if target.points else values, level is not None)
+    return numpy_for(values).moveaxis(values, -1, first)
 
 
 def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
@@ -93,11 +143,12 @@ def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: 
     if problem.weights is not None:
         sound &= on_host(problem.weights)[..., :count] > 0
     if rows is not None:
-        for leaf in [*rows.matrices.values(), *rows.offsets, *(rows.known.values() if target.scale == "mean" else ())]:
+        for leaf in [*rows.matrices.values(), *rows.offsets, *(rows.known.values() if target.is_of_response else ())]:
             if np.ndim(leaf):
                 sound &= np.isfinite(leaf).reshape(count, -1).all(1)
     if (gaps := np.isnan(centre) & sound).any():
         cause = "the mean does not exist or could not be computed, or " if target.scale == "mean" else ""
+        cause += "".join(f"the elements of {name} cross there, or " for name in problem.layout.ordered)
         warn(
             f"The prediction of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
             f"{cause}a linear predictor is out of its link's range. kind='link' is always defined.",

@@ -10,10 +10,11 @@ from glmjax.fitting.results.record import Record, on_host
 from glmjax.indexes import common_index, in_order
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.vectors import spread, whole
 from glmjax.linalg.designs import as_design
 from glmjax.linalg.estimability import inestimable_rows
 from glmjax.model.inputs.arrays import as_numbers, column_names
-from glmjax.model.inputs.building import as_dict
+from glmjax.model.inputs.building import as_dict, by_element
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 
@@ -21,17 +22,17 @@ from glmjax.model.problem import Problem
 def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
     """Build the new rows. Known values that are the same in all of the fit's rows may be left for it to supply."""
     shapes, free = record.shapes, record.shapes.row.free
-    offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {free[0]: offset}
-    known = as_dict(known, "known", "{'trials': n}")
+    offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {whole(free[0]): offset}
+    known = spread(shapes.row.density.vectors, as_dict(known, "known", "{'trials': n}"))
     common_index(new=new, offset=offset, known=known)
-    for name in offsets.keys() - free:
+    for name in offsets.keys() - free - shapes.layout.groups.keys():
         raise unknown_choice("parameter in offset", name, free)
     for name in known.keys() - shapes.known.keys():
         raise InputError(f"known gives {name!r}, which the fit was not given. It had {list(shapes.known) or 'none'}.")
     if _is_frame(record, new):
         new, own_offsets, own_known = _encoded(record, new, offsets, known)
         offsets, known = own_offsets | offsets, own_known | known
-    designs = _designs(record, new)
+    designs, offsets = _designs(record, new), by_element(free, offsets)
     rows = len(next(design for design in designs if design is not None))
     for name, own in zip(free, shapes.offsets):
         if own is not None and name not in offsets:
@@ -87,7 +88,7 @@ def _designs(record: Record, new: Any) -> tuple[Any, ...]:
     designs = {name: _design(given[name], width, columns.get(name)) for name, width in widths.items()}
     if len(set(lengths := [len(design) for design in designs.values()])) > 1:
         raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
-    return tuple(designs.get(name) for name in shapes.row.free)
+    return tuple(designs.get(whole(name)) for name in shapes.row.free)
 
 
 def _design(values: Any, width: int, names: Any) -> Any:

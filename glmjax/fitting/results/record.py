@@ -26,6 +26,7 @@ from glmjax.jaxtools.shards import gathered, is_sharded
 from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import in_floats, padded
+from glmjax.model.inputs.categories import on_levels
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.model.validity import has_fractional_counts
@@ -56,6 +57,10 @@ class Metadata:
     penalty: Any = field(default=None, compare=False)
     batched: Batched | None = None
     source: Source | None = None
+
+    def __post_init__(self) -> None:
+        # A family may have waited for the response to tell it its categories.
+        object.__setattr__(self, "family", on_levels(self.family, self.labels.levels))
 
 
 def on_host(values: Any) -> Any:
@@ -166,9 +171,9 @@ class Record:
 
     def coef_of(self, parameter: str) -> Any:
         layout = self.shapes.layout
-        if parameter not in layout.parameters:
-            raise unknown_choice("parameter with coefficients", parameter, layout.parameters)
-        return self.coef[..., layout.slices[layout.parameters.index(parameter)]]
+        if parameter not in layout.groups and parameter not in layout.parameters:
+            raise unknown_choice("parameter with coefficients", parameter, layout.groups)
+        return self.coef[..., layout.span(parameter)]
 
     @property
     def aliased(self) -> Any:
@@ -295,6 +300,8 @@ class Record:
 
     @remembered
     def null_deviance(self) -> Any:
+        if self.shapes.row.is_categorical:
+            return self.compute(goodness.deviance_of_shares)
         if self.shapes.traits.exactly_saturated[self.shapes.layout.primary]:
             return self.compute(goodness.null_deviance)
         return self.deviance + self.compute(goodness.explained_deviance)

@@ -5,12 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from glmjax.backend import xp
 from glmjax.errors import AccuracyWarning, warn
 from glmjax.fitting.results.record import Record
+from glmjax.inference.estimate import Estimate
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.proofs.structure import has_series
+from glmjax.model.blocks import Blocks
 from glmjax.model.censoring import is_censored
+from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
 _MASS_TOLERANCE = 1e-4  # a row's log-likelihood is then off by too little to sway a comparison
@@ -26,6 +30,20 @@ def _runaways(record: Record) -> str:
     )
 
 
+def _gaps(problem: Problem, estimate: Estimate) -> Any:
+    """For each predictor but the first, its least distance above the one before."""
+    block = Blocks(problem).gathered()
+    return xp.diff(xp.stack([x + 0 * block.y for x in block.predictors(estimate.effective_coef)]), axis=0).min(1)
+
+
+def _meeting_elements(record: Record) -> str:
+    """Name the neighbours in an ordered vector that have no room between them."""
+    layout = record.shapes.layout
+    later = [j for name in layout.ordered for j in layout.groups.get(name, range(0))[1:]]
+    gaps, names = record.compute(_gaps) if later else (), record.metadata.labels.predictor_names(layout)
+    return ", and ".join(f"{names[j - 1]} and {names[j]} meet" for j in later if gaps[j - 1] < 1e-5)
+
+
 def verdict(record: Record) -> str | None:
     """Give the cause and the mend for a single concrete fit, or None if it converged."""
     status = record.status
@@ -39,6 +57,12 @@ def verdict(record: Record) -> str | None:
         return (
             f"BOUNDARY: the likelihood is highest at the edge of a parameter's range ({_runaways(record)} on the link "
             "scale). The other coefficients are those of that limit, and a simpler family fits as well."
+        )
+    if status == Status.BOUNDARY and (meeting := _meeting_elements(record)):
+        return (
+            f"BOUNDARY: the likelihood is highest where {meeting} in some rows, and would cross if they were free to. "
+            "coef holds the constrained answer, for which Wald standard errors and tests do not hold. Give the "
+            "ordered parameter fewer terms, or merge the categories."
         )
     if status == Status.BOUNDARY:
         return (

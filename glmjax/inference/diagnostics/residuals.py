@@ -13,6 +13,7 @@ from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors, replaced
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
+from glmjax.likelihood.supports import Unordered
 from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
 
@@ -44,6 +45,8 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
     row, primary = problem.row, problem.layout.primary
 
     def side(y: Array, eta: Predictors, known: Known) -> Array:
+        if isinstance(row.density.support, Unordered):
+            return xp.ones_like(y)
         increasing: Array | bool = problem.traits.increasing[primary]
         if problem.traits.saturations[primary] is not None:
             # The way in which the response follows the predictor may differ by row, as across a link's pole.

@@ -3,6 +3,8 @@
 All are differentiable in theta in forward mode.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 from jax import Array
@@ -12,8 +14,8 @@ from glmjax.backend import control, xp
 from glmjax.likelihood.derived.exponential import Moments, choose_probes, probe_information, probe_moments, score_at
 from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.quadrature.adaptive import integrate
-from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, only_if
-from glmjax.likelihood.quadrature.sums import Integrand, Sums, nothing, with_end_atoms
+from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, log_densities, only_if
+from glmjax.likelihood.quadrature.sums import Integrand, Sums, nothing, weigh, with_end_atoms
 
 # A result whose error is not below this must not be passed on in silence.
 ACCURACY = 1e-6 if jax.dtypes.canonicalize_dtype(float) == np.float64 else 2e-3
@@ -21,6 +23,8 @@ ACCURACY = 1e-6 if jax.dtypes.canonicalize_dtype(float) == np.float64 else 2e-3
 
 def expected_information(distribution: Distribution, exponential: bool) -> tuple[Array, Array]:
     """The (k, k) expected information, and its error relative to the diagonal."""
+    if distribution.points:
+        return _summed_information(distribution)
     if exponential:
         return probe_information(distribution, choose_probes(distribution))
     k = distribution.theta.size
@@ -44,9 +48,20 @@ def expected_information(distribution: Distribution, exponential: bool) -> tuple
     return values[entry], control.stop_gradient(error + _missed(distribution, sums))
 
 
+def _summed_information(distribution: Distribution) -> tuple[Array, Array]:
+    """Σ p u u' over a finite support. A score whose mean is not zero shows that the function is no density."""
+    y = xp.asarray(np.array(distribution.points), distribution.theta.dtype)
+    mass = xp.exp(log_densities(distribution, y))[:, None]
+    scores = xp.where(mass == 0, 0, control.vmap(partial(score_at, distribution))(y))
+    weighted = scores * mass / mass.sum()
+    matrix = (weighted[:, :, None] * scores[:, None, :]).sum(0)
+    root = xp.maximum(xp.sqrt(xp.diagonal(matrix)), tolerances.slight())
+    return matrix, control.stop_gradient(xp.max(xp.abs(weighted.sum(0)) / root))
+
+
 def moments(distribution: Distribution, exponential: bool) -> Moments:
     """Compute the mean and variance: exactly where y is a sufficient statistic, and else by a sum or an integral."""
-    if not exponential:
+    if not exponential or distribution.points:
         return _integrated_moments(distribution)
     exact = probe_moments(distribution)
     good = xp.maximum(exact.mean_error, exact.variance_error) < 1e3 * xp.finfo(distribution.theta.dtype).eps
@@ -107,6 +122,10 @@ def _missed(distribution: Distribution, sums: Sums) -> Array | float:
 
 
 def _sums(distribution: Distribution, function: Integrand, mode: Mode) -> Sums:
+    if distribution.points:
+        y = xp.asarray(np.array(distribution.points), distribution.theta.dtype)
+        terms = weigh(log_densities(distribution, y), control.vmap(function, out_axes=1)(y), keep_invalid=True)
+        return Sums(xp.zeros((), y.dtype), terms.sum(1), xp.abs(terms).sum(1), xp.zeros(len(terms), y.dtype))
     return with_end_atoms(distribution, function, mode, integrate(distribution, function, mode))
 
 

@@ -1,6 +1,7 @@
 """The expected information, mean and variance of one row of a fit, by the cheapest way that is exact."""
 
 from functools import partial
+from typing import Any
 
 from jax import Array
 
@@ -8,12 +9,12 @@ from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived import expectation
-from glmjax.likelihood.differentiation import Derivatives, Predictors, with_slope
+from glmjax.likelihood.differentiation import Derivatives, Predictors, Stacked, with_slope
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood, is_stationary
 from glmjax.likelihood.special import masked_product
 
-Matrix = tuple[tuple[Array, ...], ...]
+Matrix = Any  # a tuple of lines, or `Stacked`
 
 
 @partial(control.shared, static_argnums=(0, 4))
@@ -39,7 +40,7 @@ def expected_information(row: RowLikelihood, y: Array, eta: Predictors, known: K
     matrix, error = expectation.expected_information(row.distribution(eta, known), found.exponential)
     if strict:
         matrix = xp.where(error <= expectation.ACCURACY, matrix, xp.nan)
-    return tuple(tuple(line) for line in matrix)
+    return Stacked(matrix) if row.is_stacked and row.density.points else tuple(tuple(line) for line in matrix)
 
 
 def _score_mismatch(row: RowLikelihood, at_saturation: Derivatives, eta: Predictors) -> Array:

@@ -122,10 +122,7 @@ def _rank(rows: list[Sum]) -> int:
 
 def few_points(density: Density) -> range:
     """All the points of a small support with fixed ends, and otherwise none."""
-    low, high = density.support.low, density.support.high
-    if density.support.discrete and isinstance(low, float) and isinstance(high, float) and high - low < _FEW_POINTS:
-        return range(round(low), round(high) + 1)
-    return range(0)
+    return points if len(points := density.support.points) <= _FEW_POINTS else range(0)
 
 
 def idle_points(density: Density, free: tuple[str, ...], linked: bool) -> list[int]:
@@ -140,7 +137,7 @@ def idle_points(density: Density, free: tuple[str, ...], linked: bool) -> list[i
 @caches.cached
 def has_series(density: Density) -> bool:
     """Whether the function runs through a long list of terms, which may be too short for some parameters."""
-    return any(
+    return not density.points and any(
         equation.primitive.name == "scan" or any(getattr(x.aval, "size", 0) >= _SERIES_TERMS for x in equation.outvars)
         for equation in equations((density.sketch or density).program.jaxpr)
     )

@@ -13,10 +13,12 @@ from glmjax.jaxtools.program import equations_within
 from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
+from glmjax.likelihood.differentiation import as_square
 from glmjax.likelihood.links import Link, approximate_forward
 from glmjax.likelihood.properties.saturation import SATURATIONS
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supports import Support
+from glmjax.likelihood.vectors import in_order
 
 _SETTINGS, POINTS = 96, 14
 _PREDICTORS = (0.31, 0.58, 0.83, 1.27, 1.9, 2.6, -0.37, -0.71, -1.4)
@@ -52,8 +54,11 @@ class Probe:
         self.eta: Any = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
         names = [name for name in (*density.links, *density.given) if name not in row.free]
         self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
+        if density.vectors:
+            self.eta = np.array(list(in_order(density.vectors, dict(zip(row.free, self.eta))).values()))
+            self.known = in_order(density.vectors, self.known)
         # A code or a cut-off may change the function's form.
-        for name in names:
+        for name in (name for name in names if name.isidentifier()):
             if marks := _beside(_thresholds(density, name), whole=True):
                 self.known[name][::3] = np.resize(marks, self.known[name][::3].shape)
         self.known |= _bounds(density.support, self.known, density.defaults, random)
@@ -62,6 +67,8 @@ class Probe:
     def responses(self, whole: bool) -> np.ndarray:
         """Return responses across the support, which are whole numbers if asked."""
         low, high = self.row.density.support.ends({**self.row.density.defaults, **self.known})
+        if whole and (points := self.row.density.points):
+            return np.resize(np.array(points, float), (_SETTINGS, POINTS))
         if whole:
             y = across(low, high, np.round(_REAL * 2), _COUNTS, _COUNTS % (high - low + 1))
         else:
@@ -134,7 +141,7 @@ def _on_entries(function: Callable[..., Any], fixed: Hashable, *arrays: Any) -> 
 
 def _with_derivatives(row: RowLikelihood, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:
     found = row.derivatives(y, eta, known)
-    return y, row.loglik(y, eta, known), xp.stack(found.score), xp.stack(jax.tree.leaves(found.information))
+    return y, row.loglik(y, eta, known), xp.stack(found.score), as_square(found.information).ravel()
 
 
 def _saturated(link: Link | None, y: Any, high: Any) -> Any:

@@ -3,7 +3,9 @@
 Being exponential, linear or canonical must be proved from the code, and seen at the probes too. The rest is probed.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import jax
@@ -46,6 +48,9 @@ class Traits:
     increasing: tuple[bool, ...]  # whether a larger y goes with a larger predictor
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
+    # For a parameter whose intercept a vector's make redundant: its position, that of the vector's first element, and
+    # whether every column that they share is redundant too, as for a location but not for a scale.
+    absorbed: tuple[tuple[int, int, bool], ...] = ()
 
 
 @caches.cached
@@ -63,6 +68,8 @@ def traits(row: RowLikelihood) -> Traits:
         probe = Probe(row)
         table = _first_table(probe)
         regular, indices = _regular(table), range(len(row.free))
+        if row.vectors:
+            return _with_vectors(probe, table, regular)
         special = probe.table(probe.special_responses())
         both = ProbeTable(*(np.concatenate(pair, 1)[regular] for pair in zip(table, special)))
         kinked, proved = _kinked(probe, regular), structure(row.density, row.free, row.linked)
@@ -97,6 +104,65 @@ def traits(row: RowLikelihood) -> Traits:
             several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in indices),
             units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 else None,
         )
+
+
+def _with_vectors(probe: Probe, table: ProbeTable, regular: np.ndarray) -> Traits:
+    """The traits of a row with vectors. An element stands for its whole vector, and follows no response by itself."""
+    row, points, k = probe.row, probe.row.density.points, len(probe.row.free)
+    first = {j: part.start for part in row.vectors.values() for j in part}
+    ordered = {part.start for name, part in row.vectors.items() if row.density.vectors[name].ordered}
+    usable = table.finite & regular[:, None]
+    # On k + 1 points, any function of y is a combination of k indicators.
+    exponential = len(points) == k + 1 and not row.density.censored
+    changes = np.abs(table.information - table.information[:, :1])[usable & usable[:, :1]]
+    ranges = {
+        j: (-np.inf, np.inf) if j in ordered else (_edge(probe, j, regular, -1), _edge(probe, j, regular, 1))
+        for j in {first.get(j, j) for j in range(k)}
+    }
+    saturations = [(None, False) if points or j in first else _saturation(probe, j, regular) for j in range(k)]
+    best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
+    reference = tuple(map(float, probe.eta[:, best, 0]))
+    censoring = None if exponential else find_censoring(row, reference)
+    return Traits(
+        exponential=exponential,
+        canonical=exponential
+        and not row.density.given
+        and bool(changes.size and changes.max() < tolerances.rounding()),
+        linear=False,
+        kinked=not points and _kinked(probe, regular),
+        censored=censoring is not None,
+        censoring=censoring,
+        dispersion_scales=_dispersion_scales(probe, table.score, usable),
+        reference=reference,
+        ranges=tuple(ranges[first.get(j, j)] for j in range(k)),
+        saturations=tuple(saturation for saturation, _ in saturations),
+        exactly_saturated=tuple(exact for _, exact in saturations),
+        increasing=tuple(_increasing(table, j) for j in range(k)),
+        several_peaks=(False,) * k if points else tuple(_has_valley(probe, j, regular) for j in range(k)),
+        units=None,
+        absorbed=tuple(_absorbed(probe, best, regular)),
+    )
+
+
+def _absorbed(probe: Probe, best: Any, regular: np.ndarray) -> Iterator[tuple[int, int, bool]]:
+    """Find the scalar parameters whose score, while the vectors stand still, is a combination of a vector's scores."""
+    parts = list(probe.row.vectors.values())
+    scalars = [j for j in range(len(probe.eta)) if not any(j in part for part in parts)]
+    if not scalars:
+        return
+    table = probe.table(eta=[x if j in scalars else x[best] for j, x in enumerate(probe.eta)])
+    usable = table.finite & regular[:, None] & (table.loglik > -10)
+    score = table.score[usable]
+    # A scale is absorbed only if the other parameters' slopes change with it.
+    slopes = (table.score * np.moveaxis(probe.eta, 0, -1))[usable]
+
+    def spans(columns: np.ndarray, target: np.ndarray) -> bool:
+        residual = target - columns @ np.linalg.lstsq(columns, target)[0]
+        return bool(np.linalg.norm(residual) < _tolerance() * np.linalg.norm(target))
+
+    for j, part in product(scalars if len(score) > 4 * len(probe.eta) else (), parts):
+        if spans(np.hstack([score[:, part], slopes[:, [i for i in scalars if i != j]]]), score[:, j]):
+            yield j, part.start, spans(score[:, part], score[:, j])
 
 
 def _first_table(probe: Probe) -> ProbeTable:

@@ -257,6 +257,12 @@ SWITCHES: dict[str, Callable[..., Any]] = {
 }
 
 
+def _element(vector: Array, index: Array) -> Array:
+    """vector[index : index + 1] by a mask, whose derivatives over many rows need neither gather nor scatter."""
+    chosen = lax.iota(index.dtype, len(vector)) == jnp.clip(index, 0, len(vector) - 1)
+    return jnp.where(chosen, vector, jnp.zeros((), vector.dtype)).sum(keepdims=True, dtype=vector.dtype)
+
+
 def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
     name, params = equation.primitive.name, equation.params
     varies = any(value.varies for value in inputs)
@@ -267,6 +273,8 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
         return inputs
     if name == "convert_element_type" and _is_literal(inputs[0]):
         return [Value(np.asarray(inputs[0].raw, params["new_dtype"]))]
+    if name == "dynamic_slice" and varies and params["slice_sizes"] == (1,):
+        return [_apply(_element, *inputs)]
     if varies and flipped and name in SWITCHES:
         return [_apply(SWITCHES[name], *inputs)]
     if (varies or name == "lgamma") and output is not None and jnp.issubdtype(output.dtype, jnp.floating):

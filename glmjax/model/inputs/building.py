@@ -1,8 +1,9 @@
 """Builds a problem from a user's arguments, checking names and shapes."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import jax
@@ -18,8 +19,10 @@ from glmjax.jaxtools.values import float_type, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
+from glmjax.likelihood.vectors import spread, whole
 from glmjax.linalg.designs import Constant, Dense
 from glmjax.model.inputs.arrays import as_numbers, column_names, padded_copy, refuse_other_processes
+from glmjax.model.inputs.categories import on_levels, read_categories
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 
@@ -43,9 +46,13 @@ def read_known(family: Family, known: Any) -> tuple[dict[str, Any], str]:
     require_family(family)
     known = as_dict(known, "known", "{'trials': n}")
     family._require_names(known)
-    if (first := next((name for name in family.parameters if name not in known), None)) is None:
+    if (first := next(map(whole, _not_known(family, known)), None)) is None:
         raise InputError(f"known fixes every parameter of {family.name}, so nothing is left to fit.")
     return known, first
+
+
+def _not_known(family: Family, known: Mapping[str, Any]) -> list[str]:
+    return [name for name in family._elements if name not in known and whole(name) not in known]
 
 
 def as_dict(given: Any, what: str, example: str) -> dict[str, Any]:
@@ -59,11 +66,17 @@ def by_parameter(values: Any, what: str, family: Family, known: Mapping[str, Any
     """A design, formula or offset for each parameter that has one. A plain one belongs to the parameter `first`."""
     values = values if isinstance(values, Mapping) else {first: values}
     for name in values:
-        if name not in family.links:
+        if name not in family.links and not (what == "offset" and name in family._elements):
             raise unknown_choice(f"parameter in {what}", name, family.parameters)
         if name in known:
             raise InputError(f"{name!r} is both in {what} and fixed by known. Leave it out of one.")
     return {name: value for name, value in values.items() if value is not None}
+
+
+def by_element(free: tuple[str, ...], offsets: Mapping[str, Any]) -> dict[str, Any]:
+    """The offset of each predictor that has one. A vector's is added to every element, beside the element's own."""
+    found = {name: [offsets[key] for key in {name, whole(name)} if key in offsets] for name in free}
+    return {name: reduce(operator.add, parts) for name, parts in found.items() if parts}
 
 
 def _label(what: str, name: str, given: Any) -> str:
@@ -151,20 +164,24 @@ def build_problem(
     """
     if not shards and jax.distributed.is_initialized():
         refuse_other_processes(X, y, weights, offset, known, frequencies)
+    require_family(family)
+    given, (y, levels) = y, read_categories(family, y, "Y" if batched else "y")
+    family = on_levels(family, levels)
     known, first = read_known(family, known)
-    density = density_of(family, known)
+    density = density_of(family, fixed := spread(family._vectors, known))
     designs, offsets = by_parameter(X, "X", family, known, first), by_parameter(offset, "offset", family, known, first)
     if not designs:
         raise InputError("X gives no design. For an intercept alone, pass a column of ones.")
     profiled = family.dispersion is not None and not any(family.dispersion in d for d in (known, designs, offsets))
-    free = tuple(p for p in family.parameters if p not in known and not (profiled and p == family.dispersion))
-    given, y = y, _response(y, batched)
+    free = tuple(p for p in _not_known(family, known) if not (profiled and p == family.dispersion))
+    y, shifts = _response(y, batched), by_element(free, offsets)
+    matrices = {p: Dense(_design(design, _label("X", p, X), y)) for p, design in designs.items()}
     problem = Problem(
-        tuple(Dense(_design(designs[p], _label("X", p, X), y)) if p in designs else Constant() for p in free),
+        tuple(matrices.get(whole(p), Constant()) for p in free),
         y,
         None if weights is None else _row_values(weights, "weights", y, False),
-        tuple(_row_values(offsets[p], _label("offset", p, offset), y, False) if p in offsets else None for p in free),
-        {name: _row_values(values, f"known[{name!r}]", y, True) for name, values in known.items()},
+        tuple(_row_values(shifts[p], _label("offset", p, offset), y, False) if p in shifts else None for p in free),
+        {name: _row_values(values, f"known[{name!r}]", y, True) for name, values in fixed.items()},
         RowLikelihood(density, free),
         profiled,
         masked=weights is not None,
@@ -185,8 +202,8 @@ def build_problem(
     columns = {name: names for name, design in designs.items() if (names := column_names(design))}
     rest = {"weights": weights, "offset": offset, "known": known, "frequencies": frequencies}
     index = common_batch_index(y.shape, X, Y=given, **rest) if batched else common_index(X=X, y=given, **rest)
-    if columns or (index is not None and not hasattr(index, "step")):
-        return problem, Labels(columns, index=index)
+    if columns or levels or (index is not None and not hasattr(index, "step")):
+        return problem, Labels(columns, index=index, levels=levels)
     return problem, NO_LABELS if index is None else _numbered(range(index.start, index.stop, index.step))
 
 
@@ -218,8 +235,10 @@ def padded(problem: Problem) -> Problem:
     given, rows = problem.rows, devices.padded_rows(problem.rows)
     weights = np.zeros(rows, float_type())
     weights[:given] = 1 if problem.weights is None else problem.weights
+    leaders = problem.layout.leaders
+    designs = {j: jax.tree.map(lambda leaf: padded_copy(leaf, rows), problem.designs[j]) for j in set(leaders)}
     return Problem(
-        jax.tree.map(lambda leaf: padded_copy(leaf, rows), problem.designs),
+        tuple(designs[j] for j in leaders),
         padded_copy(problem.y, rows),
         weights,
         tuple(None if offset is None else padded_copy(offset, rows) for offset in problem.offsets),

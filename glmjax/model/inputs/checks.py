@@ -9,7 +9,7 @@ from glmjax.model.censoring import is_possible
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.inputs.totals import ADVICE, summed_columns
 from glmjax.model.problem import Problem
-from glmjax.model.validity import are_counts
+from glmjax.model.validity import are_counts, needs_every_category
 
 OPEN_ENDS = "An open end of an interval is -inf or inf, and not a missing value as in R."
 
@@ -75,6 +75,8 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
         if outside.any():
             _check_finite(labels.response, y, outside, labels)
             raise _outside_support(problem, y, known, outside, labels)
+        if density.points:
+            _check_categories(problem, y, present, labels, warn_of_fractions)
         if warn_of_fractions and (doubt := fractional_counts(problem, labels)):
             warn(doubt, DataWarning)
         if warn_of_fractions and labels.index is not None and labels.formula is None and np.ravel(present)[-1]:
@@ -92,6 +94,20 @@ def fractional_counts(problem: Problem, labels: Labels) -> str | None:
         return None
     index, place = _first(fractional, labels)
     return f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}"
+
+
+def _check_categories(problem: Problem, y: np.ndarray, present: Any, labels: Labels, for_a_fit: bool) -> None:
+    points = problem.layout.points
+    if y.dtype.kind == "f" and (fractional := (y != y.round()) & present).any():
+        index, place = _first(fractional, labels)
+        raise InputError(f"{labels.response} is {y[index]:g} in {place}, but a category is a whole number.")
+    counts = np.bincount(y[np.broadcast_to(present, y.shape)].astype(int) - points[0], minlength=len(points))
+    if for_a_fit and needs_every_category(problem) and not counts.all():
+        empty = ", ".join(repr(level) for level, count in zip(labels.levels or points, counts) if not count)
+        raise InputError(
+            f"{labels.response} has no observation in the category {empty}, whose coefficients therefore have no "
+            "estimate. Leave it out of the categories (in pandas, .cat.remove_unused_categories()), or merge it."
+        )
 
 
 def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from glmjax.likelihood.vectors import whole
 from glmjax.model.layout import Layout
 
 
@@ -26,6 +28,7 @@ class Labels:
     `encoder` turns new data into designs, offsets and known values, each a dict by name. `table` holds
     the frame's columns, and `frame_rows` is its length, which a pickle keeps although it leaves out the table.
     `index` labels the rows of the frame or arrays as they were given, if any was a pandas object.
+    `levels` are the categories of a response that was coded, in the order of their codes.
     """
 
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -37,15 +40,27 @@ class Labels:
     table: Any = None
     frame_rows: int | None = None
     index: Any = None
+    levels: tuple[Any, ...] | None = None
+
+    def predictor_names(self, layout: Layout) -> tuple[str, ...]:
+        """The parameters' names, with a vector's elements called after the categories where they go with those."""
+        names, levels = list(layout.parameters), list(map(str, self.levels or layout.points))
+        for name, group in layout.groups.items():
+            if names[group.start] != name and len(levels) - len(group) in (0, 1):
+                between = name in layout.ordered and len(group) < len(levels)
+                own = map("|".join, pairwise(levels)) if between else levels[-len(group) :]
+                names[group.start : group.stop] = (f"{name}[{label}]" for label in own)
+        return tuple(names)
 
     def coefficient_names(self, layout: Layout) -> tuple[str, ...]:
         """The first design's columns go by their own names, others by "parameter:column", constants by parameter."""
         names: list[str] = []
-        for j, (parameter, width) in enumerate(zip(layout.parameters, layout.widths)):
-            columns = (
-                [parameter] if layout.constant[j] else self.columns.get(parameter) or map("x{}".format, range(width))
-            )
-            names += columns if layout.constant[j] or j == layout.primary else [f"{parameter}:{x}" for x in columns]
+        for j, (own, parameter) in enumerate(zip(self.predictor_names(layout), map(whole, layout.parameters))):
+            columns = self.columns.get(parameter) or tuple(map("x{}".format, range(layout.widths[j])))
+            if layout.constant[j] or (parameter in layout.ordered and tuple(columns) == ("Intercept",)):
+                names.append(own)
+            else:
+                names += columns if j == layout.primary and own == parameter else [f"{own}:{x}" for x in columns]
         clashes = [j for j, name in enumerate(layout.parameters) if layout.constant[j] and names.count(name) > 1]
         for j in clashes:
             names[layout.slices[j].start] = f"{layout.parameters[j]}:Intercept"

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from glmjax import tolerances
@@ -66,7 +67,10 @@ def _existence(objective: Objective, start: Start) -> tuple[Recession | None, An
     """The primary parameter's direction of recession, and the gain at which a plateau ends the loop."""
     problem = objective.problem
     least_gain = tolerances.negligible() * start.reference.row_weight
-    if problem.penalty is not None or problem.layout.constant[problem.layout.primary]:
+    layout = problem.layout
+    # An element of an ordered vector cannot run off by itself, since it would meet its neighbour.
+    is_bound = any(edge.after == layout.primary for edge in objective.edges)
+    if problem.penalty is not None or layout.constant[layout.primary] or is_bound:
         return None, least_gain
     limits = row_limits(objective, start.coef)
     recession = find_recession(objective, limits, start.coef)
@@ -82,7 +86,8 @@ def _from_several_starts(objective: Objective, solver: Solver, start: Start, lim
     """
     layout, constant = objective.problem.layout, start.constant
     assert constant is not None
-    sideways = [by * constant * (layout.owners == j) for j in layout.secondary for by in (-3, 3)]
+    owners = np.array(layout.leaders)[layout.owners]
+    sideways = [by * constant * (owners == j) for j in layout.secondary if j in owners for by in (-3, 3)]
     shifts = xp.stack([xp.zeros_like(constant), *sideways])
     usual = Information.robust(start.reference.information).variances
 

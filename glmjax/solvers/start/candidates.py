@@ -1,11 +1,15 @@
 """Constants to try for a parameter at the start, in the units of the data."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
 from glmjax.backend import xp
 from glmjax.likelihood.links import approximate_forward
 from glmjax.model.blocks import Block
+from glmjax.model.problem import Problem
+from glmjax.model.validity import category_totals
 
 _LADDER = np.array([-5.0, -2.5, -1.0, 0.0, 1.3, 3.0])
 
@@ -13,6 +17,20 @@ _LADDER = np.array([-5.0, -2.5, -1.0, 0.0, 1.3, 3.0])
 def geometric_mean(block: Block, values: Array) -> Array:
     """The geometric mean over the rows. Unlike the mean, it is not led mismatch by the rows that a start fits worst."""
     return xp.exp(block.mean(xp.log(values + 1e-9 * block.mean(values))))
+
+
+def element_levels(problem: Problem) -> dict[int, Array | float]:
+    """A first linear predictor for each element of a vector, by position. No two are equal, which could be a saddle."""
+    levels: dict[int, Array | float] = {}
+    for name, group in problem.row.vectors.items():
+        is_ordered, link = name in problem.layout.ordered, problem.row.density.vectors[name].link
+        own: Any = np.linspace(*((0.3, 1.5) if is_ordered else (0.2, 0.3)), len(group))
+        if is_ordered and len(group) + 1 == len(problem.layout.points) and link.name == "identity":
+            # Cuts between the categories: those of a logistic variable give each its share.
+            totals = xp.cumsum(category_totals(problem) + 1e-3)
+            own = xp.log(totals[:-1] / (totals[-1] - totals[:-1]))
+        levels.update(zip(group, own))
+    return levels
 
 
 class Candidates:

@@ -9,9 +9,9 @@ from glmjax.backend import control, xp
 from glmjax.likelihood.links import is_dimensionless
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import uncensored
-from glmjax.model.objective import Objective
+from glmjax.model.objective import Edge, Objective
 from glmjax.solvers.iterate import Factorise
-from glmjax.solvers.start.candidates import Candidates, geometric_mean, off_the_plateau
+from glmjax.solvers.start.candidates import Candidates, element_levels, geometric_mean, off_the_plateau
 from glmjax.solvers.start.guesses import RowGuess
 from glmjax.solvers.stopping import Reference
 
@@ -44,7 +44,12 @@ def start_values(objective: Objective, factorise: Factorise, thorough: bool) -> 
         start = _scoring_start(objective, guess, factorise)
         if thorough or objective.problem.traits.saturations[0] is None:
             start = start._replace(coef=_searched_start(objective, guess, factorise, thorough, start.coef).coef)
-    return start._replace(coef=_into_range(objective, start.coef, factorise)) if objective.edges else start
+    return start._replace(coef=_into_range(objective, start.coef, factorise)) if _fixed_edges(objective) else start
+
+
+def _fixed_edges(objective: Objective) -> list[Edge]:
+    """The edges that a start may lie beyond. An ordered vector starts in order."""
+    return [edge for edge in objective.edges if edge.after is None]
 
 
 def _less_offset(block: Block, index: int, eta: Array) -> Array:
@@ -78,16 +83,23 @@ def _searched_start(
     """Least squares for the primary parameter, then the likeliest of some constants for one parameter after another."""
     problem, blocks, row = objective.problem, objective.blocks, objective.row.sketch
     k, primary = len(row.free), problem.layout.primary
-    owner = problem.layout.owners
+    # The elements of a vector move together, from levels that set them apart.
+    leaders, apart = np.array(problem.layout.leaders), element_levels(problem)
+    owner = leaders[problem.layout.owners]
+
+    def target(block: Block, j: int) -> Array | float:
+        if j in apart or any(j == absorbed for absorbed, *_ in problem.traits.absorbed):
+            return 0.0
+        return guess(block) if j == primary else problem.traits.reference[j]
 
     def of_block(block: Block) -> tuple[Array, Array]:
         one, zero = xp.ones_like(block.y), xp.zeros_like(block.y)
         targets = (
             [one] * k,
-            [_less_offset(block, j, zero) for j in range(k)],
-            [guess(block) if j == primary else problem.traits.reference[j] * one for j in range(k)],
+            [_less_offset(block, j, zero + apart[j] if j in apart else zero) for j in range(k)],
+            [target(block, j) * one for j in range(k)],
         )
-        return block.matrix([[one] * k] * k) * (owner == owner[:, None]), xp.stack(list(map(block.vector, targets)))
+        return block.diagonal_matrix([one] * k), xp.stack(list(map(block.vector, targets)))
 
     gram, targets = blocks.sum(of_block)
     gram = _with_ridge(objective, gram)
@@ -99,7 +111,7 @@ def _searched_start(
     at_first = sample.predictors(first)[primary]
     residual = guess(sample) - at_first
     sizes = Candidates(sample, residual)
-    others = problem.layout.secondary
+    others = [j for j in problem.layout.secondary if j in leaders]
     for j in others if problem.traits.units else ():
         first = xp.where(owner == j, sizes.reference(j) * constant + shift, first)
     # Shifts of the whole fit. After the extreme ones, no row overflows however the offsets are spread.
@@ -133,13 +145,15 @@ def _searched_start(
         order = [*others, primary] * (1 if k == 1 else 2)
     else:
         order = others * (1 if k == 2 else 2) or [primary]
-    tables = {j: candidates_for(j) for j in set(order)}
-    coef, _ = control.scan(
-        improve, first, (xp.array([owner == j for j in order]), xp.stack([tables[j] for j in order]))
-    )
+    coef = first
+    if not (problem.layout.points and not thorough):
+        tables = {j: candidates_for(j) for j in set(order)}
+        turns = xp.array([owner == j for j in order]), xp.stack([tables[j] for j in order])
+        coef, _ = control.scan(improve, first, turns)
 
     _, u, _ = sample.map(row.derivatives, sample.predictors(coef))
-    weights = xp.stack([geometric_mean(sample, x**2) for x in u])
+    # An element may hear from the rows of one or two categories alone.
+    weights = xp.stack([sample.mean(x**2) / 3 if j in apart else geometric_mean(sample, x**2) for j, x in enumerate(u)])
     weights = xp.where(xp.isfinite(weights) & (weights > 0), 3 * weights, 1)
     # The start may itself lie on a plateau, which must not become the standard.
     weights = xp.maximum(weights, np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free]))
@@ -148,7 +162,7 @@ def _searched_start(
         # Gains are judged against it, so it must not depend on the predictor's unit.
         size = geometric_mean(sample, residual**2)
         weight *= xp.where((size > 0) & (problem.traits.saturations[primary] is not None), size, 1)
-    return Start(coef, Reference(gram * weights[owner], weight), constant)
+    return Start(coef, Reference(gram * weights[problem.layout.owners], weight), constant)
 
 
 def _into_range(objective: Objective, coef: Array, factorise: Factorise) -> Array:
@@ -158,17 +172,17 @@ def _into_range(objective: Objective, coef: Array, factorise: Factorise) -> Arra
     def outside(carried: tuple[Array, Array]) -> Array:
         coef, count = carried
         eta = block.predictors(coef)
-        return (count < 50) & xp.stack([(edge.distance(eta) <= 0).any() for edge in objective.edges]).any()
+        return (count < 50) & xp.stack([(edge.distance(eta) <= 0).any() for edge in _fixed_edges(objective)]).any()
 
     def pull(carried: tuple[Array, Array]) -> tuple[Array, Array]:
         coef, count = carried
         eta, moves, weights = block.predictors(coef), [xp.zeros_like(block.y)] * k, [xp.full_like(block.y, 1e-6)] * k
-        for edge in objective.edges:
+        for edge in _fixed_edges(objective):
             distance = edge.distance(eta)
             margin = 0.1 * 0.7**count * xp.where(distance.any(), xp.mean(xp.abs(distance)), 1)
             moves[edge.parameter] += edge.side * xp.maximum(margin - distance, 0)
             weights[edge.parameter] += distance < margin
-        matrix = block.matrix([[weights[i] * (i == j) for j in range(k)] for i in range(k)])
+        matrix = block.diagonal_matrix(weights)
         return coef + factorise(objective.pinned(matrix)).solve(block.vector(moves)), count + 1
 
     return control.while_loop(outside, pull, (coef, xp.zeros(())))[0]

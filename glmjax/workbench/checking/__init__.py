@@ -65,6 +65,9 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
             f"check_family takes a family, not {family!r}. Decorate the function with gj.family(...), "
             "or call the built-in with its brackets."
         )
+    if family._on_codes is not None and family._levels is None:
+        # Any number of categories will do.
+        family = family._on_codes(range(4))
     given, findings = read_known(family, known), []
     name = family.name
     if family._uncensored is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from glmjax import tolerances
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.properties.probing import ProbeTable
+from glmjax.likelihood.properties.traits import traits
 from glmjax.workbench.checking.measuring import average
 from glmjax.workbench.checking.settings import TrialSettings
 from glmjax.workbench.report import Finding
@@ -160,13 +161,16 @@ def _information(moments: ScoreMoments, centred: np.ndarray, kinked: bool, movin
 
 def _identified_across_rows(settings: TrialSettings, covariate: bool) -> bool:
     """Add up the information over rows that differ in their known values, and perhaps in their first predictor."""
-    k, first = len(settings.eta), settings.row.free[0]
+    k, free = len(settings.eta), settings.row.free
+    absorbed = sorted({j for j, *_ in traits(settings.row).absorbed}) if covariate else []
     rows = replace(settings.select(np.zeros(len(settings), int)), known=settings.known)
     design = np.tile(np.eye(k), (len(settings), 1, 1))
-    if covariate:
+    for j in absorbed or ([0] if covariate else []):
         # The slope is one more coefficient, which must be identified too: in a product of parameters it is not.
-        rows = replace(rows, eta=rows.eta | {first: settings.eta[first]})
-        design = np.concatenate([design, design[:, :, :1] * settings.eta[first][:, None, None]], axis=2)
+        rows = replace(rows, eta=rows.eta | {free[j]: settings.eta[free[j]]})
+        design = np.concatenate([design, design[:, :, [j]] * settings.eta[free[j]][:, None, None]], axis=2)
+    # A fit gives no intercept to a parameter whose intercept a vector holds.
+    design = np.delete(design, absorbed, axis=2)
     values = average(rows, k + k * k).values
     information = values[:, k : k + k * k].reshape(-1, k, k) - values[:, :k, None] * values[:, None, :k]
     total = np.nansum(design.swapaxes(1, 2) @ information @ design, axis=0)

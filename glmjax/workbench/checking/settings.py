@@ -17,6 +17,7 @@ from glmjax.likelihood.links import inverses_with_slopes
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supports import Support
 from glmjax.likelihood.tracing import density_of
+from glmjax.likelihood.vectors import in_order, spread
 from glmjax.model.inputs.arrays import as_numbers
 
 _COUNT = 48
@@ -79,13 +80,13 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     arrays = {}
     family._require_names(known)
     common_index(known=known)
-    for name, values in known.items():
+    for name, values in spread(family._vectors, known).items():
         arrays[name] = np.asarray(as_numbers(values, f"known[{name!r}]"), float_type()).ravel()
         if not arrays[name].size or np.isnan(arrays[name]).any():
             raise InputError(f"known[{name!r}] is empty or holds NaN. Give the values to try.")
     if len({len(x) for x in arrays.values()} - {1}) > 1:
         raise InputError("The arrays in known differ in length. Give scalars, or one value a row.")
-    if all(name in arrays for name in family.parameters):
+    if all(name in arrays for name in family._elements):
         raise InputError(f"known fixes every parameter of {family.name}. Leave at least one free.")
     return dict(zip(arrays, np.broadcast_arrays(*arrays.values())))
 
@@ -104,7 +105,7 @@ def trial_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSett
     known |= {name: deal(_GUESSES) for name in guessed}
     defaults = _indicator_defaults(family, known)
     known |= {name: np.full(_COUNT, value) for name, value in defaults.items()}
-    row = RowLikelihood(density_of(family, known), tuple(name for name in family.parameters if name not in known))
+    row = RowLikelihood(density_of(family, known), tuple(name for name in family._elements if name not in known))
 
     eta, parameters = {}, {}
     for name in row.free:
@@ -114,7 +115,10 @@ def trial_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSett
         pool = np.flatnonzero(usable | (usable.sum() < 4))
         mild = pool[(_PREDICTORS[pool] > 0) & (_PREDICTORS[pool] < 1)]
         index = np.append(deal(mild if len(mild) else pool, _FIRST_MILD), deal(pool, _COUNT - _FIRST_MILD))
-        eta[name], parameters[name] = _PREDICTORS[index].astype(float_type()), value[index]
+        eta[name] = _PREDICTORS[index]
+    for name, x in in_order(row.density.vectors, eta).items():
+        eta[name] = x.astype(float_type())
+        parameters[name], _ = probe(inverses_with_slopes, (row.density.links[name],), eta[name])
     known = {name: x.astype(float_type()) for name, x in known.items()}
     return TrialSettings(row, eta, parameters, known, guessed, tuple(defaults))
 

@@ -100,7 +100,7 @@ def study_model(
 def _checked_model(family: Family, data: dict[str, Any]) -> tuple[Problem, tuple[str, ...]]:
     designs = data["X"].values() if isinstance(data["X"], Mapping) else [data["X"]]
     rows = next((np.shape(as_numbers(design, "X"))[:1] for design in designs if design is not None), ())
-    problem, labels = build_problem(family, y=np.zeros(rows or 1), **data)
+    problem, labels = build_problem(family, y=np.full(rows or 1, (family._levels or [0.0])[0]), **data)
     check_shared(problem, labels)
     return problem, labels.coefficient_names(problem.layout)
 

@@ -77,7 +77,7 @@ def _candidates(family: Family, names: Sequence[str], fixed: Mapping[str, float]
     for name in names:
         if name in family.links:
             predictors = spread * random.normal(size=_CANDIDATES)
-            values[name] = np.asarray(jax.jit(jax.vmap(family.links[name].inverse))(predictors))
+            values[name] = np.asarray(jax.jit(jax.vmap(family._elements[name].inverse))(predictors))
         elif name in family.support.named_bounds and family.support.discrete:
             values[name] = random.integers(1, 10, _CANDIDATES) - 5 * (name == family.support.low)
         else:

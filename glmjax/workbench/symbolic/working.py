@@ -151,7 +151,7 @@ class Working:
         while name in self.names:
             name += "_"
         eta = sp.Symbol(name, real=True)
-        link = self.family.links[parameter.name]
+        link = self.family._elements[parameter.name]
         inverse = Translation(link.inverse, [eta], f"The link of {parameter}").expression
         return tidy(self.expected[0, 0] * _squared_slope(inverse, eta, parameter))
 

@@ -1,12 +1,12 @@
 """Where each parameter's coefficients lie among all of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
-from glmjax.likelihood.vectors import whole
+from glmjax.likelihood.vectors import Vectors, whole
 
 
 @dataclass(frozen=True)
@@ -17,14 +17,14 @@ class Layout:
         parameters: their names. Each element of a vector counts as one, and all its elements have the same design.
         widths: the number of coefficients of each.
         constant: which of them have no design of their own, and so one value for all rows.
-        ordered: the names of the vectors whose elements increase.
+        vectors: the family's vectors, by name.
         points: the support, if there are vectors and it is finite.
     """
 
     parameters: tuple[str, ...]
     widths: tuple[int, ...]
     constant: tuple[bool, ...]
-    ordered: tuple[str, ...] = ()
+    vectors: Vectors = field(default_factory=dict, compare=False)
     points: range = range(0)
 
     @property
@@ -38,6 +38,11 @@ class Layout:
         ends = [0, *accumulate(self.widths)]
         return tuple(map(slice, ends[:-1], ends[1:]))
 
+    @property
+    def ordered(self) -> list[str]:
+        """The names of the vectors whose elements increase."""
+        return [name for name, vector in self.vectors.items() if vector.ordered]
+
     @cached_property
     def groups(self) -> dict[str, range]:
         """For each parameter as the family names it, its position, or for a vector those of its elements."""
@@ -50,8 +55,8 @@ class Layout:
         return tuple(group.start for group in self.groups.values() for _ in group)
 
     def span(self, name: str) -> slice:
-        """The coefficients of a parameter, of a whole vector or of one element."""
-        group = self.groups.get(name) or [self.parameters.index(name)]
+        """The coefficients of a parameter, which for a vector are those of all its elements."""
+        group = self.groups[name]
         return slice(self.slices[group[0]].start, self.slices[group[-1]].stop)
 
     @property

@@ -66,8 +66,7 @@ class Problem:
     def layout(self) -> Layout:
         """Where each parameter's coefficients lie."""
         widths, constant = zip(*[(design.width, design.is_constant) for design in self.designs])
-        ordered = tuple(name for name, vector in self.row.density.vectors.items() if vector.ordered)
-        return Layout(self.row.free, widths, constant, ordered, self.row.density.points)
+        return Layout(self.row.free, widths, constant, self.row.density.vectors, self.row.density.points)
 
     @property
     def matrices(self) -> dict[str, Any]:

@@ -31,8 +31,8 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     shapes, rows, kept = record.shapes, record.present_rows, record.metadata.labels.rows
     leverage, cook = diagnostics.leverage(record), diagnostics.cooks_distance(record)
     residuals, label = _residuals(record, leverage)
-    rank = int(np.isfinite(record.coef_of(shapes.row.free[shapes.layout.primary])).sum())
-    rank = int(record.rank) if shapes.row.is_categorical else rank
+    primary = record.metadata.labels.predictor_names(shapes.layout)[shapes.layout.primary]
+    rank = int(record.rank if shapes.row.is_categorical else np.isfinite(record.coef_of(primary)).sum())
     # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
     with np.errstate(all="ignore"):
         scores = np.sign(diagnostics.residuals(record, "deviance")) * np.sqrt(cook * rank * (1 / leverage - 1))
@@ -40,7 +40,7 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     return draw_diagnostics(
         axes,
         names=rows if kept is None else kept[rows],
-        predictor=predict(record, kind=f"link:{shapes.row.free[shapes.layout.primary]}")[rows],
+        predictor=predict(record, kind=f"link:{primary}")[rows],
         residuals=residuals[rows],
         label=label,
         leverage=leverage[rows],

@@ -153,7 +153,7 @@ class Record:
         layout, names = self.shapes.layout, []
         for j, (parameter, part) in enumerate(zip(layout.parameters, layout.slices)):
             link = self.shapes.row.density.links[parameter].name
-            scale = f" ({link} scale)" * (j != layout.primary and link != "identity")
+            scale = f" ({link} scale)" * (layout.leaders[j] != layout.primary and link != "identity")
             names += [name + scale for name in self.names[part]]
         return names
 
@@ -171,9 +171,11 @@ class Record:
 
     def coef_of(self, parameter: str) -> Any:
         layout = self.shapes.layout
-        if parameter not in layout.groups and parameter not in layout.parameters:
-            raise unknown_choice("parameter with coefficients", parameter, layout.groups)
-        return self.coef[..., layout.span(parameter)]
+        parts = dict(zip(self.metadata.labels.predictor_names(layout), layout.slices))
+        parts |= {name: layout.span(name) for name in layout.groups}
+        if parameter not in parts:
+            raise unknown_choice("parameter with coefficients", parameter, parts)
+        return self.coef[..., parts[parameter]]
 
     @property
     def aliased(self) -> Any:

@@ -44,13 +44,14 @@ class Labels:
 
     def predictor_names(self, layout: Layout) -> tuple[str, ...]:
         """The parameters' names, with a vector's elements called after the categories where they go with those."""
-        names, levels = list(layout.parameters), list(map(str, self.levels or layout.points))
-        for name, group in layout.groups.items():
-            if names[group.start] != name and len(levels) - len(group) in (0, 1):
-                between = name in layout.ordered and len(group) < len(levels)
-                own = map("|".join, pairwise(levels)) if between else levels[-len(group) :]
-                names[group.start : group.stop] = (f"{name}[{label}]" for label in own)
-        return tuple(names)
+        shown: dict[str, str] = {}
+        levels = list(map(str, self.levels or layout.points))
+        for name, vector in layout.vectors.items():
+            if len(levels) - vector.size in (0, 1):
+                between = vector.ordered and vector.size < len(levels)
+                own = map("|".join, pairwise(levels)) if between else levels[-vector.size :]
+                shown.update(zip(vector.elements(name), (f"{name}[{label}]" for label in own)))
+        return tuple(shown.get(name, name) for name in layout.parameters)
 
     def coefficient_names(self, layout: Layout) -> tuple[str, ...]:
         """The first design's columns go by their own names, others by "parameter:column", constants by parameter."""

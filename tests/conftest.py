@@ -19,18 +19,21 @@ if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
+_compiled = []
+
+
+# Older JAX cannot take a listener back, so one serves all tests.
+@jax.monitoring.register_event_duration_secs_listener
+def _listen(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        _compiled.append(details.get("fun_name"))
+
+
 @pytest.fixture
 def compilations():
     """A list that gains the name of each function that XLA compiles."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _compiled.clear()
+    return _compiled
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,15 +1,35 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST ?= $(VENV)-oldest
+NEWEST ?= $(VENV)-newest
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test lint experiments bench clean
+.PHONY: demo test test-oldest test-newest test-install lint experiments bench clean
 
 demo: $(VENV)/.has-plot
 	$(RUN) -m experiments.demo
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(RUN) -m $(PYTEST)
+
+# Every lower bound of pyproject.toml, exactly. It needs Python 3.11 or 3.12, which those versions have wheels for.
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	grep -vE '^(bench|docs|lint) ' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable '.[test]'
+	$(OLDEST)/bin/python -m $(PYTEST)
+
+# The newest of everything. The newest JAX needs a recent Python: make test-newest PYTHON=python3.13
+test-newest:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 13) and "Name a current Python: make test-newest PYTHON=python3.13")'
+	$(PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
+	$(NEWEST)/bin/python -m $(PYTEST)
+
+test-install:
+	$(PYTHON) tests/install.py
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(RUN) -m ruff check .
@@ -25,7 +45,7 @@ bench: $(VENV)/.has-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(RUN) -m experiments.benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) experiments/figures
+	rm -rf $(VENV) $(OLDEST) $(NEWEST) experiments/figures
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "glmjax needs Python 3.11 or later: make PYTHON=python3.13")'

@@ -84,7 +84,7 @@ def test_any_function_is_made_safe_within_its_loops_and_branches():
 
     stack, function = definite(4, 3), safe.deadlock_free(theirs)
     inverse, pseudo, right = jax.jit(function)(stack)
-    assert_allclose([inverse, pseudo], [scipy.linalg.inv(stack)] * 2, rtol=1e-9)
+    assert_allclose([inverse, pseudo], [np.linalg.inv(stack)] * 2, rtol=1e-9)
     assert_allclose(right @ (np.tril(stack, -1) + np.eye(3)).mT, stack**2, rtol=1e-9)
     assert not batched_lapack_calls(jax.vmap(function), stack[None])
 

@@ -131,9 +131,12 @@ class NumpyProgram:
 def _looped(equation: Any) -> Callable[..., list[EagerArray]]:
     """A short `scan`, such as a series or a polynomial, as a loop in Python. Any other equation is compiled."""
     params = equation.params
-    if equation.primitive.name != "scan" or "num_carry" not in params or not 0 < params["length"] <= _LONGEST_SCAN:
+    if equation.primitive.name != "scan" or not 0 < params["length"] <= _LONGEST_SCAN:
         return _compiled(equation)
-    body, shared, carried = NumpyProgram(params["jaxpr"]), params["num_consts"], params["num_carry"]
+    # Versions of JAX count the operands in different ways, but only what is scanned has an axis more outside.
+    body, inner = NumpyProgram(params["jaxpr"]), getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars))
+    shared = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, inner.invars)) - carried
     order = slice(None, None, -1 if params["reverse"] else 1)
 
     def apply(*operands: EagerArray) -> list[EagerArray]:

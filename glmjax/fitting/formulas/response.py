@@ -10,7 +10,7 @@ from glmjax.errors import InputError
 from glmjax.fitting.formulas.design import as_numbers
 from glmjax.fitting.formulas.expression import Values
 from glmjax.fitting.formulas.factors import is_factor, levels_of, listed
-from glmjax.fitting.formulas.table import Table
+from glmjax.fitting.formulas.table import TEXT, Table
 from glmjax.fitting.formulas.text import lookalikes, missing_marks, numbers_as_text
 
 
@@ -43,7 +43,7 @@ def read_response(
     levels = levels_of(data)
     if not any(isinstance(level, str) for level in levels) and not (binary and len(levels) == 2 and values.declared):
         return Response(as_numbers(label, data, table))
-    if cause := numbers_as_text(label, data.astype("str"), table) if not values.declared else None:
+    if cause := numbers_as_text(label, data.astype(TEXT), table) if not values.declared else None:
         raise InputError(f"The response {cause}")
     if not binary:
         raise InputError(

@@ -11,6 +11,8 @@ import pandas as pd
 from glmjax.errors import InputError
 from glmjax.indexes import index_of, require_index
 
+# Before pandas 3, "str" gives objects, and turns a missing value into a word.
+TEXT = "string" if pd.__version__.startswith("2.") else "str"
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -47,7 +49,7 @@ def as_column(values: Any) -> pd.Series:
     if held in ("date", "datetime"):
         return pd.to_datetime(column)
     if held not in _NUMERIC_OBJECTS:
-        return column.astype("str")
+        return column.astype(TEXT)
     # Powers and products of integers overflow silently. Only identifiers too long for a float stay integers.
     if column.dtype.kind in "iu" and column.count() and max(int(column.max()), -int(column.min())) > 2**53:
         return column

@@ -163,6 +163,8 @@ class Algebra:
             return self._select(*values) if equation.invars[0].aval.dtype == bool and len(values) == 3 else None
         if not equation.outvars or equation.outvars[0].aval.dtype.kind != "f":
             return None
+        if name == "rem" and None not in (numbers := list(map(_as_number, values))) and numbers[1]:
+            return number(math.fmod(*numbers))  # type: ignore[arg-type]
         rules: dict[str, Callable[..., Sum]] = {
             "convert_element_type": lambda a: a,
             "add": add,

@@ -233,7 +233,9 @@ def _log_gamma(x: Array) -> Array:
     at = _Shifted.of(x)
     # The large terms of the shift are cancelled before the log is taken, which keeps the digits near 1 and 2.
     shifted, (a, b, c, d) = at.positive < _SHIFT, at.factors
-    ratio = jnp.where(shifted, at.large**_SHIFT / (a * b * c * d) * math.exp(-_SHIFT), 1) * math.sqrt(2 * math.pi / math.e)
+    ratio = jnp.where(shifted, at.large**_SHIFT / (a * b * c * d) * math.exp(-_SHIFT), 1) * math.sqrt(
+        2 * math.pi / math.e
+    )
     total = (at.positive - 0.5) * (logarithm.log(at.large) - 1) + _stirling_series(at.large, 9)
     total += logarithm.log(jnp.where(x < 0, ratio * jnp.abs(at.sine), ratio))
     return jnp.where((x == 1) | (x == 2), 0, jnp.where(x < 0, -total, total))

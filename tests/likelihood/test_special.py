@@ -24,17 +24,18 @@ def worst_error(function, exact, x, floor):
 
 
 @pytest.mark.parametrize(
-    "ours, jaxs, exact",
+    "ours, most, exact",
     [
-        (special.log_gamma, lax.lgamma, lambda x: mp.loggamma(x).real),
-        (jax.grad(special.log_gamma), lax.digamma, mp.digamma),
-        (jax.grad(special.digamma), lambda x: lax.polygamma(1.0, x), lambda x: mp.psi(1, x)),
+        (special.log_gamma, 8, lambda x: mp.loggamma(x).real),
+        (jax.grad(special.log_gamma), 5.5, mp.digamma),
+        (jax.grad(special.digamma), 5, lambda x: mp.psi(1, x)),
     ],
     ids=["log gamma", "digamma", "trigamma"],
 )
-def test_gamma_functions(ours, jaxs, exact):
+def test_gamma_functions(ours, most, exact):
     assert worst_error(ours, exact, SIGNED, 1) <= 16
-    assert worst_error(ours, exact, POSITIVE, 1) <= max(worst_error(jaxs, exact, POSITIVE, 1), 4)
+    # The functions of JAX 0.10 err by 8.6, 5.6 and 5.4 here.
+    assert worst_error(ours, exact, POSITIVE, 1) <= most
 
 
 def test_log_gamma_at_its_poles_and_ends():

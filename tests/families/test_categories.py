@@ -197,7 +197,7 @@ def test_twenty_categories(compilations):
     counts = np.bincount(y)
     assert_allclose(saturated.coef, np.log(counts[1:] / counts[0]), atol=1e-8)
     assert_allclose(saturated.cov, np.diag(1 / counts[1:]) + 1 / counts[0], atol=1e-7)
-    assert saturated.coef_of("eta[1]") == saturated.coef[0]
+    assert_allclose(saturated.coef_of("eta[1]"), np.log(counts[1] / counts[0]))
     assert gj.fit(ordinal(), X, y).converged
     assert not compilations
 

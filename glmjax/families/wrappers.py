@@ -22,6 +22,7 @@ from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.special import log_one_minus_exp
 from glmjax.likelihood.supports import Bound, Integers, Interval, Support, is_among
 from glmjax.likelihood.tracing import SKETCHING, density_of, identity
+from glmjax.likelihood.vectors import spread
 
 
 def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
@@ -425,7 +426,7 @@ def _log_tails(family: Family, y: Any, values: Mapping[str, Array]) -> Array:
     if SKETCHING.get():
         return -jnp.logaddexp(0, jnp.stack([-y, y]))
     density = density_of(family, values)
-    return log_tails(density, identity(density).fingerprints, y, values)
+    return log_tails(density, identity(density).fingerprints, y, spread(family._vectors, values))
 
 
 def _interior(family: Family, values: Mapping[str, Array]) -> Any:
@@ -441,6 +442,8 @@ def _masked(family: Family, y: Array, values: Mapping[str, Array]) -> Array:
 def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
     if not isinstance(family, Family):
         raise InputError(f"{wrapper} takes a family, such as gj.families.poisson() with its brackets, not {family!r}.")
+    if family._on_codes is not None and family._levels is None:
+        raise InputError(f"Inside {wrapper}, {family.name} cannot count the response's categories. Give categories=.")
     if adds in (*family.parameters, *family.arguments):
         raise InputError(f"{wrapper} adds {adds!r}, but {family.name} already has an argument of that name.")
     constant_matters = family.support.discrete or wrapper != "zero_inflated"

@@ -352,7 +352,7 @@ class Family:
             estimate = broadcasting.over_rows(tails.log_survival, row, (), theta, known, y)
             return broadcasting.verified(estimate, f"The survival function of {self.name}")
         call = SuppliedCall(row.density, "upper tail", lambda y, **at: self._supplied.log_tails(y, at)[1])
-        return broadcasting.at_points(call_supplied, call, y, dict(zip(self.parameters, theta)) | dict(known))
+        return broadcasting.at_points(call_supplied, call, y, dict(zip(row.free, theta)) | dict(known))
 
     def quantile(self, q: ArrayLike, /, **values: ArrayLike) -> Array:
         """Compute the quantile of the response, which is the least y with P(Y <= y) >= q.
@@ -412,7 +412,10 @@ class Family:
         (added,) = self.arguments.keys() - self._uncensored.arguments.keys()
         zeros = np.zeros(np.shape(values.get(added, 1)), float_type())
         arrays = {name: as_floats(value) for name, value in values.items() if name != added}
-        return self._uncensored, {name: numpy_for(x).asarray(x) + zeros for name, x in arrays.items()}
+        return self._uncensored, {
+            name: numpy_for(x).asarray(x) + (zeros[..., None] if name in self._vectors else zeros)
+            for name, x in arrays.items()
+        }
 
     def _expected(
         self, quantity: Callable[..., broadcasting.WithError], what: str, values: Mapping[str, ArrayLike]

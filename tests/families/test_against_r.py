@@ -109,6 +109,14 @@ def test_censoring_with_truncation_and_of_counts():
     assert_allclose(np.exp(counts), [stats.poisson.pmf(k, 3).sum() for k in ([0], [3, 4, 5], [4])])
 
 
+def test_ordered_categories_that_are_known_only_in_part():
+    # Ten rows are in the first category, and of the thirty above it, five and fifteen are known to be in each other.
+    family, counts = families.interval_censored(families.ordinal(categories=3)), [10, 5, 15, 10]
+    data = {"y": [-1, 1, 2, 0], "upper": [0, 1, 2, 2], "n": counts}
+    fit = gj.glm("y ~ 1", data, family, known=UPPER | {"eta": 0}, frequencies="n")
+    assert_allclose(fit.distribution().pdf([[0], [1], [2]])[:, 0], [1 / 4, 3 / 16, 9 / 16], rtol=1e-6)
+
+
 def test_ends_that_make_no_sense():
     family = families.interval_censored(families.weibull())
     for upper, cause in [(1, "below the lower"), (np.nan, "open end")]:

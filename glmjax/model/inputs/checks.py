@@ -75,7 +75,7 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
         if outside.any():
             _check_finite(labels.response, y, outside, labels)
             raise _outside_support(problem, y, known, outside, labels)
-        if density.points:
+        if density.points and density.censored != "interval":
             _check_categories(problem, y, present, labels, warn_of_fractions)
         if warn_of_fractions and (doubt := fractional_counts(problem, labels)):
             warn(doubt, DataWarning)

@@ -24,10 +24,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def block_rows(rows: int, columns: int) -> int:
+def block_rows(rows: int, columns: int, sparse: bool = False) -> int:
     """How many rows one step of a pass over the data takes."""
     if not on_cpu():
         return min(rows, 2**20)
+    if sparse:
+        # Each block gives sums for every column, so it needs more rows than there are columns.
+        return -(-rows // -(-rows // max(2**15, 2 * columns)))
     if rows <= 4096:
         return rows
     if halves_products(columns):
@@ -48,6 +51,11 @@ def halves_products(columns: int) -> bool:
 def keeps_products(rows: int, columns: int) -> bool:
     """Whether to form the products of pairs of columns once, which makes X'WX a matrix-vector product."""
     return on_cpu() and columns <= _MOST_PAIRED and rows * columns**2 <= 2 * _CACHED_NUMBERS
+
+
+def keeps_sparse(rows: int, columns: int, entries: int = 1) -> bool:
+    """Whether a design with so many scattered entries in a row is better not made dense."""
+    return columns >= 32 and rows * columns**2 > 10**8 and (8 * entries < columns or rows * columns > 2**27)
 
 
 def padded_rows(rows: int) -> int:

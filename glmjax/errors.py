@@ -93,3 +93,9 @@ def import_extra(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f"This needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone of glmjax."
         ) from error
+
+
+def abridged(items: Iterable[str]) -> str:
+    """Join items with commas. Of a list as long as a large factor's levels, give the first few and a count."""
+    items = list(items)
+    return ", ".join(items) if len(items) <= 50 else f"{', '.join(items[:10])} and {len(items) - 10:,} more"

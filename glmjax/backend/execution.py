@@ -74,6 +74,7 @@ def run(
     eager: bool = True,
     in_a_search: bool = False,
     in_a_loop: bool = False,
+    sparse: bool = False,
 ) -> Any:
     """function(*fixed, *arrays), in the way that answers soonest.
 
@@ -85,6 +86,7 @@ def run(
         eager: False if the function can only be compiled.
         in_a_search: the package itself repeats the call, which therefore is no sign of a user's loop.
         in_a_loop: users often repeat the call, so it is worth compiling well.
+        sparse: the work is mostly to gather and scatter, which NumPy does as fast as a CPU's compiled code.
     """
     leaves, structure = jax.tree.flatten(arrays)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
@@ -93,7 +95,7 @@ def run(
         with switched(eager=False), without_mesh():
             return devices.compiled(function, devices.effort_for(numbers), len(fixed))(*fixed, *arrays)
     way = _setting["way"] if eager and float_type() == np.float64 else "compiled"
-    if way == "auto" and numbers <= MOST_NUMBERS:
+    if way == "auto" and (numbers <= MOST_NUMBERS or (sparse and devices.on_cpu())):
         signature = (function, fixed, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         way = "eager" if in_a_search or next(_runs(signature)) < _EAGER_RUNS else "compiled"
     if way == "eager":

@@ -16,9 +16,22 @@ def _stars(p: float) -> str:
 
 
 def coefficient_section(
-    names: Sequence[str], tests: Mapping[str, np.ndarray], letter: str, infinite: np.ndarray, aliased: int
+    names: Sequence[str],
+    tests: Mapping[str, np.ndarray],
+    letter: str,
+    infinite: np.ndarray,
+    aliased: int,
+    folded: Mapping[str, list[int]],
 ) -> Section:
-    """Lay out the coefficients with their Wald tests, whose statistic is called `letter`."""
+    """Lay out the coefficients with their Wald tests, whose statistic is called `letter`.
+
+    Each of the `folded` terms, which are given with the positions of their coefficients, takes one line below.
+    """
+    lines = [_folded_line(term, tests["estimate"][own], infinite[own]) for term, own in folded.items()]
+    lines += ["To list these, use summary(fold=False) or table()."] * bool(folded)
+    listed = np.setdiff1d(np.arange(len(names)), [j for own in folded.values() for j in own])
+    names, infinite = [names[j] for j in listed], infinite[listed]
+    tests = {name: values[listed] for name, values in tests.items()}
     stars = list(map(_stars, tests["p_value"]))
     runaway = [{-1: "(to -inf)", 1: "(to +inf)"}.get(sign, "") for sign in infinite.tolist()]
     columns = (
@@ -31,7 +44,16 @@ def coefficient_section(
     )
     header = ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "")
     title = "Coefficients:" + (f" ({aliased} not defined because of singularities)" if aliased else "")
-    return [title, TextTable([header, *zip(*columns)], marked=True), *(["---", _LEGEND] if any(stars) else [])]
+    return [title, TextTable([header, *zip(*columns)], marked=True), *lines, *(["---", _LEGEND] if any(stars) else [])]
+
+
+def _folded_line(term: str, estimates: np.ndarray, infinite: np.ndarray) -> str:
+    finite = estimates[np.isfinite(estimates) & (infinite == 0)]
+    parts = [f"{term}: {len(estimates):,} coefficients"]
+    if len(finite):
+        parts.append(f"from {number(finite.min())} to {number(finite.max())} with median {number(np.median(finite))}")
+    counts = {"infinite": np.count_nonzero(infinite), "aliased": np.isnan(estimates).sum()}
+    return ", ".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
 
 
 def deviance_section(null: float, residual: float, df_null: int, df_resid: int) -> list[str]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from glmjax import devices, tolerances
-from glmjax.backend import control, factorisations, xp
+from glmjax.backend import control, xp
 from glmjax.backend.execution import run
 from glmjax.fitting.batches import Batched, map_on_cores, pick
 from glmjax.fitting.options import Controls, Settings
@@ -19,6 +19,8 @@ from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, i
 from glmjax.inference.state import working_state
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
+from glmjax.linalg.information import Information
+from glmjax.linalg.structured import congruent
 from glmjax.model.problem import Problem
 from glmjax.solvers.loop import Care, Solver
 from glmjax.solvers.paths.fast import fast_path
@@ -74,7 +76,7 @@ def estimate_concrete(
 ) -> Estimate:
     """Fit concrete data. The robust path is neither run nor compiled unless it is needed."""
     eager = settings.method.runs_eagerly and problem.runs_eagerly
-    by_path = partial(run, _estimate, numbers=problem.numbers, eager=eager)
+    by_path = partial(run, _estimate, numbers=problem.numbers, eager=eager, sparse=problem.is_sparse)
     if has_fast_path(settings, problem):
         estimate = by_path((Care.FAST, settings), problem, controls, in_a_loop=True)
         status = np.asarray(estimate.status)
@@ -144,18 +146,18 @@ def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tang
     """Differentiate the estimate: the score stays zero, so d coef = (observed information)⁻¹ d score."""
 
     def through(problem: Problem, controls: Controls, shift: Array) -> tuple[Array, Array, Array]:
-        objective, coef = working_state(problem, estimate)
+        objective, coef = working_state(problem, estimate, structured=True)
         assert objective.basis is not None
         coef += shift
         dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.dispersion)
-        cov = objective.basis @ factorisations.inv(information_for_covariance(objective, coef)) @ objective.basis.T
-        return objective.evaluate(coef).score, dispersion * cov, dispersion
+        cov = congruent(objective.basis, Information.plain(information_for_covariance(objective, coef)).inverse)
+        return objective.evaluate(coef).score, cov * dispersion, dispersion
 
-    objective, coef = working_state(primals[0], estimate)
+    objective, coef = working_state(primals[0], estimate, structured=True)
     assert objective.basis is not None
     zeros = jnp.zeros_like(coef)
     score_change = jax.jvp(lambda problem, controls: through(problem, controls, zeros)[0], primals, tangents)[1]
-    change = factorisations.inv(objective.evaluate(coef).information) @ score_change
+    change = Information.plain(objective.evaluate(coef).information).inverse @ score_change
     _, (_, cov_change, dispersion_change) = jax.jvp(through, (*primals, zeros), (*tangents, change))
     # The theorem holds only at a smooth interior maximum, and not while the penalty follows the dispersion.
     excluded = primals[0].traits.kinked or _alternates(settings, primals[0])

@@ -103,7 +103,7 @@ def _one(path: engine.Path, settings: Settings, problem: Problem, controls: Cont
 
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
     """Fit all by the fast path, and then by the robust one the few that it gave up on, which so hold up no other."""
-    shared = len(problem.designs) == 1 and problem.designs[0].dense(problem.rows).ndim == 2 and problem.weights is None
+    shared = len(problem.designs) == 1 and np.ndim(jax.tree.leaves(problem.designs)[0]) == 2 and problem.weights is None
     chunk = devices.chunk_size(problem.rows, problem.layout.size)
     group = (devices.shared_design_group_size if shared else devices.group_size)(problem.rows, problem.layout.size)
     fit_all = partial(map_in_chunks, _one, unit="fits")

@@ -14,6 +14,7 @@ from glmjax.fitting.single import fit_problem
 from glmjax.indexes import in_order
 from glmjax.jaxtools.values import as_array, as_floats, is_traced
 from glmjax.likelihood.family import Family
+from glmjax.linalg.structured import as_dense
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.inputs.building import build_problem, in_floats, padded
 from glmjax.model.inputs.checks import check_designs, check_responses
@@ -22,7 +23,7 @@ from glmjax.model.problem import Problem
 
 
 def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, coef: Array) -> Array:
-    return quantity(Objective(problem), coef)
+    return as_dense(quantity(Objective(problem), coef))
 
 
 class Model:

@@ -137,6 +137,8 @@ def read_options(
         problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, scale))
         if problem.penalises_information:
             require_expected_information(problem, f"The penalty {penalty!r}")
+    if trace or not (safeguards and method.takes_sparse) or problem.penalises_information:
+        problem = problem.densified()
     if tol is None:
         tol = tolerances.stopping(method.quadratic)
     elif not (isinstance(tol, jax.core.Tracer) or (isinstance(tol, Real | jax.Array) and 0 <= float(tol) < np.inf)):

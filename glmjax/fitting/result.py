@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from glmjax import devices
-from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.errors import AccuracyWarning, InputError, abridged, unknown_choice, warn
 from glmjax.fitting.analysis.delta import delta, wald_test
 from glmjax.fitting.analysis.pairs import Anova
 from glmjax.fitting.reporting.diagnostics import plot_diagnostics
@@ -124,7 +124,7 @@ class Fit:
             >>> print(np.array(fit.cov[0]).round(2))
             [54.44 -0.8 ]
         """
-        return as_array(self._record.estimate.cov)
+        return as_array(self._record.cov if self._record.has_long_factor else self._record.estimate.cov)
 
     @property
     def se(self) -> Array:
@@ -136,7 +136,7 @@ class Fit:
             [7.379 0.108]
         """
         cov = self._record.estimate.cov
-        if isinstance(cov, np.ndarray) or is_traced(cov):
+        if isinstance(cov, np.ndarray) or is_traced(cov) or self._record.has_long_factor:
             return as_array(self._record.se)
         # In a loop of small fits, a compiled call costs less than the trip to NumPy and back.
         return devices.compiled(root_of_diagonal, devices.Effort.LEAST)(cov)
@@ -499,11 +499,12 @@ class Fit:
         """
         return profiles.profile(self._record, name, level)
 
-    def summary(self, covariance: str | None = None, cluster: Any = None) -> str:
+    def summary(self, covariance: str | None = None, cluster: Any = None, *, fold: bool = True) -> str:
         """Report the fit in the layout of R's `summary.glm`. For a batch the report is an overview.
 
         Args:
             covariance, cluster: the covariance behind the standard errors, as in `covariance`.
+            fold: whether a term of 50 coefficients or more takes one line. False lists them all, as `table` does.
 
         Returns:
             A string, which a notebook shows as HTML.
@@ -513,7 +514,7 @@ class Fit:
             >>> print(fit.summary().splitlines()[1])
             Family: binomial (prob: logit link)
         """
-        return summarise(self._record, covariance, cluster)
+        return summarise(self._record, covariance, cluster, fold)
 
     def table(self, level: float = 0.95, *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
         """Tabulate the coefficients with their Wald tests and intervals.
@@ -822,7 +823,7 @@ class Fit:
             return f"Fit({name}, traced)"
         if record.is_batch:
             return f"Fit({name}, {record.converged.size} data sets, {record.converged.sum()} converged)"
-        coef = ", ".join(f"{label}={value:.6g}" for label, value in zip(record.printed_names, record.coef))
+        coef = abridged(f"{label}={value:.6g}" for label, value in zip(record.printed_names, record.coef))
         return f"Fit({name}, {record.status.name}: {coef})"
 
 

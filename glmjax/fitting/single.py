@@ -20,7 +20,7 @@ from glmjax.jaxtools.shards import gathered
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import build_problem, in_floats, padded
-from glmjax.model.inputs.checks import check_designs, check_responses
+from glmjax.model.inputs.checks import check_designs, check_responses, check_size
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.inputs.sharded import (
     check_sharded_responses,
@@ -56,7 +56,8 @@ def fit(
     Args:
         family: the distribution of the response.
         X: the first parameter's design, used as given, or a dict with a design for each of some parameters.
-            The others are constants. Arrays that are sharded by rows are fitted where they lie.
+            The others are constants. A design may be a sparse matrix of SciPy's. Arrays that are sharded by rows are
+            fitted where they lie.
         y: the responses.
         weights: prior weights. They divide a marked dispersion, and otherwise multiply a row's log-likelihood.
             A row of weight zero is absent.
@@ -93,6 +94,7 @@ def fit(
 def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
     """Fit a problem that has been built already. The options are those of `fit`."""
     problem, settings, controls = read_options(problem, labels, **options)
+    check_size(problem, labels)
     metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"))
     if is_traced((problem, controls)):
         problem = in_floats(problem)
@@ -143,5 +145,5 @@ def _report(record: Record) -> None:
         if np.isnan(record.estimate.dispersion):
             cause = "no residual degrees of freedom are left" if record.df_resid <= 0 else "the variance is not finite"
             warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)
-        elif np.isnan(record.cov).all() and not record.aliased.all():
+        elif np.isnan(record.se).all() and not record.aliased.all():
             warn("The expected information could not be computed accurately. Standard errors are NaN.", AccuracyWarning)

@@ -30,6 +30,8 @@ from glmjax.jaxtools.values import digest, float_type
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of, identity
 from glmjax.linalg.designs import as_design, as_matrix
+from glmjax.linalg.sparse import Sparse
+from glmjax.linalg.structured import LowRank
 from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.inputs.building import padded
 from glmjax.model.inputs.labels import Labels, UnopenedEncoder
@@ -51,11 +53,13 @@ _DATA = ("designs", "y", "weights", "offsets", "known")
 def _stored_data(problem: Problem) -> dict[str, Any]:
     """Return the problem's arrays by name, with None for the design of a constant."""
     names = _DATA if problem.frequencies is None else (*_DATA, "frequencies")
-    return {name: getattr(problem, name) for name in names} | {"designs": tuple(map(as_matrix, problem.designs))}
+    designs = tuple(x.stored_form() if isinstance(x, Sparse) else as_matrix(x) for x in problem.designs)
+    return {name: getattr(problem, name) for name in names} | {"designs": designs}
 
 
 def _opened_data(data: dict[str, Any]) -> dict[str, Any]:
-    return data | {"designs": tuple(map(as_design, data["designs"]))}
+    designs = (Sparse.from_stored_form(x) if isinstance(x, dict) else as_design(x) for x in data["designs"])
+    return data | {"designs": tuple(designs)}
 
 
 def stored(record: Record) -> dict[str, Any]:
@@ -66,6 +70,8 @@ def stored(record: Record) -> dict[str, Any]:
     if not record.is_batch:
         problem = problem.map_rows(lambda values: on_host(values)[: metadata.rows])
     flags = metadata.batched and jax.tree.unflatten(jax.tree.structure(problem), metadata.batched)
+    if record.has_long_factor:
+        estimate = estimate._replace(cov=tuple(jax.tree.leaves(estimate.cov)))
     arrays = {
         "data": _stored_data(problem),
         "estimate": {name: getattr(estimate, name) for name in _ESTIMATE},
@@ -194,6 +200,9 @@ def _rebuilt(state: dict[str, Any]) -> Record:
     problem = Problem(**_opened_data(data), row=row, profiled=profiled, masked=data["weights"] is not None)
     if (penalty := _penalty(state["penalty"])) is not None:
         problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, state["penalty"]["scale"]))
+    if problem.pattern is not None:
+        blocks, factor, core = estimate.cov
+        estimate = estimate._replace(cov=LowRank(blocks, factor, core, problem.pattern))
     # Nothing is fitted again, so of the method only the name is needed.
     newton = as_method("newton")
     method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))

@@ -8,6 +8,7 @@ from jax import Array
 from glmjax.backend import factorisations, xp
 from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
 from glmjax.linalg.information import Information
+from glmjax.linalg.structured import blanked, congruent, symmetric
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -21,7 +22,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         coef: the user's coefficients, with NaN for the aliased ones.
-        cov: their covariance.
+        cov: their covariance. With a long factor it is `LowRank`, and is made whole only on request.
         dispersion: the one that scales the covariance.
         status: a `Status`.
         iterations: the number of steps taken.
@@ -96,9 +97,9 @@ def conclude(maximum: Maximum, dispersion_kind: str, given_dispersion: Array) ->
         aliased &= ~invalid
         coef = xp.where(aliased | invalid, xp.nan, basis @ coef)
         meaningless = aliased | maximum.undetermined | invalid | (status == Status.STALLED)
-        inverse = xp.where(meaningless | meaningless[:, None], xp.nan, basis @ inverse @ basis.T)
+        inverse = blanked(congruent(basis, inverse), meaningless)
         dispersion = xp.where(invalid, xp.nan, dispersion)
-    cov = dispersion * (inverse + inverse.T) / 2
+    cov = symmetric(inverse) * dispersion
     status, iterations = status.astype(xp.int32), maximum.iterations.astype(xp.int32)
     return Estimate(coef, cov, dispersion, status, iterations, aliased, maximum.infinite, trace)
 

@@ -20,6 +20,7 @@ from glmjax.likelihood.differentiation import Derivatives, Predictors, different
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood, is_stationary
+from glmjax.linalg.sparse import Sparse
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Objective
@@ -153,7 +154,8 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
 
 def has_intercept(problem: Problem) -> Array:
     """Whether the primary design has a constant column."""
-    design = problem.designs[problem.layout.primary].dense(problem.rows)
+    own = problem.designs[problem.layout.primary]
+    design = own.whole if isinstance(own, Sparse) else own.dense(problem.rows)
     first = row_at(design, xp.argmax(problem.present))
     return (((design == first) | ~problem.present[:, None]).all(0) & (first != 0)).any()
 

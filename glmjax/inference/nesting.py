@@ -153,6 +153,7 @@ def compare_nested(
     if small.rows != large.rows:
         small, large = (problem.map_rows(lambda values: values[: request.rows]) for problem in (small, large))
         cluster = None if cluster is None else cluster[: request.rows]
+    small, large = small.densified(), large.densified()
     objective, coef = working_state(large, estimate)
     within, rank = _embed(small, restricted, objective), (~estimate.aliased).sum()
     if request.test == "wald":

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from glmjax import tolerances
@@ -13,6 +14,7 @@ from glmjax.inference.probabilities import log_probability_slopes, probabilities
 from glmjax.inference.rows import as_distributions, mean_slopes, moments
 from glmjax.inference.wald import critical_value
 from glmjax.likelihood.differentiation import Predictors
+from glmjax.linalg.structured import LowRank, congruent
 from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
 
@@ -101,15 +103,21 @@ def intervals(
     student: bool,
 ) -> Array:
     """The prediction and its lower and upper limits, of shape (3, rows) or (points, 3, rows)."""
-    objective, _, covariance = working_covariance(problem, estimate, cluster, choice)
+    objective, _, covariance = working_covariance(problem, estimate, cluster, choice, whole=False)
     basis = objective.basis
     assert basis is not None
+    covariance = congruent(basis, covariance) if isinstance(covariance, LowRank) else covariance
     critical = critical_value(level, problem.nobs - (~estimate.aliased).sum() if student else None)
     lost, j, k = lost_coefficients(estimate), target.position, len(problem.designs)
 
     def of_block(block: Block) -> Array:
         def margin(slopes: Any) -> Array:
             """By the delta method, for a quantity with these slopes in the predictors."""
+            if isinstance(covariance, LowRank):
+                variance = covariance.by_row(block.designs, slopes, len(block.y), complete=cluster is None)
+                parts = zip(block.designs, problem.layout.slices, slopes)
+                reach = sum(jax.tree.map(xp.abs, x).matvec(1.0 * lost[part]) * xp.abs(u) for x, part, u in parts)
+                return xp.where(reach > 0, xp.nan, critical * xp.sqrt(xp.maximum(variance, 0)))
             gradients = block.scaled_designs(slopes)
             working = gradients @ basis
             variance = ((working @ covariance) * working).sum(1)

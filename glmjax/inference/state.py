@@ -4,19 +4,43 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.inference.estimate import Estimate
+from glmjax.linalg.information import Information
+from glmjax.linalg.structured import diagonal
 from glmjax.model.basis import find_basis, in_basis
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.start.guesses import RowGuess
 
 
-def working_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array]:
+def working_state(problem: Problem, estimate: Estimate, structured: bool = False) -> tuple[Objective, Array]:
     """The objective in a well-conditioned basis, and the estimate in that basis.
 
-    Whatever inverts an information matrix should work here, and map back through `objective.basis`.
+    Whatever inverts an information matrix should work here, and map back through `objective.basis`. Sparse designs
+    are made dense, unless the caller can take an information and a basis that are `structured`.
     """
+    problem = problem if structured else problem.densified()
     basis = find_basis(problem, RowGuess(Objective(control.stop_gradient(problem))).weights, estimate.aliased)
     return in_basis(problem, basis), basis.inverse @ estimate.effective_coef
+
+
+def null_direction(problem: Problem, estimate: Estimate) -> Array:
+    """A change of the coefficients that moves no fitted row's predictor, and every aliased one by its own amount.
+
+    A new row can be predicted if this does not move it either.
+    """
+    objective, _ = working_state(problem, estimate, structured=True)
+    basis = objective.basis
+    assert basis is not None
+    given, units = Objective(problem).blocks, xp.eye(len(problem.designs))
+    squares = diagonal(given.sum(lambda block: block.matrix(units)))
+    gram = Information.robust(objective.pinned(objective.blocks.sum(lambda block: block.matrix(units))))
+    change = estimate.aliased * (2 + xp.sin(xp.arange(len(squares)))) / xp.sqrt(xp.where(squares > 0, squares, 1))
+
+    def projected(_: Array, change: Array) -> Array:
+        moved = given.sum(lambda block: block.vector(block.changes(change)))
+        return change - basis @ gram.solve(moved @ basis)
+
+    return control.fori_loop(0, 2, projected, change)
 
 
 def at_fitted_dispersion(problem: Problem, estimate: Estimate) -> Problem:
@@ -29,12 +53,12 @@ def at_usable_dispersion(problem: Problem, dispersion: Array) -> Problem:
     return problem.at_dispersion(xp.where((dispersion > 0) & xp.isfinite(dispersion), dispersion, xp.nan))
 
 
-def scaled_state(problem: Problem, estimate: Estimate) -> tuple[Objective, Array, Array]:
+def scaled_state(problem: Problem, estimate: Estimate, structured: bool = False) -> tuple[Objective, Array, Array]:
     """The working objective and estimate for taking expectations, and the dispersion that is still to divide them.
 
     Outside the exponential families an expectation depends on a marked dispersion, so it goes into the rows.
     """
-    objective, coef = working_state(problem, estimate)
+    objective, coef = working_state(problem, estimate, structured)
     if not problem.profiled or problem.is_classical:
         return objective, coef, estimate.dispersion
     own = at_fitted_dispersion(objective.problem, estimate)

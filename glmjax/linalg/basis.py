@@ -9,6 +9,7 @@ from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.structured import Square
 
 
 class Basis(NamedTuple):
@@ -21,8 +22,8 @@ class Basis(NamedTuple):
         mixed: False where the columns were good as they stood, so that only the aliased ones were set to zero.
     """
 
-    matrix: Array
-    inverse: Array
+    matrix: Square
+    inverse: Square
     aliased: Array
     mixed: Array
 

@@ -152,10 +152,12 @@ def _left_factor(columns: Array) -> Array:
 
 
 def as_design(matrix: Any) -> Design:
-    """The design that an array stands for. None stands for a constant."""
+    """The design that an array stands for. None stands for a constant, and a design for itself."""
+    if isinstance(matrix, Design):
+        return matrix
     return Constant() if matrix is None else Dense(matrix)
 
 
 def as_matrix(design: Design) -> Any:
     """The inverse of `as_design`."""
-    return design.matrix if isinstance(design, Dense) else None
+    return design.matrix if isinstance(design, Dense) else None if design.is_constant else design

@@ -1,5 +1,7 @@
 """What a design with aliased columns still determines."""
 
+from typing import Any
+
 import numpy as np
 
 _NEGLIGIBLE = 1e-6  # for columns scaled to a largest value of 1: above the rounding of data in single precision
@@ -18,6 +20,14 @@ def inestimable_rows(design: np.ndarray, aliased: np.ndarray, new: np.ndarray) -
     relation, scale = _relation(design, aliased)
     new = np.asarray(new) / scale
     return np.abs(new[:, ~aliased] @ relation - new[:, aliased]).max(1) > _NEGLIGIBLE * np.abs(new).max(1)
+
+
+def moved_rows(new: Any, change: np.ndarray) -> np.ndarray:
+    """The same for rows that may be sparse, given a change of the coefficients that moves no row of the design.
+
+    The change is of length about 1 in each aliased column.
+    """
+    return np.abs(new @ change) > _NEGLIGIBLE * (_NEGLIGIBLE**0.5 + abs(new) @ np.abs(change))
 
 
 def confounded(design: np.ndarray, aliased: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Information matrices, factorised in ways that do not depend on the scales of the coefficients."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,15 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, factorisations, xp
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.structured import Bordered, LowRank, Square, Structured, diagonal, joined
 
 _LARGEST_SWEPT = 16
 
 
 class Information(NamedTuple):
     """A symmetric matrix, ready to solve with. Make one with `fast`, `robust` or `plain`.
+
+    The matrix is an array, as is then its inverse, or it is `Bordered` with an inverse that is `LowRank`.
 
     Attributes:
         matrix: the matrix itself.
@@ -22,28 +26,30 @@ class Information(NamedTuple):
         escape: a step of unit length along the most negative curvature, or zero. Only `robust` looks for one.
     """
 
-    matrix: Array
-    inverse: Array
+    matrix: Square
+    inverse: Square
     definite: Array
     escape: Array | None = None
 
     def solve(self, vector: Array) -> Array:
         """The inverse times a vector."""
-        return (self.inverse * vector).sum(1)
+        return self.inverse @ vector if isinstance(self.inverse, Structured) else (self.inverse * vector).sum(1)
 
     @property
     def diagonal(self) -> Array:
         """The size of the information about each coefficient, were the others known."""
-        return xp.abs(xp.diagonal(self.matrix))
+        return xp.abs(diagonal(self.matrix))
 
     @property
     def variances(self) -> Array:
         """The diagonal of the inverse."""
-        return xp.diagonal(self.inverse)
+        return diagonal(self.inverse)
 
     @property
     def inflation(self) -> Array:
         """The largest variance inflation factor: about the condition number once the columns are scaled."""
+        if isinstance(self.matrix, Structured):
+            return xp.abs(self.diagonal * self.variances).max()
         return xp.abs((self.matrix * self.inverse * np.eye(len(self.matrix))).sum(-1)).max()
 
     @property
@@ -52,8 +58,10 @@ class Information(NamedTuple):
         return 2 * xp.log(xp.diagonal(factorisations.cholesky(self.matrix))).sum()
 
     @classmethod
-    def fast(cls, matrix: Array) -> "Information":
+    def fast(cls, matrix: Square) -> "Information":
         """For a well-conditioned matrix. A singular one gives huge or NaN entries, which `inflation` shows."""
+        if isinstance(matrix, Bordered):
+            return cls._by_parts(matrix, cls.fast, cls.fast)
         size = len(matrix)
         if size > _LARGEST_SWEPT:
             whitener = whitening(matrix)
@@ -71,19 +79,41 @@ class Information(NamedTuple):
         return cls(matrix, inverse, (matrix * inverse).sum() > size - 1)
 
     @classmethod
-    def robust(cls, matrix: Array) -> "Information":
-        """For any matrix: eigenvalues count by their size, and those lost in rounding are raised to its level."""
-        diagonal, usable = xp.abs(xp.diagonal(matrix)), xp.isfinite(matrix).all()
-        scale = xp.where(usable & (diagonal * epsilon() * epsilon() > np.finfo(matrix.dtype).tiny), diagonal, 1) ** -0.5
-        values, vectors = factorisations.eigh(xp.where(usable, matrix * scale * scale[:, None], 0))
+    def robust(cls, matrix: Square, sizes: Array | None = None) -> "Information":
+        """For any matrix: eigenvalues count by their size, and those lost in rounding are raised to its level.
+
+        That level is set by the diagonal, or by the `sizes` that it had before something was subtracted from it.
+        """
+        if isinstance(matrix, Bordered):
+            return cls._by_parts(matrix, cls.robust, lambda schur: cls.robust(schur, xp.diagonal(matrix.corner)))
+        sizes, usable = xp.abs(xp.diagonal(matrix) if sizes is None else sizes), xp.isfinite(matrix).all()
+        scale = xp.where(usable & (sizes * epsilon() * epsilon() > np.finfo(matrix.dtype).tiny), sizes, 1) ** -0.5
+        scaled = xp.where(usable, matrix * scale * scale[:, None], 0)
+        values, vectors = factorisations.eigh(scaled) if len(matrix) > 1 else (scaled[0], xp.ones_like(scaled))
         floor = 4 * epsilon() * xp.maximum(xp.abs(values).max(), 1)
         roots = scale[:, None] * vectors / xp.sqrt(xp.maximum(xp.abs(values), floor))
         escape = xp.where(values[0] < -tolerances.visible(), roots[:, 0], 0)
         return cls(matrix, xp.where(usable, roots @ roots.T, xp.nan), values[0] > 8 * floor, escape)
 
     @classmethod
-    def plain(cls, matrix: Array) -> "Information":
+    def _by_parts(
+        cls, matrix: Bordered, of_block: Callable[[Array], "Information"], of_rest: Callable[[Array], "Information"]
+    ) -> "Information":
+        """Factorise each level's block, and then the Schur complement. The whole is definite if all of them are."""
+        levels = control.vmap(of_block)(matrix.filled_blocks)
+        factor, schur = matrix.eliminated(levels.inverse)
+        rest, escape = of_rest(schur), None
+        if levels.escape is not None and rest.escape is not None:
+            within = joined(matrix.pattern, levels.escape, xp.zeros(len(schur)))
+            escape = xp.where(within.any(), within, factor @ rest.escape)
+        inverse = LowRank(levels.inverse, factor, rest.inverse, matrix.pattern)
+        return cls(matrix, inverse, levels.definite.all() & rest.definite, escape)
+
+    @classmethod
+    def plain(cls, matrix: Square) -> "Information":
         """As in a textbook: the inverse is that of the matrix as it stands."""
+        if isinstance(matrix, Bordered):
+            return cls._by_parts(matrix, cls.plain, cls.plain)
         return cls(matrix, factorisations.inv(matrix), xp.array(True))
 
 

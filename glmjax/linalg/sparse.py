@@ -34,7 +34,7 @@ class Pattern:
     shape: tuple[int, int]
     whole: np.ndarray
     by_level: np.ndarray
-    grouping: Any
+    grouping: str | None
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -50,6 +50,11 @@ class Pattern:
     def shared(self) -> np.ndarray:
         """The columns that belong to no one level."""
         return np.setdiff1d(np.arange(self.shape[1]), self.by_level)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The place of each column among those of one level after another, followed by the shared ones."""
+        return np.argsort(np.append(self.by_level, self.shared), kind="stable")[: self.shape[1]]
 
 
 @jax.tree_util.register_dataclass
@@ -99,8 +104,20 @@ class Sparse(Design):
         devices.require_memory(_WORKING_COPIES * rows * (shape[1] + len(whole)), what)
         entries, places = np.zeros(shape), np.zeros(shape, np.int32)
         entries[row, slot], places[row, slot] = value, column
-        pattern = Pattern((rows, width), whole, by_level, digest(level))
+        pattern = Pattern((rows, width), whole, by_level, digest(level, len(by_level)))
         return cls(matrix[:, whole].toarray(), entries, places, level[:, None], pattern)
+
+    def stored_form(self) -> dict[str, Any]:
+        """The design as a dict of arrays, which `from_stored_form` opens."""
+        pattern = self.pattern
+        columns = np.array(pattern.shape), pattern.whole, pattern.by_level, np.array(pattern.grouping)
+        return {"rows": (self.whole, self.entries, self.places, self.level), "columns": columns}
+
+    @classmethod
+    def from_stored_form(cls, stored: dict[str, Any]) -> "Sparse":
+        """The inverse of `stored_form`."""
+        (whole, entries, places, level), (shape, columns, by_level, grouping) = stored["rows"], stored["columns"]
+        return cls(whole, entries, places, level, Pattern(tuple(shape.tolist()), columns, by_level, str(grouping)))
 
     def to_scipy(self) -> Any:
         """A concrete design as SciPy's CSR array."""
@@ -128,11 +145,13 @@ class Sparse(Design):
     def stored(self) -> int:
         return self.whole.shape[-1] + self.entries.shape[-1]
 
-    def slots(self, with_whole: bool = False) -> list[tuple[Array, Array]]:
-        """The entries with their columns, one of each row at a time."""
-        whole = [(self.whole[:, j], xp.full(len(self.whole), at)) for j, at in enumerate(self.pattern.whole)]
+    def slots(self, whole: Any = ()) -> list[tuple[Array, Array]]:
+        """The entries with their columns, one of each row at a time. `whole` adds some of the whole columns."""
         own = [(self.entries[:, j], self.places[:, j].astype(int)) for j in range(self.entries.shape[1])]
-        return whole + own if with_whole else own
+        return own + [(self.whole[:, j], xp.full(len(self.whole), self.pattern.whole[j])) for j in whole]
+
+    def prepared(self, reused: bool) -> "Sparse":
+        return replace(self, places=self.places.astype(int), level=self.level.astype(int))
 
     def shared_part(self) -> "Sparse":
         """The design of the columns that belong to no one level."""

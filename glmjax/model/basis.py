@@ -9,9 +9,12 @@ from jax import Array
 from glmjax.backend import control, xp
 from glmjax.jaxtools.values import epsilon
 from glmjax.linalg.basis import Basis, exact_product, orthonormalise, unless_well_conditioned
-from glmjax.linalg.designs import Dense
+from glmjax.linalg.cross_products import cross_product, dependent_columns, pattern_of
+from glmjax.linalg.designs import Constant, Dense, Design
 from glmjax.linalg.information import block_diagonal, positive_root
 from glmjax.linalg.least_squares import absorb
+from glmjax.linalg.sparse import Pattern, Sparse
+from glmjax.linalg.structured import Mixing
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -19,6 +22,8 @@ from glmjax.model.problem import Problem
 
 def find_basis(problem: Problem, row_weights: Callable[[Block], Array], aliased: Array | None = None) -> Basis:
     """A basis for each design, orthonormal under the weights if the columns need it. It carries no derivative."""
+    if problem.pattern is not None:
+        return _sparse_basis(control.stop_gradient(problem), problem.pattern, row_weights, aliased)
     objective = Objective(control.stop_gradient(problem).with_penalty_scale(xp.ones(())))
     layout, heaviest = problem.layout, objective.blocks.maximum(row_weights)
     # A ridge identifies what the data do not.
@@ -66,8 +71,48 @@ def find_basis(problem: Problem, row_weights: Callable[[Block], Array], aliased:
     )
 
 
+def _whole_columns(problem: Problem) -> Problem:
+    """The problem with only those columns of its sparse designs that are stored whole."""
+    return replace(problem, designs=tuple(Dense(x.whole) if isinstance(x, Sparse) else x for x in problem.designs))
+
+
+def _sparse_basis(
+    problem: Problem, pattern: Pattern, row_weights: Callable[[Block], Array], aliased: Array | None
+) -> Basis:
+    """A basis that keeps the zeros: only the whole columns are mixed, among themselves."""
+
+    def without(given: Array | None) -> Basis:
+        aliased = xp.zeros(problem.layout.size, bool) if given is None else xp.asarray(given)
+        inner = find_basis(_whole_columns(problem), row_weights, None if given is None else aliased[pattern.whole])
+        aliased = aliased.at[pattern.whole].set(inner.aliased)
+        matrix, inverse = (Mixing((~aliased).astype(float), block, pattern) for block in (inner.matrix, inner.inverse))
+        return Basis(matrix, inverse, aliased, inner.mixed)
+
+    if aliased is not None:
+        return without(aliased)
+    blocks, layout = in_basis(problem, without(None)).blocks, problem.layout
+    aliased = dependent_columns(blocks.sum(lambda block: block.diagonal_matrix([xp.ones(())] * len(block.designs))))
+    for index, vector, whole_design in problem.traits.absorbed:
+        block, part = blocks.gathered(), layout.slices[index]
+        pair = block.designs[vector] if whole_design else Constant(), block.designs[index]
+        if (own := pattern_of(pair)) is not None:
+            gram = cross_product(pair, lambda *_, present=block.present: present.astype(float), own)
+            aliased = aliased.at[part].set(aliased[part] | dependent_columns(gram)[pair[0].width :])
+    return without(aliased)
+
+
 def in_basis(problem: Problem, basis: Basis) -> Objective:
     """The objective as a function of the working coefficients."""
+    if isinstance(mixing := basis.matrix, Mixing):
+        whole = in_basis(_whole_columns(problem), basis._replace(matrix=mixing.block)).problem.designs
+
+        def masked(x: Sparse, mixed: Design, part: slice) -> Design:
+            kept = mixing.kept[part][x.places.astype(int)]
+            return replace(x, whole=mixed.dense(problem.rows), entries=x.entries * kept)
+
+        parts = zip(problem.designs, whole, problem.layout.slices)
+        own = tuple(masked(x, mixed, part) if isinstance(x, Sparse) else mixed for x, mixed, part in parts)
+        return Objective(replace(problem, designs=own), mixing, basis.aliased)
     leaders = problem.layout.leaders
     found = {
         j: x if x.is_constant else Dense(exact_product(x.dense(problem.rows), basis.matrix[part, part], basis.mixed))

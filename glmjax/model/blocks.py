@@ -16,8 +16,10 @@ from glmjax.backend import control, xp
 from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
 from glmjax.likelihood.differentiation import Predictors, Stacked
+from glmjax.linalg.cross_products import cross_product
 from glmjax.linalg.designs import Design, row_sum
 from glmjax.linalg.information import block_diagonal
+from glmjax.linalg.structured import Square
 from glmjax.model.problem import Problem
 
 _MOST_PAIRS = 1200  # of columns whose products are formed, so that many weights take one product of matrices
@@ -83,18 +85,18 @@ class Block:
         """X'u, from each parameter's u by row."""
         return xp.concatenate([design.rmatvec(self._for_each_row(u)) for design, u in zip(self.designs, values)])
 
-    def matrix(self, weights: Sequence[Sequence[Array]] | Array | Stacked) -> Array:
+    def matrix(self, weights: Sequence[Sequence[Array]] | Array | Stacked) -> Square:
         """X'WX, from the k × k entries of W by row."""
-        x, k = self.designs, len(self.designs)
-        if isinstance(weights, Stacked):
+        if isinstance(weights, Stacked) and not self.problem.is_sparse:
             groups = list(self.problem.layout.groups.values())
             parts = {(a, b): self._of_groups(weights, a, b) for a in groups for b in groups if b.start <= a.start}
             return xp.block([[parts[a, b] if (a, b) in parts else parts[b, a].T for b in groups] for a in groups])
-        lower = {(i, j): x[i].gram(self._for_each_row(weights[i][j]), x[j]) for i in range(k) for j in range(i + 1)}
-        return xp.block([[lower[i, j] if j <= i else lower[j, i].T for j in range(k)] for i in range(k)])
+        return cross_product(self.designs, lambda i, j: self._for_each_row(weights[i][j]), self.problem.pattern)
 
-    def diagonal_matrix(self, weights: Sequence[Array]) -> Array:
+    def diagonal_matrix(self, weights: Sequence[Array]) -> Square:
         """X'WX for a diagonal W, from its k entries by row."""
+        if self.problem.pattern is not None:
+            return self.matrix([[w * (i == j) for j in range(len(weights))] for i, w in enumerate(weights)])
         return block_diagonal([design.gram(self._for_each_row(w), design) for design, w in zip(self.designs, weights)])
 
     def _of_groups(self, weights: Stacked, first: range, second: range) -> Array:
@@ -139,7 +141,9 @@ class Blocks:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._sharded = shard_count(problem.y) > 1
-        self._length = problem.rows if self._sharded else devices.block_rows(problem.rows, problem.layout.size)
+        self._length = (
+            problem.rows if self._sharded else devices.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
+        )
         self._count = -(-problem.rows // self._length)
         self._stand_in = None
         if problem.masked:
@@ -225,7 +229,7 @@ def by_row(problem: Problem, function: Callable[[Block], Any]) -> Any:
     """A result for each row as it stands, absent ones too, computed a block at a time. Rows are on its first axis."""
     if shard_count(problem.y) > 1:
         return _on_each_shard(problem, lambda own: by_row(own, function))
-    length = devices.block_rows(problem.rows, problem.layout.size)
+    length = devices.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
     if problem.rows == length:
         return function(Block(problem))
     count = -(-problem.rows // length)

@@ -19,6 +19,7 @@ from glmjax.likelihood.derived.row_expectations import Matrix, expected_informat
 from glmjax.likelihood.differentiation import Derivatives, Predictors, Stacked
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.special import masked_product
+from glmjax.linalg.structured import Square, filled_inverse, plus_diagonal
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.interpolation import information_scales, interpolated
 from glmjax.model.penalty import PenaltyTerms
@@ -41,7 +42,7 @@ class Point(NamedTuple):
 
     value: Array
     score: Array
-    information: Array
+    information: Square
     magnitude: Array
     dispersion: Array
     resolution: Array
@@ -88,7 +89,7 @@ class Objective:
     zeros, and a 1 on the diagonal of every information matrix keeps it at zero.
     """
 
-    def __init__(self, problem: Problem, basis: Array | None = None, aliased: Array | None = None) -> None:
+    def __init__(self, problem: Problem, basis: Square | None = None, aliased: Array | None = None) -> None:
         self.problem, self.row, self.blocks = problem, problem.row, Blocks(problem)
         self.basis, self.aliased = basis, aliased
         self.observations = problem.rows
@@ -114,9 +115,13 @@ class Objective:
         """The user's coefficients that these working ones stand for."""
         return coef if self.basis is None else self.basis @ coef
 
-    def pinned(self, matrix: Array) -> Array:
+    def pinned(self, matrix: Square) -> Square:
         """An information matrix that keeps the aliased coefficients at zero."""
-        return matrix if self.aliased is None else matrix + xp.diag(self.aliased.astype(matrix.dtype))
+        return matrix if self.aliased is None else plus_diagonal(matrix, self.aliased.astype(float))
+
+    def filled_inverse(self, size: int, value: float) -> Square:
+        """An inverse of the information in its form, but filled with one value, as the first state of a loop."""
+        return filled_inverse(self.problem.pattern, size, value)
 
     def in_range(self, value: Array, eta: Predictors) -> Array:
         """The value, or NaN beyond an edge. A row can be finite there, as a success is at a probability above 1."""
@@ -183,6 +188,10 @@ class Objective:
     def row_scores(self, coef: Array) -> Array:
         """Each row's weighted part of the score, of shape (rows, coefficients)."""
         return self.blocks.by_row(lambda b: b.scaled_designs(list(map(b.weighted, self._derivatives(b, coef).score))))
+
+    def predictor_scores(self, coef: Array) -> list[Array]:
+        """Each row's weighted score in each linear predictor. Times the designs, these are the `row_scores`."""
+        return self.blocks.by_row(lambda b: [b.weighted(u + 0 * b.y) for u in self._derivatives(b, coef).score])
 
     def score_roots(self, coef: Array) -> Array:
         """The matrix S for which S'S sums the outer products of the weighted scores of all observations."""

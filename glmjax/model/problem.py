@@ -11,7 +11,9 @@ from jax import Array
 from glmjax.backend import xp
 from glmjax.likelihood.properties.traits import Traits, traits
 from glmjax.likelihood.row import RowLikelihood
-from glmjax.linalg.designs import Design, as_matrix
+from glmjax.linalg.cross_products import pattern_of
+from glmjax.linalg.designs import Dense, Design, as_matrix
+from glmjax.linalg.sparse import Pattern
 from glmjax.model.layout import Layout
 from glmjax.model.penalty import Penalty
 
@@ -77,7 +79,23 @@ class Problem:
     @property
     def numbers(self) -> int:
         """The number of entries in the designs of one data set: a measure of the work in a pass over it."""
-        return self.rows * self.layout.size
+        return self.rows * sum(design.stored for design in self.designs)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether some design is."""
+        return any(design.is_sparse for design in self.designs)
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """The structure of the information, or None where it is an array: with no long factor, or with a penalty."""
+        return pattern_of(self.designs) if self.penalty is None else None
+
+    def densified(self) -> "Problem":
+        """The problem with its sparse designs stored whole, if there is room for that."""
+        if not self.is_sparse:
+            return self
+        return replace(self, designs=tuple(Dense(x.dense(self.rows)) if x.is_sparse else x for x in self.designs))
 
     @property
     def is_classical(self) -> bool:

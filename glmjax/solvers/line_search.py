@@ -7,6 +7,7 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import xp
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.structured import diagonal
 from glmjax.model.objective import Point
 from glmjax.solvers.stopping import Progress
 
@@ -73,7 +74,7 @@ def gains(ray: Ray, progress: Progress, trial: Point) -> Array:
 def is_credible(ray: Ray, progress: Progress, trial: Point, step_size: Array, observations: int) -> Array:
     """Whether a gain is to be believed, in a search that may meet a plateau."""
     # One leap onto a plateau may pass the maximum by, and there the way back is lost in rounding.
-    leap = (xp.abs(xp.diagonal(trial.information)) < 1e-3 * progress.curvature).any() & (step_size >= 1e-3)
+    leap = (xp.abs(diagonal(trial.information)) < 1e-3 * progress.curvature).any() & (step_size >= 1e-3)
     # Where a formula's terms grow and cancel, rounding alone can look like a gain.
     noise = 16 * epsilon() * trial.magnitude
     harmless = xp.maximum(1.05 * progress.noise, tolerances.slight() * observations * progress.dispersion)

@@ -11,6 +11,7 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.linalg.information import Information
+from glmjax.linalg.structured import Square
 from glmjax.model.objective import Objective
 from glmjax.solvers import line_search, stopping
 from glmjax.solvers.iterate import Iterate
@@ -27,7 +28,7 @@ class Care(Enum):
     ROBUST = "it tells a maximum from a plateau, a ridge and a saddle"
     STAGE = "it takes any matrix, and stops at a given gain"
 
-    def factorise(self, matrix: Array) -> Information:
+    def factorise(self, matrix: Square) -> Information:
         """The factorisation that goes with this much care."""
         if self is Care.FAST:
             return Information.fast(matrix)
@@ -62,7 +63,7 @@ class Position(NamedTuple):
 
     ray: Ray
     progress: Progress
-    inverse: Array
+    inverse: Square
     memory: Any
 
 
@@ -99,9 +100,8 @@ def first_state(objective: Objective, solver: Solver, start: Array) -> State:
     init, size = solver.method.rule.init, len(start)
     memory = init and control.zeros_from(lambda coef: init(_visit(objective, solver, coef)), start)
     nan, zero = xp.full((), xp.nan, start.dtype), xp.zeros((), int)
-    at = Position(
-        Ray(start, nan, xp.zeros_like(start), nan), Progress.unknown(size), xp.full((size, size), nan), memory
-    )
+    ray, inverse = Ray(start, nan, xp.zeros_like(start), nan), objective.filled_inverse(size, xp.nan)
+    at = Position(ray, Progress.unknown(size), inverse, memory)
     trace = Trace.empty(solver.trace_rows, size) if solver.trace_rows else None
     return State(at, Backtracking(zero, zero), zero - 1, zero + Stop.RUNNING, trace)
 

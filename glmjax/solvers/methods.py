@@ -29,6 +29,7 @@ class Method:
         quadratic: whether it solves a quadratic model, so that its last step is worth taking unseen.
         max_iter: the default for the most steps.
         runs_eagerly: whether the rule is written with `xp`. One that is written with `jax.numpy` is always compiled.
+        takes_sparse: whether the rule can do without the rows and the information as arrays.
     """
 
     key: Hashable
@@ -38,6 +39,7 @@ class Method:
     quadratic: bool = False
     max_iter: int = 100
     runs_eagerly: bool = False
+    takes_sparse: bool = True
 
     @property
     def cache_owner(self) -> Hashable:
@@ -98,7 +100,15 @@ _METHODS = {
         max_iter=300,
         runs_eagerly=True,
     ),
-    "irls": Method("irls", StepRule(irls, name="IRLS"), scoring=True, quadratic=True, max_iter=300, runs_eagerly=True),
+    "irls": Method(
+        "irls",
+        StepRule(irls, name="IRLS"),
+        scoring=True,
+        quadratic=True,
+        max_iter=300,
+        runs_eagerly=True,
+        takes_sparse=False,
+    ),
     "lbfgs": Method("lbfgs", LBFGS, max_iter=1000),
 }
 
@@ -108,7 +118,7 @@ def as_method(method: Any) -> Method:
     if isinstance(method, str) and method in _METHODS:
         return _METHODS[method]
     if isinstance(method, StepRule):
-        return Method(_key(method), _checked(method), max_iter=1000)
+        return Method(_key(method), _checked(method), max_iter=1000, takes_sparse=False)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
         key = _key((method.init, method.update))
         return Method(key, optax_rule(method), monotone=trusts_a_bound(method), max_iter=10_000)

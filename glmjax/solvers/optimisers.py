@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glmjax.linalg.structured import diagonal
 from glmjax.solvers.iterate import Iterate, StepRule
 
 
@@ -13,7 +14,7 @@ def _lbfgs_init(at: Iterate) -> Any:
     import optax
 
     # Working in units of the first standard errors makes the path independent of the columns' scales.
-    scale = jnp.abs(jnp.diagonal(at.observed_information)) ** -0.5
+    scale = jnp.abs(diagonal(at.observed_information)) ** -0.5
     return jnp.where(jnp.isfinite(scale), scale, 1), optax.scale_by_lbfgs().init(at.coef)
 
 

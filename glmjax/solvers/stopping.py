@@ -9,6 +9,7 @@ from glmjax import tolerances
 from glmjax.backend import xp
 from glmjax.jaxtools.values import epsilon
 from glmjax.linalg.information import Information
+from glmjax.linalg.structured import Square, quadratic
 from glmjax.model.objective import Point
 
 # How far the information may fall below its reference before the likelihood counts as flattening out.
@@ -49,7 +50,7 @@ class Reference(NamedTuple):
         row_weight: that of a typical row about its linear predictor.
     """
 
-    information: Array
+    information: Square
     row_weight: Array
 
 
@@ -98,7 +99,7 @@ def measure(
     resolution = (information.diagonal * coef**2).sum() + point.resolution
     noise = rounding * (point.magnitude + xp.sqrt(point.dispersion * resolution))
     small = decrement <= tolerance * point.dispersion + rounding**2 * (resolution + point.magnitude)
-    length = (step * reference.information * step[:, None]).sum()
+    length = quadratic(reference.information, step)
     trend = (last.trend + xp.nan_to_num(xp.log(length / last.squared_length), posinf=0, neginf=0)) / 2
     flattening = length > COLLAPSE * decrement
     return Progress(decrement, noise, point.dispersion, information.diagonal, small, length, flattening, trend)

@@ -115,7 +115,7 @@ class EagerArray:
         return (self[index] for index in range(len(self)))
 
     def __matmul__(self, other: Any) -> "EagerArray":
-        return matmul(self, other)
+        return NotImplemented if getattr(other, "__array_ufunc__", True) is None else matmul(self, other)
 
     def __rmatmul__(self, other: Any) -> "EagerArray":
         return matmul(other, self)

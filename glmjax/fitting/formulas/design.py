@@ -14,6 +14,7 @@ from formulaic.transforms import C
 
 from glmjax.errors import InputError
 from glmjax.fitting.formulas.factors import Factor
+from glmjax.fitting.formulas.long_factors import LongFactor
 from glmjax.fitting.formulas.table import Table, as_column
 from glmjax.fitting.formulas.text import is_text, numbers_as_text
 
@@ -57,7 +58,9 @@ def _kept_names(names: Iterable[Any]) -> list[Any]:
 
 
 def coded(label: str, data: pd.Series | pd.DataFrame, factor: Factor | None, table: Table) -> Any:
-    """Put a variable in the form in which formulaic takes it."""
+    """Put a variable in the form in which `design_matrix` takes it."""
+    if factor is not None and factor.is_long:
+        return LongFactor(factor.categorical(label, data, table).cat.codes.to_numpy(), factor.levels)
     if factor is not None:
         column, levels = factor.categorical(label, data, table), _kept_names(factor.levels)
         return C(column.cat.rename_categories(levels), factor.contrasts, levels=levels)
@@ -67,8 +70,14 @@ def coded(label: str, data: pd.Series | pd.DataFrame, factor: Factor | None, tab
 
 def design_matrix(
     terms: tuple[tuple[str, ...], ...], variables: Mapping[str, Any], rows: int
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Build the design matrix and its column names from terms that are products of `coded` variables."""
+) -> tuple[Any, tuple[str, ...]]:
+    """Build the design matrix and its column names from terms that are products of `coded` variables.
+
+    With a long factor the matrix is one of SciPy's sparse arrays.
+    """
+    used = dict.fromkeys(label for term in terms for label in term)
+    long = {label: variables[label] for label in used if isinstance(variables[label], LongFactor)}
+    variables = {**variables, **{label: factor.stand_in(j) for j, (label, factor) in enumerate(long.items())}}
     # formulaic tells factors apart by their text alone, and a column may be called 1.
     one = "1."
     while one in variables:
@@ -80,7 +89,12 @@ def design_matrix(
     materializer = PandasMaterializer(pd.DataFrame(index=range(rows)), context=variables)
     try:
         with np.errstate(invalid="ignore"):  # a row of weight zero may hold an infinity
-            matrix: Any = materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
+            matrix: Any = materializer.get_model_matrix(
+                formula, output="sparse" if long else "numpy", na_action="ignore"
+            )
     except (FormulaicError, ValueError, IndexError) as error:
         raise InputError(f"Cannot code the formula's factors: {error}") from error
-    return np.asarray(matrix, dtype=float), tuple(matrix.model_spec.column_names)
+    names = list(matrix.model_spec.column_names)
+    for j, factor in enumerate(long.values()):
+        matrix, names = factor.spread(j, matrix, names)
+    return matrix if long else np.asarray(matrix, dtype=float), tuple(names)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.fitting.formulas.design import as_numbers, coded, design_matrix
@@ -87,10 +88,11 @@ class Encoder:
             )
         values = {expression: expression.evaluate(table) for expression in self.recipe.expressions()}
         rows = complete_rows((values[variable] for variable in self.recipe.variables.values()), table)
-        designs = {parameter: np.full((table.rows, width), np.nan) for parameter, width in self.widths.items()}
-        if len(rows):
-            for parameter, (matrix, _) in designs_of(self.recipe, self.factors, values, rows, table).items():
-                designs[parameter][rows] = matrix
+        found = designs_of(self.recipe, self.factors, values, rows, table) if len(rows) else {}
+        designs = {
+            parameter: _filled_up(found[parameter][0] if found else np.empty((0, width)), rows, table.rows)
+            for parameter, width in self.widths.items()
+        }
         offsets, known = offsets_and_known(self.recipe, values, np.arange(table.rows), table)
         if self.totals is not None:
             name, response = self.totals
@@ -100,9 +102,20 @@ class Encoder:
         return designs, offsets, known
 
 
+def _filled_up(matrix: Any, rows: np.ndarray, count: int) -> Any:
+    """Put a design's rows in their places among `count`. The others are NaN, if it is sparse in one column."""
+    if isinstance(matrix, np.ndarray):
+        design = np.full((count, matrix.shape[1]), np.nan)
+        design[rows] = matrix
+        return design
+    gaps = np.setdiff1d(np.arange(count), rows)
+    places = np.append(rows[matrix.row], gaps), np.append(matrix.col, 0 * gaps)
+    return sparse.coo_array((np.append(matrix.data, np.nan * gaps), places), (count, matrix.shape[1]))
+
+
 def designs_of(
     recipe: Recipe, factors: Mapping[str, Factor], values: Mapping[Expression, Values], rows: np.ndarray, table: Table
-) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
+) -> dict[str, tuple[Any, tuple[str, ...]]]:
     """Build each parameter's design in `rows`, with its column names."""
     variables = {
         label: coded(label, values[variable].data.iloc[rows], factors.get(label), table)

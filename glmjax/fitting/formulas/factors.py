@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmjax import devices
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.formulas.functions import DeclaredFactor
 from glmjax.fitting.formulas.table import Table
@@ -24,10 +25,14 @@ _MANY_BINS = 30  # beyond this, a top-coded number such as an age is more likely
 
 @dataclass(frozen=True)
 class Factor:
-    """A factor has its levels in order, and the contrasts that code them (None for treatment contrasts)."""
+    """A factor has its levels in order, and the contrasts that code them (None for treatment contrasts).
+
+    One that `is_long` is kept as its codes.
+    """
 
     levels: tuple[Any, ...]
     contrasts: Any
+    is_long: bool = False
 
     def categorical(self, label: str, column: pd.Series, table: Table) -> pd.Series:
         """Convert a column, which is indexed by row of the table, to a categorical with exactly these levels."""
@@ -74,7 +79,8 @@ def find_factor(
     cautions = _level_warnings(label, column, levels, declared is not None, table)
     declared = declared or DeclaredFactor(None)
     if declared.levels is not None:
-        levels = [_plain(level) for level in declared.levels if level in levels]
+        found_levels = set(levels)
+        levels = [_plain(level) for level in declared.levels if level in found_levels]
         Factor(tuple(_plain(level) for level in declared.levels), None).categorical(label, column, table)
     if declared.reference is not None:
         if declared.reference not in levels:
@@ -82,7 +88,8 @@ def find_factor(
         levels.sort(key=lambda level: level != declared.reference)
     if len(levels) < 2:
         raise InputError(f"{label!r} has the one level {listed(levels)} in the rows used. Take it out of the formula.")
-    return Factor(tuple(levels), declared.contrasts), cautions
+    is_long = declared.contrasts is None and devices.keeps_sparse(len(column), len(levels))
+    return Factor(tuple(levels), declared.contrasts, is_long), cautions
 
 
 def _are_bins(levels: list[str], mostly_distinct: bool) -> bool:

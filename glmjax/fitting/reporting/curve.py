@@ -89,7 +89,7 @@ def _sweep_frame(record: Record, x: str | None, rows: np.ndarray, by: str | None
 
 
 def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
-    problem = record.problem
+    problem = record.problem.densified()
     parts = {p: (d, problem.layout.slices[problem.layout.groups[p].start]) for p, d in problem.matrices.items()}
     columns = {n: c for d, part in parts.values() for n, c in zip(record.names[part], np.asarray(d)[rows].T)}
     # A column that two parameters share is one predictor.

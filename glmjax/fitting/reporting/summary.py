@@ -1,51 +1,70 @@
 """What the summary of a fit says, in the order of R's summary.glm."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from glmjax.backend import xp
 from glmjax.display.reports import Note, Report, Section, number, p_text
 from glmjax.display.summaries import batch_section, coefficient_section, deviance_section
+from glmjax.errors import abridged
 from glmjax.fitting.engine import estimate_concrete
 from glmjax.fitting.options import read_options
 from glmjax.fitting.reporting.table import wald_tests
-from glmjax.fitting.results.record import Record, on_host, root_of_diagonal
+from glmjax.fitting.results.record import Record, on_host
 from glmjax.fitting.results.uncertainty import choose, quiet_covariance
 from glmjax.fitting.results.verdicts import doubts_about_loglik, status_counts, verdict
 from glmjax.inference.covariance import INFORMATIONS
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import has_intercept
+from glmjax.linalg.designs import Dense
 from glmjax.model.censoring import response_limits
+from glmjax.model.inputs.labels import term_of
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
+_LONG_TERM = 50
 
-def summarise(record: Record, covariance: str | None, cluster: Any) -> Report:
+
+def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
     """Gather the sections of a fit's summary, or of a batch's overview."""
     record.require_concrete("summary")
-    matrix, doubt = quiet_covariance(record, covariance, cluster)
-    se, source = root_of_diagonal(matrix), _source_of_errors(record, covariance, cluster)
+    se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
+    source = _source_of_errors(record, covariance, cluster)
     notes = [*record.metadata.labels.notes, *([doubt] if doubt else [])]
     if record.is_batch:
         return Report.of(_heading(record), *_overview(record, se), [source], [Note(note) for note in notes])
     trouble, method = verdict(record), record.metadata.settings.method.rule.name
     tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
     notes += _cautions(record)
+    folded = _long_terms(record) if fold else {}
     return Report.of(
         _heading(record),
         [Note(trouble)] if trouble else [],
-        coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased)),
+        coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased), folded),
         [*_constants(record), *_dispersion(record), source],
         _goodness(record),
         [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
         [Note(note) for note in notes],
     )
+
+
+def _long_terms(record: Record) -> dict[str, list[int]]:
+    """Find the terms that are too long to list, each with the positions of its coefficients."""
+    names, pattern = record.names, record.shapes.pattern
+    terms = [term_of(name) for name in names]
+    if pattern is not None and record.metadata.labels.formula is None:
+        own = np.setdiff1d(pattern.by_level, len(names))
+        terms = list(np.where(np.isin(np.arange(len(names)), own), f"{names[own[0]]} to {names[own[-1]]}", terms))
+    positions = defaultdict(list)
+    for position, term in enumerate(terms):
+        positions[str(term)].append(position)
+    return {term: found for term, found in positions.items() if len(found) >= _LONG_TERM}
 
 
 def _heading(record: Record) -> Section:
@@ -159,7 +178,9 @@ def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]
     from scipy.special import chdtrc
 
     problem, kind = record.problem, record.metadata.settings.dispersion
-    designs = jax.tree.map(lambda _: np.full((problem.rows, 1), float(intercept)), problem.designs)
+    designs = tuple(
+        x if x.is_constant else Dense(np.full((problem.rows, 1), float(intercept))) for x in problem.designs
+    )
     dispersion = float(record.dispersion) if kind == "given" else None
     problem, settings, controls = read_options(replace(problem, designs=designs), dispersion=dispersion)
     estimate = estimate_concrete(settings, problem, controls)
@@ -179,7 +200,7 @@ def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]
 def _cautions(record: Record) -> Iterator[str]:
     """Yield what a reader of a single fit's table should know."""
     if record.aliased.any():
-        yield f"Aliased, since earlier columns determine them: {', '.join(compress(record.names, record.aliased))}."
+        yield f"Aliased, since earlier columns determine them: {abridged(compress(record.names, record.aliased))}."
     if record.converged and (np.isnan(record.se) & ~record.aliased).any():
         lost = np.isnan(record.dispersion)
         cause = "the dispersion could not be estimated" if lost else "the information is not accurate"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
@@ -142,7 +143,11 @@ def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: 
     if problem.weights is not None:
         sound &= on_host(problem.weights)[..., :count] > 0
     if rows is not None:
-        for leaf in [*rows.matrices.values(), *rows.offsets, *(rows.known.values() if target.is_of_response else ())]:
+        for leaf in [
+            *jax.tree.leaves(rows.designs),
+            *rows.offsets,
+            *(rows.known.values() if target.is_of_response else ()),
+        ]:
             if np.ndim(leaf):
                 sound &= np.isfinite(leaf).reshape(count, -1).all(1)
     if (gaps := np.isnan(centre) & sound).any():

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from glmjax.errors import DataWarning, InputError, unknown_choice, warn
+from glmjax.errors import DataWarning, InputError, abridged, unknown_choice, warn
 from glmjax.fitting.results.record import Record, on_host
 from glmjax.indexes import common_index, in_order
+from glmjax.inference.state import null_direction
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.vectors import spread, whole
-from glmjax.linalg.designs import as_design
-from glmjax.linalg.estimability import inestimable_rows
-from glmjax.model.inputs.arrays import as_numbers, column_names
+from glmjax.linalg.designs import as_design, as_matrix
+from glmjax.linalg.estimability import inestimable_rows, moved_rows
+from glmjax.linalg.sparse import Sparse
+from glmjax.model.inputs.arrays import as_numbers, column_names, is_sparse_matrix
 from glmjax.model.inputs.building import as_dict, by_element
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
@@ -33,7 +35,7 @@ def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: 
         new, own_offsets, own_known = _encoded(record, new, offsets, known)
         offsets, known = own_offsets | offsets, own_known | known
     designs, offsets = _designs(record, new), by_element(free, offsets)
-    rows = len(next(design for design in designs if design is not None))
+    rows = next(design for design in designs if design is not None).shape[0]
     for name, own in zip(free, shapes.offsets):
         if own is not None and name not in offsets:
             offsets[name] = _shared(record, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
@@ -86,9 +88,19 @@ def _designs(record: Record, new: Any) -> tuple[Any, ...]:
         raise InputError(f"new has no design for {name!r}. Give a dict with one for each of {', '.join(widths)}.")
     columns = record.metadata.labels.columns
     designs = {name: _design(given[name], width, columns.get(name)) for name, width in widths.items()}
-    if len(set(lengths := [len(design) for design in designs.values()])) > 1:
+    designs = {name: _stored_like(shapes.matrices[name], design) for name, design in designs.items()}
+    if len(set(lengths := [design.shape[0] for design in designs.values()])) > 1:
         raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
     return tuple(designs.get(whole(name)) for name in shapes.row.free)
+
+
+def _stored_like(fitted: Any, new: Any) -> Any:
+    """Return the new rows as a sparse design if the fit's is one, and else as an array."""
+    if not isinstance(fitted, Sparse):
+        return new.toarray() if is_sparse_matrix(new) else new
+    if is_traced(new):
+        raise InputError("The fit's design is sparse, so new must be concrete. Predict outside of jit and vmap.")
+    return Sparse.of(new)
 
 
 def _design(values: Any, width: int, names: Any) -> Any:
@@ -97,8 +109,10 @@ def _design(values: Any, width: int, names: Any) -> Any:
         if missing := [name for name in names if name not in given]:
             raise InputError(f"new has no column {missing[0]!r}. The fit's columns are {', '.join(names)}.")
         values = values[[values.columns[given.index(name)] for name in names]]
-    design = as_numbers(in_order(values, names, "new") if names and width > 1 else values, "new")
-    if design.ndim < 2 and (width == 1 or design.size == width):
+    design = values
+    if not is_sparse_matrix(values):
+        design = as_numbers(in_order(values, names, "new") if names and width > 1 else values, "new")
+    if design.ndim < 2 and (width == 1 or design.shape == (width,)):
         design = design.reshape(-1, width)
     if design.ndim != 2 or design.shape[1] != width:
         raise InputError(
@@ -147,7 +161,7 @@ def warn_unless_estimable(record: Record, new: Problem) -> None:
         which = f"for {doubtful} of the {new.rows} new rows "
     else:
         return
-    names = ", ".join(record.names[index] for index in np.flatnonzero(aliased.any(0)))
+    names = abridged(record.names[index] for index in np.flatnonzero(aliased.any(0)))
     warn(
         f"The fit is rank-deficient, and the prediction {which}depends on aliased coefficients ({names}), which the "
         "data do not determine. They were taken as 0.",
@@ -157,6 +171,12 @@ def warn_unless_estimable(record: Record, new: Problem) -> None:
 
 def _inestimable_rows(record: Record, new: Problem) -> np.ndarray:
     doubtful = np.zeros(new.rows, bool)
+    if record.has_long_factor:
+        change = record.compute(null_direction)
+        for matrix, part in zip(map(as_matrix, new.designs), new.layout.slices):
+            if matrix is not None:
+                doubtful |= moved_rows(matrix.to_scipy() if isinstance(matrix, Sparse) else matrix, change[part])
+        return doubtful
     for old, design, part in zip(record.problem.designs, new.designs, new.layout.slices):
         if record.aliased[part].any():
             fitted = on_host(old.dense(record.problem.rows))[record.present_rows]

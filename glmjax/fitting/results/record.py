@@ -25,6 +25,7 @@ from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.shards import gathered, is_sharded
 from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.likelihood.family import Family
+from glmjax.linalg.structured import LowRank, as_dense, diagonal
 from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.inputs.categories import on_levels
 from glmjax.model.inputs.labels import Labels
@@ -73,6 +74,12 @@ def root_of_diagonal(matrix: Any) -> Any:
     numpy = numpy_for(matrix)
     variances = numpy.diagonal(on_host(matrix), axis1=-2, axis2=-1)
     return numpy.sqrt(numpy.where(variances < 0, np.nan, variances))
+
+
+def root_of(variances: Any) -> Any:
+    """Return the standard errors for variances that are differences, and so may be rounded to below zero."""
+    numpy = numpy_for(variances)
+    return numpy.sqrt(numpy.maximum(variances, 0))
 
 
 def remembered(compute: Callable[[Any], T]) -> T:
@@ -187,11 +194,23 @@ class Record:
 
     @property
     def cov(self) -> Any:
-        return on_host(self.estimate.cov)
+        return self._from_structure(as_dense) if self.has_long_factor else on_host(self.estimate.cov)
 
     @property
     def se(self) -> Any:
-        return root_of_diagonal(self.estimate.cov)
+        return root_of(self._variances) if self.has_long_factor else root_of_diagonal(self.estimate.cov)
+
+    @property
+    def has_long_factor(self) -> bool:
+        """Whether the covariance is held by its structure, and so computed only as far as it is asked for."""
+        return isinstance(self.estimate.cov, LowRank)
+
+    @remembered
+    def _variances(self) -> Any:
+        return self._from_structure(diagonal)
+
+    def _from_structure(self, part: Callable[[LowRank], Any]) -> Any:
+        return self.compute(_part_of_covariance, fixed=(part,))
 
     @property
     def information(self) -> str:
@@ -368,6 +387,10 @@ def _count_present(problem: Problem, _: Estimate) -> Any:
     return problem.nobs if problem.frequencies is None else problem.nobs.round().astype(int)
 
 
+def _part_of_covariance(_: Problem, estimate: Estimate, part: Callable[[LowRank], Any]) -> Any:
+    return part(estimate.cov)
+
+
 def _has_fractions(problem: Problem, _: Estimate) -> Any:
     return has_fractional_counts(problem)
 
@@ -401,7 +424,15 @@ def compute_on(
     numbers = problem.y.size * problem.layout.size + sum(map(np.size, jax.tree.leaves(extra)))
     eager = problem.runs_eagerly and not axes
     with progress_bar(None, None if eager and numbers <= MOST_NUMBERS else "Computing"):
-        result = run(_for_each, (function, fixed, batched, axes), fits, extra, numbers=numbers, eager=eager)
+        result = run(
+            _for_each,
+            (function, fixed, batched, axes),
+            fits,
+            extra,
+            numbers=numbers,
+            eager=eager,
+            sparse=problem.is_sparse,
+        )
         return jax.tree.map(on_host, result)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
-from glmjax.fitting.results.record import Record, on_host, root_of_diagonal
+from glmjax.fitting.results.record import Record, on_host, root_of
 from glmjax.indexes import index_of, require_index
 from glmjax.inference import covariance as covariances
 from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
@@ -112,30 +112,38 @@ def _codes(record: Record, labels: Any) -> Any:
     return np.maximum(codes, 0)
 
 
-def quiet_covariance(record: Record, kind: str | None, cluster: Any) -> tuple[Any, str | None]:
-    """Return the covariance, and why it is NaN where the fit's own is not."""
+def quiet_covariance(record: Record, kind: str | None, cluster: Any, errors: bool = False) -> tuple[Any, str | None]:
+    """Return the covariance or only its standard `errors`, and why it is NaN where the fit's own is not."""
     choice, codes = choose(record, kind, cluster)
     if choice.kind == record.information:
-        return record.cov, None
-    matrix = record.compute(covariances.covariance, codes, fixed=(choice,))
-    if len(choice.signs) > 1 and not is_traced(matrix) and (np.diagonal(matrix, axis1=-2, axis2=-1) < 0).any():
-        return matrix, (
+        return record.se if errors else record.cov, None
+    whole = not (errors and record.has_long_factor)
+    found = record.compute(covariances.covariance if whole else covariances.variances, codes, fixed=(choice,))
+    variances = numpy_for(found).diagonal(found, axis1=-2, axis2=-1) if whole else found
+    several_ways = len(choice.signs) > 1
+    if errors:
+        with np.errstate(invalid="ignore"):
+            found = numpy_for(found).sqrt(variances) if whole or several_ways else root_of(variances)
+    if is_traced(found):
+        return found, None
+    if several_ways and (variances < 0).any():
+        return found, (
             "Clustering in several ways gave a negative variance, as it can with few clusters, and so a standard "
             "error is NaN. Cluster in one way."
         )
-    if is_traced(matrix) or not (np.isnan(matrix) & ~np.isnan(record.cov)).any():
-        return matrix, None
+    if not (np.isnan(variances) & ~np.isnan(record.se)).any():
+        return found, None
     cause = "the expected information could not be computed accurately"
     if choice.kind in LEVERAGE_POWERS:
         cause = f"a {'row' if codes is None else 'cluster'} has a leverage of 1, or none could be computed. Use 'HC1'"
     elif choice.kind != "expected":
         cause = "the score or its derivative is not finite at the estimate, or there are too few rows or clusters"
-    return matrix, f"The {choice.kind} covariance is NaN, since {cause}."
+    return found, f"The {choice.kind} covariance is NaN, since {cause}."
 
 
-def covariance(record: Record, kind: str | None, cluster: Any) -> Any:
-    """Return the chosen covariance, with a warning if it could not be computed."""
-    matrix, doubt = quiet_covariance(record, kind, cluster)
+def covariance(record: Record, kind: str | None, cluster: Any, errors: bool = False) -> Any:
+    """Return the chosen covariance or its standard `errors`, with a warning if it could not be computed."""
+    matrix, doubt = quiet_covariance(record, kind, cluster, errors)
     if doubt:
         warn(doubt, AccuracyWarning)
     return matrix
@@ -143,7 +151,7 @@ def covariance(record: Record, kind: str | None, cluster: Any) -> Any:
 
 def standard_errors(record: Record, kind: str | None, cluster: Any) -> Any:
     """Return the standard errors from the chosen covariance."""
-    return root_of_diagonal(covariance(record, kind, cluster))
+    return covariance(record, kind, cluster, errors=True)
 
 
 def wald_intervals(record: Record, level: float, se: Any, centre: Any = None) -> Any:

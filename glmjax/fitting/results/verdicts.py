@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from glmjax.backend import xp
-from glmjax.errors import AccuracyWarning, warn
+from glmjax.errors import AccuracyWarning, abridged, warn
 from glmjax.fitting.results.record import Record
 from glmjax.inference.estimate import Estimate
 from glmjax.likelihood.family import Family
@@ -23,7 +23,7 @@ FRACTIONS = "the response is not a whole number in every row, and so has no prob
 
 def _runaways(record: Record) -> str:
     lost = np.isnan(record.se) & ~record.aliased & np.isfinite(record.dispersion)
-    return ", ".join(
+    return abridged(
         f"{name} → {'+' if sign > 0 else '-'}inf" if sign else f"{name} undetermined"
         for name, sign, undetermined in zip(record.names, record.infinite, lost)
         if sign or undetermined

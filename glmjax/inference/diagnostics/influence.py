@@ -13,7 +13,9 @@ from glmjax.inference.estimate import Estimate
 from glmjax.inference.probabilities import log_probability_slopes, probabilities
 from glmjax.inference.rows import primary_score_and_weight
 from glmjax.inference.state import scaled_state
+from glmjax.linalg.cross_products import cross_product, pattern_of
 from glmjax.linalg.information import Information
+from glmjax.linalg.structured import LowRank, plus_diagonal
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -26,6 +28,8 @@ def _squared_lengths(objective: Objective, coef: Array, slopes: Callable[[Block]
 
     def of_block(block: Block) -> Array:
         def length(own: Array) -> Array:
+            if isinstance(inverse, LowRank):
+                return inverse.by_row(block.designs, own, len(block.y))
             gradients = block.scaled_designs(tuple(own))
             return ((gradients @ inverse) * gradients).sum(1)
 
@@ -52,18 +56,28 @@ def hat_values(objective: Objective, coef: Array) -> Array:
 
 
 def _hat_of_primary(objective: Objective, coef: Array) -> Array:
+    weights = objective.blocks.by_row(lambda b: b.weighted_singly(primary_score_and_weight(b, b.predictors(coef))[1]))
+    return weights * _unscaled_variances(objective, coef, weights * objective.problem.copies)
+
+
+def _unscaled_variances(objective: Objective, coef: Array, weights: Array) -> Array:
+    """x'(X'WX)⁻¹x for each row x of the primary design."""
     layout, blocks = objective.problem.layout, objective.blocks
     part = layout.slices[layout.primary]
-    weights = blocks.by_row(lambda b: b.weighted_singly(primary_score_and_weight(b, b.predictors(coef))[1]))
+    if objective.problem.pattern is not None and objective.aliased is not None:
+        own = (blocks.gathered().designs[layout.primary],)
+        if (pattern := pattern_of(own)) is not None:
+            gram = plus_diagonal(cross_product(own, lambda *_: weights, pattern), objective.aliased[part].astype(float))
+            return Information.robust(gram).inverse.by_row(own, [1.0], len(weights))
     design = blocks.by_row(lambda block: block.dense_design(layout.primary))
     added = objective.with_prior_information(objective.pinned(xp.zeros((layout.size, layout.size))), coef)
-    inverse = Information.robust((design.T * (weights * objective.problem.copies)) @ design + added[part, part]).inverse
-    return weights * ((design @ inverse) * design).sum(1)
+    inverse = Information.robust((design.T * weights) @ design + added[part, part]).inverse
+    return ((design @ inverse) * design).sum(1)
 
 
 def influence(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     """Each row's leverage and Cook's distance, which is NaN at a leverage of 1."""
-    objective, coef, dispersion = scaled_state(problem, estimate)
+    objective, coef, dispersion = scaled_state(problem, estimate, structured=True)
 
     def squared_residuals(block: Block) -> Array:
         # The square of Pearson's residual in a GLM, and defined too where y has no variance.

@@ -72,7 +72,7 @@ class _Restricted(Objective):
 
 def _prepare(problem: Problem, estimate: Estimate) -> tuple[_Working, Array, Array]:
     """The working objective and estimate, and for each coefficient a change that moves the predictor by at most 1."""
-    problem = in_floats(problem)
+    problem = in_floats(problem).densified()
     if problem.penalises_information and problem.profiled:
         problem = problem.with_penalty_scale(estimate.dispersion)
     objective, coef = working_state(problem, estimate)

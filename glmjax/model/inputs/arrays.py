@@ -13,6 +13,7 @@ from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.jaxtools.shards import spans_processes
 from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.linalg.sparse import Sparse
 
 _ALIGNMENT = 64  # XLA reads an array at such an address in place
 _PARALLEL_BYTES = 2**23
@@ -27,7 +28,7 @@ def as_numbers(values: Any, what: str) -> Any:
     if isinstance(values, jax.Array) and not jnp.iscomplexobj(values):
         return values
     if hasattr(values, "toarray"):
-        raise InputError(f"{what} is a sparse matrix, which glmjax does not take. Pass {what}.toarray().")
+        raise InputError(f"{what} is a sparse matrix, which only a design may be. Pass {what}.toarray().")
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
@@ -61,6 +62,20 @@ def refuse_other_processes(*arguments: Any) -> None:
                 "Other processes hold rows of these data, and this needs them all in one place. Across processes, use "
                 "gj.fit and the fit's methods. To predict, pass a process's own rows as a NumPy array."
             )
+
+
+def is_sparse_matrix(values: Any) -> bool:
+    """Whether it is one of SciPy's sparse matrices or arrays. This does not import SciPy."""
+    return hasattr(values, "tocsr")
+
+
+def sparse_design(matrix: Any, what: str) -> Sparse:
+    """The design of one of SciPy's sparse matrices or arrays."""
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"{what} must have shape (rows, columns), with some of each, not {matrix.shape}.")
+    if matrix.dtype.kind not in "fiub":
+        raise InputError(f"{what} must hold real numbers, not {matrix.dtype}. Convert it first.")
+    return Sparse.of(matrix)
 
 
 def column_names(design: Any) -> tuple[str, ...] | None:

@@ -20,8 +20,16 @@ from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 from glmjax.likelihood.vectors import spread, whole
-from glmjax.linalg.designs import Constant, Dense
-from glmjax.model.inputs.arrays import as_numbers, column_names, padded_copy, refuse_other_processes
+from glmjax.linalg.designs import Constant, Dense, Design
+from glmjax.linalg.sparse import Sparse
+from glmjax.model.inputs.arrays import (
+    as_numbers,
+    column_names,
+    is_sparse_matrix,
+    padded_copy,
+    refuse_other_processes,
+    sparse_design,
+)
 from glmjax.model.inputs.categories import on_levels, read_categories
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
@@ -111,7 +119,14 @@ def _check_count(what: str, count: int, y: Any) -> None:
         raise InputError(f"{what} has {count} data sets, but Y has {len(y)}. Give one for each, or one to share.")
 
 
-def _design(values: Any, what: str, y: Any) -> Any:
+def _design(values: Any, what: str, y: Any) -> Design:
+    if is_sparse_matrix(values):
+        values = sparse_design(values, what)
+        if not devices.keeps_sparse(values.shape[0], values.width, values.entries.shape[1]):
+            values = values.dense(y.shape[-1])
+    if isinstance(values, Sparse):
+        _check_rows(what, values.shape[0], y)
+        return values
     design = as_numbers(values, what)
     if design.ndim == 1:
         design = design[:, None]
@@ -123,7 +138,7 @@ def _design(values: Any, what: str, y: Any) -> Any:
         _check_count(what, len(design), y)
     if design.shape[-1] == 0:
         raise InputError(f"{what} has no columns. For an intercept alone, pass a column of ones.")
-    return design
+    return Dense(design)
 
 
 def _row_values(values: Any, what: str, y: Any, scalar: bool) -> Any:
@@ -175,7 +190,7 @@ def build_problem(
     profiled = family.dispersion is not None and not any(family.dispersion in d for d in (known, designs, offsets))
     free = tuple(p for p in _not_known(family, known) if not (profiled and p == family.dispersion))
     y, shifts = _response(y, batched), by_element(free, offsets)
-    matrices = {p: Dense(_design(design, _label("X", p, X), y)) for p, design in designs.items()}
+    matrices = {p: _design(design, _label("X", p, X), y) for p, design in designs.items()}
     problem = Problem(
         tuple(matrices.get(whole(p), Constant()) for p in free),
         y,

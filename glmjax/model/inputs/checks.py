@@ -1,17 +1,21 @@
 """Checks the values of concrete data, and names the first bad row."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from glmjax import devices
 from glmjax.errors import DataWarning, InputError, warn
+from glmjax.linalg.sparse import Sparse
 from glmjax.model.censoring import is_possible
-from glmjax.model.inputs.labels import Labels
+from glmjax.model.inputs.labels import Labels, term_of
 from glmjax.model.inputs.totals import ADVICE, summed_columns
 from glmjax.model.problem import Problem
 from glmjax.model.validity import are_counts, needs_every_category
 
 OPEN_ENDS = "An open end of an interval is -inf or inf, and not a missing value as in R."
+_COPIES_OF_INFORMATION = 12
 
 
 def _first(bad: np.ndarray, labels: Labels) -> tuple[int, str]:
@@ -45,10 +49,27 @@ def check_designs(problem: Problem, labels: Labels) -> None:
     """Raise an error if a design is not finite in a row that is present."""
     with np.errstate(all="ignore"):
         for name, matrix in problem.matrices.items():
-            # A design for each data set of a batch is judged with that data set.
-            if matrix.ndim == 2:
-                what = f"X[{name!r}]" if len(problem.matrices) > 1 else "X"
-                _check_finite(what, np.asarray(matrix), _present(problem), labels, labels.columns.get(name))
+            what, columns = f"X[{name!r}]" if len(problem.matrices) > 1 else "X", labels.columns.get(name)
+            if isinstance(matrix, Sparse):
+                values = np.column_stack([matrix.whole, matrix.entries])
+                row = np.argmax(~np.isfinite(values).all(1) & _present(problem))
+                places = [int(j) for j in (*matrix.pattern.whole, *matrix.places[row])]
+                _check_finite(what, values, _present(problem), labels, [columns[j] if columns else j for j in places])
+            elif matrix.ndim == 2:  # A design for each data set of a batch is judged with that data set.
+                _check_finite(what, np.asarray(matrix), _present(problem), labels, columns)
+
+
+def check_size(problem: Problem, labels: Labels) -> None:
+    """Raise an error that names the cause if the information of a sparse model cannot fit in memory."""
+    if not problem.is_sparse:
+        return
+    size, pattern = problem.layout.size, problem.pattern
+    shared, names = range(size) if pattern is None else pattern.shared, labels.coefficient_names(problem.layout)
+    term, count = Counter(term_of(names[j]) for j in shared).most_common(1)[0]
+    cause = f"{len(shared):,} of them belong to no one level of the longest factor"
+    cause = "A penalty, or a design with no long factor, needs the whole information" if pattern is None else cause
+    advice = f"{cause}. " + f"The term {term} has {count:,} of them: drop it, or merge its levels." * (count > 1)
+    devices.require_memory(_COPIES_OF_INFORMATION * size * len(shared), f"A fit of {size:,} coefficients", advice)
 
 
 def _present(problem: Problem) -> Any:
@@ -112,7 +133,7 @@ def _check_categories(problem: Problem, y: np.ndarray, present: Any, labels: Lab
 
 def _warn_of_totals(problem: Problem, y: np.ndarray, labels: Labels) -> None:
     """A frame may come from a spreadsheet. The response is tried first, which spares a pass over the design."""
-    if np.isclose(2 * y[-1], y.sum(), rtol=0.01, atol=0):
+    if not problem.is_sparse and np.isclose(2 * y[-1], y.sum(), rtol=0.01, atol=0):
         columns = {
             f"column {j} of X": x
             for j, x in enumerate(np.asarray(problem.designs[problem.layout.primary].dense(len(y)), float).T)

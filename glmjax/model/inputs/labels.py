@@ -1,5 +1,6 @@
 """The names and notes that go with a model but take no part in its arithmetic."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -69,3 +70,8 @@ class Labels:
 
 
 NO_LABELS = Labels()
+
+
+def term_of(column: str) -> str:
+    """The name of a column without its levels: "zip:age" for "zip[T.2041]:age"."""
+    return re.sub(r"\[.*?\](?=:|$)", "", column)

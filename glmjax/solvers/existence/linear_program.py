@@ -132,6 +132,7 @@ def check_existence(
         )
     check_responses(problem, labels, warn_of_fractions=False)
     check_designs(problem, labels)
+    problem = problem.densified()
     back, free, constraints = (
         np.asarray(x, float) for x in run(_constraints, (), padded(problem), numbers=problem.numbers)
     )

@@ -6,6 +6,7 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import xp
 from glmjax.linalg.information import Information
+from glmjax.linalg.structured import congruent, diagonal
 from glmjax.model.objective import Objective
 from glmjax.solvers.existence.recession import Recession
 from glmjax.solvers.loop import State
@@ -23,7 +24,7 @@ def classify(objective: Objective, state: State, start: Start, recession: Recess
 
     # On a plateau, the coefficients that run off are those whose variance has exploded.
     usual = Information.robust(start.reference.information).inverse
-    variances, usual_variances = (xp.diagonal(basis @ inverse @ basis.T) for inverse in (at.inverse, usual))
+    variances, usual_variances = (diagonal(congruent(basis, inverse)) for inverse in (at.inverse, usual))
     explosion = variances / xp.where(usual_variances > 0, usual_variances, xp.inf)
     loose = flat & (explosion >= xp.minimum(COLLAPSE, explosion.max()))
     infinite = xp.where(loose, xp.sign(basis @ (at.ray.coef - start.coef + at.ray.step)), 0)
@@ -50,11 +51,11 @@ def _kind_of_end(objective: Objective, state: State, start: Start) -> tuple[Arra
     progress, reference, settled = state.at.progress, start.reference, state.stop == Stop.SETTLED
     spent = progress.flattening & (progress.decrement < tolerances.visible() * reference.row_weight)
     # A run that starts on the plateau is too short to show a trend, but a coefficient's information is gone.
-    gone = (progress.curvature < tolerances.slight() * xp.diagonal(reference.information)).any()
+    gone = (progress.curvature < tolerances.slight() * diagonal(reference.information)).any()
     flat = ((state.stop == Stop.FLAT) | ((state.stop == Stop.STUCK) & spent)) & (progress.receding | gone)
     if len(objective.problem.designs) == 1 or objective.problem.penalty is not None:
         return flat, settled
     # If some change of the parameters moves no row's density, the rows' scores are linearly dependent.
     identified = Information.robust(objective.score_products(start.coef)).inflation < 1 / tolerances.rounding()
-    regular = xp.max(progress.curvature * xp.diagonal(state.at.inverse)) < 1 / tolerances.rounding()
+    regular = xp.max(progress.curvature * diagonal(state.at.inverse)) < 1 / tolerances.rounding()
     return flat & identified, settled & (identified | regular)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from glmjax.linalg.structured import Square
 from glmjax.model.objective import Objective
 from glmjax.solvers.trace import Trace
 
@@ -27,7 +28,7 @@ class Maximum(NamedTuple):
 
     objective: Objective
     coef: Array
-    inverse: Array
+    inverse: Square
     status: Array
     iterations: Array
     infinite: Array

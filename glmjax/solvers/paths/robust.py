@@ -10,6 +10,7 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.linalg.information import Information
+from glmjax.linalg.structured import diagonal
 from glmjax.model.basis import find_basis, in_basis
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -70,7 +71,8 @@ def _existence(objective: Objective, start: Start) -> tuple[Recession | None, An
     layout = problem.layout
     # An element of an ordered vector cannot run off by itself, since it would meet its neighbour.
     is_bound = any(edge.after == layout.primary for edge in objective.edges)
-    if problem.penalty is not None or layout.constant[layout.primary] or is_bound:
+    # The search holds all rows in full. Without it, the loop tells a plateau by walking along it.
+    if problem.penalty is not None or problem.is_sparse or layout.constant[layout.primary] or is_bound:
         return None, least_gain
     limits = row_limits(objective, start.coef)
     recession = find_recession(objective, limits, start.coef)
@@ -96,7 +98,7 @@ def _from_several_starts(objective: Objective, solver: Solver, start: Start, lim
         stranded = (best.stop == Stop.FLAT) | (best.stop == Stop.STUCK)
         stranded |= (best.stop == Stop.EXHAUSTED) & (limits.max_iter >= solver.method.max_iter)
         # The gains can vanish just short of an inflection, where the information is nearly singular.
-        stranded |= (best.stop == Stop.SETTLED) & (xp.diagonal(best.at.inverse) > COLLAPSE * usual).any()
+        stranded |= (best.stop == Stop.SETTLED) & (diagonal(best.at.inverse) > COLLAPSE * usual).any()
         return (index == 0) | ((index < len(shifts)) & stranded & ~final)
 
     def try_next(carried: tuple[Array, State]) -> tuple[Array, State]:

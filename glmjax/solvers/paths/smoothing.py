@@ -10,6 +10,7 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.structured import Square
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.solvers.loop import Care, Solver, maximise
@@ -29,7 +30,7 @@ class _Stages(NamedTuple):
     count_done: Array
     coef: Array
     previous: Array
-    inverse: Array
+    inverse: Square
     settled: Array
     iterations: Array
     trace: Trace | None
@@ -81,7 +82,7 @@ def _follow(objective: Objective, solver: Solver, start: Start, limits: Limits, 
 
     size, zero = len(start.coef), xp.zeros((), int)
     trace = Trace.empty(solver.trace_rows, size) if solver.trace_rows else None
-    first = _Stages(zero, start.coef, start.coef, xp.zeros((size, size)), wanted, zero, trace)
+    first = _Stages(zero, start.coef, start.coef, objective.filled_inverse(size, 0), wanted, zero, trace)
     return control.while_loop(lambda stages: (stages.count_done < count) & stages.settled, next_stage, first)
 
 

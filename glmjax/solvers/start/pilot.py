@@ -29,7 +29,8 @@ class _Approach(NamedTuple):
 
 def has_pilot(problem: Problem) -> bool:
     """Whether there are so many rows that a fit to some of them should come first."""
-    return problem.rows >= _STRIDE * max(2000, 20 * problem.layout.size) and problem.penalty is None
+    is_tall = problem.rows >= _STRIDE * max(2000, 20 * problem.layout.size)
+    return is_tall and problem.penalty is None and not problem.is_sparse
 
 
 def _approach(objective: Objective, coef: Array, inverse: Array, goal: Array) -> Array:

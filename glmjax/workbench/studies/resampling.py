@@ -127,7 +127,7 @@ def _tails(values: np.ndarray, level: float) -> np.ndarray:
 
 def _present_rows(record: Record) -> Problem:
     refuse_other_processes(record.problem.y)
-    problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None))
+    problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None)).densified()
     present = record.present_rows
     if problem.frequencies is not None:
         present = np.repeat(present, problem.frequencies[present].astype(int))

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
@@ -107,3 +109,17 @@ def test_the_pictures_show_the_tables(birthwt):
     ax = birthwt.plot_effects("smoke", at={"lwt": [100, 110, 120, 130, 150]})
     assert_allclose(ax.lines[1].get_ydata()[[0, -1]], np.array(R["birthwt"]["smoke_at"])[:, 0], rtol=1e-6)
     matplotlib.pyplot.close("all")
+
+
+def test_an_effect_for_each_category():
+    fit = gj.glm("ftv ~ age + smoke", BIRTHWT, gj.families.categorical())
+    X = np.column_stack([np.ones(len(BIRTHWT)), BIRTHWT.age, BIRTHWT.smoke])
+
+    def slopes(b):
+        B = jnp.vstack([jnp.zeros(3), b.reshape(2, 3)])
+        p = jax.nn.softmax(X @ B.T)
+        return (p * (B[:, 1] - (p @ B[:, 1])[:, None])).mean(0)
+
+    table = fit.marginal_effects("age", kind="probabilities")
+    assert list(table.index) == [("age", "none"), ("age", "one"), ("age", "two")]
+    assert_as(table, fit.delta(slopes)[["estimate", "se"]])

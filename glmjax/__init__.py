@@ -11,6 +11,7 @@ from glmjax.fitting.by_formula import glm
 from glmjax.fitting.many import fit_many
 from glmjax.fitting.models import Model
 from glmjax.fitting.nested_tests import Anova, anova
+from glmjax.fitting.path import Path, fit_path
 from glmjax.fitting.result import Fit
 from glmjax.fitting.results.distribution import FittedDistribution
 from glmjax.fitting.results.profiles import Profile
@@ -20,6 +21,7 @@ from glmjax.likelihood.family import Family, family
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Integers, Interval
 from glmjax.likelihood.vectors import Vector
+from glmjax.penalties.elastic_net import ElasticNet
 from glmjax.solvers.existence.linear_program import Existence, check_existence
 from glmjax.solvers.iterate import Iterate, StepRule
 from glmjax.solvers.status import Status
@@ -41,6 +43,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Derivation",
+    "ElasticNet",
     "Estimates",
     "Existence",
     "Family",
@@ -54,6 +57,7 @@ __all__ = [
     "Iterate",
     "Link",
     "Model",
+    "Path",
     "Profile",
     "Race",
     "Report",
@@ -74,6 +78,7 @@ __all__ = [
     "family",
     "fit",
     "fit_many",
+    "fit_path",
     "glm",
     "race",
     "study",

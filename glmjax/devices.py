@@ -38,6 +38,11 @@ def block_rows(rows: int, columns: int, sparse: bool = False) -> int:
     return max(256, min(2048, 1 << (_CACHED_NUMBERS // 2 // columns).bit_length() >> 1))
 
 
+def eager_block_rows(rows: int, columns: int) -> int:
+    """The same for an eager run, which pays for each call and so wants few blocks."""
+    return min(rows, 2**16, 2**23 // columns)
+
+
 def integrals_at_once(rows: int) -> int:
     """How many rows are integrated in lockstep."""
     return 64 if on_cpu() else max(64, min(rows, 2**16))

@@ -39,7 +39,7 @@ def draw_curves(
         grid, colour, shift = curve.grid, f"C{index}", (index - (len(curves) - 1) / 2) * width
         centre, lower, upper = np.where(np.isfinite(curve.band), curve.band, np.nan).T
         line = {"color": colour, "label": curve.label or "Fitted mean"}
-        band = {"color": colour, "label": None if by else confidence}
+        band = {"color": colour, "label": None if by or np.isnan(lower).all() else confidence}
         if by_level:
             ax.plot(np.arange(len(grid)) + shift, centre, "o", **line)
             ax.vlines(np.arange(len(grid)) + shift, lower, upper, **band)

@@ -56,6 +56,14 @@ def _folded_line(term: str, estimates: np.ndarray, infinite: np.ndarray) -> str:
     return ", ".join(parts + [f"{count:,} {what}" for what, count in counts.items() if count])
 
 
+def selection_section(names: Sequence[str], coef: np.ndarray) -> Section:
+    """Lay out the coefficients that a penalty has not set to zero."""
+    chosen = np.flatnonzero(coef)
+    rows = zip((names[j] for j in chosen), aligned_numbers(coef[chosen]))
+    title = f"Coefficients: ({len(coef) - len(chosen):,} of {len(coef):,} are zero, and not shown)"
+    return [title, TextTable([("", "Estimate"), *rows])] if len(chosen) else [title]
+
+
 def deviance_section(null: float, residual: float, df_null: int, df_resid: int) -> list[str]:
     """Lay out the null and residual deviances."""
     texts = [f"{x:.0f}" if x >= 1e5 else number(x) for x in (null, residual)]
@@ -68,7 +76,8 @@ def batch_section(names: Sequence[str], coef: Any, se: Any) -> Section:
     import pandas as pd
 
     coef = pd.DataFrame(coef)
-    columns = {"Mean": coef.mean(), "SD": coef.std(), "Mean SE": pd.DataFrame(se).mean()}
+    columns = {"Mean": coef.mean(), "SD": coef.std()}
+    columns |= {"Selected": (coef != 0).mean()} if se is None else {"Mean SE": pd.DataFrame(se).mean()}
     columns |= {"2.5%": coef.quantile(0.025), "Median": coef.median(), "97.5%": coef.quantile(0.975)}
     table = TextTable([("", *columns), *zip(names, *map(aligned_numbers, columns.values()))])
     return [f"Estimates over the {len(coef):,} converged fits:", table]

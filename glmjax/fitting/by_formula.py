@@ -4,6 +4,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from glmjax.likelihood.links import inverse_with_slope
 from glmjax.likelihood.vectors import whole
 from glmjax.model.inputs.building import as_dict, build_problem, by_parameter, read_known
 from glmjax.model.inputs.categories import on_levels, read_categories, takes_categories
+from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 
 
@@ -51,13 +53,29 @@ def glm(
         >>> gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
         Fit(binomial, CONVERGED: Intercept=15.0429, temp=-0.232163)
     """
+    arguments = formulas, weights, frequencies, offset, known
+    return fit_problem(*formula_problem(formula, data, family, *arguments, caller=sys._getframe(1)), **options)
+
+
+def formula_problem(
+    formula: str,
+    data: Any,
+    family: Family,
+    formulas: Mapping[str, str] | None,
+    weights: Any,
+    frequencies: Any,
+    offset: Any,
+    known: Mapping[str, Any] | None,
+    caller: FrameType,
+) -> tuple[Family, Problem, Labels]:
+    """What the arguments of `glm` stand for, among the variables of the caller."""
     from glmjax.fitting.formulas.frame import ModelFrame, model_frame
 
     known, primary = read_known(family, known)
     others = by_parameter(as_dict(formulas, "formulas", "{'shape': '~ g'}"), "formulas", family, known, primary)
     if primary in others:
         raise InputError(f"The main formula already models {primary!r}. Take it out of formulas=.")
-    support, caller = family.support, sys._getframe(1)
+    support = family.support
     trials = support.high if isinstance(support.high, str) else None
     frame = model_frame(
         {primary: formula, **others},
@@ -92,7 +110,7 @@ def glm(
             known[name], _ = probe(inverse_with_slope, (family._elements[name],), np.zeros(()))
             frame = frame.handed_over(name, vector)
     problem = problem_of(frame) if absorbed else problem
-    return fit_problem(family, problem, replace(frame.labels, formula=text, levels=levels), **options)
+    return family, problem, replace(frame.labels, formula=text, levels=levels)
 
 
 def _absorbed(problem: Problem, columns: Mapping[str, Any]) -> dict[str, str]:

@@ -26,6 +26,7 @@ from glmjax.solvers.loop import Care, Solver
 from glmjax.solvers.paths.fast import fast_path
 from glmjax.solvers.paths.maximum import UNDECIDED
 from glmjax.solvers.paths.robust import robust_path
+from glmjax.solvers.paths.selecting import selecting_path
 from glmjax.solvers.status import Status
 
 Path = Callable[[Settings, Problem, Controls], Estimate]
@@ -34,7 +35,8 @@ _MOST_TURNS = 50
 
 def has_fast_path(settings: Settings, problem: Problem) -> bool:
     """Tell whether the fast path can verify a maximum of this problem."""
-    return settings.safeguards and settings.method.monotone and not (problem.traits.kinked or problem.has_several_peaks)
+    awkward = problem.traits.kinked or problem.has_several_peaks or problem.selects
+    return settings.safeguards and settings.method.monotone and not awkward
 
 
 def _alternates(settings: Settings, problem: Problem) -> bool:
@@ -45,7 +47,7 @@ def _alternates(settings: Settings, problem: Problem) -> bool:
 def _estimate(care: Care, settings: Settings, problem: Problem, controls: Controls) -> Estimate:
     """Estimate the coefficients by the fast or the robust path."""
     solver = Solver(settings.method, care, settings.safeguards, settings.trace_rows)
-    path = fast_path if care is Care.FAST else robust_path
+    path = fast_path if care is Care.FAST else selecting_path if problem.selects else robust_path
 
     def solve(problem: Problem) -> Estimate:
         maximum = path(problem, solver, controls.start, controls.limits)

@@ -17,6 +17,7 @@ from glmjax.fitting.result import Fit
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.verdicts import verdict, warn_of_short_series
 from glmjax.jaxtools.shards import gathered
+from glmjax.fitting.screening import Screening
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import build_problem, in_floats, padded
@@ -30,6 +31,7 @@ from glmjax.model.inputs.sharded import (
     require_same_call,
 )
 from glmjax.model.problem import Problem
+from glmjax.penalties.elastic_net import ElasticNet, Net
 from glmjax.solvers.status import Status
 
 
@@ -45,7 +47,7 @@ def fit(
     method: Any = "auto",
     start: Any = None,
     dispersion: str | float | None = None,
-    penalty: str | Callable[[Array], Array] | None = None,
+    penalty: str | ElasticNet | Callable[[Array], Array] | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     trace: bool = False,
@@ -68,8 +70,8 @@ def fit(
         method: "auto", "newton", "fisher", "irls", "lbfgs", an Optax optimiser or a `StepRule`.
         start: coefficients to start from, flat or as a dict by parameter. None derives them.
         dispersion: "pearson" (the default where one is marked), "ml", or a number.
-        penalty: "jeffreys", or a smooth function of `coef` that is subtracted from the log-likelihood.
-        tol: the distance from the maximum, in standard errors, at which to stop. Metadata 1e-8 by default.
+        penalty: "jeffreys", an `ElasticNet`, or a smooth function of `coef` to subtract from the log-likelihood.
+        tol: the distance from the maximum, in standard errors, at which to stop. About 1e-8 by default.
         max_iter: by default 100 for Newton, 300 for scoring, 10,000 for Optax and 1,000 for other rules.
         trace: keep every iterate, in `fit.trace`.
         safeguards: False takes every step in full, on the unmodified matrix.
@@ -104,11 +106,14 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
     check_responses(problem, labels)
     own = padded(problem)
     # Larger designs are searched for NaN only if the fit meets one, which saves a pass over them.
-    if is_small := own.numbers <= MOST_NUMBERS:
+    if (is_small := own.numbers <= MOST_NUMBERS) or own.selects:
         check_designs(problem, labels)
     is_quick = is_small and settings.method.runs_eagerly and own.runs_eagerly
     with nullcontext() if is_quick else progress_bar(None, "Fitting"):
-        estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
+        if isinstance(own.penalty, Net) and not settings.trace_rows:
+            estimate = Screening(settings, own, controls).fit(float(own.penalty.strength))
+        else:
+            estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
     record = Record(own, estimate, controls, metadata)
     _report(record)
     warn_of_short_series(record)
@@ -141,6 +146,8 @@ def _report(record: Record) -> None:
         raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
     if status != Status.CONVERGED and (message := verdict(record)):
         warn(message, ConvergenceWarning)
+    elif record.shapes.selects:
+        return
     elif not record.shapes.traits.canonical or record.metadata.settings.dispersion == "pearson":
         if np.isnan(record.estimate.dispersion):
             cause = "no residual degrees of freedom are left" if record.df_resid <= 0 else "the variance is not finite"

@@ -23,6 +23,7 @@ from glmjax.fitting.result import Fit, record_of
 from glmjax.fitting.results.record import Metadata, Record, on_host
 from glmjax.fitting.results.source import Source
 from glmjax.fitting.results.verdicts import is_built_in
+from glmjax.fitting.screening import no_covariance
 from glmjax.indexes import plain_index
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
@@ -38,6 +39,7 @@ from glmjax.model.inputs.labels import Labels, UnopenedEncoder
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.penalties import NAMED, as_penalty
+from glmjax.penalties.elastic_net import Net
 from glmjax.penalties.smooth import Smooth
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.trace import Trace
@@ -69,6 +71,8 @@ def stored(record: Record) -> dict[str, Any]:
     refuse_other_processes(problem.y)
     if not record.is_batch:
         problem = problem.map_rows(lambda values: on_host(values)[: metadata.rows])
+    if problem.selects:
+        estimate = estimate._replace(cov=None)
     flags = metadata.batched and jax.tree.unflatten(jax.tree.structure(problem), metadata.batched)
     if record.has_long_factor:
         estimate = estimate._replace(cov=tuple(jax.tree.leaves(estimate.cov)))
@@ -141,6 +145,8 @@ def _stored_penalty(record: Record) -> dict[str, Any] | None:
     if penalty is None:
         return None
     scale = np.asarray(penalty.scale)
+    if isinstance(penalty, Net):
+        return {"kind": penalty.name, **vars(jax.tree.map(np.asarray, penalty))}
     if not isinstance(penalty, Smooth):
         return {"kind": penalty.name, "scale": scale}
     if np.ndim(scale):
@@ -195,10 +201,16 @@ def _rebuilt(state: dict[str, Any]) -> Record:
     family, free, data = state["family"], tuple(state["free"]), state["data"]
     fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
     estimate = Estimate(**fields, trace=trace and Trace(**trace))
+    if estimate.cov is None:
+        estimate = estimate._replace(cov=no_covariance(*estimate.coef.shape))
     profiled = family.dispersion not in (None, *free, *data["known"])
     row = RowLikelihood(density_of(family, data["known"]), free)
     problem = Problem(**_opened_data(data), row=row, profiled=profiled, masked=data["weights"] is not None)
-    if (penalty := _penalty(state["penalty"])) is not None:
+    penalty = None
+    if state["penalty"] and state["penalty"]["kind"] == Net.name:
+        net = Net(**{name: value for name, value in state["penalty"].items() if name != "kind"})
+        problem = replace(problem, penalty=jax.tree.map(_in_precision, net))
+    elif (penalty := _penalty(state["penalty"])) is not None:
         problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, state["penalty"]["scale"]))
     if problem.pattern is not None:
         blocks, factor, core = estimate.cov

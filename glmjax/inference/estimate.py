@@ -1,5 +1,6 @@
 """The estimate: coefficients with their covariance, on the user's scale."""
 
+import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -86,12 +87,16 @@ def conclude(maximum: Maximum, dispersion_kind: str, given_dispersion: Array) ->
     objective, coef, inverse, status = maximum.objective, maximum.coef, maximum.inverse, maximum.status
     problem, basis = objective.problem, objective.basis
     expected = information_kind(problem) == "expected" and not problem.traits.canonical
-    if expected or problem.penalises_information or problem.traits.kinked:
+    if problem.selects:
+        # No matrix allows for the selection, and each selected coefficient costs one degree of freedom.
+        inverse, objective = xp.full_like(inverse, xp.nan), copy.copy(objective)
+        objective.aliased = coef == 0
+    elif expected or problem.penalises_information or problem.traits.kinked:
         factorise = Information.fast if basis is None else Information.robust
         inverse = factorise(information_for_covariance(objective, coef)).inverse
     dispersion = estimate_dispersion(objective, coef, dispersion_kind, given_dispersion)
     trace = maximum.trace and _for_user(maximum.trace, maximum)
-    aliased = xp.zeros(len(coef), bool) if objective.aliased is None else objective.aliased
+    aliased = xp.zeros(len(coef), bool) if maximum.objective.aliased is None else maximum.objective.aliased
     if basis is not None:
         invalid = status == Status.INVALID_INPUT
         aliased &= ~invalid

@@ -1,5 +1,7 @@
 """A finished fit's objective, for what is computed on request."""
 
+from dataclasses import replace
+
 from jax import Array
 
 from glmjax.backend import control, xp
@@ -18,8 +20,12 @@ def working_state(problem: Problem, estimate: Estimate, structured: bool = False
     Whatever inverts an information matrix should work here, and map back through `objective.basis`. Sparse designs
     are made dense, unless the caller can take an information and a basis that are `structured`.
     """
+    aliased = estimate.aliased
+    if problem.penalty is not None and problem.selects:
+        # Under a small change of the data, the coefficients that were not selected stay at zero.
+        problem, aliased = replace(problem, penalty=problem.penalty.on(problem)), aliased | (estimate.coef == 0)
     problem = problem if structured else problem.densified()
-    basis = find_basis(problem, RowGuess(Objective(control.stop_gradient(problem))).weights, estimate.aliased)
+    basis = find_basis(problem, RowGuess(Objective(control.stop_gradient(problem))).weights, aliased)
     return in_basis(problem, basis), basis.inverse @ estimate.effective_coef
 
 

@@ -54,6 +54,18 @@ class Design(ABC):
         """The weighted sums of the rows in each of `count` groups, of shape (count, width)."""
         return control.segment_sum(weights[:, None] * self.dense(len(weights)), groups, count)
 
+    def moments(self, shares: Array) -> tuple[Array, Array]:
+        """Each column's mean and variance, under shares that sum to 1. A constant column's variance is exactly 0."""
+        matrix = self.dense(len(shares))
+        origin = matrix[xp.argmax(shares)]
+        shifted = xp.where(shares[:, None] > 0, matrix - origin, 0)
+        mean = shares @ shifted
+        return origin + mean, shares @ (shifted - mean) ** 2
+
+    def take(self, columns: np.ndarray) -> "Design":
+        """Some columns of a concrete design that has several."""
+        raise NotImplementedError
+
     def prepared(self, reused: bool) -> "Design":
         """The design with what speeds up its products worked out, and more of that if it is to be `reused`."""
         return self
@@ -110,7 +122,7 @@ class Dense(Design):
 
     def take(self, columns: np.ndarray) -> "Dense":
         """Some columns of the design."""
-        return Dense(self.matrix[..., columns])
+        return Dense(self.matrix.take(columns, axis=-1))
 
     def matvec(self, coef: Array) -> Array:
         return self.matrix @ coef if self.width > _NARROW else coef @ self._columns

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices
+from glmjax import devices, tolerances
 from glmjax.backend import control, xp
 from glmjax.jaxtools.values import digest
-from glmjax.linalg.designs import Design
+from glmjax.linalg.designs import Dense, Design
 
 _FULL_SHARE = 0.3  # a column with entries in more of the rows is stored whole
 _LEAST_LEVELS = 32
@@ -188,6 +188,21 @@ class Sparse(Design):
         cells = groups[:, None] * self.width + self.places.astype(int)
         sums = control.segment_sum((weights[:, None] * self.entries).ravel(), cells.ravel(), count * self.width)
         return total + sums.reshape(count, self.width)
+
+    def moments(self, shares: Array) -> tuple[Array, Array]:
+        slots = [(xp.where(shares > 0, x, 0), at) for x, at in self.slots()]
+
+        def total(term: Any) -> Array:
+            sums = (control.segment_sum(xp.where(x != 0, term(x, at), 0), at, self.width) for x, at in slots)
+            return sum(sums, xp.zeros(self.width))
+
+        mean = total(lambda x, _: shares * x)
+        has_zeros = total(lambda *_: xp.ones_like(shares)) < (shares > 0).sum()
+        of_zeros = xp.where(has_zeros, 1 - total(lambda *_: shares), 0) * mean**2
+        variance = total(lambda x, at: shares * (x - mean[at]) ** 2) + of_zeros
+        variance = xp.where(variance > (tolerances.rounding() * mean) ** 2, variance, 0)
+        whole_mean, whole_variance = Dense(self.whole).moments(shares)
+        return mean.at[self.pattern.whole].set(whole_mean), variance.at[self.pattern.whole].set(whole_variance)
 
     def dense(self, rows: int) -> Any:
         """X as an array, if there is room for that. A concrete design gives one of NumPy's."""

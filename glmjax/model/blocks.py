@@ -14,6 +14,7 @@ from jax import Array
 from glmjax import devices
 from glmjax.backend import control, xp
 from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
+from glmjax.backend.mode import mode
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
 from glmjax.likelihood.differentiation import Predictors, Stacked
 from glmjax.linalg.cross_products import cross_product
@@ -144,6 +145,8 @@ class Blocks:
         self._length = (
             problem.rows if self._sharded else devices.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
         )
+        if mode.eager:
+            self._length = max(self._length, devices.eager_block_rows(problem.rows, problem.layout.size))
         self._count = -(-problem.rows // self._length)
         self._stand_in = None
         if problem.masked:

@@ -94,6 +94,7 @@ class Objective:
         self.basis, self.aliased = basis, aliased
         self.observations = problem.rows
         self.smoothing: Array | None = None
+        self.held_information: Array | None = None
         # If False, a step of scoring is NaN where the family's table has no entry, and no quadrature is compiled.
         self.integrates_for_steps = True
         self.edges = tuple(
@@ -109,6 +110,12 @@ class Objective:
         """The objective whose `evaluate` rounds off a kink and has a log barrier at each edge, both of this width."""
         result = copy.copy(self)
         result.smoothing = width
+        return result
+
+    def holding(self, information: Array) -> "Objective":
+        """The objective whose `evaluate` takes this for the log-likelihood's information, and so costs far less."""
+        result = copy.copy(self)
+        result.held_information = information
         return result
 
     def for_user(self, coef: Array) -> Array:
@@ -143,7 +150,7 @@ class Objective:
             return {
                 "value": block.total(self.in_range(value, eta)),
                 "score": block.vector(u),
-                "information": block.matrix(w),
+                "information": block.matrix(w) if self.held_information is None else zero,
                 "magnitude": block.total(block.map(self.row.magnitude, eta)) if exact_magnitude else zero,
                 "resolution": zero if offset is None else block.total(curvature * offset**2),
                 "squares": block.total(block.weighted(u[primary] ** 2)),
@@ -151,6 +158,8 @@ class Objective:
             }
 
         sums = self.blocks.sum(of_block)
+        if self.held_information is not None:
+            sums["information"] = self.held_information
         squares, curvature = sums.pop("squares"), sums.pop("curvature")
         point = Point(**sums, dispersion=xp.where(curvature > 0, squares / curvature, 0))
         point = point if exact_magnitude else point._replace(magnitude=xp.abs(point.value))

@@ -28,11 +28,28 @@ class Penalty(ABC):
         name: what users write in `penalty=`, or None if they give a function.
         from_information: whether it is a function of the expected information. Such a penalty changes with the
             dispersion, and its curvature is no information about the coefficients, as that of a ridge is.
+        selects: whether it has a corner at zero, as the lasso's has. Its gradient then counts a corner's slope as 0,
+            `thresholds` gives that slope, and the fit has no standard errors.
     """
 
     scale: Any
     name: ClassVar[str | None] = None
     from_information: ClassVar[bool] = False
+    selects: ClassVar[bool] = False
+
+    def on(self, problem: Any) -> "Penalty":
+        """The penalty with what it takes from the data worked out. Call it before the columns are changed."""
+        return self
+
+    @property
+    def thresholds(self) -> Any:
+        """For each coefficient, the score that it takes to pull it off zero."""
+        return 0.0
+
+    @property
+    def penalised(self) -> Any:
+        """Which coefficients it may act on."""
+        return True
 
     @abstractmethod
     def value(self, objective: Any, coef: Array) -> Array:

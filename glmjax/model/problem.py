@@ -118,6 +118,11 @@ class Problem:
         return self.penalty is not None and not self.penalty.from_information
 
     @property
+    def selects(self) -> bool:
+        """Whether the penalty sets coefficients to zero, as the lasso does."""
+        return self.penalty is not None and self.penalty.selects
+
+    @property
     def runs_eagerly(self) -> bool:
         """False where the objective holds derivatives of an integral, which only compiled code can take."""
         return not self.penalises_information or self.is_classical
@@ -131,6 +136,11 @@ class Problem:
     def copies(self) -> Array:
         """How many observations each row stands for, which is none if it is absent."""
         return self.present if self.frequencies is None else xp.where(self.present, self.frequencies, 0)
+
+    @property
+    def case_weights(self) -> Array:
+        """Each row's weight times its frequency, and 0 if it is absent."""
+        return self.copies * (1.0 if self.weights is None else xp.where(self.present, self.weights, 0))
 
     @property
     def nobs(self) -> Array:

@@ -19,5 +19,5 @@ def as_penalty(penalty: str | Callable[[Array], Array], size: int, scale: Any) -
     if callable(penalty):
         return Smooth.of(penalty, size, scale)
     if not isinstance(penalty, str) or penalty not in NAMED:
-        raise unknown_choice("penalty", penalty, [*NAMED, "a function of coef"])
+        raise unknown_choice("penalty", penalty, [*NAMED, "a gj.ElasticNet", "a function of coef"])
     return NAMED[penalty](scale)

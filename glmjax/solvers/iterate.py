@@ -79,6 +79,10 @@ class Iterate:
         """The penalty's `value`, `gradient` and `hessian`, or None if there is no penalty."""
         return self.objective.penalty_terms(self.coef)
 
+    def newton_step(self, information: Information) -> Array:
+        """The step to the maximum of the quadratic model, given the observed information, factorised."""
+        return information.solve(self.score)
+
     def solve(self, matrix: Array, vector: Array) -> Array:
         """matrix⁻¹ vector for a symmetric matrix, made positive definite first unless safeguards are off."""
         return self._factorise(matrix).inverse @ vector

@@ -17,6 +17,7 @@ from glmjax.solvers import line_search, stopping
 from glmjax.solvers.iterate import Iterate
 from glmjax.solvers.line_search import Backtracking, Ray
 from glmjax.solvers.methods import Method
+from glmjax.solvers.proximal import iterate_at
 from glmjax.solvers.stopping import Limits, Progress, Reference, Stop
 from glmjax.solvers.trace import Trace
 
@@ -134,7 +135,7 @@ def _turn(objective: Objective, solver: Solver, reference: Reference, limits: Li
 
 def _visit(objective: Objective, solver: Solver, coef: Array) -> Iterate:
     point = objective.evaluate(coef, exact_magnitude=solver.care is not Care.FAST)
-    return Iterate(objective, coef, point, solver.care.factorise if solver.safeguards else Information.plain)
+    return iterate_at(objective, coef, point, solver.care.factorise if solver.safeguards else Information.plain)
 
 
 def _judge(
@@ -144,7 +145,8 @@ def _judge(
     observations, newton = trial.objective.observations, solver.method.is_newton
     # Newton's last step squares the error, so it may stop once the predictors, not their sum, are within tol.
     tolerance = limits.tol**2 * (observations if newton else 1)
-    now = stopping.measure(trial.coef, trial.point, information, reference, tolerance, last)
+    step = trial.newton_step(information)
+    now = stopping.measure(trial.coef, step, trial.point, information, reference, tolerance, last)
     if solver.care is Care.FAST:
         return now, stopping.at_first_trouble(now, information)
     if solver.care is Care.STAGE:

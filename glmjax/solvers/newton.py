@@ -17,7 +17,7 @@ _NO_GAIN = 1e-6
 
 def newton(at: Iterate) -> Array:
     """The step of Newton's method: the score over the observed information."""
-    step = at.observed.solve(at.score)
+    step = at.newton_step(at.observed)
     return step if at.observed.escape is None else step + _off_a_saddle(at, step, at.observed.escape)
 
 

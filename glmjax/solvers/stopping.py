@@ -90,10 +90,16 @@ class Progress(NamedTuple):
 
 
 def measure(
-    coef: Array, point: Point, information: Information, reference: Reference, tolerance: Array, last: Progress
+    coef: Array,
+    step: Array,
+    point: Point,
+    information: Information,
+    reference: Reference,
+    tolerance: Array,
+    last: Progress,
 ) -> Progress:
-    """The progress at an iterate. `tolerance` is the decrement, at a dispersion of 1, that counts as small."""
-    step, rounding = information.solve(point.score), 16 * epsilon()
+    """The progress at coef, by Newton's step. `tolerance` is the decrement that counts as small at dispersion 1."""
+    rounding = 16 * epsilon()
     decrement = (step * point.score).sum()
     # The predictors are rounded too, by epsilon times the size of their terms.
     resolution = (information.diagonal * coef**2).sum() + point.resolution

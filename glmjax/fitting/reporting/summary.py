@@ -26,6 +26,7 @@ from glmjax.linalg.designs import Dense
 from glmjax.model.censoring import response_limits
 from glmjax.model.inputs.labels import term_of
 from glmjax.model.problem import Problem
+from glmjax.penalties.elastic_net import Net
 from glmjax.solvers.status import Status
 
 _LONG_TERM = 50
@@ -34,6 +35,8 @@ _LONG_TERM = 50
 def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
     """Gather the sections of a fit's summary, or of a batch's overview."""
     record.require_concrete("summary")
+    if record.shapes.selects and covariance is None and cluster is None:
+        return _of_selection(record)
     se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
     source = _source_of_errors(record, covariance, cluster)
     notes = [*record.metadata.labels.notes, *([doubt] if doubt else [])]
@@ -67,12 +70,35 @@ def _long_terms(record: Record) -> dict[str, list[int]]:
     return {term: found for term, found in positions.items() if len(found) >= _LONG_TERM}
 
 
+def _of_selection(record: Record) -> Report:
+    """The summary of an elastic-net fit, which has estimates but no tests."""
+    why = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
+    notes = [Note(note) for note in (why, *record.metadata.labels.notes)]
+    if record.is_batch:
+        return Report.of(_heading(record), *_overview(record, None), notes)
+    trouble = verdict(record)
+    return Report.of(
+        _heading(record),
+        [Note(trouble)] if trouble else [],
+        selection_section(record.printed_names, record.coef),
+        [*_constants(record), *_dispersion(record)],
+        _goodness(record),
+        [f"Number of proximal Newton iterations: {record.iterations} ({record.status.name})"],
+        [*notes, *map(Note, _cautions(record))],
+    )
+
+
 def _heading(record: Record) -> Section:
     metadata, shapes = record.metadata, record.shapes
     links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
     lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
-    if shapes.penalty is not None:
+    if isinstance(net := shapes.penalty, Net):
+        sizes = (
+            "" if np.ndim(net.strength) else f" of strength {float(net.strength):g}, l1_ratio {float(net.l1_ratio):g}"
+        )
+        lines.append(f"Penalty: elastic net{sizes}")
+    elif shapes.penalty is not None:
         kind = "Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef"
         lines.append(f"Penalty: {kind}")
     if not record.is_batch:
@@ -157,7 +183,7 @@ def _goodness(record: Record) -> Section:
         deviances = float(record.null_deviance), float(record.deviance)
         lines += deviance_section(*deviances, record.df_resid + df, record.df_resid)
     elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
-        rank = np.sum(~record.aliased[shapes.layout.slices[shapes.layout.primary]])
+        rank = np.sum(record.estimated[shapes.layout.slices[shapes.layout.primary]])
         intercept = bool(record.compute(_has_intercept))
         df = int(rank - intercept)
         lines += deviance_section(
@@ -201,7 +227,7 @@ def _cautions(record: Record) -> Iterator[str]:
     """Yield what a reader of a single fit's table should know."""
     if record.aliased.any():
         yield f"Aliased, since earlier columns determine them: {abridged(compress(record.names, record.aliased))}."
-    if record.converged and (np.isnan(record.se) & ~record.aliased).any():
+    if record.converged and not record.shapes.selects and (np.isnan(record.se) & ~record.aliased).any():
         lost = np.isnan(record.dispersion)
         cause = "the dispersion could not be estimated" if lost else "the information is not accurate"
         yield f"There are no standard errors, since {cause}."
@@ -211,7 +237,7 @@ def _cautions(record: Record) -> Iterator[str]:
         yield from doubts_about_loglik(record)
 
 
-def _overview(record: Record, se: np.ndarray) -> tuple[Section, Section]:
+def _overview(record: Record, se: np.ndarray | None) -> tuple[Section, Section]:
     statuses, size = record.status, len(record.names)
     converged = np.asarray(record.converged).ravel()
     counts = [f"{statuses.size:,} data sets of {record.metadata.rows:,} rows: {status_counts(statuses)}"]
@@ -220,5 +246,5 @@ def _overview(record: Record, se: np.ndarray) -> tuple[Section, Section]:
         counts.append(f"many{first}.summary() explains the first that did not converge.")
     if not converged.any():
         return counts, []
-    coef, errors = (np.asarray(values).reshape(-1, size)[converged] for values in (record.coef, se))
-    return counts, batch_section(record.printed_names, coef, errors)
+    errors = None if se is None else se.reshape(-1, size)[converged]
+    return counts, batch_section(record.printed_names, record.coef.reshape(-1, size)[converged], errors)

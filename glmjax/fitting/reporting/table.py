@@ -25,7 +25,8 @@ def coefficient_table(record: Record, level: float, covariance: str | None, clus
     import pandas as pd
 
     record.require_concrete("table")
-    se = standard_errors(record, covariance, cluster)
+    untested = record.shapes.selects and covariance is None and cluster is None
+    se = None if untested else standard_errors(record, covariance, cluster)
     return wald_table(record, record.coef, se, level, pd.Index(record.names, name="coefficient"))
 
 
@@ -33,8 +34,10 @@ def wald_table(record: Record, estimates: Any, se: Any, level: float, names: "pd
     """Tabulate estimates with tests and intervals. A batch's table is indexed by data set too, and has each status."""
     import pandas as pd
 
-    limits = wald_intervals(record, level, se, estimates)
-    columns = wald_tests(record, se, estimates) | {"lower": limits[..., 0], "upper": limits[..., 1]}
+    columns = {"estimate": estimates}
+    if se is not None:
+        limits = wald_intervals(record, level, se, estimates)
+        columns = wald_tests(record, se, estimates) | {"lower": limits[..., 0], "upper": limits[..., 1]}
     if not record.is_batch:
         return pd.DataFrame(columns, index=names)
     shape = record.batch_shape

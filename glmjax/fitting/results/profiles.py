@@ -119,6 +119,7 @@ def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
 def profile_intervals(record: Record, level: float) -> Any:
     """Return every coefficient's profile interval, with one warning for all doubts."""
     record.require_concrete("A profile interval")
+    record.require_no_selection("A profile interval")
     check_level(level)
     if not record.is_batch and (obstacle := _obstacle(record)):
         raise InputError(obstacle)
@@ -145,6 +146,7 @@ def _grid(path: Path, side: int, limit: float, runaway: int) -> np.ndarray:
 
 def profile(record: Record, name: str | int, level: float) -> Profile:
     """Trace the profile of one coefficient, on both sides of its estimate."""
+    record.require_no_selection("A profile")
     record.require_single("profile")
     check_level(level)
     index, aliased = record.position_of(name), record.aliased

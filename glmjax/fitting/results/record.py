@@ -260,9 +260,14 @@ class Record:
         return np.arange(self.nobs) if weights is None else np.flatnonzero(on_host(weights))
 
     @property
+    def estimated(self) -> Any:
+        """Which coefficients are neither aliased nor set to zero by a penalty."""
+        return ~self.aliased & (self.coef != 0) if self.shapes.selects else ~self.aliased
+
+    @property
     def rank(self) -> Any:
-        """The number of coefficients that are not aliased."""
-        return (~self.aliased).sum(-1)
+        """The number of estimated coefficients."""
+        return self.estimated.sum(-1)
 
     @property
     def parameter_count(self) -> Any:
@@ -340,6 +345,14 @@ class Record:
         """Raise an error that names `what` if the fit is traced."""
         if self.is_traced:
             raise InputError(f"{what} needs concrete numbers. Return the fit from jit or vmap, and ask for it outside.")
+
+    def require_no_selection(self, what: str) -> None:
+        """Raise an error that names `what` if a penalty chose the coefficients. Every test and interval must ask."""
+        if self.shapes.selects:
+            raise InputError(
+                f"{what} does not hold for an ElasticNet fit, since it ignores that the data chose and shrank the "
+                "coefficients. Choose the columns on one part of the data, and fit them without a penalty on the rest."
+            )
 
     def require_single(self, what: str) -> None:
         """Raise an error that names `what` unless this is one concrete fit."""

@@ -28,6 +28,7 @@ def check_level(level: Any) -> None:
 
 def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
     """Check a choice of covariance. Return it, and None or cluster codes, with a column for each set of ways."""
+    record.require_no_selection("A standard error, test or interval")
     shapes = record.shapes
     if kind is None:
         kind = record.information if cluster is None else "HC0"

@@ -22,7 +22,7 @@ FRACTIONS = "the response is not a whole number in every row, and so has no prob
 
 
 def _runaways(record: Record) -> str:
-    lost = np.isnan(record.se) & ~record.aliased & np.isfinite(record.dispersion)
+    lost = np.isnan(record.se) & ~record.aliased & np.isfinite(record.dispersion) & (not record.shapes.selects)
     return abridged(
         f"{name} → {'+' if sign > 0 else '-'}inf" if sign else f"{name} undetermined"
         for name, sign, undetermined in zip(record.names, record.infinite, lost)
@@ -79,7 +79,7 @@ def verdict(record: Record) -> str | None:
     if status == Status.MAX_ITER:
         method = record.metadata.settings.method
         other = "give start=" if method.is_newton else "try method='newton'"
-        penalty = " A penalty must be smooth, which the lasso's is not." * callable(record.metadata.penalty)
+        penalty = " A penalty must be smooth, or a gj.ElasticNet." * callable(record.metadata.penalty)
         return (
             f"MAX_ITER: {method.rule.name} had not converged after {record.iterations} iterations. "
             f"Raise max_iter, {other}, or look at the path with trace=True.{penalty}"

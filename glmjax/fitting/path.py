@@ -1,0 +1,273 @@
+"""Elastic-net fits along a path of strengths, and the choice among them by cross-validation."""
+
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from glmjax.backend import control, xp
+from glmjax.display.path_plots import draw_path
+from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
+from glmjax.fitting.by_formula import formula_problem
+from glmjax.fitting.options import read_options
+from glmjax.fitting.progress import progress_bar
+from glmjax.fitting.result import Fit, record_of
+from glmjax.fitting.results.record import Metadata, Record
+from glmjax.fitting.results.uncertainty import values_by_row
+from glmjax.fitting.results.verdicts import status_counts, verdict
+from glmjax.fitting.screening import Screening, evaluate, no_covariance
+from glmjax.inference.estimate import Estimate
+from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.likelihood.family import Family
+from glmjax.model.inputs.arrays import as_numbers
+from glmjax.model.inputs.building import build_problem, padded
+from glmjax.model.inputs.checks import check_designs, check_responses
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.penalties.elastic_net import ElasticNet
+from glmjax.solvers.status import Status
+
+_STRENGTHS = 100
+# No strength zeroes a ridge. As in glmnet, its path begins where that of this mixture would.
+_LEAST_L1_RATIO = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """The elastic-net fits of one model at falling strengths. `fit_path` returns one, and `path[i]` is a `Fit`.
+
+    Attributes:
+        strengths: the strengths, falling.
+        coef: the coefficients, of shape (strengths, coefficients), on the scale of X.
+        names: their names.
+        status: each fit's `Status`, as an integer.
+        loss: with folds, the held-out -loglik / Σweights at each strength, a marked dispersion being 1. Else None.
+        loss_se: its standard error, from its spread over the folds.
+
+    Examples:
+        >>> path = gj.fit_path(gj.families.binomial(), "fail ~ temp", gj.datasets.load("challenger"))
+        >>> path
+        Path(binomial, 100 strengths from 0.258 to 2.58e-05: 100 CONVERGED)
+        >>> path[0]
+        Fit(binomial, CONVERGED: Intercept=-0.826679, temp=0)
+    """
+
+    strengths: np.ndarray
+    coef: np.ndarray
+    names: tuple[str, ...]
+    status: np.ndarray
+    loss: np.ndarray | None
+    loss_se: np.ndarray | None
+    # The data are held once, by the first fit. The rest of each estimate is held by field.
+    _first: Fit
+    _fields: dict[str, np.ndarray]
+
+    @property
+    def best(self) -> Fit:
+        """The fit to all rows at the strength of least cross-validated loss."""
+        return self[self.best_index]
+
+    @property
+    def best_index(self) -> int:
+        """The position of `best` on the path."""
+        if self.loss is None:
+            raise InputError("The best strength is chosen by cross-validation. Call fit_path with folds=10.")
+        if not np.isfinite(self.loss).any():
+            raise InputError("No strength has a finite cross-validated loss, so none is best.")
+        return int(np.nanargmin(self.loss))
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the penalised coefficients against the strength, and below them any cross-validated loss.
+
+        Args:
+            axes: Matplotlib axes, two with folds. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
+        shown = np.flatnonzero(evaluate(_penalised, record_of(self._first).problem))
+        names = [self.names[j] for j in shown]
+        return draw_path(self.strengths, self.coef[:, shown], names, self.loss, self.loss_se, axes)
+
+    def __len__(self) -> int:
+        return len(self.strengths)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Fit:
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"There is no fit {index} on a path of {len(self)}.")
+        record = record_of(self._first)
+        fields = {name: np.asarray(values[index]) for name, values in self._fields.items()}
+        estimate = record.estimate._replace(**fields, cov=no_covariance(len(self.names)))
+        net: Any = record.problem.penalty
+        problem = replace(record.problem, penalty=replace(net, strength=np.asarray(self.strengths[index])))
+        return Fit(replace(record, data=problem, estimate=estimate))
+
+    def __repr__(self) -> str:
+        span = f"{len(self)} strengths from {self.strengths[0]:.3g} to {self.strengths[-1]:.3g}"
+        return f"Path({self._first.family.name}, {span}: {status_counts(self.status)})"
+
+
+def fit_path(
+    family: Family,
+    X: Any,
+    y: Any = None,
+    l1_ratio: float = 1.0,
+    strengths: Any = None,
+    factors: Any = None,
+    standardize: bool = True,
+    folds: Any = None,
+    *,
+    data: Any = None,
+    formulas: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    offset: Any = None,
+    known: Any = None,
+    **options: Any,
+) -> Path:
+    """Fit the lasso or the elastic net at many strengths, each from the last one's answer.
+
+    Args:
+        family: the distribution of the response.
+        X, y: the design and the responses, as in `fit`, or a formula and its data, as in `glm`.
+        l1_ratio, factors, standardize: as in `ElasticNet`.
+        strengths: those to fit, or how many. By default 100 fall geometrically from the least that zeroes every
+            penalised coefficient, to 1e-4 of it, or to 1e-2 of it if there are fewer rows than columns.
+        folds: for cross-validation, their number, a label for each row, or a column's name. Given a number, the rows
+            are shuffled in a fixed way, and the two outcomes of a binary response are dealt out evenly.
+        data, formulas: as in `glm`.
+        weights, frequencies, offset, known: as in `fit`.
+        options: `dispersion`, `tol` and `max_iter`, as in `fit`.
+
+    Returns:
+        A `Path`. One warning tells of any fits that did not converge.
+
+    Examples:
+        >>> data = gj.datasets.load("challenger")
+        >>> path = gj.fit_path(gj.families.binomial(), "fail ~ temp", data, strengths=[0.3, 0.03], folds=3)
+        >>> print(path.coef.round(3), path.best_index)
+        [[-0.827  0.   ]
+         [12.066 -0.188]] 1
+    """
+    if isinstance(X, str):
+        rest = formulas, weights, frequencies, offset, known
+        family, problem, labels = formula_problem(X, y if data is None else data, family, *rest, caller=sys._getframe(1))
+    elif data is not None or formulas is not None:
+        raise InputError("data= and formulas= go with a formula, as in gj.fit_path(family, 'y ~ x + z', data).")
+    else:
+        problem, labels = build_problem(family, X, y, weights, offset, known, frequencies=frequencies)
+    for name in options.keys() - {"dispersion", "tol", "max_iter"}:
+        raise InputError(
+            f"fit_path takes no option {name!r}. Of those of gj.fit it takes dispersion, tol and max_iter."
+        )
+    net = ElasticNet(1.0, l1_ratio, factors, standardize)
+    problem, settings, controls = read_options(problem, labels, penalty=net, **options)
+    if is_traced((problem, controls, strengths)):
+        raise InputError("fit_path needs concrete numbers. Under jit or vmap use gj.fit with penalty=gj.ElasticNet.")
+    check_responses(problem, labels)
+    check_designs(problem, labels)
+    metadata, problem = Metadata(family, labels, settings, problem.rows), padded(problem)
+    screening = Screening(settings, problem, controls)
+    strengths = _strengths(strengths, problem, screening, float(l1_ratio))
+    record = Record(problem, screening.null, controls, metadata)
+    parts = [] if folds is None else _held_out_rows(record, folds)
+    with progress_bar(len(strengths) * (1 + len(parts)), "fits") as advance:
+        estimates = _along(screening, strengths, advance)
+        loss, loss_se = _cross_validate(record, strengths, parts, advance) if parts else (None, None)
+    varying = ("coef", "dispersion", "status", "iterations", "aliased", "infinite")
+    fields = {name: np.stack([getattr(estimate, name) for estimate in estimates]) for name in varying}
+    path = Path(strengths, fields["coef"], record.names, fields["status"], loss, loss_se, Fit(record), fields)
+    if len(failed := np.flatnonzero(path.status != Status.CONVERGED)):
+        first = f"path[{failed[0]}], at strength {strengths[failed[0]]:.3g}, is {verdict(record_of(path[failed[0]]))}"
+        warn(f"Not all fits on the path converged: {status_counts(path.status)}. {first}", ConvergenceWarning)
+    return path
+
+
+def _penalised(problem: Problem) -> Array:
+    assert problem.penalty is not None
+    return problem.penalty.on(problem).penalised
+
+
+def _strengths(given: Any, problem: Problem, screening: Screening, l1_ratio: float) -> np.ndarray:
+    if given is not None and not isinstance(given, Integral):
+        strengths = np.array(as_numbers(given, "strengths"), float_type(), ndmin=1)
+        if strengths.ndim > 1 or not len(strengths) or not np.all((strengths >= 0) & (strengths < np.inf)):
+            raise InputError("strengths must be a list of finite numbers that are not negative, or how many to take.")
+        return np.sort(strengths)[::-1].copy()
+    if given is not None and int(given) < 2:
+        raise InputError(f"strengths={given} counts the strengths, and a path has at least 2. Give values as a list.")
+    greatest = screening.greatest_strength() / max(l1_ratio, _LEAST_L1_RATIO)
+    if not greatest > 0:
+        raise InputError(
+            "There is no path, since no penalised coefficient ever leaves zero: either no column is penalised "
+            "(constant ones are not), or the others fit the response exactly."
+        )
+    least = 1e-2 if np.count_nonzero(problem.weights) < problem.layout.size else 1e-4
+    return (greatest * np.geomspace(1, least, int(given or _STRENGTHS))).astype(float_type())
+
+
+def _along(screening: Screening, strengths: np.ndarray, advance: Callable[[int], object]) -> list[Estimate]:
+    estimates = []
+    for strength in strengths.tolist():
+        estimates.append(screening.fit(strength))
+        advance(1)
+    return estimates
+
+
+def _held_out_rows(record: Record, folds: Any) -> list[np.ndarray]:
+    """The positions of each fold's rows."""
+    rows = record.present_rows
+    if isinstance(folds, Integral):
+        if not 2 <= int(folds) <= len(rows):
+            raise InputError(f"folds must be from 2 to the number of rows, {len(rows):,}, not {folds}.")
+        rows, y = np.random.default_rng(0).permutation(rows), record.problem.y
+        if len(np.unique(y[rows])) == 2:
+            rows = rows[np.argsort(y[rows], kind="stable")]
+        return [np.sort(rows[fold :: int(folds)]) for fold in range(int(folds))]
+    import pandas as pd
+
+    codes = pd.factorize(values_by_row(record, folds, "folds")[rows])[0]
+    if codes.min() < 0 or codes.max() < 1:
+        raise InputError("folds must give every row a label, and have at least two different ones.")
+    return [rows[codes == code] for code in range(codes.max() + 1)]
+
+
+def _losses(problem: Problem, coef: Array) -> tuple[Array, Array]:
+    """-loglik / Σweights for each row of coefficients, infinite where a response is impossible, and Σweights."""
+    objective, total = Objective(problem), problem.case_weights.sum()
+    losses = -control.map(objective.loglik, coef) / total
+    return xp.where(xp.isnan(losses), xp.inf, losses), total
+
+
+def _cross_validate(
+    record: Record, strengths: np.ndarray, parts: list[np.ndarray], advance: Callable[[int], object]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean held-out loss at each strength and its standard error, as in R's cv.glmnet."""
+    settings, found, statuses = record.metadata.settings, [], []
+    if settings.dispersion != "given":
+        settings = replace(settings, dispersion="none")
+    for rows in parts:
+        kept = np.setdiff1d(record.present_rows, rows)
+        training, held_out = (padded(record.problem.map_rows(operator.itemgetter(x))) for x in (kept, rows))
+        estimates = _along(Screening(settings, training, record.controls), strengths, advance)
+        coef = np.stack([np.where(estimate.aliased, 0, estimate.coef) for estimate in estimates])
+        found.append(evaluate(_losses, replace(held_out, penalty=None), coef))
+        statuses += [estimate.status for estimate in estimates]
+    if not np.isin(statuses, (Status.CONVERGED, Status.BOUNDARY)).all():
+        counts = status_counts(np.array(statuses))
+        warn(f"Not all fits to the folds converged, so some losses are in doubt: {counts}.", ConvergenceWarning)
+    losses, totals = map(np.array, zip(*found))
+    loss = np.average(losses, 0, totals)
+    if not np.isfinite(loss).all():
+        cause = "a held-out row is impossible under a fold's fit, or out of its link's range"
+        warn(f"The loss is infinite at {np.sum(~np.isfinite(loss))} strengths, since {cause}.", AccuracyWarning)
+    with np.errstate(invalid="ignore"):
+        return loss, np.sqrt(np.average((losses - loss) ** 2, 0, totals) / (len(parts) - 1))

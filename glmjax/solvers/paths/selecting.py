@@ -1,0 +1,65 @@
+"""The path for a penalty that selects. It sets out from the null model, in which the penalised coefficients are zero.
+
+A penalised coefficient is never aliased and cannot run off, so the null model settles both questions.
+"""
+
+from dataclasses import replace
+
+from jax import Array
+
+from glmjax import tolerances
+from glmjax.backend import xp
+from glmjax.linalg.basis import Basis
+from glmjax.linalg.information import Information
+from glmjax.model.basis import in_basis
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.solvers.loop import Solver, maximise
+from glmjax.solvers.paths.classification import classify
+from glmjax.solvers.paths.maximum import Maximum
+from glmjax.solvers.paths.robust import robust_path
+from glmjax.solvers.paths.smoothing import with_smoothing
+from glmjax.solvers.start.values import Start, start_values
+from glmjax.solvers.status import Status
+from glmjax.solvers.stopping import Limits
+
+
+def selecting_path(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
+    """Maximise over all columns at once, with any status."""
+    assert problem.penalty is not None
+    penalty, plain = problem.penalty.on(problem), replace(problem, penalty=None)
+    penalised = penalty.penalised
+    null = robust_path(_without(plain, penalised).problem, solver._replace(trace_rows=0), None, limits)
+    assert null.objective.aliased is not None
+    aliased = null.objective.aliased & ~penalised
+    cold = cold_start(plain, penalised | aliased)
+    if given is None:
+        given = xp.where(null.status == Status.CONVERGED, null.objective.for_user(null.coef), cold.coef)
+    found = climb(replace(problem, penalty=penalty), aliased, solver, xp.where(aliased, 0, given), cold, limits)
+    final = (null.status == Status.NO_MLE) | (null.status == Status.INVALID_INPUT)
+    verdict = {name: getattr(null, name) for name in ("status", "infinite")}
+    return found._replace(**{name: xp.where(final, value, getattr(found, name)) for name, value in verdict.items()})
+
+
+def cold_start(problem: Problem, excluded: Array) -> Start:
+    """Start values without some columns. Against its reference only the other parameters can be seen to run off."""
+    start, layout = start_values(_without(problem, excluded), Information.robust, thorough=True), problem.layout
+    watched = ~excluded & (layout.owners != layout.primary)
+    information = xp.where(watched & watched[:, None], start.reference.information, 0)
+    return Start(xp.where(excluded, 0, start.coef), start.reference._replace(information=information))
+
+
+def climb(problem: Problem, aliased: Array, solver: Solver, coef: Array, cold: Start, limits: Limits) -> Maximum:
+    """Run the loop from coef, and follow the maximum to an edge or a kink if there is one."""
+    objective, kinked = _without(problem, aliased), problem.traits.kinked
+    limits = limits._replace(least_gain=tolerances.negligible() * cold.reference.row_weight)
+    state = maximise(objective, solver, coef, cold.reference, limits._replace(max_iter=0) if kinked else limits)
+    found = classify(objective, state, cold, None)
+    if objective.edges or kinked:
+        found = with_smoothing(found, solver, cold, limits, xp.array(True))
+    return found._replace(status=xp.where(state.iterations < 0, Status.INVALID_INPUT, found.status))
+
+
+def _without(problem: Problem, columns: Array) -> Objective:
+    kept = xp.diag(~columns).astype(float)
+    return in_basis(problem, Basis(kept, kept, columns, xp.array(False)))

@@ -56,7 +56,7 @@ class _GLM(BaseEstimator):
     def _fit(self, family: Family, X: Any, y: Any, sample_weight: Any, offset: Any, known: Any) -> Self:
         require_family(family)
         self._has_intercept, penalty = bool(self.fit_intercept), self.penalty
-        factors = getattr(penalty, "factors", None)
+        factors: Any = getattr(penalty, "factors", None)
         if self._has_intercept and np.shape(factors) == X.shape[1:]:
             penalty = replace(penalty, factors=np.append(0.0, factors))
         weights = None if sample_weight is None else _check_sample_weight(sample_weight, X)

@@ -59,7 +59,7 @@ def _folded_line(term: str, estimates: np.ndarray, infinite: np.ndarray) -> str:
 def selection_section(names: Sequence[str], coef: np.ndarray) -> Section:
     """Lay out the coefficients that a penalty has not set to zero."""
     chosen = np.flatnonzero(coef)
-    rows = zip((names[j] for j in chosen), aligned_numbers(coef[chosen]))
+    rows = zip((names[j] for j in chosen.tolist()), aligned_numbers(coef[chosen]))
     title = f"Coefficients: ({len(coef) - len(chosen):,} of {len(coef):,} are zero, and not shown)"
     return [title, TextTable([("", "Estimate"), *rows])] if len(chosen) else [title]
 

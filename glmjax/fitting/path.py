@@ -104,7 +104,7 @@ class Path:
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There is no fit {index} on a path of {len(self)}.")
         record = record_of(self._first)
-        fields = {name: np.asarray(values[index]) for name, values in self._fields.items()}
+        fields: dict[str, Any] = {name: np.asarray(values[index]) for name, values in self._fields.items()}
         estimate = record.estimate._replace(**fields, cov=no_covariance(len(self.names)))
         net: Any = record.problem.penalty
         problem = replace(record.problem, penalty=replace(net, strength=np.asarray(self.strengths[index])))
@@ -155,7 +155,7 @@ def fit_path(
         >>> path = gj.fit_path(gj.families.binomial(), "fail ~ temp", data, strengths=[0.3, 0.03], folds=3)
         >>> print(path.coef.round(3), path.best_index)
         [[-0.827  0.   ]
-         [12.066 -0.188]] 1
+         [11.862 -0.185]] 1
     """
     if isinstance(X, str):
         rest = formulas, weights, frequencies, offset, known

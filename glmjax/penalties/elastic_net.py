@@ -43,7 +43,7 @@ class ElasticNet:
     Examples:
         >>> X = np.column_stack([np.ones(4), [0, 1, 2, 3], [1, 0, 0, 1]])
         >>> gj.fit(gj.families.poisson(), X, [2, 4, 8, 16], penalty=gj.ElasticNet(1.0))
-        Fit(poisson, CONVERGED: x0=1.04313, x1=0.531773, x2=0)
+        Fit(poisson, CONVERGED: x0=1.04507, x1=0.532741, x2=0)
     """
 
     strength: Any

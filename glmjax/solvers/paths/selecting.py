@@ -8,7 +8,7 @@ from dataclasses import replace
 from jax import Array
 
 from glmjax import tolerances
-from glmjax.backend import xp
+from glmjax.backend import control, xp
 from glmjax.linalg.basis import Basis
 from glmjax.linalg.information import Information
 from glmjax.model.basis import in_basis
@@ -37,8 +37,8 @@ def selecting_path(problem: Problem, solver: Solver, given: Array | None, limits
         given = xp.where(null.status == Status.CONVERGED, null.objective.for_user(null.coef), cold.coef)
     found = climb(replace(problem, penalty=penalty), aliased, solver, xp.where(aliased, 0, given), cold, limits)
     final = (null.status == Status.NO_MLE) | (null.status == Status.INVALID_INPUT)
-    verdict = {name: getattr(null, name) for name in ("status", "infinite")}
-    return found._replace(**{name: xp.where(final, value, getattr(found, name)) for name, value in verdict.items()})
+    status, infinite = control.choose(final, (null.status, null.infinite), (found.status, found.infinite))
+    return found._replace(status=status, infinite=infinite)
 
 
 def cold_start(problem: Problem, excluded: Array) -> Start:

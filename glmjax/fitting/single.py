@@ -16,8 +16,8 @@ from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.result import Fit
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.verdicts import verdict, warn_of_short_series
-from glmjax.jaxtools.shards import gathered
 from glmjax.fitting.screening import Screening
+from glmjax.jaxtools.shards import gathered
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import build_problem, in_floats, padded

@@ -13,8 +13,8 @@ from jax import Array
 
 from glmjax import devices
 from glmjax.backend import control, xp
-from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
 from glmjax.backend.mode import mode
+from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
 from glmjax.likelihood.differentiation import Predictors, Stacked
 from glmjax.linalg.cross_products import cross_product

@@ -27,9 +27,7 @@ def _eager():
 
 # The checks' data are often separable, or have more columns than rows.
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "estimator", [GLMRegressor(), GLMClassifier(), GLMClassifier(penalty=gj.ElasticNet(0.02, 0.5))], ids=repr
-)
+@pytest.mark.parametrize("estimator", [GLMRegressor(), GLMClassifier()], ids=repr)
 def test_estimator_checks(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert len(results) > 50

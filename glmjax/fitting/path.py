@@ -159,7 +159,9 @@ def fit_path(
     """
     if isinstance(X, str):
         rest = formulas, weights, frequencies, offset, known
-        family, problem, labels = formula_problem(X, y if data is None else data, family, *rest, caller=sys._getframe(1))
+        family, problem, labels = formula_problem(
+            X, y if data is None else data, family, *rest, caller=sys._getframe(1)
+        )
     elif data is not None or formulas is not None:
         raise InputError("data= and formulas= go with a formula, as in gj.fit_path(family, 'y ~ x + z', data).")
     else:

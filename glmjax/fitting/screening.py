@@ -18,7 +18,7 @@ from glmjax.fitting.engine import estimate_concrete
 from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude
 from glmjax.jaxtools.values import float_type
-from glmjax.linalg.designs import Dense
+from glmjax.linalg.designs import Dense, Design
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.penalties.elastic_net import WeightedNet
@@ -118,14 +118,14 @@ class Screening:
     def _screen(self, coef: np.ndarray, wanted: np.ndarray, kept: np.ndarray) -> None:
         """Make room for the wanted columns, but at most double the model. Spare room goes to the next best."""
         layout, usable = self._problem.layout, ~self.null.aliased
-        needed = (coef != 0) | (self._unit.lasso == 0) | (layout.owners != layout.primary) | self._problem.traits.kinked
+        needed = (coef != 0) | (self._unit.lasso == 0) | ~layout.of_primary | self._problem.traits.kinked
         if not ((needed | wanted) & usable & ~self._columns).any() and self._columns.any():
             return
         needed = (needed | kept) & usable
         count = needed.sum() + min((wanted & ~needed).sum(), max(needed.sum(), _FEWEST_COLUMNS))
         room = max(_FEWEST_COLUMNS, _rounded_up(int(count)))
         order = np.argsort(-np.where(needed, np.inf, self._entry_strengths()), kind="stable")
-        self._columns = np.isin(np.arange(self._size), order[usable[order]][:room])
+        self._columns = layout.for_all_elements(np.isin(np.arange(self._size), order[usable[order]][:room]))
         self._narrow, self._information = _narrowed(self._problem, self._columns), None
 
     def _fit_screened(self, strength: float, coef: np.ndarray, iterations: int) -> Estimate:
@@ -139,7 +139,7 @@ class Screening:
 
         for _ in range(0 if problem.traits.kinked else _MOST_INFORMATIONS):
             if self._information is None:
-                self._information = evaluate(_information, self._narrow, coef)
+                self._information = evaluate(_information, problem, coef)
             found, stop = evaluate(
                 _with_held, problem, self._information, cold, controls(_STEPS_ON_ONE_INFORMATION), fixed=fixed
             )
@@ -194,13 +194,15 @@ def _scattered(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 def _narrowed(problem: Problem, columns: np.ndarray, zeroed: Any = None) -> Problem:
     """The problem with some of its columns. A parameter that is `zeroed` gets a column of zeros in their place."""
-    designs = [
-        design if columns[part].all() else design.take(np.flatnonzero(columns[part]))
-        for design, part in zip(problem.designs, problem.layout.slices)
-    ]
-    for j in np.flatnonzero(zeroed or []):
-        designs[j] = Dense(np.zeros((problem.rows, 1), float_type()))
-    return replace(problem, designs=tuple(designs))
+
+    def narrow(j: int) -> Design:
+        if zeroed and zeroed[j]:
+            return Dense(np.zeros((problem.rows, 1), float_type()))
+        own = columns[problem.layout.slices[j]]
+        return problem.designs[j] if own.all() else problem.designs[j].take(np.flatnonzero(own))
+
+    designs = {j: narrow(j) for j in set(problem.layout.leaders)}
+    return replace(problem, designs=tuple(designs[j] for j in problem.layout.leaders))
 
 
 def _at_unit_strength(problem: Problem) -> tuple[WeightedNet, Array]:

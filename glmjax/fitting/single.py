@@ -96,7 +96,8 @@ def fit(
 def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
     """Fit a problem that has been built already. The options are those of `fit`."""
     problem, settings, controls = read_options(problem, labels, **options)
-    check_size(problem, labels)
+    if not problem.selects:  # Screening holds no matrix over all columns.
+        check_size(problem, labels)
     metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"))
     if is_traced((problem, controls)):
         problem = in_floats(problem)

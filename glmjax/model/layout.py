@@ -70,6 +70,16 @@ class Layout:
         return self.constant.index(False) if False in self.constant else 0
 
     @property
+    def of_primary(self) -> np.ndarray:
+        """Which coefficients belong to the primary parameter, or to another element of its vector."""
+        return np.array(self.leaders)[self.owners] == self.primary
+
+    def for_all_elements(self, chosen: np.ndarray) -> np.ndarray:
+        """A choice of coefficients, widened so that the elements of a vector have the same columns."""
+        parts = [chosen[self.span(name)].reshape(len(group), -1) for name, group in self.groups.items()]
+        return np.concatenate([np.tile(part.any(0), len(part)) for part in parts])
+
+    @property
     def secondary(self) -> list[int]:
         """The positions of the other parameters."""
         return [j for j in range(len(self.widths)) if j != self.primary]

@@ -126,10 +126,10 @@ class Net(Penalty):
 
 
 def _factors(given: Any, layout: Layout, names: Sequence[str]) -> Any:
-    factors = np.where(layout.owners == layout.primary, _BY_COLUMN, 0.0)
+    factors = np.where(layout.of_primary, _BY_COLUMN, 0.0)
     if given is None:
         return factors
-    parts = dict(zip(layout.parameters, layout.slices))
+    parts = {name: layout.span(name) for name in layout.groups}
     if isinstance(given, Mapping):
         places = {name: slice(j, j + 1) for j, name in enumerate(names)} | parts
         for name in given:
@@ -139,8 +139,8 @@ def _factors(given: Any, layout: Layout, names: Sequence[str]) -> Any:
         entries = [(places[name], given[name], f"factors[{name!r}]") for name in sorted(given, key=parts.__contains__)]
         entries.reverse()
     else:
-        whole = np.shape(given) == (layout.size,)
-        entries = [(slice(None) if whole else layout.slices[layout.primary], given, "factors")]
+        first = next(part for part in parts.values() if part.start == layout.slices[layout.primary].start)
+        entries = [(slice(None) if np.shape(given) == (layout.size,) else first, given, "factors")]
     for part, values, what in entries:
         values, count = as_numbers(in_order(values, names[part], what), what), len(names[part])
         if values.shape != (count,) and not (isinstance(given, Mapping) and values.ndim == 0):
@@ -152,4 +152,6 @@ def _factors(given: Any, layout: Layout, names: Sequence[str]) -> Any:
         numpy = numpy_for((factors, values))
         start, stop, _ = part.indices(layout.size)
         factors = numpy.concatenate([factors[:start], numpy.broadcast_to(values, (count,)), factors[stop:]])
+    if not is_traced(factors) and (layout.for_all_elements(factors == 0) != (factors == 0)).any():
+        raise InputError("A column's factor must be 0 for all elements of a vector parameter, or for none.")
     return factors

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, sparse, special, stats
 
 import glmjax as gj
 
@@ -139,6 +139,27 @@ def test_awkward_columns_and_rows():
     np.testing.assert_allclose(free.coef, [plain.coef, gj.fit(POISSON, X, y).coef], atol=1e-8)
 
 
+def test_a_sparse_design_equals_the_dense():
+    random = np.random.default_rng(2)
+    scattered = random.normal(size=(300, 60)) * (random.random((300, 60)) < 0.05)
+    design = np.column_stack([np.ones(300), np.eye(50)[random.integers(50, size=300)], scattered])
+    y = random.poisson(np.exp(design[:, 1:6].sum(1) + scattered[:, 0]))
+    options = {"strengths": [0.1, 0.02], "folds": 2, "weights": np.arange(300) % 4}
+    ours, dense = (gj.fit_path(POISSON, given, y, **options) for given in (sparse.csr_array(design), design))
+    np.testing.assert_allclose(ours.coef, dense.coef, atol=1e-7)
+    np.testing.assert_allclose(ours.loss, dense.loss, rtol=1e-7)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(ours[1])).fitted, dense[1].fitted, rtol=1e-6)
+
+
+def test_a_vector_parameter_meets_the_conditions():
+    y, design = np.digitize(Y["gaussian"], np.quantile(Y["gaussian"], [0.3, 0.7])), WIDE[:, :41]
+    coef = np.array(gj.fit(gj.families.categorical(3), design, y, penalty=gj.ElasticNet(0.08)).coef).reshape(2, -1)
+    residuals = np.eye(3)[y] - special.softmax(np.column_stack([np.zeros(60), design @ coef.T]), 1)
+    score, threshold = residuals.T[1:] @ design / 60, 0.08 * design.std(0)
+    np.testing.assert_allclose(score[coef != 0], (threshold * np.sign(coef))[coef != 0], atol=1e-7)
+    assert (np.abs(score) <= threshold + 1e-7).all() and coef[:, 1:].any(1).all() and (coef == 0).any()
+
+
 def test_only_unpenalised_columns_run_off():
     y = 1.0 * (X[:, 1] > 1)
     assert gj.fit(BINOMIAL, X, y, penalty=gj.ElasticNet(1e-7)).converged
@@ -167,6 +188,8 @@ def test_no_inference_as_if_nothing_had_been_selected():
         fit.confint,
         lambda: fit.confint(method="profile"),
         lambda: fit.profile(1),
+        lambda: fit.wald_test(np.eye(9)[1]),
+        lambda: gj.anova(fit),
         lambda: fit.summary("HC0"),
         lambda: fit.predict(interval=True),
         lambda: gj.anova(gj.fit(POISSON, X[:, :2], Y["poisson"]), fit, test="wald"),

@@ -118,6 +118,8 @@ def check_test(small: Record, large: Record, test: str, robust: bool) -> None:
     """Raise an error unless the test suits these two fits."""
     if test not in list(TESTS):
         raise unknown_choice("test", test, TESTS)
+    for record in (small, large):
+        record.require_no_selection("A test of nested fits")
     inner, outer = small.shapes, large.shapes
     if robust and test != "wald":
         raise InputError("Only the Wald test can use another covariance. Add test='wald'.")

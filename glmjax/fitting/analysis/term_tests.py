@@ -57,6 +57,7 @@ def _without(record: Record, terms: Sequence[Term]) -> Record:
 
 
 def _check(record: Record, what: str, test: str, covariance: str | None, cluster: Any) -> None:
+    record.require_no_selection(what)
     encoder_of(record, what)
     record.require_single(what)
     if record.shapes.penalty is not None:

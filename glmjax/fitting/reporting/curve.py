@@ -135,6 +135,13 @@ def _by_category(record: Record, curve: Curve, by_level: bool) -> list[Curve]:
     return curves
 
 
+def _band(record: Record, level: float, **arguments: Any) -> np.ndarray:
+    """Predict with limits, which are NaN after selection."""
+    if record.shapes.selects:
+        return predict(record, **arguments)[..., None] * [1, np.nan, np.nan]
+    return predict(record, **arguments, level=level)
+
+
 def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
     """Draw the data with the fitted mean and its band. Successes out of trials are shown as proportions.
 
@@ -158,14 +165,14 @@ def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
                 sweep = _sweep_designs(record, x, rows)
             else:
                 sweep = _sweep_frame(record, x, rows, by, int(np.argmax(own)))
-            band = predict(record, **sweep.arguments, kind=kind, level=level) / _typical(trials)
+            band = _band(record, level, **sweep.arguments, kind=kind) / _typical(trials)
             offsets = (np.asarray(offset)[rows] for offset in problem.offsets if offset is not None)
             held = sweep.holds_others or any(np.ptp(offset) > 0 for offset in offsets)
         else:
             observed = values_by_row(record, x, "x")[rows].astype(float)
             order = np.flatnonzero(own)[np.argsort(observed[own])]
             sweep = Sweep(str(getattr(x, "name", None) or "x"), observed, observed[order], {})
-            band = (predict(record, kind=kind, level=level)[rows].T / trials).T[order]
+            band = (_band(record, level, kind=kind)[rows].T / trials).T[order]
         curves.append(Curve(label, sweep.observed[own], responses[0, own], responses[1:, own], sweep.grid, band))
     xlabel = sweep.name + (" (all else held at typical values)" if held else "")
     if problem.layout.points:

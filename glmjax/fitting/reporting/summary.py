@@ -11,7 +11,7 @@ from jax import Array
 
 from glmjax.backend import xp
 from glmjax.display.reports import Note, Report, Section, number, p_text
-from glmjax.display.summaries import batch_section, coefficient_section, deviance_section
+from glmjax.display.summaries import batch_section, coefficient_section, deviance_section, selection_section
 from glmjax.errors import abridged
 from glmjax.fitting.engine import estimate_concrete
 from glmjax.fitting.options import read_options

@@ -44,7 +44,7 @@ def selecting_path(problem: Problem, solver: Solver, given: Array | None, limits
 def cold_start(problem: Problem, excluded: Array) -> Start:
     """Start values without some columns. Against its reference only the other parameters can be seen to run off."""
     start, layout = start_values(_without(problem, excluded), Information.robust, thorough=True), problem.layout
-    watched = ~excluded & (layout.owners != layout.primary)
+    watched = ~excluded & ~layout.of_primary
     information = xp.where(watched & watched[:, None], start.reference.information, 0)
     return Start(xp.where(excluded, 0, start.coef), start.reference._replace(information=information))
 

@@ -94,7 +94,7 @@ def in_order(vectors: Vectors, values: Mapping[str, np.ndarray]) -> dict[str, np
     """Trial values, with those of each ordered vector sorted and moved apart."""
     found = dict(values)
     for name, vector in vectors.items():
-        if vector.ordered and (elements := vector.elements(name))[0] in values:
+        if vector.ordered and (elements := [each for each in vector.elements(name) if each in values]):
             table = np.sort([values[element] for element in elements], axis=0)
             found.update((element, table[j] + j / 4 / vector.size) for j, element in enumerate(elements))
     return found

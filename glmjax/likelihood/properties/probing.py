@@ -55,8 +55,8 @@ class Probe:
         names = [name for name in (*density.links, *density.given) if name not in row.free]
         self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
         if density.vectors:
-            self.eta = np.array(list(in_order(density.vectors, dict(zip(row.free, self.eta))).values()))
-            self.known = in_order(density.vectors, self.known)
+            values = in_order(density.vectors, dict(zip(row.free, self.eta)) | self.known)
+            self.eta, self.known = np.array([values.pop(name) for name in row.free]), values
         # A code or a cut-off may change the function's form.
         for name in (name for name in names if name.isidentifier()):
             if marks := _beside(_thresholds(density, name), whole=True):

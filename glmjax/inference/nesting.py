@@ -77,8 +77,12 @@ def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
     inner, outer = objective.blocks.gathered(), large.blocks.gathered()
     eta, present, ones = inner.predictors(coef), outer.present[:, None], xp.ones_like(outer.y)
     pins, rank = large.pinned(xp.zeros((large.problem.layout.size,) * 2)), (~estimate.aliased).sum()
-    parts, nested = [], xp.array(True)
-    for j, (name, part) in enumerate(zip(large.row.free, large.problem.layout.slices)):
+    parts: list[Array] = []
+    nested, slices = xp.array(True), large.problem.layout.slices
+    # A vector may hold what the small model gives to a location, as free cuts hold the proportional odds.
+    vectors = {each.parameter: each for each in large.problem.traits.absorbed if each.shifts}
+    handed_on = []
+    for j, (name, part) in enumerate(zip(large.row.free, slices)):
         if name in small.row.free:
             own = small.row.free.index(name)
             target, columns = eta[own] * ones, inner.dense_design(own)
@@ -90,13 +94,26 @@ def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
             rank += 1
         offset = 0 if outer.offsets[j] is None else outer.offsets[j]
         wanted, design = xp.column_stack([target - offset, columns]) * present, outer.dense_design(j) * present
-        inverse = Information.robust(design.T @ design + pins[part, part]).inverse
+        width, ridge = design.shape[1], pins[part, part]
+        if j in vectors:
+            beside = slices[vectors[j].vector]
+            design = xp.column_stack([design, outer.dense_design(vectors[j].vector) * present])
+            ridge = block_diagonal([ridge, pins[beside, beside]])
+        inverse = Information.robust(design.T @ design + ridge).inverse
         solution = inverse @ (design.T @ wanted)
         solution += inverse @ (design.T @ (wanted - design @ solution))
         size = xp.abs(wanted).max(0).at[0].add(xp.abs(target).max())
         nested &= (xp.abs(wanted - design @ solution).max(0) <= tolerances.half_precision() * size).all()
-        parts.append(solution)
-    return Embedding(xp.concatenate([x[:, 0] for x in parts]), block_diagonal([x[:, 1:] for x in parts]), rank, nested)
+        if j in vectors:
+            handed_on.append((vectors[j], sum(x.shape[1] - 1 for x in parts), solution[width:]))
+        parts.append(solution[:width])
+    start, span = xp.concatenate([x[:, 0] for x in parts]), block_diagonal([x[:, 1:] for x in parts])
+    for absorption, column, solution in handed_on:
+        moved = xp.concatenate([shift * solution for shift in absorption.shifts or ()])
+        rows = slice(first := slices[absorption.vector].start, first + len(moved))
+        start = start.at[rows].set(start[rows] + moved[:, 0])
+        span = span.at[rows, column : column + moved.shape[1] - 1].set(moved[:, 1:])
+    return Embedding(start, span, rank, nested)
 
 
 def _same_rows(small: Problem, large: Problem) -> Array:

@@ -175,7 +175,8 @@ class RowLikelihood:
     def score(self, y: Array, eta: Predictors, known: Known) -> tuple[Array, ...]:
         """The score alone."""
         if self.density.sketch is not None or self.is_stacked:
-            return tuple(_gradient((self, self.is_stacked and _reverses(self)), y, eta, known))
+            gradient = jax.grad if self.is_stacked and _reverses(self) else jax.jacfwd
+            return tuple(gradient(lambda at: self.kernel(y, tuple(at), known))(jnp.stack(eta)))
         return tuple(with_slope(lambda at: self.kernel(y, at, known), j, eta)[1] for j in range(len(eta)))
 
     @row_kernel
@@ -218,18 +219,19 @@ class RowLikelihood:
 
 
 @row_kernel
-def _gradient(how: tuple[RowLikelihood, bool], y: Array, eta: Predictors, known: Known) -> Array:
-    row, reverse = how
-    return (jax.grad if reverse else jax.jacfwd)(lambda at: row.kernel(y, tuple(at), known))(jnp.stack(eta))
+def _both_ways(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> tuple[Array, Array]:
+    """The score by forward mode, and the sum of the Hessian's lines by forward over reverse mode."""
+    point = jnp.stack(eta)
 
+    def kernel(at: Array) -> Array:
+        return row.kernel(y, tuple(at), known)
 
-def _gradients(how: tuple[RowLikelihood, bool], *arguments: Any) -> Array:
-    return control.vmap(partial(_gradient, how))(*arguments)
+    return jax.jacfwd(kernel)(point), jax.jvp(jax.grad(kernel), (point,), (jnp.ones_like(point),))[1]
 
 
 @caches.cached
 def _reverses(row: RowLikelihood) -> bool:
-    """Whether reverse mode gives the score wherever forward mode does, at every response, near and far out.
+    """Whether reverse mode gives the Hessian wherever forward mode gives the score, near and far out.
 
     It may not, since it carries NaN out of the unused branch of a `where`, and cannot pass through a `while_loop`.
     """
@@ -243,7 +245,7 @@ def _reverses(row: RowLikelihood) -> bool:
     known = {name: np.ones_like(y) for name in density.links if name not in row.free}
     try:
         with jax.core.eval_context():
-            forward, reverse = (probe(_gradients, ((row, way),), y, eta, known) for way in (False, True))
+            forward, reverse = probe(control.vmap(partial(_both_ways, row)), (), y, eta, known)
     except (NotImplementedError, ValueError, TypeError):
         return False
     usable = np.isfinite(forward).all(1)

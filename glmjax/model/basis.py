@@ -47,7 +47,7 @@ def find_basis(problem: Problem, row_weights: Callable[[Block], Array], aliased:
 
     if aliased is None and problem.traits.absorbed and not problem.has_prior_information:
         aliased = xp.zeros(layout.size, bool)
-        for index, vector, whole_design in problem.traits.absorbed:
+        for index, vector, whole_design, _ in problem.traits.absorbed:
             part = layout.slices[index]
             aliased = aliased.at[part].set(aliased[part] | redundant(index, vector, whole_design))
 
@@ -92,7 +92,7 @@ def _sparse_basis(
         return without(aliased)
     blocks, layout = in_basis(problem, without(None)).blocks, problem.layout
     aliased = dependent_columns(blocks.sum(lambda block: block.diagonal_matrix([xp.ones(())] * len(block.designs))))
-    for index, vector, whole_design in problem.traits.absorbed:
+    for index, vector, whole_design, _ in problem.traits.absorbed:
         block, part = blocks.gathered(), layout.slices[index]
         pair = block.designs[vector] if whole_design else Constant(), block.designs[index]
         if (own := pattern_of(pair)) is not None:

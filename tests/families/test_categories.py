@@ -147,6 +147,35 @@ def test_tests_of_terms():
     assert fit.wald_test("Infl").df == 4
 
 
+@pytest.mark.parametrize("test", ["lr", "score", "wald"])
+def test_the_test_of_proportional_odds(test):
+    fit, free = wine("rating ~ contact"), wine("rating ~ 1", formulas={"cuts": "~ contact"})
+    result = gj.anova(fit, free, test=test)
+    gaps = np.diff(np.eye(8)[1::2], axis=0)
+    distance, coef = gaps @ np.asarray(free.coef), np.asarray(fit.coef)
+    model = gj.Model(ordinal(), {"cuts": np.c_[np.ones(72), WINE.contact == "yes"]}, WINE.rating, known={"eta": 0})
+    at = np.c_[coef[1:], np.full(4, -coef[0])].ravel()
+    expected = {
+        "lr": 2 * (free.loglik - fit.loglik),
+        "wald": distance @ np.linalg.solve(gaps @ np.asarray(free.cov) @ gaps.T, distance),
+        "score": np.dot(model.score(at), np.linalg.solve(model.expected_information(at), model.score(at))),
+    }
+    assert_allclose([result.df, result.statistic], [3, expected[test]], rtol=1e-6)
+
+
+def test_infinite_outer_cuts_and_a_known_element():
+    @gj.family(support=gj.Integers(1, 5), links={"eta": "identity", "cuts": gj.Vector(4, ordered=True)})
+    def probit(y, eta, cuts):
+        below = jax.scipy.stats.norm.cdf(jnp.concatenate([-jnp.full(1, jnp.inf), cuts, jnp.full(1, jnp.inf)]) - eta)
+        return jnp.log(jnp.diff(below)[y.astype(int) - 1])
+
+    fit = gj.glm("rating ~ temp", WINE, ordinal("probit"))
+    assert_allclose(gj.glm("rating ~ temp", WINE, probit).coef, fit.coef, atol=1e-7)
+    pinned = gj.glm("rating ~ temp", WINE, probit, known={"cuts[0]": 0.0})
+    assert pinned.names == ("Intercept", "temp[T.warm]", *fit.names[2:])
+    assert_allclose(pinned.loglik, fit.loglik)
+
+
 def test_marginal_effects_on_each_probability():
     fit = gj.glm("grade ~ let", MINERS, categorical(), frequencies="count")
     effects = fit.marginal_effects(kind="probabilities")

@@ -10,6 +10,7 @@ from jax import Array
 
 from glmjax.display.summaries import anova_report
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.fitting.analysis.terms import with_first_parameter
 from glmjax.fitting.results.record import Record, compute_on
 from glmjax.fitting.results.uncertainty import choose
 from glmjax.inference.nesting import NestedTest, Request, compare_nested
@@ -63,6 +64,7 @@ class Anova:
 def compare_records(small: Record, large: Record, test: str, covariance: str | None, cluster: Any) -> Anova:
     """Test one record within another, as `anova` describes."""
     _check_pair(small, large)
+    small, large = with_first_parameter(small), with_first_parameter(large)
     if _is_larger(small, large):
         small, large = large, small
     check_test(small, large, test, robust=covariance is not None or cluster is not None)

@@ -10,14 +10,14 @@ import pandas as pd
 
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.analysis.pairs import check_test, compare_records, upper_tail
-from glmjax.fitting.analysis.terms import Term, encoder_of, terms_in, terms_of
+from glmjax.fitting.analysis.terms import Term, encoder_of, terms_in, terms_of, with_first_parameter
 from glmjax.fitting.engine import estimate_concrete
 from glmjax.fitting.formulas.frame import wider_design
 from glmjax.fitting.results.record import Record
 from glmjax.inference.dispersion import pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.likelihood.vectors import whole
-from glmjax.linalg.designs import Constant, Dense
+from glmjax.linalg.designs import Dense
 from glmjax.model.inputs.arrays import padded_copy
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -121,7 +121,7 @@ def add1(
 ) -> pd.DataFrame:
     """Test each of some new terms whose margins the model has."""
     _check(record, "add1", test, covariance, cluster)
-    record = _with_first_parameter(record)
+    record = with_first_parameter(record)
     encoder, labels, rows = encoder_of(record, "add1", with_data=True), record.metadata.labels, {}
     present = terms_of(record, "add1")
     assert labels.rows is not None
@@ -141,21 +141,6 @@ def add1(
     if not rows:
         raise InputError(f"There is nothing to add: the model has all of {terms!r} already.")
     return _table(rows)
-
-
-def _with_first_parameter(record: Record) -> Record:
-    """Fit again with the first parameter free, if its formula left it no column, as `y ~ 1` does beside cuts."""
-    problem, first = record.problem, record.family.parameters[0]
-    if first not in problem.known or first in record.metadata.labels.encoder.recipe.known:
-        return record
-    problem = replace(
-        problem,
-        row=replace(problem.row, free=(first, *problem.row.free)),
-        designs=(Constant(), *problem.designs),
-        offsets=(None, *problem.offsets),
-        known={name: values for name, values in problem.known.items() if name != first},
-    )
-    return _refitted(replace(record, data=problem), {0: (np.zeros((problem.rows, 0), problem.y.dtype), ())})
 
 
 def _require_margins(term: Term, had: set[frozenset[str]]) -> None:

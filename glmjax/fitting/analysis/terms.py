@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from glmjax.errors import InputError
 from glmjax.fitting.results.record import Record
 from glmjax.likelihood.vectors import whole
+from glmjax.linalg.designs import Dense
 
 
 class Term(NamedTuple):
@@ -78,3 +80,21 @@ def coefficients_of(record: Record, term: Term) -> np.ndarray:
     layout = record.shapes.layout
     own = np.arange(layout.size)[layout.span(whole(layout.parameters[term.position]))]
     return own.reshape(-1, len(term.columns))[:, term.columns].ravel()
+
+
+def with_first_parameter(record: Record) -> Record:
+    """Free the first parameter, on one aliased column, if its formula left it none, as `y ~ 1` does beside cuts."""
+    problem, first = record.shapes, record.metadata.family.parameters[0]
+    recipe = getattr(record.metadata.labels.encoder, "recipe", None)
+    if recipe is None or first not in problem.known or first in recipe.known or record.is_traced:
+        return record
+    problem = replace(
+        problem,
+        row=replace(problem.row, free=(first, *problem.row.free)),
+        designs=(Dense(np.zeros((problem.rows, 1), problem.y.dtype)), *problem.designs),
+        offsets=(None, *problem.offsets),
+        known={name: values for name, values in problem.known.items() if name != first},
+    )
+    fillers = {"coef": np.nan, "cov": np.nan, "aliased": True, "infinite": 0}
+    own = {name: np.pad(getattr(record.estimate, name), (1, 0), constant_values=x) for name, x in fillers.items()}
+    return replace(record, data=problem, estimate=record.estimate._replace(**own, trace=None))

@@ -6,7 +6,7 @@ Being exponential, linear or canonical must be proved from the code, and seen at
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,22 @@ from glmjax.likelihood.row import RowLikelihood, is_stationary
 _KINK = 0.02  # the least jump of the score, relative to its size, that counts as a kink
 
 
+class Absorption(NamedTuple):
+    """A scalar parameter whose intercept a vector holds, as the cuts of an ordinal model hold that of its location.
+
+    Attributes:
+        parameter: its position.
+        vector: that of the vector's first element.
+        by_column: whether every column that they share is redundant too, as for a location but not for a scale.
+        shifts: the changes of the elements that do what a rise of 1 in the parameter does, if they are always the same.
+    """
+
+    parameter: int
+    vector: int
+    by_column: bool
+    shifts: tuple[float, ...] | None
+
+
 @dataclass(frozen=True)
 class Traits:
     """The properties of a log-density that hold at every setting of its arguments that was tried."""
@@ -48,9 +64,7 @@ class Traits:
     increasing: tuple[bool, ...]  # whether a larger y goes with a larger predictor
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
-    # For a parameter whose intercept a vector's make redundant: its position, that of the vector's first element, and
-    # whether every column that they share is redundant too, as for a location but not for a scale.
-    absorbed: tuple[tuple[int, int, bool], ...] = ()
+    absorbed: tuple[Absorption, ...] = ()  # the parameters whose intercepts those of a vector make redundant
 
 
 @caches.cached
@@ -140,12 +154,15 @@ def _with_vectors(probe: Probe, table: ProbeTable, regular: np.ndarray) -> Trait
         increasing=tuple(_increasing(table, j) for j in range(k)),
         several_peaks=(False,) * k if points else tuple(_has_valley(probe, j, regular) for j in range(k)),
         units=None,
-        absorbed=tuple(_absorbed(probe, best, regular)),
+        absorbed=tuple(_absorbed(probe, best, regular, table.score[usable & (table.loglik > -10)])),
     )
 
 
-def _absorbed(probe: Probe, best: Any, regular: np.ndarray) -> Iterator[tuple[int, int, bool]]:
-    """Find the scalar parameters whose score, while the vectors stand still, is a combination of a vector's scores."""
+def _absorbed(probe: Probe, best: Any, regular: np.ndarray, anywhere: np.ndarray) -> Iterator[Absorption]:
+    """Find the scalar parameters whose score, while the vectors stand still, is a combination of a vector's scores.
+
+    `anywhere` holds scores at settings in which the vectors vary too.
+    """
     parts = list(probe.row.vectors.values())
     scalars = [j for j in range(len(probe.eta)) if not any(j in part for part in parts)]
     if not scalars:
@@ -162,7 +179,9 @@ def _absorbed(probe: Probe, best: Any, regular: np.ndarray) -> Iterator[tuple[in
 
     for j, part in product(scalars if len(score) > 4 * len(probe.eta) else (), parts):
         if spans(np.hstack([score[:, part], slopes[:, [i for i in scalars if i != j]]]), score[:, j]):
-            yield j, part.start, spans(score[:, part], score[:, j])
+            shifts = tuple(np.linalg.lstsq(anywhere[:, part], anywhere[:, j])[0].round(9).tolist())
+            fixed = spans(anywhere[:, part], anywhere[:, j])
+            yield Absorption(j, part.start, spans(score[:, part], score[:, j]), shifts if fixed else None)
 
 
 def _first_table(probe: Probe) -> ProbeTable:

@@ -239,7 +239,7 @@ _NAMED_RULES: dict[tuple[str, int], Callable[..., Value]] = {
 
 def _ndtr(a: Value) -> Value:
     # At an infinite argument, such as the last cut of an ordinal model, the derivatives would be 0 times infinity.
-    raw = jnp.where(jnp.isinf(a.raw), a.raw > 0, lax.erfc(-a.raw / 2**0.5) / 2)
+    raw = lax.erfc(-jnp.where(jnp.isinf(a.raw), jnp.where(a.raw > 0, 40, -40), a.raw) / 2**0.5) / 2
     return probability(raw, lambda: special.normal_log_tails(a.raw)) if a.varies else Value(raw)
 
 

@@ -28,6 +28,7 @@ from glmjax.model.inputs.sharded import (
     check_shards,
     has_sharded_rows,
     on_mesh,
+    refuse_explicit_shards,
     require_same_call,
 )
 from glmjax.model.problem import Problem
@@ -100,6 +101,7 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
         check_size(problem, labels)
     metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"))
     if is_traced((problem, controls)):
+        refuse_explicit_shards(problem)
         problem = in_floats(problem)
         return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
     if has_sharded_rows(problem):

@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxlib import _jax
 
 import glmjax as gj
@@ -100,7 +100,7 @@ def record_messages(sizes):
 
 def on_eight_devices():
     jax.config.update("jax_num_cpu_devices", 8)
-    mesh, sizes = jax.make_mesh((2, 4), ("other", "rows")), []
+    mesh, sizes = jax.make_mesh((2, 4), ("other", "rows"), (AxisType.Explicit,) * 2), []
     record_messages(sizes)
 
     def put(values, *axes):
@@ -109,10 +109,11 @@ def on_eight_devices():
     with jax.set_mesh(mesh):
         results = on_devices(put)
     by_columns = outcome(lambda: gj.fit(POISSON, put(X[:, :2], "rows", "other"), COUNTS))
+    traced = outcome(lambda: jax.jit(partial(gj.fit, POISSON))(put(X), put(COUNTS)))
     # What was traced within a shard must serve plain data too.
     with gj.execution("compiled"):
         plain = outcome(lambda: gj.fit(logistic, WITH_GAPS, MEASURED, weights=WEIGHTS))
-    return results | {"sizes": sizes, "by columns": by_columns, "plain": plain}
+    return results | {"sizes": sizes, "by columns": by_columns, "traced": traced, "plain": plain}
 
 
 def as_one_of_two(folder, port, process):

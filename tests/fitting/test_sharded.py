@@ -51,6 +51,7 @@ def test_on_several_devices(tmp_path):
         assert_same(found[name], expected[name])
     assert_same(found["plain"], expected["own family"])
     assert "sharded by its columns" in found["by columns"][0]
+    assert "along an explicit axis" in found["traced"][0]
     # Only sums travel: no message is as long as one column of one shard.
     assert 0 < max(found["sizes"]) < worker.ROWS / 4
 

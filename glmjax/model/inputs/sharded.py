@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.jaxtools.shards import COPIES, ROWS, from_all_processes, is_sharded, without_mesh
-from glmjax.jaxtools.values import digest, float_type
+from glmjax.jaxtools.values import digest, float_type, is_traced
 from glmjax.model.inputs.checks import check_responses, check_weights, fractional_counts
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
@@ -22,6 +22,15 @@ _ALIKE = "Shard every array by its rows alone and in the same way, as with Named
 def has_sharded_rows(problem: Problem) -> bool:
     """Whether any of a concrete problem's arrays is shared out among devices."""
     return any(map(is_sharded, jax.tree.leaves(problem)))
+
+
+def refuse_explicit_shards(problem: Problem) -> None:
+    """Raise an error for traced rows on a mesh with explicit axes, where JAX wants every sum annotated."""
+    if any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(problem) if is_traced(leaf)):
+        raise InputError(
+            "Under jit, gj.fit cannot take rows that are sharded along an explicit axis. Call it outside jit, where it "
+            "compiles itself, or make the mesh with axis_types=(jax.sharding.AxisType.Auto,)."
+        )
 
 
 def _mesh_of_rows(values: Any) -> Mesh:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from experiments._output import save
 from experiments.benchmarks.timing import measure_part
 
-PARTS = ("first_answers", "batches", "methods", "singles", "categories", "paths", "processes", "studies")
+PARTS = ("first_answers", "batches", "methods", "singles", "categories", "levels", "paths", "processes", "studies")
 
 
 def chart(results):

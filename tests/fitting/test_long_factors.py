@@ -119,7 +119,7 @@ def test_interactions_have_the_same_columns(formula):
 
 
 @pytest.mark.parametrize("empty", [[7, 20], [0]], ids=["two levels", "the reference"])
-@pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("name", ["poisson", "binomial", "negative_binomial"])
 def test_a_level_with_no_events(name, empty):
     data = DATA.assign(y=DATA["b" if name == "binomial" else "n"] * ~DATA.code.isin(empty))
     fits = both("y ~ x + g + h", getattr(gj.families, name)(), data)

@@ -150,8 +150,10 @@ def find_recession(objective: Objective, limits: RowLimits, coef: Array) -> Rece
         regression = LeastSquares(ridge / (1 + xp.linalg.norm(last.point)))
         step = regression.with_rows(scaled, constraints.any(1)).solve()
         growth = scaled @ step
-        separated, bounded = growth > 0.5, ~(growth @ growth >= 0.25)
-        settled = separated | (xp.abs(constraints @ step) <= negligible() * xp.linalg.norm(step))
+        # A row that has not come to rest may still grow, but by nothing beside the rows that are separated.
+        still = xp.abs(constraints @ step) <= negligible() * xp.linalg.norm(step)
+        separated, bounded = (growth > 0.5) & ~still, ~(growth @ growth >= 0.25)
+        settled = separated | still
         longest = 0.9 / xp.maximum(-growth.min(), 1e-3)
         lengths = xp.minimum(longest, xp.array([1 / (1 + xp.abs(growth).max()), 1.0, 4.0, 32.0]))
         length = lengths[xp.argmax(xp.log(1 + lengths[:, None] * growth).sum(1))]

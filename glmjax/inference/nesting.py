@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from glmjax import tolerances
@@ -13,7 +15,10 @@ from glmjax.inference.goodness import maximised_loglik
 from glmjax.inference.state import scaled_state, working_state
 from glmjax.likelihood.differentiation import Predictors
 from glmjax.likelihood.links import NamedLink, approximate_forward, inverses_with_slopes
+from glmjax.linalg.cross_products import cross_product, pattern_of
+from glmjax.linalg.designs import Design
 from glmjax.linalg.information import Information, block_diagonal
+from glmjax.linalg.structured import plus_diagonal
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
@@ -72,20 +77,45 @@ def _predictor_of(block: Block, name: str, value: Array) -> Array:
     return eta
 
 
+def _spanning(design: Design, rows: int) -> Array:
+    """Columns that lie in another design's span only if this one's do. For a sparse one, a generic combination does."""
+    if not design.is_sparse:
+        return design.dense(rows)
+    sizes = jax.tree.map(xp.abs, design).rmatvec(xp.ones(rows))
+    shares = (2 + xp.sin(xp.arange(design.width))) / xp.where(sizes > 0, sizes, 1)
+    return design.matvec(shares)[:, None]
+
+
+def _regressed(wanted: Array, designs: list[Design], present: Array, aliased: Array) -> tuple[Array, Array]:
+    """The least-squares coefficients of some columns on designs, in the rows that are present, and the residuals."""
+    weights, ends = present.astype(float), np.cumsum([design.width for design in designs]).tolist()
+    gram = cross_product(designs, lambda *_: weights, pattern_of(designs))
+    inverse = Information.robust(plus_diagonal(gram, aliased.astype(float))).inverse
+    solution, residuals = xp.zeros((len(aliased), wanted.shape[1])), wanted
+    for _ in range(2):
+        products = [x.rmatvec(residuals) if x.is_sparse else x.dense(len(weights)).T @ residuals for x in designs]
+        solution += inverse @ xp.concatenate(products)
+        parts = [(x, solution[end - x.width : end]) for x, end in zip(designs, ends)]
+        fitted = sum(x.matvec(own) if x.is_sparse else x.dense(len(weights)) @ own for x, own in parts)
+        residuals = wanted - fitted * weights[:, None]
+    return solution, residuals
+
+
 def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
-    objective, coef = working_state(small, estimate)
+    assert large.aliased is not None
+    objective, coef = working_state(small, estimate, structured=True)
     inner, outer = objective.blocks.gathered(), large.blocks.gathered()
     eta, present, ones = inner.predictors(coef), outer.present[:, None], xp.ones_like(outer.y)
-    pins, rank = large.pinned(xp.zeros((large.problem.layout.size,) * 2)), (~estimate.aliased).sum()
+    rank = (~estimate.aliased).sum()
     parts: list[Array] = []
     nested, slices = xp.array(True), large.problem.layout.slices
     # A vector may hold what the small model gives to a location, as free cuts hold the proportional odds.
     vectors = {each.parameter: each for each in large.problem.traits.absorbed if each.shifts}
     handed_on = []
-    for j, (name, part) in enumerate(zip(large.row.free, slices)):
+    for j, name in enumerate(large.row.free):
         if name in small.row.free:
             own = small.row.free.index(name)
-            target, columns = eta[own] * ones, inner.dense_design(own)
+            target, columns = eta[own] * ones, _spanning(inner.designs[own], len(ones))
         elif name in inner.problem.known:
             target, columns = _predictor_of(outer, name, inner.problem.known[name] * ones), 0 * ones[:, None]
         else:
@@ -93,17 +123,12 @@ def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
             target, columns = _predictor_of(outer, name, ml_dispersion(objective, coef) * ones), ones[:, None]
             rank += 1
         offset = 0 if outer.offsets[j] is None else outer.offsets[j]
-        wanted, design = xp.column_stack([target - offset, columns]) * present, outer.dense_design(j) * present
-        width, ridge = design.shape[1], pins[part, part]
-        if j in vectors:
-            beside = slices[vectors[j].vector]
-            design = xp.column_stack([design, outer.dense_design(vectors[j].vector) * present])
-            ridge = block_diagonal([ridge, pins[beside, beside]])
-        inverse = Information.robust(design.T @ design + ridge).inverse
-        solution = inverse @ (design.T @ wanted)
-        solution += inverse @ (design.T @ (wanted - design @ solution))
+        wanted, width = xp.column_stack([target - offset, columns]) * present, outer.designs[j].width
+        used = [j, vectors[j].vector] if j in vectors else [j]
+        aliased = xp.concatenate([large.aliased[slices[i]] for i in used])
+        solution, residuals = _regressed(wanted, [outer.designs[i] for i in used], outer.present, aliased)
         size = xp.abs(wanted).max(0).at[0].add(xp.abs(target).max())
-        nested &= (xp.abs(wanted - design @ solution).max(0) <= tolerances.half_precision() * size).all()
+        nested &= (xp.abs(residuals).max(0) <= tolerances.half_precision() * size).all()
         if j in vectors:
             handed_on.append((vectors[j], sum(x.shape[1] - 1 for x in parts), solution[width:]))
         parts.append(solution[:width])
@@ -143,7 +168,7 @@ def _wald(large: Problem, estimate: Estimate, cluster: Array | None, choice: Cho
 def _score(large: Problem, estimate: Estimate, at: Array, request: Request, objective: Objective) -> Array:
     if request.dispersion == "ml":
         estimate = estimate._replace(dispersion=ml_dispersion(objective, at))
-    objective, _, dispersion = scaled_state(large, estimate)
+    objective, _, dispersion = scaled_state(large, estimate, structured=True)
     information = objective.observed_information(at) if is_censored(large.row) else objective.expected_information(at)
     score, factorised = objective.score(at), Information.robust(information)
     return xp.where(factorised.escape.any(), xp.nan, score @ factorised.solve(score) / dispersion)  # type: ignore[union-attr]
@@ -170,8 +195,9 @@ def compare_nested(
     if small.rows != large.rows:
         small, large = (problem.map_rows(lambda values: values[: request.rows]) for problem in (small, large))
         cluster = None if cluster is None else cluster[: request.rows]
-    small, large = small.densified(), large.densified()
-    objective, coef = working_state(large, estimate)
+    if request.test == "wald":  # It needs the small model's whole span.
+        small, large = small.densified(), large.densified()
+    objective, coef = working_state(large, estimate, structured=True)
     within, rank = _embed(small, restricted, objective), (~estimate.aliased).sum()
     if request.test == "wald":
         statistic = _wald(large, estimate, cluster, request.choice, within)

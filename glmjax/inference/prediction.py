@@ -71,7 +71,10 @@ def predictions(problem: Problem, estimate: Estimate, new: Problem | None, targe
 
 
 def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
-    """Each new row's prediction and then its gradient in the coefficients, along the last axis."""
+    """Each new row's prediction and then its gradient in the coefficients, along the last axis.
+
+    With a sparse design, the gradient of a single prediction is that in the linear predictors.
+    """
 
     def of_block(block: Block) -> Array:
         eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
@@ -87,6 +90,8 @@ def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Pr
             slopes: Any = [float(j == target.position) for j in range(len(eta))]
         else:
             slopes = _slopes(block, target, eta)
+        if problem.is_sparse:
+            return xp.column_stack([_value(block, target, eta), *(slope + 0 * block.y for slope in slopes)])
         return xp.column_stack([_value(block, target, eta), block.scaled_designs(slopes)])
 
     return by_row(_rows(problem, estimate, new, target), of_block)

@@ -92,13 +92,16 @@ class Sparse(Design):
         whole, scattered = np.flatnonzero(is_whole), ~is_whole[matrix.indices]
         row = np.repeat(np.arange(rows, dtype=matrix.indptr.dtype), np.diff(matrix.indptr))[scattered]
         column, value = matrix.indices[scattered], matrix.data[scattered]
-        level, by_level = _levels(row, column, is_whole, rows)
+        # A level so common that it is stored whole must not part its factor in two.
+        others = np.flatnonzero(~is_whole)
+        level, by_level = _levels(row, (np.cumsum(~is_whole, dtype=np.int32) - 1)[column], rows, len(others))
+        by_level = np.append(others, width)[by_level]
 
         slots = np.full(width + 1, -1, np.int32)
         slots[by_level] = np.arange(by_level.shape[1])
         slot = slots[column]
-        counts = np.bincount(others := row[slot < 0], minlength=rows)
-        slot[slot < 0] = by_level.shape[1] + np.arange(len(others)) - (np.cumsum(counts) - counts)[others]
+        counts = np.bincount(rest := row[slot < 0], minlength=rows)
+        slot[slot < 0] = by_level.shape[1] + np.arange(len(rest)) - (np.cumsum(counts) - counts)[rest]
         shape = rows, by_level.shape[1] + int(counts.max(initial=0))
         what = f"A sparse design of {rows:,} rows with up to {shape[1] + len(whole):,} entries each"
         devices.require_memory(_WORKING_COPIES * rows * (shape[1] + len(whole)), what)
@@ -214,20 +217,32 @@ class Sparse(Design):
         return self.sums_by(xp.arange(rows), rows, xp.ones(rows))
 
 
+def best_design(matrix: Any) -> Design:
+    """The design of a concrete matrix. One of SciPy's stays sparse, unless it is too small or too full."""
+    if isinstance(matrix, np.ndarray):
+        return Dense(np.ascontiguousarray(matrix))
+    design, (rows, width) = Sparse.of(matrix), matrix.shape
+    return design if devices.keeps_sparse(rows, width, design.entries.shape[1]) else Dense(design.dense(rows))
+
+
+def concrete_matrix(design: Design, rows: int) -> Any:
+    """The inverse of `best_design`."""
+    return design.to_scipy() if isinstance(design, Sparse) else np.asarray(design.dense(rows))
+
+
 def _by_row(weights: Array, values: Array) -> Array:
     return weights * values if values.ndim == 1 else weights[:, None] * values
 
 
-def _levels(row: np.ndarray, column: np.ndarray, is_whole: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+def _levels(row: np.ndarray, column: np.ndarray, rows: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The level of each row, and the columns of each level, from the places of the entries in the order of the rows.
 
     The factor is the longest run of columns of which no two share a row. Level 0 holds the rows that are in none.
     """
-    width, neighbours = len(is_whole), row[1:] == row[:-1]
-    clash = np.where(is_whole, np.arange(width), -1)
+    clash, neighbours = np.full(width, -1), row[1:] == row[:-1]
     np.maximum.at(clash, column[1:][neighbours], column[:-1][neighbours].astype(int))
     lengths = np.arange(width) - np.maximum.accumulate(clash)
-    count, level = int(lengths.max()), np.zeros(rows, np.int32)
+    count, level = int(lengths.max(initial=0)), np.zeros(rows, np.int32)
     if count < _LEAST_LEVELS:
         return level, np.zeros((0, 0), int)
     first = int(lengths.argmax()) - count + 1

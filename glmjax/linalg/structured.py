@@ -158,6 +158,8 @@ class LowRank(Structured):
     def __mul__(self, factor: Array) -> "LowRank":
         return replace(self, blocks=self.blocks * factor, core=self.core * factor)
 
+    __rmul__ = __mul__
+
     def __add__(self, other: "LowRank") -> "LowRank":
         between = xp.zeros((len(self.core), len(other.core)))
         core, factor = xp.block([[self.core, between], [between.T, other.core]]), [self.factor, other.factor]

@@ -14,6 +14,7 @@ from scipy import sparse
 import glmjax as gj
 from glmjax import devices
 from glmjax.fitting.result import record_of
+from glmjax.linalg.sparse import Sparse
 
 LEVELS, ROWS = 36, 700
 poisson = gj.families.poisson()
@@ -192,6 +193,24 @@ def test_memory_grows_with_the_rows_only():
     np.testing.assert_allclose(
         table.se[1:] ** 2, fit.dispersion * (1 / groups.size()[1:] + 1 / groups.size()[0]).values
     )
+
+
+def test_terms_are_tested_with_no_dense_design(monkeypatch):
+    fits = both("z ~ x + g + h", gj.families.gaussian())
+    questions = (
+        lambda fit: fit.drop1("f"),
+        lambda fit: fit.add1(["k", "g:x"], "score"),
+        lambda fit: fit.marginal_effects(["x", "h"], by="region", cluster="site"),
+    )
+    right = [question(fits[1]) for question in questions]
+    made_dense, dense = [], Sparse.dense
+    monkeypatch.setattr(Sparse, "dense", lambda self, rows: made_dense.append(self.width) or dense(self, rows))
+    with small_as_long():
+        for question, table in zip(questions, right):
+            pd.testing.assert_frame_equal(question(fits[0]), table, rtol=1e-6)
+        with pytest.raises(gj.InputError, match="nested"):
+            gj.anova(gj.glm("z ~ k", DATA, gj.families.gaussian()), fits[0])
+    assert max(made_dense, default=0) < LEVELS
 
 
 def test_a_model_too_large_is_refused(monkeypatch):

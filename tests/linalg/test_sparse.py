@@ -32,6 +32,11 @@ def test_products_equal_the_dense_ones(name):
     np.testing.assert_array_equal(design.take(np.array([2, 0])).dense(300), X[:, [2, 0]])
 
 
+def test_a_common_level_does_not_part_its_factor():
+    pattern = Sparse.of(np.eye(40)[np.where(x > 0, 20, g)]).pattern
+    assert pattern.shared.tolist() == [20]
+
+
 def test_a_factor_and_its_slopes_are_found():
     pattern = Sparse.of(MATRICES["factors"]).pattern
     assert pattern.shared.tolist() == [0, 1, 2, 3, 4, 5, 45]

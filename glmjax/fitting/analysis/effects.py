@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from glmjax.backend.execution import run
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
@@ -22,6 +23,7 @@ from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, with_gradients
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.sparse import concrete_matrix
 from glmjax.model.inputs.building import padded
 from glmjax.model.problem import Problem
 
@@ -111,11 +113,18 @@ def _slope(name: str, fitted: np.ndarray, values: Any) -> Change:
     return Change(name, [x + (shift + k) * step for k in (-1, 0, 1)], list(np.nan_to_num(multiples)))
 
 
+def _as_array(values: Any) -> np.ndarray:
+    return values.toarray() if sparse.issparse(values) else values
+
+
 def _warn_of_jumps(record: Record, name: str, three: Sequence[Problem]) -> None:
     for j, fitted in enumerate(record.problem.designs):
-        before, centre, after = (np.asarray(each.designs[j].dense(each.rows)) for each in three)
-        span = np.ptp(np.asarray(fitted.dense(record.problem.rows))[record.present_rows], axis=0)
-        if ((abs(before - 2 * centre + after) > _JUMP * span) & (span > 0)).any():
+        before, centre, after = (concrete_matrix(each.designs[j], each.rows) for each in three)
+        own = concrete_matrix(fitted, record.problem.rows)[record.present_rows]
+        bends = abs(before - 2 * centre + after)
+        jump = bends.nanmax(0).toarray() if sparse.issparse(bends) else np.fmax.reduce(bends, 0)
+        span = _as_array(own.max(0) - own.min(0))
+        if ((jump > _JUMP * span) & (span > 0)).any():
             warn(
                 f"The model jumps or is vertical at some values of {name!r}, so its slope means nothing there. "
                 f"Compare values instead, as in variables={{{name!r}: [low, high]}}.",
@@ -123,11 +132,16 @@ def _warn_of_jumps(record: Record, name: str, three: Sequence[Problem]) -> None:
             )
 
 
-def _predicted(record: Record, new: Problem, target: Target) -> np.ndarray:
+def _predicted(record: Record, new: Problem, target: Target) -> Any:
     """Predict some rows, with gradients. The many calls for one table are no sign of a user's loop."""
     warn_unless_estimable(record, new)
     arrays = record.problem, record.estimate._replace(trace=None), padded(new)
-    return np.asarray(run(with_gradients, (target,), *arrays, numbers=new.numbers, in_a_search=True))[: new.rows]
+    found = run(with_gradients, (target,), *arrays, numbers=new.numbers, in_a_search=True, sparse=new.is_sparse)
+    found = np.asarray(found)[: new.rows]
+    if target.points or not new.is_sparse:
+        return found
+    designs = [sparse.csr_array(concrete_matrix(x, new.rows)) for x in new.designs]
+    return sparse.hstack([found[:, :1], *(x * found[:, j, None] for j, x in enumerate(designs, 1))], "csr")
 
 
 def _listed(values: Any) -> list[Any]:
@@ -162,6 +176,7 @@ def _effects(
     categories = record.metadata.labels.levels or target.points
     counts = np.ones(len(groups)) if frequencies is None else np.asarray(frequencies)[record.present_rows]
     shares = counts / np.bincount(groups, counts)[groups]
+    averaging = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
     for name, between in variables.items():
         settings = [dict(zip(at, values)) for values in product(*at.values())]
         for changes in zip(*(rows.changes(name, between, setting) for setting in settings)):
@@ -172,9 +187,8 @@ def _effects(
                     _warn_of_jumps(record, name, problems)
                 total: Any = 0
                 for problem, multiple in zip(problems, change.multiples):
-                    total = total + (_predicted(record, problem, target).T * multiple).T
-                means = np.zeros((len(labels), *total.shape[1:]))
-                np.add.at(means, groups, (total.T * shares).T)
+                    total = total + (_predicted(record, problem, target).T * (multiple * np.ones(len(groups)))).T
+                means = _as_array(averaging @ total.reshape(len(groups), -1)).reshape(len(labels), *total.shape[1:])
                 for label, mean in zip(labels, means):
                     key = (change.name, *setting.values(), *label)
                     yield from [(key, mean)] if mean.ndim == 1 else zip(((*key, c) for c in categories), mean)

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.analysis.pairs import check_test, compare_records, upper_tail
@@ -17,19 +19,19 @@ from glmjax.fitting.results.record import Record
 from glmjax.inference.dispersion import pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.likelihood.vectors import whole
-from glmjax.linalg.designs import Dense
+from glmjax.linalg.sparse import best_design, concrete_matrix
 from glmjax.model.inputs.arrays import padded_copy
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
-Columns = tuple[np.ndarray, Sequence[str]]  # a design, and the names of its columns
+Columns = tuple[Any, Sequence[str]]  # a design, and the names of its columns
 _COLUMNS = ["df", "statistic", "p_value", "aic"]
 
 
 def _columns(record: Record, position: int) -> Columns:
     problem = record.problem
     names = record.metadata.labels.columns.get(whole(problem.row.free[position]), ("Intercept",))
-    return np.asarray(problem.designs[position].dense(problem.rows)), names
+    return concrete_matrix(problem.designs[position], problem.rows)[: record.metadata.rows], names
 
 
 def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
@@ -38,7 +40,8 @@ def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
     columns = dict(labels.columns)
     for position, (matrix, names) in changes.items():
         # A predictor with no term left keeps one column of zeros, which is aliased.
-        design = Dense(np.ascontiguousarray(matrix) if names else np.zeros((len(matrix), 1), matrix.dtype))
+        design = best_design(matrix if names else np.zeros((matrix.shape[0], 1), matrix.dtype))
+        design = jax.tree.map(lambda leaf: padded_copy(leaf, record.problem.rows), design)
         designs = [design if leader == position else own for own, leader in zip(designs, record.problem.layout.leaders)]
         columns[whole(record.problem.row.free[position])] = tuple(names) or ("0",)
     problem, controls = replace(record.problem, designs=tuple(designs)), record.controls._replace(start=None)
@@ -135,12 +138,19 @@ def add1(
             if any(other.is_margin_of(term) for other in new):
                 continue
             _require_margins(term, had)
-            added = np.column_stack([old, padded_copy(matrix[:, term.columns], len(old))])
+            added = _side_by_side(old, matrix, term.columns)
             large = _refitted(record, {position: (added, [*old_names, *np.array(names)[term.columns]])})
             rows[term.name] = _test(record, record, large, test, covariance, cluster)
     if not rows:
         raise InputError(f"There is nothing to add: the model has all of {terms!r} already.")
     return _table(rows)
+
+
+def _side_by_side(old: Any, new: Any, columns: Any) -> Any:
+    """Put some columns of a new matrix beside a design. Either may be sparse."""
+    if not (sparse.issparse(old) or sparse.issparse(new)):
+        return np.column_stack([old, new[:, columns]])
+    return sparse.hstack([sparse.csr_array(old), sparse.csr_array(new)[:, columns]])
 
 
 def _require_margins(term: Term, had: set[frozenset[str]]) -> None:

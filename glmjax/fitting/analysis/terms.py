@@ -96,5 +96,5 @@ def with_first_parameter(record: Record) -> Record:
         known={name: values for name, values in problem.known.items() if name != first},
     )
     fillers = {"coef": np.nan, "cov": np.nan, "aliased": True, "infinite": 0}
-    own = {name: np.pad(getattr(record.estimate, name), (1, 0), constant_values=x) for name, x in fillers.items()}
-    return replace(record, data=problem, estimate=record.estimate._replace(**own, trace=None))
+    own = {name: np.pad(getattr(record, name), (1, 0), constant_values=x) for name, x in fillers.items()}
+    return replace(record, data=problem.densified(), estimate=record.estimate._replace(**own, trace=None))

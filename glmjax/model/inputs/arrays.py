@@ -13,7 +13,8 @@ from glmjax import devices
 from glmjax.errors import InputError
 from glmjax.jaxtools.shards import spans_processes
 from glmjax.jaxtools.values import float_type, is_traced
-from glmjax.linalg.sparse import Sparse
+from glmjax.linalg.designs import Design
+from glmjax.linalg.sparse import best_design
 
 _ALIGNMENT = 64  # XLA reads an array at such an address in place
 _PARALLEL_BYTES = 2**23
@@ -69,13 +70,13 @@ def is_sparse_matrix(values: Any) -> bool:
     return hasattr(values, "tocsr")
 
 
-def sparse_design(matrix: Any, what: str) -> Sparse:
+def sparse_design(matrix: Any, what: str) -> Design:
     """The design of one of SciPy's sparse matrices or arrays."""
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"{what} must have shape (rows, columns), with some of each, not {matrix.shape}.")
     if matrix.dtype.kind not in "fiub":
         raise InputError(f"{what} must hold real numbers, not {matrix.dtype}. Convert it first.")
-    return Sparse.of(matrix)
+    return best_design(matrix)
 
 
 def column_names(design: Any) -> tuple[str, ...] | None:

@@ -20,7 +20,7 @@ from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 from glmjax.likelihood.vectors import spread, whole
-from glmjax.linalg.designs import Constant, Dense, Design
+from glmjax.linalg.designs import Constant, Dense, Design, as_matrix
 from glmjax.linalg.sparse import Sparse
 from glmjax.model.inputs.arrays import (
     as_numbers,
@@ -121,9 +121,7 @@ def _check_count(what: str, count: int, y: Any) -> None:
 
 def _design(values: Any, what: str, y: Any) -> Design:
     if is_sparse_matrix(values):
-        values = sparse_design(values, what)
-        if not devices.keeps_sparse(values.shape[0], values.width, values.entries.shape[1]):
-            values = values.dense(y.shape[-1])
+        values = as_matrix(sparse_design(values, what))
     if isinstance(values, Sparse):
         _check_rows(what, values.shape[0], y)
         return values

@@ -45,7 +45,9 @@ def test_equal_to_scikit_learns_own():
         GLMClassifier(gj.families.poisson()).fit(X, labels)
 
 
-def test_a_search_in_several_jobs_with_an_own_family():
+def test_a_search_in_several_jobs_with_an_own_family(monkeypatch):
+    monkeypatch.setenv("GLMJAX_EXECUTION", "eager")
+
     @gj.family(support="count", links={"rate": "log"})
     def counts(y, rate):
         return y * jnp.log(rate) - rate - gammaln(y + 1)

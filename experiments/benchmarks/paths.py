@@ -16,7 +16,7 @@ def against_glum(kind, family, n, p):
 
     def theirs():
         alphas = found["ours"].strengths
-        model = GeneralizedLinearRegressor(family=family, l1_ratio=1, alpha_search=True, alphas=alphas)
+        model = GeneralizedLinearRegressor(family=family, l1_ratio=1, alpha_search=True, alpha=alphas)
         found["theirs"] = model.fit(X[:, 1:], y).coef_path_
 
     times = best_times(1, ours=ours, theirs=theirs)

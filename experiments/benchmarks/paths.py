@@ -15,7 +15,7 @@ def against_glum(kind, family, n, p):
         found["ours"] = gj.fit_path(getattr(gj.families, family)(), X, y, standardize=False)
 
     def theirs():
-        alphas = found["ours"].strengths
+        alphas = found["ours"].strengths.tolist()
         model = GeneralizedLinearRegressor(family=family, l1_ratio=1, alpha_search=True, alpha=alphas)
         found["theirs"] = model.fit(X[:, 1:], y).coef_path_
 

@@ -89,7 +89,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = module.partition(".")[0].replace("sklearn", "scikit-learn")
         raise ImportError(
             f"This needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone of glmjax."
         ) from error

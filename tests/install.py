@@ -30,7 +30,8 @@ print(fit.summary())
 # Dobson and Barnett's estimates.
 assert fit.converged and abs(fit.coef - jnp.array([8.4775, -1.1093])).max() < 1e-4
 
-for extra, call in {"plot": fit.plot_curve, "symbolic": lambda: gj.derive(exponential)}.items():
+needs = {"plot": fit.plot_curve, "symbolic": lambda: gj.derive(exponential)}
+for extra, call in (needs | {"sklearn": lambda: __import__("glmjax.estimators")}).items():
     try:
         call()
     except ImportError as error:

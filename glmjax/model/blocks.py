@@ -51,6 +51,7 @@ class Block:
 
     def changes(self, coef: Array) -> Predictors:
         """X times coef for each parameter."""
+        coef = localised(coef)
         return tuple(design.matvec(coef[part]) for design, part in zip(self.designs, self.problem.layout.slices))
 
     def predictors(self, coef: Array) -> Predictors:

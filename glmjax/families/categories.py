@@ -67,9 +67,12 @@ def ordinal(link: str | Link = "logit", categories: Categories = None) -> Family
 
 
 def _categorical(lowest: int, y: Array, eta: Array) -> Array:
-    logits = jnp.concatenate([jnp.zeros(1, eta.dtype), eta])
-    logits -= lax.stop_gradient(logits.max())
-    return logits[y.astype(int) - lowest] - jnp.log(jnp.exp(logits).sum())
+    k, logits = y.astype(int) - lowest, jnp.concatenate([jnp.zeros(1, eta.dtype), eta])
+    # It is -log(1 + the odds of the other categories), which keeps its digits where this one is nearly certain.
+    log_odds = logits - logits[k]
+    top = lax.stop_gradient(log_odds.max())
+    others = jnp.where(jnp.arange(len(logits)) == k, 0, jnp.exp(log_odds - top)).sum()
+    return -top - jnp.log1p(jnp.expm1(-top) + others)
 
 
 def categorical(categories: Categories = None) -> Family:

@@ -22,7 +22,13 @@ from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.building import build_problem, in_floats
-from glmjax.model.inputs.checks import check_designs, check_responses, check_weights, fractional_advice
+from glmjax.model.inputs.checks import (
+    check_categories,
+    check_designs,
+    check_responses,
+    check_weights,
+    fractional_advice,
+)
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.model.validity import has_fractional_counts
@@ -133,6 +139,7 @@ def _report(statuses: np.ndarray, fractional: np.ndarray, problem: Problem, batc
         try:
             check_designs(faulty, labels)
             check_responses(faulty, labels, warn_of_fractions=False)
+            check_categories(faulty, labels)
         except InputError as error:
             message += f" In data set {invalid.argmax()}: {error}"
     warn(message, ConvergenceWarning)

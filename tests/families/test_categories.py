@@ -217,7 +217,7 @@ def test_far_tails(eta):
         exact = [float(mpmath.log(after - before)) for before, after in zip(below, below[1:])]
     assert_allclose(ordinal().loglik(np.arange(3), eta=eta, cuts=[-1.0, 1.0]), exact, atol=1e-12)
     assert np.isfinite(ordinal("probit").observed_information(np.arange(3), eta=eta, cuts=[-1.0, 1.0])).all()
-    assert_allclose(categorical().loglik(0, eta=[eta, eta]), -np.logaddexp(0, eta + np.log(2)), atol=1e-12)
+    assert_allclose(categorical().loglik(0, eta=[eta, eta]), -np.logaddexp(0, eta + np.log(2)), rtol=1e-12)
 
 
 def test_twenty_categories(compilations):
@@ -296,6 +296,9 @@ def test_a_category_with_one_row():
 def test_separation_names_the_category():
     with pytest.warns(gj.ConvergenceWarning, match=r"eta\[5\]:temp\[T.warm\] → \+inf"):
         assert gj.glm("rating ~ temp", WINE, categorical()).status == gj.Status.NO_MLE
+    with pytest.warns(gj.ConvergenceWarning, match=r"eta\[c\]:x → \+inf"):
+        data = {"y": list("aabbcc"), "x": range(6), "z": [0, 1, 0, 1, 1, 0]}
+        assert gj.glm("y ~ x + z", data, categorical()).status == gj.Status.NO_MLE
     with pytest.warns(gj.ConvergenceWarning, match=r"x0 → \+inf"):
         assert gj.fit(ordinal(), np.arange(9.0), np.arange(9) // 3).status == gj.Status.NO_MLE
 

@@ -97,7 +97,9 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
             _check_finite(labels.response, y, outside, labels)
             raise _outside_support(problem, y, known, outside, labels)
         if density.points and density.censored != "interval":
-            _check_categories(problem, y, present, labels, warn_of_fractions)
+            _check_whole(y, present, labels)
+        if warn_of_fractions:
+            check_categories(problem, labels)
         if warn_of_fractions and (doubt := fractional_counts(problem, labels)):
             warn(doubt, DataWarning)
         if warn_of_fractions and labels.index is not None and labels.formula is None and np.ravel(present)[-1]:
@@ -117,13 +119,19 @@ def fractional_counts(problem: Problem, labels: Labels) -> str | None:
     return f"{labels.response} is {y[index]:g} in {place}. {fractional_advice(problem)}"
 
 
-def _check_categories(problem: Problem, y: np.ndarray, present: Any, labels: Labels, for_a_fit: bool) -> None:
-    points = problem.layout.points
+def _check_whole(y: np.ndarray, present: Any, labels: Labels) -> None:
     if y.dtype.kind == "f" and (fractional := (y != y.round()) & present).any():
         index, place = _first(fractional, labels)
         raise InputError(f"{labels.response} is {y[index]:g} in {place}, but a category is a whole number.")
-    counts = np.bincount(y[np.broadcast_to(present, y.shape)].astype(int) - points[0], minlength=len(points))
-    if for_a_fit and needs_every_category(problem) and not counts.all():
+
+
+def check_categories(problem: Problem, labels: Labels) -> None:
+    """Raise an error if a category that has coefficients of its own has no observation."""
+    if not needs_every_category(problem):
+        return
+    y, points = np.asarray(problem.y), problem.layout.points
+    counts = np.bincount(y[np.broadcast_to(_present(problem), y.shape)].astype(int) - points[0], minlength=len(points))
+    if not counts.all():
         empty = ", ".join(repr(level) for level, count in zip(labels.levels or points, counts) if not count)
         raise InputError(
             f"{labels.response} has no observation in the category {empty}, whose coefficients therefore have no "

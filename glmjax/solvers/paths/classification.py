@@ -56,6 +56,8 @@ def _kind_of_end(objective: Objective, state: State, start: Start) -> tuple[Arra
     if len(objective.problem.designs) == 1 or objective.problem.penalty is not None:
         return flat, settled
     # If some change of the parameters moves no row's density, the rows' scores are linearly dependent.
-    identified = Information.robust(objective.score_products(start.coef)).inflation < 1 / tolerances.rounding()
+    # So they are where a category is missing from a group, but over a finite support all responses can be asked.
+    products = objective.expected_information if objective.problem.layout.points else objective.score_products
+    identified = Information.robust(products(start.coef)).inflation < 1 / tolerances.rounding()
     regular = xp.max(progress.curvature * diagonal(state.at.inverse)) < 1 / tolerances.rounding()
     return flat & identified, settled & (identified | regular)

@@ -165,6 +165,10 @@ class Sparse(Design):
         own = Pattern((pattern.shape[0], len(pattern.shared)), renumbered[pattern.whole], np.zeros((0, 0), int), None)
         return replace(self, entries=self.entries[:, first:], places=places, pattern=own)
 
+    def _with_whole(self, by_column: Array, of_whole: Array) -> Array:
+        # Autodiff can reverse a write only if it is told that no place is written twice.
+        return by_column.at[self.pattern.whole].set(of_whole, unique_indices=True)
+
     def matvec(self, coef: Array) -> Array:
         """X times a vector, or times a matrix."""
         coef = xp.asarray(coef)
@@ -172,7 +176,7 @@ class Sparse(Design):
 
     def rmatvec(self, values: Array) -> Array:
         """X' times a vector, or times a matrix."""
-        total = xp.zeros((self.width, *values.shape[1:])).at[self.pattern.whole].set(self.whole.T @ values)
+        total = self._with_whole(xp.zeros((self.width, *values.shape[1:])), self.whole.T @ values)
         return sum((control.segment_sum(_by_row(x, values), at, self.width) for x, at in self.slots()), total)
 
     def gram(self, weights: Array, other: Design) -> Array:
@@ -181,11 +185,11 @@ class Sparse(Design):
         total = xp.zeros((self.width, other.width))
         for x, at in self.slots():
             total += other.sums_by(at, self.width, weights * x)
-        return total.at[self.pattern.whole].set(other.rmatvec(weights[:, None] * self.whole).T)
+        return self._with_whole(total, other.rmatvec(weights[:, None] * self.whole).T)
 
     def sums_by(self, groups: Array, count: int, weights: Array) -> Array:
-        total = xp.zeros((self.width, count))
-        total = total.at[self.pattern.whole].set(control.segment_sum(weights[:, None] * self.whole, groups, count).T).T
+        whole = control.segment_sum(weights[:, None] * self.whole, groups, count)
+        total = self._with_whole(xp.zeros((self.width, count)), whole.T).T
         if not self.entries.shape[1]:
             return total
         cells = groups[:, None] * self.width + self.places.astype(int)

@@ -228,7 +228,7 @@ class Mixing(Structured):
 
     def times(self, columns: Array) -> Array:
         whole = self.pattern.whole
-        return (self.kept[:, None] * columns).at[whole].set(self.block @ columns[whole])
+        return (self.kept[:, None] * columns).at[whole].set(self.block @ columns[whole], unique_indices=True)
 
 
 def diagonal(matrix: Square) -> Array:

@@ -222,7 +222,7 @@ class _Update:
     def multiply(self, value: Any) -> EagerArray:
         return self.set(self.get() * value)
 
-    def set(self, value: Any, mode: str | None = None) -> EagerArray:
+    def set(self, value: Any, mode: str | None = None, unique_indices: bool = False) -> EagerArray:
         array, index, value = self._array, self._index, as_eager(value).astype(self._array.dtype)
         if type(index) is EagerArray and not index.ndim:
             places = np.arange(len(array)).reshape((-1,) + (1,) * (array.ndim - 1))

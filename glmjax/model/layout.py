@@ -52,6 +52,8 @@ class Layout:
     @cached_property
     def leaders(self) -> tuple[int, ...]:
         """For each parameter its own position, and for an element that of its vector's first."""
+        if not self.vectors:
+            return tuple(range(len(self.widths)))
         return tuple(group.start for group in self.groups.values() for _ in group)
 
     def span(self, name: str) -> slice:

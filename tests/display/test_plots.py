@@ -43,5 +43,5 @@ def test_levels_are_drawn_in_the_order_of_the_fit(term, order):
     fit = gj.glm(f"count ~ {term} + offset(0 * on)", data, gj.families.poisson())
     ax = fit.plot_curve("g", ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == list(order)
-    assert_allclose(ax.lines[0].get_ydata(), data.groupby("g")["count"].mean()[list(order)], rtol=1e-6)
+    assert_allclose(ax.lines[0].get_ydata(), data.groupby("g", observed=True)["count"].mean()[list(order)], rtol=1e-6)
     assert_allclose(ax.collections[-1].get_offsets()[:, 0], [order.index(level) - 0.1 for level in data.g])

@@ -630,7 +630,7 @@ class Fit:
 
         Args:
             variables: the names of columns, by default all predictors. A dict gives values to compare with the first,
-                as in `{"age": [20, 40]}`.
+                as in `{"age": [20, 40]}`. It must be given if a factor has over 200 levels.
             at: values to give some columns in every row. Each combination of them has its own effects.
             by: the names of columns within whose groups to average.
             kind: what is predicted, as in `predict`.

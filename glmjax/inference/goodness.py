@@ -102,6 +102,9 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
         censored = fixed_known["upper"] > y if row.density.censored == "interval" else fixed_known["event"] == 0
         certain = censored & xp.any((heights > -epsilon()) & (outer >= low) & (outer <= high))
         saturated = xp.where(certain, 0, saturated)
+        # The searches below run on all rows. They take these for exact ones, which need no integral.
+        mark, exact = ("upper", fixed_y) if row.density.censored == "interval" else ("event", 1)
+        fixed_known = {**fixed_known, mark: xp.where(certain, exact, fixed_known[mark])}
     missing = ~xp.isfinite(saturated)
 
     def within_range(x: Array, value: Array) -> Array:
@@ -117,7 +120,7 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
     start = fixed_eta[primary] + 0 * fixed_y
     if found.several_peaks[primary]:
         points = start + _OFFSETS.astype(y.dtype)
-        start = points[xp.argmax(xp.nan_to_num(control.vmap(kernel)(points), nan=-xp.inf))]
+        start = xp.where(missing, points[xp.argmax(xp.nan_to_num(control.vmap(kernel)(points), nan=-xp.inf))], start)
     best = maximise_scalar(parabola, start, missing)
     # One mapped call, since a function that holds an integral is slow to compile.
     highest, fitted = control.vmap(lambda x: row.loglik(y, replaced(eta, primary, x), known))(

@@ -18,7 +18,7 @@ from glmjax.likelihood.links import NamedLink, approximate_forward, inverses_wit
 from glmjax.linalg.cross_products import cross_product, pattern_of
 from glmjax.linalg.designs import Design
 from glmjax.linalg.information import Information, block_diagonal
-from glmjax.linalg.structured import plus_diagonal
+from glmjax.linalg.structured import Square, plus_diagonal
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
@@ -169,9 +169,17 @@ def _score(large: Problem, estimate: Estimate, at: Array, request: Request, obje
     if request.dispersion == "ml":
         estimate = estimate._replace(dispersion=ml_dispersion(objective, at))
     objective, _, dispersion = scaled_state(large, estimate, structured=True)
-    information = objective.observed_information(at) if is_censored(large.row) else objective.expected_information(at)
-    score, factorised = objective.score(at), Information.robust(information)
-    return xp.where(factorised.escape.any(), xp.nan, score @ factorised.solve(score) / dispersion)  # type: ignore[union-attr]
+    score = objective.score(at)
+
+    def statistic(information: Square) -> Array:
+        factorised = Information.robust(information)
+        return xp.where(factorised.escape.any(), xp.nan, score @ factorised.solve(score) / dispersion)  # type: ignore[union-attr]
+
+    if not is_censored(large.row):
+        return statistic(objective.expected_information(at))
+    # The Hessian misses the curvature at a kink, and far from the maximum it may be indefinite.
+    observed = xp.nan if large.traits.kinked else statistic(objective.observed_information(at))
+    return xp.where(xp.isnan(observed), statistic(objective.score_products(at)), observed)
 
 
 def _gain(objective: Objective, coef: Array, start: Array) -> Array:

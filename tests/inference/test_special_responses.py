@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import glmjax as gj
+from glmjax.likelihood.derived import tail_integrals
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
@@ -119,3 +120,24 @@ def test_the_saturated_model_of_a_truncated_count_is_not_led_astray(family, dist
     highest = {k: -optimize.minimize_scalar(lambda eta, k=k: -loglik(k, eta), (0, 1)).fun for k in set(y) - {1}}
     wanted = 2 * (np.array([highest.get(k, 0) for k in y]) - loglik(y, X @ np.asarray(fit.coef)))
     assert fit.deviance == pytest.approx(wanted.sum(), rel=tolerance)
+
+
+def test_the_deviance_of_a_censored_row_is_not_searched_for_among_several_peaks(monkeypatch):
+    @gj.family(support="positive", links={"scale": "log", "shape": "log"})
+    def birnbaum_saunders(y, scale, shape):
+        root = jnp.sqrt(y / scale)
+        return jnp.log((root + 1 / root) / (2 * shape * y)) + norm.logpdf((root - 1 / root) / shape)
+
+    def counted(request, *operands):
+        integrals.append(len(operands[0]))
+        return of_rows(request, *operands)
+
+    times = stats.fatiguelife(0.6).rvs(20, random_state=1)
+    y, event, integrals, of_rows = np.minimum(times, 1.5), times < 1.5, [], tail_integrals._of_rows
+    with gj.execution("eager"):
+        fit = gj.fit(gj.families.censored(birnbaum_saunders), X[:20], y, known={"event": event})
+        monkeypatch.setattr(tail_integrals, "_of_rows", counted)
+        residuals = np.asarray(fit.residuals("deviance"))
+    law = stats.fatiguelife(np.exp(fit.coef[2]), scale=np.exp(X[:20] @ np.asarray(fit.coef[:2])))
+    assert_allclose(residuals[~event] ** 2, -2 * law.logsf(y)[~event], rtol=1e-7)
+    assert 0 < sum(integrals) < 20 * (~event).sum()

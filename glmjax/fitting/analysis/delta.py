@@ -192,7 +192,8 @@ def _hypothesis(record: Record, h: Any) -> tuple[Linearised, str]:
     names = [h] if isinstance(h, str) else list(h) if np.iterable(h) and not hasattr(h, "columns") else []
     if names and all(isinstance(name, str) for name in names):
         # A term is tested by those of its coefficients that are not aliased.
-        matrix, words = np.eye(size)[_named(record, names)] * ~record.aliased[..., None, :], f"no {', '.join(names)}"
+        chosen = 1.0 * (_named(record, names)[:, None] == np.arange(size))
+        matrix, words = chosen * ~record.aliased[..., None, :], f"no {', '.join(names)}"
     else:
         ordered = h[list(record.names)] if set(getattr(h, "columns", ())) == set(record.names) else h
         matrix = numpy.atleast_2d(as_numbers(in_order(ordered, record.names, "h"), "h")) * 1.0

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmjax import devices, tolerances
 from glmjax.backend.execution import run
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.analysis.delta import Linearised, delta_table
@@ -22,12 +23,13 @@ from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, with_gradients
-from glmjax.jaxtools.values import epsilon
 from glmjax.linalg.sparse import concrete_matrix
 from glmjax.model.inputs.building import padded
 from glmjax.model.problem import Problem
 
 _JUMP = 1e-3  # a second difference of a design's column, as a share of its range, that no smooth transform gives
+_MOST_LEVELS = 200  # of a factor that the user did not name, since each level takes a prediction of all rows
+_COPIES_OF_GRADIENTS = 6
 
 
 class Change(NamedTuple):
@@ -102,7 +104,7 @@ def _slope(name: str, fitted: np.ndarray, values: Any) -> Change:
         x = np.broadcast_to(np.asarray(values, float), fitted.shape)
     except ValueError:
         raise InputError(f"{name!r} holds numbers, but at= gives it {values!r}.") from None
-    unit, share = np.nanstd(fitted) or 1.0, 3 * epsilon() ** (1 / 3)
+    unit, share = np.nanstd(fitted) or 1.0, 3 * tolerances.difference_step()
     # Near zero the step shrinks, as a logarithm needs.
     step = share * np.where(x == 0, unit, np.clip(16 * abs(x), share * unit, unit))
     step = (x + step) - x
@@ -177,9 +179,14 @@ def _effects(
     counts = np.ones(len(groups)) if frequencies is None else np.asarray(frequencies)[record.present_rows]
     shares = counts / np.bincount(groups, counts)[groups]
     averaging = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
+    count = 0
     for name, between in variables.items():
         settings = [dict(zip(at, values)) for values in product(*at.values())]
-        for changes in zip(*(rows.changes(name, between, setting) for setting in settings)):
+        by_setting = [rows.changes(name, between, setting) for setting in settings]
+        count += sum(map(len, by_setting)) * len(labels) * max(len(target.points), 1)
+        what = f"A table of {count:,} effects of {len(record.names):,} coefficients"
+        devices.require_memory(_COPIES_OF_GRADIENTS * count * len(record.names), what, "Ask for fewer at a time.")
+        for changes in zip(*by_setting):
             for change, setting in zip(changes, settings):
                 needs_known = target.scale not in ("link", "parameter")
                 problems = [rows.problem(setting | {name: values}, needs_known) for values in change.values]
@@ -194,6 +201,16 @@ def _effects(
                     yield from [(key, mean)] if mean.ndim == 1 else zip(((*key, c) for c in categories), mean)
 
 
+def _all_predictors(encoder: Any) -> list[str]:
+    for label, factor in encoder.factors.items():
+        if len(factor.levels) > _MOST_LEVELS:
+            raise InputError(
+                f"{label} has {len(factor.levels):,} levels, and the effect of each takes a prediction of all rows. "
+                "Name the columns that you want, as in marginal_effects(['x']). This factor may be among them."
+            )
+    return [name for each in encoder.recipe.variables.values() for name in each.columns]
+
+
 def marginal_effects(
     record: Record, variables: Any, at: Any, by: Any, kind: str, level: float, covariance: str | None, cluster: Any
 ) -> pd.DataFrame:
@@ -203,7 +220,7 @@ def marginal_effects(
     check_level(level)
     choose(record, covariance, cluster)
     if variables is None:
-        variables = [name for each in encoder.recipe.variables.values() for name in each.columns]
+        variables = _all_predictors(encoder)
     variables = dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(_listed(variables))
     if not isinstance(at, Mapping | None):
         raise InputError(f"at maps columns to values, as in at={{'age': [20, 40]}}, and cannot be {at!r}.")

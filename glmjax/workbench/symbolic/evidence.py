@@ -8,6 +8,7 @@ import mpmath
 import numpy as np
 import sympy as sp
 
+from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.likelihood.family import Family
 
@@ -42,7 +43,7 @@ class Evidence:
         self.points = points[central]
         self.loglik, self.score, self.information = (result[central] for result in results)
         # Some of JAX's special functions, betaln among them, are good to only six digits.
-        self.tolerance = float(np.finfo(self.loglik.dtype).eps) ** (1 / 4)
+        self.tolerance = tolerances.visible()
 
     def sign(self, position: int) -> dict[str, bool]:
         """What SymPy may assume of an argument, y being the first."""

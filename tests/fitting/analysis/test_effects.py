@@ -123,3 +123,14 @@ def test_an_effect_for_each_category():
     table = fit.marginal_effects("age", kind="probabilities")
     assert list(table.index) == [("age", "none"), ("age", "one"), ("age", "two")]
     assert_as(table, fit.delta(slopes)[["estimate", "se"]])
+
+
+def test_a_table_too_long_is_refused(monkeypatch):
+    data = {"g": [f"g{i // 3}" for i in range(1500)], "x": np.sin(np.arange(1500)), "y": np.cos(np.arange(1500))}
+    fit = gj.glm("y ~ x + g", data, gj.families.gaussian())
+    with pytest.raises(gj.InputError, match="g has 500 levels"):
+        fit.marginal_effects()
+    assert_allclose(fit.marginal_effects("x").estimate, fit.coef[1], rtol=1e-6)
+    monkeypatch.setattr("glmjax.devices.memory", lambda: 1e8)
+    with pytest.raises(gj.InputError, match="A table of 249,500 effects"):
+        fit.marginal_effects("g", by="g")

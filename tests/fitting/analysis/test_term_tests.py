@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 import glmjax as gj
 from tests.fitting.analysis.analyses import BIRTHWT, BUDWORM, LEUK, QUINE, WIDE, R
@@ -98,3 +99,18 @@ def test_a_nested_term_keeps_its_columns():
 def test_requests_that_make_no_sense(ask, words):
     with pytest.raises(gj.InputError, match=words):
         ask(gj.glm("low ~ age", BIRTHWT, BINOMIAL))
+
+
+def test_a_censored_score_test_far_from_the_maximum_uses_the_products_of_the_scores():
+    def by_row(coef):
+        law = stats.weibull_min(np.exp(coef[2]), scale=np.exp(coef[0] + coef[1] * x))
+        return np.log(law.sf(lower) - law.sf(lower + 1))
+
+    random = np.random.default_rng(2)
+    x = random.normal(size=90)
+    lower = np.floor(np.exp(1 + 1.2 * x) * random.weibull(2.5, 90))
+    family, options = gj.families.interval_censored(gj.families.weibull()), {"known": {"upper": lower + 1}}
+    null, fit = (gj.glm(formula, {"y": lower, "x": x}, family, **options) for formula in ("y ~ 1", "y ~ x"))
+    scores = optimize.approx_fprime(np.insert(np.asarray(null.coef), 1, 0), by_row)
+    total = scores.sum(0)
+    assert_allclose(fit.drop1("score").statistic, total @ np.linalg.solve(scores.T @ scores, total), rtol=1e-4)

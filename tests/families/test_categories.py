@@ -346,3 +346,12 @@ def test_levels_and_their_order():
 def test_bad_input(call, message):
     with pytest.raises(gj.InputError, match=message):
         call()
+
+
+def test_coefficients_that_run_off_only_together_are_found_beside_one_that_does_so_alone():
+    # Group b lacks the first category, against which both others gain without end. Group c lacks the second.
+    data = {"g": list("aaabbcc"), "y": [0, 1, 2, 1, 2, 0, 2], "n": [5, 4, 6, 6, 3, 9, 7]}
+    with pytest.warns(gj.ConvergenceWarning, match="NO_MLE"):
+        fit = gj.glm("y ~ g", data, gj.families.categorical(), frequencies="n")
+    np.testing.assert_array_equal(fit.infinite, [0, 1, -1, 0, 1, 0])
+    np.testing.assert_array_equal(np.isnan(fit.se), np.asarray(fit.infinite) != 0)

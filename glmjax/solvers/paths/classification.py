@@ -40,8 +40,11 @@ def classify(objective: Objective, state: State, start: Start, recession: Recess
         # A row can seem to rise for ever where its density ends abruptly. A sharp peak refutes that.
         recedes = recession.found & ~(settled & (explosion < COLLAPSE).all())
         status = xp.where(recedes, Status.NO_MLE, status)
-        loose = loose.at[part].set(xp.where(recedes, recession.undetermined, loose[part]))
-        infinite = infinite.at[part].set(xp.where(recedes, xp.sign(recession.direction), infinite[part]))
+        # The search held the other predictors still, so it misses a coefficient that runs off only along with them.
+        jointly = (loose & (explosion >= COLLAPSE))[part] & ~recession.undetermined & (len(layout.widths) > 1)
+        decided = recedes & ~jointly
+        loose = loose.at[part].set(xp.where(decided, recession.undetermined, loose[part]))
+        infinite = infinite.at[part].set(xp.where(decided, xp.sign(recession.direction), infinite[part]))
     iterations = xp.maximum(state.iterations, 0)
     return Maximum(objective, at.ray.coef, at.inverse, status, iterations, infinite.astype(np.int8), loose, state.trace)
 

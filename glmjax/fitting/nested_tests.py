@@ -18,7 +18,8 @@ def anova(
     Args:
         small: lacks some columns, or fixes by `known=` a parameter that the large one estimates.
         large: the wider model's fit. Without it, each term of the one fit is tested after those before it.
-        test: "lr" for 2(ℓ₁ - ℓ₀), "score" for U'I⁻¹U at the small fit, "wald" or "f".
+        test: "lr" for 2(ℓ₁ - ℓ₀), "score" for U'I⁻¹U at the small fit, "wald" or "f". Under censoring I is the
+            observed information or, at a kink or where that is indefinite, the sum of the scores' outer products.
         covariance, cluster: as in `Fit.covariance`. They make the Wald test robust.
 
     Returns:

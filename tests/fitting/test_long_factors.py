@@ -199,6 +199,8 @@ def test_terms_are_tested_with_no_dense_design(monkeypatch):
     fits = both("z ~ x + g + h", gj.families.gaussian())
     questions = (
         lambda fit: fit.drop1("f"),
+        lambda fit: fit.drop1("wald", covariance="HC1"),
+        lambda fit: fit.add1("k", "wald"),
         lambda fit: fit.add1(["k", "g:x"], "score"),
         lambda fit: fit.marginal_effects(["x", "h"], by="region", cluster="site"),
     )

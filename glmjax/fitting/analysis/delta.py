@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from glmjax import tolerances
+from glmjax import devices, tolerances
 from glmjax.backend.eager.program import NumpyProgram
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.analysis.pairs import Anova, described, upper_tail
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ANY_VALUE = 0.618  # for an aliased coefficient. At 0, the slope of b² would hide that a function uses it
+_COPIES_OF_CONSTRAINTS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -192,7 +193,9 @@ def _hypothesis(record: Record, h: Any) -> tuple[Linearised, str]:
     names = [h] if isinstance(h, str) else list(h) if np.iterable(h) and not hasattr(h, "columns") else []
     if names and all(isinstance(name, str) for name in names):
         # A term is tested by those of its coefficients that are not aliased.
-        chosen = 1.0 * (_named(record, names)[:, None] == np.arange(size))
+        places = _named(record, names)
+        devices.require_memory(_COPIES_OF_CONSTRAINTS * len(places) * size, f"A test of {len(places):,} coefficients")
+        chosen = 1.0 * (places[:, None] == np.arange(size))
         matrix, words = chosen * ~record.aliased[..., None, :], f"no {', '.join(names)}"
     else:
         ordered = h[list(record.names)] if set(getattr(h, "columns", ())) == set(record.names) else h

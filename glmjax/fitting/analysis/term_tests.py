@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from glmjax.errors import InputError, unknown_choice
+from glmjax.fitting.analysis.delta import wald_test
 from glmjax.fitting.analysis.pairs import check_test, compare_records, upper_tail
 from glmjax.fitting.analysis.terms import Term, encoder_of, terms_in, terms_of, with_first_parameter
 from glmjax.fitting.engine import estimate_concrete
@@ -85,7 +86,11 @@ def _test(
     if large is not fit and fit.metadata.settings.dispersion == "pearson":
         ratio, own = fit.estimate.dispersion / large.estimate.dispersion, large.estimate
         large = replace(large, estimate=own._replace(dispersion=fit.estimate.dispersion, cov=ratio * own.cov))
-    result = compare_records(small, large, test, covariance, cluster)
+    if test == "wald" and large.has_long_factor and large.at_supremum and not large.aliased.any():
+        # The term's own coefficients are then the hypothesis, and no design need be made dense to find it.
+        result = wald_test(large, sorted(set(large.names) - set(small.names)), test, covariance, cluster)
+    else:
+        result = compare_records(small, large, test, covariance, cluster)
     if test != "f":
         return [df, float(result.statistic), float(result.p_value), aic]
     # R's anova divides by the whole fit's Pearson statistic, and its drop1 and add1 by the larger model's deviance.

@@ -6,7 +6,7 @@ NEWEST ?= $(VENV)-newest
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-oldest test-newest test-install lint experiments bench clean
+.PHONY: demo test test-oldest test-newest test-install lint docs experiments bench clean
 
 demo: $(VENV)/.has-plot
 	$(RUN) -m experiments.demo
@@ -37,6 +37,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports --no-cache
 
+# Builds site/, and fails on a broken link or example. REFRESH=1 also stores the examples' output in docs/.
+docs: $(VENV)/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build
+
 experiments: $(VENV)/.has-plot $(VENV)/.has-symbolic
 	$(RUN) -m experiments
 
@@ -45,7 +49,7 @@ bench: $(VENV)/.has-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(RUN) -m experiments.benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) $(OLDEST) $(NEWEST) experiments/figures
+	rm -rf $(VENV) $(OLDEST) $(NEWEST) site
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "glmjax needs Python 3.11 or later: make PYTHON=python3.13")'

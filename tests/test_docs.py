@@ -1,43 +1,33 @@
-"""The examples in the README and the docs run, and the docs name what exists."""
+"""The README's example is true, and the reference is whole. `make docs` runs the manual's examples."""
 
 import inspect
 import re
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import glmjax as gj
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def test_the_readme_shows_the_output_of_its_example(capsys):
+    code, output = re.findall(r"^```(?:python|text)\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)
+    exec(code, {"__name__": "example"})
+    assert capsys.readouterr().out == output
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
-def test_examples_run(page, capsys):
-    matplotlib.use("Agg")
-    namespace = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
-    if page.name == "README.md":
-        assert capsys.readouterr().out == blocks(page, "text")[0]
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md", "experiments/README.md"])
+def test_links_outside_the_site_lead_somewhere(name):
+    page = ROOT / name
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / target).exists(), target
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
-
-
-def test_every_public_name_is_documented():
-    reference = (ROOT / "docs/reference.md").read_text()
-    for name in gj.__all__:
-        assert f"`gj.{name}`" in reference and getattr(gj, name).__doc__, name
+def test_every_public_name_is_in_the_reference():
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    assert not set(gj.__all__) - set(re.findall(r"^::: glmjax\.(\w+)", reference, re.M))
+    assert all(getattr(gj, name).__doc__ for name in gj.__all__)
     for kind in (gj.Fit, gj.Family):
         for name, member in vars(kind).items():
-            if not name.startswith(("_", "tree_")):
-                assert f"`{name}" in reference and inspect.getdoc(member), name
+            assert name.startswith(("_", "tree_")) or inspect.getdoc(member), name

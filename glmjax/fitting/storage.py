@@ -1,4 +1,4 @@
-"""The stored form of a fit: a versioned dict of NumPy arrays and names. docs/inference.md lists its keys.
+"""The stored form of a fit: a versioned dict of NumPy arrays and names. docs/reference/formats.md has its keys.
 
 Pickles name `glmjax.fitting.storage.restore`, so it must stay here and read every version that was ever written.
 """

@@ -38,8 +38,8 @@ class Family:
 
     Methods take parameters and known arguments by keyword and broadcast over them. Derivatives are with respect to
     the parameters as the function takes them, in the order of `links`. A `Vector` lies along the last axis of its
-    value, and has a derivative for each element. A sum or an integral that misses its accuracy
-    gives an `AccuracyWarning` or, under a trace, NaN.
+    value, and has a derivative for each element. All work under `jit` and `vmap`. A sum or an integral that misses its
+    accuracy gives an `AccuracyWarning` or, under a trace, NaN.
 
     Args:
         function: the log-density, which takes y first. The other arguments are those of `family`.
@@ -48,6 +48,7 @@ class Family:
         parameters: the names of the parameters, in order.
         links: the `Link` or `Vector` of each.
         arguments: the function's other arguments, each with its default.
+        name, function, support, dispersion: what it was made from.
 
     Examples:
         >>> rayleigh = gj.Family(lambda y, s: jnp.log(y / s) - y**2 / (2 * s), support="positive", links={"s": "log"})

@@ -26,7 +26,7 @@ def from_r(name):
 
 
 def test_every_script_is_discovered_and_listed():
-    listing = (Path(_output.__file__).parent / "README.md").read_text()
+    listing = (Path(__file__).parents[2] / "docs" / "gallery.md").read_text()
     assert {"vessels", "solver_race"} <= set(names())
     assert not {"demo", "benchmarks", "_output", "__main__"} & set(names())
     assert [name for name in names() if f"`{name}`" not in listing] == []

@@ -1,4 +1,4 @@
-"""A checkpoint is a folder of finished replicates. docs/studies.md describes the format."""
+"""A checkpoint is a folder of finished replicates. docs/reference/formats.md describes the format."""
 
 import hashlib
 import json

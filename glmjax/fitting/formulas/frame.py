@@ -45,10 +45,12 @@ class ModelFrame:
 
     def without_intercept(self, parameter: str) -> "ModelFrame":
         """Take the intercept out of a design. Its factors stay coded against a reference level."""
-        recipe = self.labels.encoder.recipe
+        recipe, design = self.labels.encoder.recipe, self.designs[parameter]
+        # Older versions of SciPy cannot slice every sparse format.
+        design = design.tocsr() if hasattr(design, "tocsr") else design
         return self._with(
             replace(recipe, without_intercept=(*recipe.without_intercept, parameter)),
-            self.designs | {parameter: self.designs[parameter][:, 1:]},
+            self.designs | {parameter: design[:, 1:]},
             {**self.labels.columns, parameter: self.labels.columns[parameter][1:]},
         )
 

@@ -17,7 +17,8 @@ KEY = jax.random.key(0)
 MEAN, THETA = np.array([0.01, 5, 100, 1e7]), np.array([3, 2, 0.01, 5])
 SCALE, SHAPE = np.array([1e-3, 1, 1e6]), np.array([0.3, 2, 40])
 CASES = [
-    (plain.cauchy, {"location": np.array([0, 1e6]), "scale": 2}, stats.cauchy([0, 1e6], 2)),
+    # As Student's t, since older versions of SciPy lose the digits of the Cauchy tail.
+    (plain.cauchy, {"location": np.array([0, 1e6]), "scale": 2}, stats.t(1, [0, 1e6], 2)),
     (plain.weibull, {"scale": SCALE, "shape": SHAPE}, stats.weibull_min(SHAPE, scale=SCALE)),
     (plain.negative_binomial, {"mean": MEAN, "theta": THETA}, stats.nbinom(THETA, THETA / (THETA + MEAN))),
     (plain.laplace, {"location": 3, "scale": np.array([1e-6, 1e6])}, stats.laplace(3, [1e-6, 1e6])),

@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from glmjax import devices
+from glmjax.backend import execution
 
 # Tracing makes millions of long-lived objects, which the collector would search again and again.
 gc.set_threshold(200_000, 50, 100)
@@ -34,6 +35,12 @@ def compilations():
     """A list that gains the name of each function that XLA compiles."""
     _compiled.clear()
     return _compiled
+
+
+@pytest.fixture(autouse=True)
+def _no_earlier_calls():
+    """Whether a fit is taken for part of a loop, and compiled, must not depend on the tests that ran before."""
+    execution._runs.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -33,7 +33,7 @@ def spoilt(values, index, value):
         ({"y": Y[:5]}, "X has 6 rows, but y has 5"),
         ({"y": np.c_[Y, Y]}, "one value a row"),
         ({"X": X[:0], "y": []}, "no rows"),
-        ({"X": sparse.csr_array(X)}, "toarray"),
+        ({"y": sparse.csr_array(Y[:, None])}, "toarray"),
         ({"X": {"maen": X}}, "Did you mean 'mean'"),
         ({"weights": spoilt(Y, 1, -2)}, r"weights has a negative value \(-2\) in row 1"),
         ({"weights": 0 * Y}, "All weights are zero"),

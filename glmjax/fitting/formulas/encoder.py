@@ -113,6 +113,11 @@ def _filled_up(matrix: Any, rows: np.ndarray, count: int) -> Any:
     return sparse.coo_array((np.append(matrix.data, np.nan * gaps), places), (count, matrix.shape[1]))
 
 
+def without_first_column(matrix: Any) -> Any:
+    """Drop the first column of a dense or sparse matrix. Older versions of SciPy cannot slice every sparse format."""
+    return (matrix.tocsr() if hasattr(matrix, "tocsr") else matrix)[:, 1:]
+
+
 def designs_of(
     recipe: Recipe, factors: Mapping[str, Factor], values: Mapping[Expression, Values], rows: np.ndarray, table: Table
 ) -> dict[str, tuple[Any, tuple[str, ...]]]:
@@ -124,7 +129,7 @@ def designs_of(
     designs = {parameter: design_matrix(terms, variables, len(rows)) for parameter, terms in recipe.terms.items()}
     for parameter in recipe.without_intercept:
         matrix, names = designs[parameter]
-        designs[parameter] = matrix[:, 1:], names[1:]
+        designs[parameter] = without_first_column(matrix), names[1:]
     return designs
 
 

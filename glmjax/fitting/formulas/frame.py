@@ -18,6 +18,7 @@ from glmjax.fitting.formulas.encoder import (
     complete_rows,
     designs_of,
     offsets_and_known,
+    without_first_column,
 )
 from glmjax.fitting.formulas.expression import Expression, Values
 from glmjax.fitting.formulas.factors import Factor, find_factor, is_factor
@@ -45,12 +46,10 @@ class ModelFrame:
 
     def without_intercept(self, parameter: str) -> "ModelFrame":
         """Take the intercept out of a design. Its factors stay coded against a reference level."""
-        recipe, design = self.labels.encoder.recipe, self.designs[parameter]
-        # Older versions of SciPy cannot slice every sparse format.
-        design = design.tocsr() if hasattr(design, "tocsr") else design
+        recipe = self.labels.encoder.recipe
         return self._with(
             replace(recipe, without_intercept=(*recipe.without_intercept, parameter)),
-            self.designs | {parameter: design[:, 1:]},
+            self.designs | {parameter: without_first_column(self.designs[parameter])},
             {**self.labels.columns, parameter: self.labels.columns[parameter][1:]},
         )
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.special
-import jax.scipy.stats
 import numpy as np
 from jax import Array, lax
 
@@ -40,6 +39,8 @@ def critical_value(level: Any, df: Any) -> Any:
 
 def _t_quantile(tail: Array, df: Array) -> Array:
     """The t with P(T > t) = tail. JAX has none."""
+    from jax.scipy import stats
+
     z = -jax.scipy.special.ndtri(tail)
     terms = ((z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384)
     series = z + sum(term / df ** (power + 1) for power, term in enumerate(terms))
@@ -48,6 +49,6 @@ def _t_quantile(tail: Array, df: Array) -> Array:
     def newton(_: int, t: Array) -> Array:
         # log P is concave in log t and nearly linear far out, so the steps cannot go mismatch.
         beyond = jax.scipy.special.betainc(few / 2, 0.5, few / (few + t**2)) / 2
-        return t * jnp.exp(jnp.log(beyond / tail) * beyond / (t * jax.scipy.stats.t.pdf(t, few)))
+        return t * jnp.exp(jnp.log(beyond / tail) * beyond / (t * stats.t.pdf(t, few)))
 
     return jnp.where(df >= _MANY_DF, series, lax.fori_loop(0, 8, newton, series))

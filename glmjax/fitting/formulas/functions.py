@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
-from scipy.interpolate import BSpline
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,8 @@ def _spline(
 @stateful_transform
 def _natural_spline(x: Any, df: int = 1, knots: Sequence[float] | None = None, _state: Any = None) -> dict[int, Any]:
     """Compute R's ns: the cubic B-splines, constrained to be straight lines beyond the data."""
+    from scipy.interpolate import BSpline
+
     x = np.asarray(x, dtype=float)
     if not _state:
         inner = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -93,10 +94,14 @@ def plain_c(X, Y):
 def methods_by_families():
     print("\n| µs a fit | Newton | Fisher scoring | IRLS |\n| --- | --- | --- | --- |")
     for name, model in models().items():
-        runs = {method: fitter(*model, method) for method in METHODS}
-        for method in METHODS[1:]:
-            require_agreement(runs["newton"](), runs[method](), 1e-5)
-        times = best_times(5, **runs)
+        with warnings.catch_warnings(action="ignore", category=gj.ConvergenceWarning):
+            newton, *others = (gj.fit_many(*model, method=method) for method in METHODS)
+            times = best_times(5, **{method: fitter(*model, method) for method in METHODS})
+        # Scoring converges linearly, and on a few data sets runs out of steps.
+        done = np.all([many.converged for many in (newton, *others)], axis=0)
+        for other in others:
+            require_agreement((newton.coef[done], newton.se[done]), (other.coef[done], other.se[done]), 1e-5)
+        name += "" if done.all() else f" ({np.sum(~done)} of {B:,} not converged)"
         cells = [
             f"{1e6 * times[m] / B:.3g}" + f" ({times[m] / times['newton']:.1f}×)" * (m != "newton") for m in METHODS
         ]

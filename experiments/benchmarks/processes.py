@@ -35,7 +35,9 @@ print(megabytes("VmHWM") - before, X.nbytes / 2**20, y.nbytes / 2**20)
 
 
 def python(script):
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    # Like its installed peers, glmjax has bytecode. It has no compiled code on disk.
+    unset = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
     return subprocess.run([sys.executable, "-c", script], env=environment, check=True, capture_output=True).stdout
 
 

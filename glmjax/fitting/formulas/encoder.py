@@ -115,7 +115,7 @@ def _filled_up(matrix: Any, rows: np.ndarray, count: int) -> Any:
 
 def without_first_column(matrix: Any) -> Any:
     """Drop the first column of a dense or sparse matrix. Older versions of SciPy cannot slice every sparse format."""
-    return (matrix.tocsr() if hasattr(matrix, "tocsr") else matrix)[:, 1:]
+    return matrix.tocsr()[:, 1:].tocoo() if sparse.issparse(matrix) else matrix[:, 1:]
 
 
 def designs_of(

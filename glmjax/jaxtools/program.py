@@ -18,6 +18,8 @@ from glmjax.jaxtools.values import float_type
 # A jaxpr with its constants. Its class differs between JAX versions; `.jaxpr` and `.consts` do not.
 Program = Any
 
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+
 _OWN_FOLDERS = tuple(os.path.join(os.path.dirname(str(path)), "") for path in (jax.__file__, errors.__file__))
 
 

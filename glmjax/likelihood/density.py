@@ -35,6 +35,15 @@ class Density:
     vectors: Vectors = field(default_factory=dict)  # `links` and the program hold their elements one by one
 
     @property
+    def arguments(self) -> tuple[str, ...]:
+        """The names of what the program takes after y, in order."""
+        return (*self.links, *self.given)
+
+    def variable(self, name: str | None = None) -> Any:
+        """Return the program's variable for an argument, by default for y."""
+        return self.program.jaxpr.invars[(None, *self.arguments).index(name)]
+
+    @property
     def points(self) -> range:
         """The finite support of a family with vectors, over which expectations are plain sums. Otherwise none."""
         return self.support.points if self.vectors else range(0)
@@ -46,6 +55,9 @@ class Density:
 
     def bounds(self, known: Known) -> tuple[Any, Any]:
         return self.support.bounds({**self.defaults, **known})
+
+    def ends(self, known: Known) -> tuple[Any, Any]:
+        return self.support.ends({**self.defaults, **known})
 
     def contains(self, y: Any, known: Known) -> Any:
         return self.support.contains(y, {**self.defaults, **known})

@@ -50,21 +50,17 @@ class _Request:
     def cache_owner(self) -> Density:
         return self.density
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (*self.density.links, *self.density.given)
-
 
 def log_tails(density: Density, fingerprint: Any, y: Array, values: Known) -> Array:
     """log P(Y <= y) and log P(Y > y), on the last axis. They are NaN where inaccurate, and cost nothing at y = -inf."""
     request = _Request(density, fingerprint)
-    operands = [jnp.asarray(x, float_type()) for x in (y, *(values[name] for name in request.names))]
+    operands = [jnp.asarray(x, float_type()) for x in (y, *(values[name] for name in density.arguments))]
     return tail_integrals_p.bind(*operands, request=request)[0]
 
 
 def _of_row(request: _Request, y: Array, *arguments: Array) -> list[Array]:
     """The logs of the two tails, and as many of their derivatives as are wanted."""
-    values, free = dict(zip(request.names, arguments)), request.moving or tuple(request.density.links)
+    values, free = dict(zip(request.density.arguments, arguments)), request.moving or tuple(request.density.links)
     theta, k = tuple(values.pop(name) for name in free), len(request.moving)
     distribution = RowLikelihood(request.density, free, linked=False).distribution(theta, values)
 
@@ -107,7 +103,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], request: _Requ
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], request: _Request) -> tuple[list[Array], list[Any]]:
-    changes = {name: x for name, x in zip((None, *request.names), tangents) if not isinstance(x, ad.Zero)}
+    changes = {name: x for name, x in zip((None, *request.density.arguments), tangents) if not isinstance(x, ad.Zero)}
     moving = request.moving or tuple(name for name in request.density.links if name in changes)
     if request.order == 2 or not changes.keys() <= set(moving):
         return _through_quadrature(request, operands, tangents)

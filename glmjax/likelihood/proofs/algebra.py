@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmjax.jaxtools.program import Program
+from glmjax.jaxtools.program import COMPARISONS, Program
 from glmjax.jaxtools.replaying import callee, run_program
 from glmjax.jaxtools.values import digest
 
@@ -27,10 +27,7 @@ BOTH = RESPONSE | PARAMETERS
 _UNIT: Product = frozenset()
 _MOST_TERMS = 48  # a longer sum is a series, and is not worth expanding
 _SMOOTH = ("response", "predictor", "known", "exp", "log", "sum")
-_TESTS: dict[str, Any] = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")} | {
-    "and": min,
-    "or": max,
-}
+_TESTS: dict[str, Any] = {name: getattr(operator, name) for name in COMPARISONS} | {"and": min, "or": max}
 
 
 class _Symbol(NamedTuple):

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.jaxtools.program import Program
+from glmjax.jaxtools.program import COMPARISONS, Program
 from glmjax.jaxtools.replaying import callee, run_equation, run_program
 
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _MOST_ELEMENTS = 8  # a longer array holds the terms of a series, not the components of a mixture
 
 
@@ -41,7 +40,7 @@ def landmarks(program: Program, arguments: Sequence[Array], high: Any) -> Array 
             return run_program(callee(equation), inputs, apply)
         for x in inputs:
             if not isinstance(x, _FromResponse) and np.size(x) <= _MOST_ELEMENTS:
-                (compared if name in _COMPARISONS else met)[id(x) if isinstance(x, Array) else repr(x)] = x
+                (compared if name in COMPARISONS else met)[id(x) if isinstance(x, Array) else repr(x)] = x
         curved, blended = (any(flags) for flags in zip(*from_response))
         mixtures.append(blended and name == "log")
         several = name in ("reduce_sum", "dot_general") or (name == "add" and sum(x.curved for x in from_response) == 2)

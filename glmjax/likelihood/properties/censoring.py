@@ -7,9 +7,8 @@ import numpy as np
 
 from glmjax import tolerances
 from glmjax.likelihood.properties.probing import on_arrays
+from glmjax.likelihood.properties.trial_values import CENSORING_CODES, PLAIN_VALUE
 from glmjax.likelihood.row import RowLikelihood
-
-_CODES = (1.0, 0.0, 2.0, -1.0)
 
 
 class Censoring(NamedTuple):
@@ -36,24 +35,23 @@ def find_censoring(row: RowLikelihood, eta: tuple[float, ...]) -> Censoring | No
     candidates = [name for name in density.given if name not in density.support.named_bounds]
     if not candidates:
         return None
-    plain = {name: 0.61 for name in (*density.links, *density.given) if name not in row.free}
+    plain = {name: PLAIN_VALUE for name in density.arguments if name not in row.free}
     plain |= {end: value for end, value in ((density.support.low, 1.0), (density.support.high, 9.0)) if end in plain}
-    low, high = density.bounds(plain)
-    step = tolerances.difference_step()
-    y = (1.0 if high is None else high - 1) if low is None else low + 1
+    step, y = tolerances.difference_step(), density.support.interior({**density.defaults, **plain})
     if density.support.discrete:
+        # A count is taken above its low end, so that there is one before it.
+        y += density.support.low is not None
         before, after = y - 1, y
     else:
-        y = y if low is None or high is None else (low + high) / 2
         before, after = y - step, y + step
-    responses = np.array([before, y, after])
+    responses, codes = np.array([before, y, after]), np.array(CENSORING_CODES)[:, None]
     for name in candidates:
-        logliks = on_arrays(RowLikelihood.loglik, row, responses, eta, plain | {name: np.array(_CODES)[:, None]})
+        logliks = on_arrays(RowLikelihood.loglik, row, responses, eta, plain | {name: codes})
         with np.errstate(over="ignore"):
-            heights = dict(zip(_CODES, np.exp(logliks).tolist()))
-        for observed, censored in permutations(_CODES, 2):
+            heights = dict(zip(CENSORING_CODES, np.exp(logliks).tolist()))
+        for observed, censored in permutations(CENSORING_CODES, 2):
             (_, height, _), (first, _, last) = heights[observed], heights[censored]
             if abs(abs(last - first) / (after - before) - height) < 20 * step * height:
-                alike = tuple(code for code in _CODES if heights[code] == heights[censored])
+                alike = tuple(code for code in CENSORING_CODES if heights[code] == heights[censored])
                 return Censoring(name, "right" if last < first else "left", observed, alike)
     return None

@@ -13,10 +13,10 @@ from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors, replaced
 from glmjax.likelihood.properties.probing import on_arrays
+from glmjax.likelihood.properties.trial_values import PARAMETERS
 from glmjax.likelihood.row import RowLikelihood
 
 _TRIALS = 512
-_VALUES = (0.31, 0.58, 0.83, 1.0, 1.27, 1.9, 2.6, 7.0, 40.0, 0.0, -0.37, -1.4)
 
 
 class Stretch(NamedTuple):
@@ -69,8 +69,8 @@ def equivariance(row: RowLikelihood) -> Equivariance:
     if support.low not in (None, 0) or support.high is not None:
         return found
     random = np.random.default_rng(0)
-    theta: Any = tuple(random.choice(_VALUES, (len(row.free), _TRIALS)))
-    known = {name: random.choice(_VALUES, _TRIALS) for name in density.given}
+    theta: Any = tuple(random.choice(PARAMETERS, (len(row.free), _TRIALS)))
+    known = {name: random.choice(PARAMETERS, _TRIALS) for name in density.given}
     y = 2 * random.normal(size=_TRIALS) if support.low is None else np.exp(1.5 * random.normal(size=_TRIALS))
     factors = tolerances.slight() ** random.uniform(-1, 1, _TRIALS)
 

@@ -9,26 +9,19 @@ from jax.extend.core import Literal
 
 from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
-from glmjax.jaxtools.program import equations_within
+from glmjax.jaxtools.program import COMPARISONS, equations_within
 from glmjax.jaxtools.replaying import divide
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.differentiation import as_square
 from glmjax.likelihood.links import Link, approximate_forward
 from glmjax.likelihood.properties.saturation import SATURATIONS
+from glmjax.likelihood.properties.trial_values import KNOWN_VALUES, POINTS, PREDICTORS, far_responses
 from glmjax.likelihood.row import RowLikelihood
-from glmjax.likelihood.supports import Support
 from glmjax.likelihood.vectors import in_order
 
-_SETTINGS, POINTS = 96, 14
-_PREDICTORS = (0.31, 0.58, 0.83, 1.27, 1.9, 2.6, -0.37, -0.71, -1.4)
-# 0 and 1 are among them because a known argument may be an indicator that changes the function's form.
-_KNOWN_VALUES = (0.0, 1.0, 0.37, 0.61, 1.43, 1.71, 2.6, 5.0)
-_REAL = np.array([-410, -37, -6.1, -2.3, -1.1, -0.43, 0.19, 0.47, 0.93, 1.61, 2.9, 7.3, 43, 390])
-_POSITIVE = np.array([0.003, 0.04, 0.17, 0.39, 0.67, 0.91, 1.23, 1.7, 2.3, 3.4, 5.9, 13, 47, 390])
-_UNIT = np.array([0.003, 0.02, 0.09, 0.17, 0.26, 0.34, 0.43, 0.52, 0.63, 0.71, 0.82, 0.9, 0.97, 0.996])
-_COUNTS = np.array([0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 31, 90, 400.0])
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "min", "max")
+_SETTINGS = 96
+_COMPARISONS = (*COMPARISONS, "min", "max")
 
 
 class ProbeTable(NamedTuple):
@@ -51,9 +44,9 @@ class Probe:
         density = row.density
         random = np.random.default_rng(0)
         self.row = row
-        self.eta: Any = random.choice(_PREDICTORS, (len(row.free), _SETTINGS, 1))
-        names = [name for name in (*density.links, *density.given) if name not in row.free]
-        self.known = {name: random.choice(_KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
+        self.eta: Any = random.choice(PREDICTORS, (len(row.free), _SETTINGS, 1))
+        names = [name for name in density.arguments if name not in row.free]
+        self.known = {name: random.choice(KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
         if density.vectors:
             values = in_order(density.vectors, dict(zip(row.free, self.eta)) | self.known)
             self.eta, self.known = np.array([values.pop(name) for name in row.free]), values
@@ -61,35 +54,31 @@ class Probe:
         for name in (name for name in names if name.isidentifier()):
             if marks := _beside(_thresholds(density, name), whole=True):
                 self.known[name][::3] = np.resize(marks, self.known[name][::3].shape)
-        self.known |= _bounds(density.support, self.known, density.defaults, random)
+        self.known |= _bounds(density, self.known, random)
         self.y = self.responses(density.support.discrete)
 
     def responses(self, whole: bool) -> np.ndarray:
         """Return responses across the support, which are whole numbers if asked."""
-        low, high = self.row.density.support.ends({**self.row.density.defaults, **self.known})
-        if whole and (points := self.row.density.points):
-            return np.resize(np.array(points, float), (_SETTINGS, POINTS))
-        if whole:
-            y = across(low, high, np.round(_REAL * 2), _COUNTS, _COUNTS % (high - low + 1))
-        else:
-            y = across(low, high, _REAL, _POSITIVE, (high - low) * _UNIT)
-        return np.broadcast_to(y, (_SETTINGS, POINTS))
+        density = self.row.density
+        if whole and density.points:
+            return np.resize(np.array(density.points, float), (_SETTINGS, POINTS))
+        return np.broadcast_to(far_responses(*density.ends(self.known), whole), (_SETTINGS, POINTS))
 
     def special_responses(self) -> np.ndarray:
         """Where a function may take another form: its atoms, the ends, and on and beside what it compares with."""
         density, random = self.row.density, np.random.default_rng(1)
-        support, known = density.support, {**density.defaults, **self.known}
+        support = density.support
         beside = _beside([*_thresholds(density), *(self.known[name] for name in density.given), 0.0], support.discrete)
         counts = [random.integers(0, 64, (_SETTINGS, 1)) for _ in range(4 * support.discrete)]
 
         def table(values: list[Any]) -> np.ndarray:
             return np.hstack([np.broadcast_to(x, (_SETTINGS, 1)) for x in values])
 
-        always = table([*support.ends(known), *(support.atoms or [np.nan])])
+        always = table([*density.ends(self.known), *(support.atoms or [np.nan])])
         sometimes = random.permuted(table((beside + counts) * POINTS), axis=1)
         y = np.hstack([always, sometimes])[:, :POINTS]
         y = np.round(y) if support.discrete else y
-        return np.where(support.contains(y, known), y, self.y)
+        return np.where(density.contains(y, self.known), y, self.y)
 
     def loglik(self, y: Any = None, eta: Any = None, known: Any = None) -> np.ndarray:
         """Compute the log-likelihood, with the responses, predictors or some known values replaced."""
@@ -107,12 +96,6 @@ class Probe:
     def _arguments(self, y: Any, eta: Any, known: Any) -> tuple[Any, ...]:
         y = np.broadcast_to(self.y if y is None else y, self.y.shape)
         return y, tuple(self.eta if eta is None else eta), self.known | (known or {})
-
-
-def across(low: Any, high: Any, line: np.ndarray, from_one_end: np.ndarray, from_low: np.ndarray) -> np.ndarray:
-    """Place responses on a support: on the line if it has no end, and else at distances from its one or its low end."""
-    one_sided = np.where(np.isfinite(low), low + from_one_end, high - from_one_end[::-1])
-    return np.select([np.isfinite(high - low), np.isfinite(low) | np.isfinite(high)], [low + from_low, one_sided], line)
 
 
 def probe_table(row: RowLikelihood, y: np.ndarray, eta: tuple[np.ndarray, ...], known: Known) -> ProbeTable:
@@ -149,11 +132,12 @@ def _saturated(link: Link | None, y: Any, high: Any) -> Any:
     return values if link is None else approximate_forward(link, values)
 
 
-def _bounds(support: Support, known: Known, defaults: Known, random: np.random.Generator) -> dict[str, np.ndarray]:
+def _bounds(density: Density, known: Known, random: np.random.Generator) -> dict[str, np.ndarray]:
     """Values for the ends that are known arguments, far enough apart for any family."""
+    support = density.support
     lengths = random.choice([6.0, 8.0, 9.0, 13.0], (_SETTINGS, 1))
     lows = random.choice([1.0, 2.0, 3.0] if support.discrete else [0.4, 1.0, 2.3], (_SETTINGS, 1))
-    low, high = support.bounds({**defaults, **known})
+    low, high = density.bounds(known)
     values = {}
     if support.low in known:
         if high is not None and support.high not in known:
@@ -171,10 +155,9 @@ def _beside(marks: list[Any], whole: bool) -> list[Any]:
 def _thresholds(density: Density, name: str | None = None) -> list[float]:
     """The fixed numbers with which the function compares an argument, by default y, or what follows from it."""
     program = density.program
-    variables = dict(zip((None, *density.links, *density.given), program.jaxpr.invars))
-    steps = divide(program.jaxpr.eqns, variables[name])[1]
+    steps = divide(program.jaxpr.eqns, density.variable(name))[1]
     for other in density.links.keys() - {name}:
-        moving = divide(program.jaxpr.eqns, variables[other])[2]
+        moving = divide(program.jaxpr.eqns, density.variable(other))[2]
         steps = [step for step in steps if step.primitive.name not in _COMPARISONS or step.outvars[0] not in moving]
     constants, numbers = dict(zip(program.jaxpr.constvars, program.consts)), set()
     for step in steps:

@@ -21,8 +21,9 @@ from glmjax.likelihood.differentiation import replaced
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.proofs.structure import structure
 from glmjax.likelihood.properties.censoring import Censoring, find_censoring
-from glmjax.likelihood.properties.probing import POINTS, Probe, ProbeTable
+from glmjax.likelihood.properties.probing import Probe, ProbeTable
 from glmjax.likelihood.properties.saturation import SATURATIONS, Saturation
+from glmjax.likelihood.properties.trial_values import POINTS
 from glmjax.likelihood.properties.units import powers_of_the_unit
 from glmjax.likelihood.rewriting.rules import SWITCHES
 from glmjax.likelihood.row import RowLikelihood, is_stationary

@@ -95,7 +95,7 @@ def _ranges(settings: TrialSettings, wrong: np.ndarray) -> Iterator[tuple[np.nda
 def _branches_on(settings: TrialSettings, name: str) -> bool:
     """Whether the function compares the parameter with a fixed number."""
     density = settings.row.density
-    parameter = density.program.jaxpr.invars[1 + list(density.links).index(name)]
+    parameter = density.variable(name)
     return any(
         equation.primitive.name in ("lt", "le", "gt", "ge", "min", "max")
         and any(x is parameter for x in equation.invars)

@@ -11,13 +11,13 @@ from glmjax.backend import control, xp
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.tails import log_tails
 from glmjax.likelihood.differentiation import Predictors
-from glmjax.likelihood.properties.probing import ProbeTable, across, on_arrays, probe_table
+from glmjax.likelihood.properties.probing import ProbeTable, on_arrays, probe_table
+from glmjax.likelihood.properties.trial_values import near_responses
 from glmjax.likelihood.quadrature.adaptive import integrate
 from glmjax.likelihood.quadrature.modes import from_line, locate
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking.settings import TrialSettings
 
-_POINTS = 40
 _CUTS = np.array([-3.1, -2.05, -1.3, -0.6, 0.03, 0.55, 1.2, 1.95, 3.2])  # in widths from the mode
 
 
@@ -35,20 +35,13 @@ def _each(function: Callable[..., Any], settings: TrialSettings, *extra: int) ->
     return on_arrays(function, settings.row, tuple(settings.eta.values()), settings.known, *extra)
 
 
-def _responses(settings: TrialSettings) -> np.ndarray:
-    """Increasing values inside the support, not so far out that a plainly written density overflows."""
-    low, high = (end[:, None] for end in settings.bounds())
-    if settings.row.density.support.discrete:
-        steps = np.arange(_POINTS)
-        return across(low, high, steps - _POINTS // 2, steps, np.round((high - low) * np.linspace(0, 1, _POINTS)))
-    line, shares = np.sinh(np.linspace(-3.1, 3.13, _POINTS)), np.linspace(0.004, 0.993, _POINTS)
-    return across(low, high, line, np.geomspace(0.004, 23, _POINTS), (high - low) * shares)
-
-
 def tabulate(settings: TrialSettings, y: np.ndarray | None = None) -> ProbeTable:
     """Evaluate the function and its derivatives at the given responses, or else across the support."""
     eta, known = jax.tree.map(lambda x: x[:, None], (tuple(settings.eta.values()), settings.known))
-    return probe_table(settings.row, _responses(settings) if y is None else y, eta, known)
+    if y is None:
+        low, high = settings.bounds()
+        y = near_responses(low[:, None], high[:, None], settings.row.density.support.discrete)
+    return probe_table(settings.row, y, eta, known)
 
 
 def _averages(row: RowLikelihood, eta: Predictors, known: Known, entries: Array) -> tuple[Array, ...]:

@@ -14,6 +14,7 @@ from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import inverses_with_slopes
+from glmjax.likelihood.properties.trial_values import CHECKED_KNOWN_VALUES, CHECKED_PREDICTORS
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supports import Support
 from glmjax.likelihood.tracing import density_of
@@ -21,9 +22,6 @@ from glmjax.likelihood.vectors import in_order, spread
 from glmjax.model.inputs.arrays import as_numbers
 
 _COUNT = 48
-# None is round, since many slips vanish at 0 or 1.
-_PREDICTORS = np.array([-1.4, -0.9, -0.62, -0.37, -0.19, 0.23, 0.31, 0.44, 0.58, 0.71, 0.83, 1.27, 1.6, 1.9, 2.3, 3.4])
-_GUESSES = np.array([0.23, 0.37, 0.61, 0.8, 1.3, 1.45, 1.7, 2, 3, 5])
 _FIRST_MILD = 12
 
 
@@ -50,7 +48,7 @@ class TrialSettings:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the support, infinite where it has none."""
-        low, high = self.row.density.support.ends({**self.row.density.defaults, **self.known})
+        low, high = self.row.density.ends(self.known)
         return np.full(len(self), low), np.full(len(self), high)
 
     def select(self, index: Any) -> "TrialSettings":
@@ -102,20 +100,20 @@ def trial_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSett
     known = {name: x[rows] for name, x in given.items()}
     known |= {name: deal(pool) + base for name, pool, base in _bound_pools(family.support, known)}
     guessed = tuple(name for name, value in family.arguments.items() if value is REQUIRED and name not in known)
-    known |= {name: deal(_GUESSES) for name in guessed}
+    known |= {name: deal(np.array(CHECKED_KNOWN_VALUES)) for name in guessed}
     defaults = _indicator_defaults(family, known)
     known |= {name: np.full(_COUNT, value) for name, value in defaults.items()}
     row = RowLikelihood(density_of(family, known), tuple(name for name in family._elements if name not in known))
 
-    eta, parameters = {}, {}
+    eta, parameters, predictors = {}, {}, np.array(CHECKED_PREDICTORS)
     for name in row.free:
-        value, slope = probe(inverses_with_slopes, (row.density.links[name],), _PREDICTORS.astype(float_type()))
+        value, slope = probe(inverses_with_slopes, (row.density.links[name],), predictors.astype(float_type()))
         # Where a link has flattened out, a probability has rounded to 0 or 1.
         usable = np.isfinite(value) & (np.abs(slope) > 0.01 * np.minimum(np.abs(value), 1))
         pool = np.flatnonzero(usable | (usable.sum() < 4))
-        mild = pool[(_PREDICTORS[pool] > 0) & (_PREDICTORS[pool] < 1)]
+        mild = pool[(predictors[pool] > 0) & (predictors[pool] < 1)]
         index = np.append(deal(mild if len(mild) else pool, _FIRST_MILD), deal(pool, _COUNT - _FIRST_MILD))
-        eta[name] = _PREDICTORS[index]
+        eta[name] = predictors[index]
     for name, x in in_order(row.density.vectors, eta).items():
         eta[name] = x.astype(float_type())
         parameters[name], _ = probe(inverses_with_slopes, (row.density.links[name],), eta[name])

@@ -11,10 +11,10 @@ import sympy as sp
 from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.properties.trial_values import SIGNED_KNOWN_VALUES
 
 _CANDIDATES = 1024
 _CHECKED = 12
-_KNOWN_VALUES = (-1.3, 0, 1, 1, 2, 5, 0.4, 1.6)
 _DIGITS = 30
 
 
@@ -82,7 +82,7 @@ def _candidates(family: Family, names: Sequence[str], fixed: Mapping[str, float]
         elif name in family.support.named_bounds and family.support.discrete:
             values[name] = random.integers(1, 10, _CANDIDATES) - 5 * (name == family.support.low)
         else:
-            values[name] = random.choice(_KNOWN_VALUES, _CANDIDATES)
+            values[name] = random.choice(SIGNED_KNOWN_VALUES, _CANDIDATES)
     low, high = family.support.bounds(values)
     step, share = np.exp(random.normal(size=_CANDIDATES)), random.uniform(size=_CANDIDATES)
     if low is not None and high is not None:

@@ -80,83 +80,87 @@ def traits(row: RowLikelihood) -> Traits:
         # The integrals only normalise or censor. That moves the peak, and keeps the rest.
         return replace(traits(row.sketch), exactly_saturated=(False,) * len(row.free))
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        probe = Probe(row)
-        table = _first_table(probe)
-        regular, indices = _regular(table), range(len(row.free))
-        if row.vectors:
-            return _with_vectors(probe, table, regular)
-        special = probe.table(probe.special_responses())
-        both = ProbeTable(*(np.concatenate(pair, 1)[regular] for pair in zip(table, special)))
-        kinked, proved = _kinked(probe, regular), structure(row.density, row.free, row.linked)
-        settings = _by_setting(both) if proved.exponential and not kinked else []
-        # The score has mean zero, so the intercept of the information on it is the expected information.
-        expectations = [_intercepts(each.score, each.information) for each in settings]
-        affine = bool(settings) and all(e is not None for e in expectations)
-        definite = affine and all(_definite(e, each.information) for e, each in zip(expectations, settings))
-        best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
-        reference = tuple(map(float, probe.eta[:, best, 0]))
-        exponential = definite and not row.density.censored
-        censoring = None if exponential else find_censoring(row, reference)
-        censored = censoring is not None or (affine and not definite and bool(row.density.given))
-        linear = exponential and proved.linear
-        linear = linear and all(_intercepts(each.y[:, None], each.score) is not None for each in settings)
-        canonical = exponential and proved.canonical
-        canonical = canonical and all(_intercepts(each.score[:, :0], each.information) is not None for each in settings)
-        saturations = [_saturation_without_link(row, j) or _saturation(probe, j, regular) for j in indices]
-        return Traits(
-            exponential=exponential,
-            canonical=canonical,
-            linear=linear,
-            kinked=kinked,
-            censored=censored,
-            censoring=censoring,
-            dispersion_scales=_dispersion_scales(probe, table.score, table.finite & regular[:, None]),
-            reference=reference,
-            ranges=tuple((_edge(probe, j, regular, -1), _edge(probe, j, regular, 1)) for j in indices),
-            saturations=tuple(saturation for saturation, _ in saturations),
-            exactly_saturated=tuple(exact for _, exact in saturations),
-            increasing=tuple(_increasing(both, j) for j in indices),
-            several_peaks=tuple(not linear and _has_valley(probe, j, regular) for j in indices),
-            units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 else None,
-        )
+        return _probed(Probe(row))
 
 
-def _with_vectors(probe: Probe, table: ProbeTable, regular: np.ndarray) -> Traits:
-    """The traits of a row with vectors. An element stands for its whole vector, and follows no response by itself."""
-    row, points, k = probe.row, probe.row.density.points, len(probe.row.free)
-    first = {j: part.start for part in row.vectors.values() for j in part}
-    ordered = {part.start for name, part in row.vectors.items() if row.density.vectors[name].ordered}
+class _Form(NamedTuple):
+    """How the log-density is built from y and the parameters. `Traits` explains the first three."""
+
+    exponential: bool
+    canonical: bool
+    linear: bool = False
+    indefinite: bool = False  # it has the exponential form, but with an expected information that no density has
+
+
+def _probed(probe: Probe) -> Traits:
+    """Read the traits from the probes. An element of a vector stands for the whole, and follows no response."""
+    row, table, indices = probe.row, _first_table(probe), range(len(probe.eta))
+    regular = _regular(table)
     usable = table.finite & regular[:, None]
-    # On k + 1 points, any function of y is a combination of k indicators.
-    exponential = len(points) == k + 1 and not row.density.censored
-    changes = np.abs(table.information - table.information[:, :1])[usable & usable[:, :1]]
-    ranges = {
-        j: (-np.inf, np.inf) if j in ordered else (_edge(probe, j, regular, -1), _edge(probe, j, regular, 1))
-        for j in {first.get(j, j) for j in range(k)}
-    }
-    saturations = [(None, False) if points or j in first else _saturation(probe, j, regular) for j in range(k)]
     best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
     reference = tuple(map(float, probe.eta[:, best, 0]))
-    censoring = None if exponential else find_censoring(row, reference)
+    categories = bool(row.vectors and row.density.points)
+    kinked = not categories and _kinked(probe, regular)
+    if row.vectors:
+        seen, form = table, _form_with_vectors(row, table, usable)
+    else:
+        special = probe.table(probe.special_responses())
+        seen = ProbeTable(*(np.concatenate(pair, 1)[regular] for pair in zip(table, special)))
+        form = _form(row, seen, kinked)
+    censoring = None if form.exponential else find_censoring(row, reference)
+
+    first = {j: part.start for part in row.vectors.values() for j in part}
+    ordered = {part.start for name, part in row.vectors.items() if row.density.vectors[name].ordered}
+    ranges = {
+        j: (-np.inf, np.inf) if j in ordered else (_edge(probe, j, regular, -1), _edge(probe, j, regular, 1))
+        for j in {first.get(j, j) for j in indices}
+    }
+    saturations = [
+        (None, False)
+        if categories or j in first
+        else _saturation_without_link(row, j) or _saturation(probe, j, regular)
+        for j in indices
+    ]
     return Traits(
-        exponential=exponential,
-        canonical=exponential
-        and not row.density.given
-        and bool(changes.size and changes.max() < tolerances.rounding()),
-        linear=False,
-        kinked=not points and _kinked(probe, regular),
-        censored=censoring is not None,
+        exponential=form.exponential,
+        canonical=form.canonical,
+        linear=form.linear,
+        kinked=kinked,
+        censored=censoring is not None or (form.indefinite and bool(row.density.given)),
         censoring=censoring,
         dispersion_scales=_dispersion_scales(probe, table.score, usable),
         reference=reference,
-        ranges=tuple(ranges[first.get(j, j)] for j in range(k)),
+        ranges=tuple(ranges[first.get(j, j)] for j in indices),
         saturations=tuple(saturation for saturation, _ in saturations),
         exactly_saturated=tuple(exact for _, exact in saturations),
-        increasing=tuple(_increasing(table, j) for j in range(k)),
-        several_peaks=(False,) * k if points else tuple(_has_valley(probe, j, regular) for j in range(k)),
-        units=None,
+        increasing=tuple(_increasing(seen, j) for j in indices),
+        several_peaks=tuple(not (form.linear or categories) and _has_valley(probe, j, regular) for j in indices),
+        units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 and not row.vectors else None,
         absorbed=tuple(_absorbed(probe, best, regular, table.score[usable & (table.loglik > -10)])),
     )
+
+
+def _form(row: RowLikelihood, table: ProbeTable, kinked: bool) -> _Form:
+    """Find the form that is both proved from the code and seen at each setting of the table."""
+    proved = structure(row.density, row.free, row.linked)
+    settings = _by_setting(table) if proved.exponential and not kinked else []
+    # The score has mean zero, so the intercept of the information on it is the expected information.
+    expectations = [_intercepts(each.score, each.information) for each in settings]
+    affine = bool(settings) and all(e is not None for e in expectations)
+    definite = affine and all(_definite(e, each.information) for e, each in zip(expectations, settings))
+    if not definite or row.density.censored:
+        return _Form(exponential=False, canonical=False, indefinite=affine and not definite)
+    constant = (_intercepts(each.score[:, :0], each.information) is not None for each in settings)
+    affine_in_y = (_intercepts(each.y[:, None], each.score) is not None for each in settings)
+    return _Form(True, canonical=proved.canonical and all(constant), linear=proved.linear and all(affine_in_y))
+
+
+def _form_with_vectors(row: RowLikelihood, table: ProbeTable, usable: np.ndarray) -> _Form:
+    """Find the form of a row with vectors. On k + 1 points, any function of y is a combination of k indicators."""
+    exponential = len(row.density.points) == len(row.free) + 1 and not row.density.censored
+    changes = np.abs(table.information - table.information[:, :1])[usable & usable[:, :1]]
+    constant = bool(changes.size and changes.max() < tolerances.rounding())
+    return _Form(exponential, canonical=exponential and constant and not row.density.given)
 
 
 def _absorbed(probe: Probe, best: Any, regular: np.ndarray, anywhere: np.ndarray) -> Iterator[Absorption]:
@@ -166,7 +170,7 @@ def _absorbed(probe: Probe, best: Any, regular: np.ndarray, anywhere: np.ndarray
     """
     parts = list(probe.row.vectors.values())
     scalars = [j for j in range(len(probe.eta)) if not any(j in part for part in parts)]
-    if not scalars:
+    if not (parts and scalars):
         return
     table = probe.table(eta=[x if j in scalars else x[best] for j, x in enumerate(probe.eta)])
     usable = table.finite & regular[:, None] & (table.loglik > -10)
@@ -249,7 +253,7 @@ def _definite(expectation: Any, information: np.ndarray) -> bool:
 def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     """Tell whether the score jumps, by bisecting between neighbouring responses toward its larger change."""
     jaxpr = probe.row.density.program.jaxpr
-    _, on_response, _ = divide(jaxpr.eqns, jaxpr.invars[0])
+    _, on_response, _ = divide(jaxpr.eqns, probe.row.density.variable())
     if not any(e.primitive.name in SWITCHES for e in equations(jaxpr.replace(eqns=on_response))):
         return False
 
@@ -346,7 +350,7 @@ def _edge(probe: Probe, index: int, regular: np.ndarray, side: int) -> float:
 def _saturation_without_link(row: RowLikelihood, index: int) -> tuple[Saturation | None, bool] | None:
     """Find the saturated parameter on its own scale, since a user's link has no exact inverse and may not reach it."""
     density, name, identity = row.density, row.free[index], as_link("identity")
-    if not row.linked or isinstance(density.links[name], NamedLink):
+    if row.vectors or not row.linked or isinstance(density.links[name], NamedLink):
         return None
     # The other parameters keep their links, which hold them in range.
     programs = {**density.link_programs, name: trace(identity.inverse, [()], "The identity")}

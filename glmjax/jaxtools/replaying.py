@@ -40,11 +40,14 @@ def run_equations(
     return list(map(read, outputs))
 
 
-def run_program(program: Any, arguments: Sequence[Any], apply: Apply = run_equation) -> list[Any]:
-    """Carry out a jaxpr, with or without constants."""
+def run_program(
+    program: Any, arguments: Sequence[Any], apply: Apply = run_equation, constant: Callable[[Any], Any] = lambda x: x
+) -> list[Any]:
+    """Carry out a jaxpr, with or without constants. `constant` makes a value for `apply` of each, and of a literal."""
     jaxpr = getattr(program, "jaxpr", program)
-    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()))) | dict(zip(jaxpr.invars, arguments))
-    return run_equations(jaxpr.eqns, values, jaxpr.outvars, apply)
+    values = dict(zip(jaxpr.constvars, map(constant, getattr(program, "consts", ()))))
+    values.update(zip(jaxpr.invars, arguments))
+    return run_equations(jaxpr.eqns, values, jaxpr.outvars, apply, lambda literal: constant(literal.val))
 
 
 def by_output(program: Any) -> list[Callable[..., Any]]:
@@ -67,6 +70,12 @@ def by_output(program: Any) -> list[Callable[..., Any]]:
 def callee(equation: Any) -> Any:
     """Return the jaxpr that a call or a loop runs."""
     return next(value for value in equation.params.values() if hasattr(value, "eqns"))
+
+
+def jax_function(equation: Any) -> str | None:
+    """Return the name of the function that a `custom_jvp_call` runs, if it is one of JAX's own."""
+    called = callee(equation).jaxpr.debug_info
+    return called.func_name if "jax/_src" in called.func_src_info.replace("\\", "/") else None
 
 
 def is_among(atom: Any, variables: set[Any]) -> bool:

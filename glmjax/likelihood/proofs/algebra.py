@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmjax.jaxtools.program import COMPARISONS, Program
-from glmjax.jaxtools.replaying import callee, run_program
+from glmjax.jaxtools.replaying import callee, jax_function, run_program
 from glmjax.jaxtools.values import digest
 
 Product = frozenset[tuple[int, Fraction]]  # the number of each symbol, and its power
@@ -134,8 +134,7 @@ class Algebra:
         if name == "jit":
             return self.expand(callee(equation), values)
         if name == "custom_jvp_call":
-            called = callee(equation).jaxpr.debug_info
-            name = called.func_name if "jax/_src" in called.func_src_info.replace("\\", "/") else name
+            name = jax_function(equation) or name
         scalars = all(variable.aval.shape == () for variable in (*equation.invars, *equation.outvars))
         if scalars and (result := self._rule(name, equation, values)) is not None:
             return [result if len(result) <= _MOST_TERMS else self.symbol("series", result)]

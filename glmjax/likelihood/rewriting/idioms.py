@@ -12,23 +12,27 @@ from jax.scipy import special
 from glmjax.jaxtools.code import operation
 from glmjax.jaxtools.values import float_type
 
-# Each function with its number of arguments, and primitives or call names of which its trace holds one.
-_IDIOMS: dict[str, tuple[Callable[..., Any], int, tuple[str, ...]]] = {
-    "betaln": (special.betaln, 2, ("lgamma", "_betaln")),
-    "ndtr": (special.ndtr, 1, ("erfc", "ndtr")),
+
+class _Idiom(NamedTuple):
+    """A special function of JAX that is to be recognised."""
+
+    function: Callable[..., Any]
+    arguments: int
+    signs: tuple[str, ...]  # primitives or call names, of which its trace holds one
+
+
+_IDIOMS = {
+    "betaln": _Idiom(special.betaln, 2, ("lgamma", "_betaln")),
+    "ndtr": _Idiom(special.ndtr, 1, ("erfc", "ndtr")),
 }
 
 
 class Call(NamedTuple):
-    """A run of equations that computes one known function."""
+    """A run of equations that computes one known function. Like an equation, it has `invars` and `outvars`."""
 
     name: str
-    inputs: list[Any]
+    invars: list[Any]
     equations: Sequence[Any]
-
-    @property
-    def invars(self) -> list[Any]:
-        return self.inputs
 
     @property
     def outvars(self) -> list[Any]:
@@ -41,8 +45,8 @@ def _name(equation: Any) -> str:
 
 @cache
 def _recipe(name: str, dtype: np.dtype) -> Any:
-    function, count, _ = _IDIOMS[name]
-    return jax.make_jaxpr(lambda *args: function(*args))(*[jax.ShapeDtypeStruct((), dtype)] * count).jaxpr
+    idiom, number = _IDIOMS[name], jax.ShapeDtypeStruct((), dtype)
+    return jax.make_jaxpr(lambda *args: idiom.function(*args))(*[number] * idiom.arguments).jaxpr
 
 
 def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
@@ -62,26 +66,16 @@ def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
     return [matched[var] for var in recipe.invars]
 
 
-def find_calls(equations: Sequence[Any]) -> dict[int, Call]:
-    """The recognised calls, by the position of their first equation."""
-    names, calls = set(map(_name, equations)), {}
-    for name, (_, _, signs) in _IDIOMS.items():
-        if names.isdisjoint(signs):
-            continue
-        recipe = _recipe(name, float_type())
-        for first, equation in enumerate(equations):
-            if _name(equation) != _name(recipe.eqns[0]):
-                continue
-            run = equations[first : first + len(recipe.eqns)]
-            if (inputs := _inputs_if_matching(recipe, run)) is not None:
-                calls[first] = Call(name, inputs, run)
-    return calls
-
-
 def with_calls(equations: Sequence[Any]) -> Iterator[Any]:
-    """The equations, with each recognised run of them as one `Call`."""
-    calls, position = find_calls(equations), 0
+    """Yield the equations, with each recognised run of them as one `Call`."""
+    names, position = set(map(_name, equations)), 0
+    recipes = {name: _recipe(name, float_type()) for name, idiom in _IDIOMS.items() if names.intersection(idiom.signs)}
     while position < len(equations):
-        call = calls.get(position)
-        yield equations[position] if call is None else call
-        position += 1 if call is None else len(call.equations)
+        step = equations[position]
+        for name, recipe in recipes.items():
+            if _name(equations[position]) == _name(recipe.eqns[0]):
+                run = equations[position : position + len(recipe.eqns)]
+                if (inputs := _inputs_if_matching(recipe, run)) is not None:
+                    step = Call(name, inputs, run)
+        yield step
+        position += len(step.equations) if isinstance(step, Call) else 1

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from glmjax.backend import logarithm
 from glmjax.jaxtools.program import Program, is_users, literal_value
-from glmjax.jaxtools.replaying import run_equation, run_equations
+from glmjax.jaxtools.replaying import jax_function, run_equation, run_equations
 from glmjax.likelihood import special
 from glmjax.likelihood.rewriting.idioms import Call, with_calls
 
@@ -229,7 +229,7 @@ _RULES: dict[str, Callable[..., Value]] = {
 }
 
 # JAX's own functions with a derivative rule attached, by the name that the trace gives them.
-_NAMED_RULES: dict[tuple[str, int], Callable[..., Value]] = {
+_NAMED_RULES: dict[tuple[str | None, int], Callable[..., Value]] = {
     ("xlogy", 2): lambda a, b: _multiply(a, _log(b)),
     ("xlog1py", 2): lambda a, b: _multiply(a, _log1p(b)),
     ("logaddexp", 2): _log_add_exp,
@@ -281,11 +281,10 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
     if (varies or name == "lgamma") and output is not None and jnp.issubdtype(output.dtype, jnp.floating):
         rule = _RULES.get(name)
         if name == "custom_jvp_call":
-            called = params["call_jaxpr"].jaxpr.debug_info
-            if called.func_name == "relu" and not is_users(params["call_jaxpr"]):
-                return _evaluate(params["call_jaxpr"], inputs, flipped)
-            if "jax/_src" in called.func_src_info.replace("\\", "/"):
-                rule = _NAMED_RULES.get((called.func_name, len(inputs)))
+            body = params["call_jaxpr"]
+            if body.jaxpr.debug_info.func_name == "relu" and not is_users(body):
+                return _evaluate(body, inputs, flipped)
+            rule = _NAMED_RULES.get((jax_function(equation), len(inputs)))
         if rule is not None:
             result = rule(*inputs)
             if jnp.shape(result.raw) == output.shape and result.raw.dtype == output.dtype:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy import special
 
 from glmjax.jaxtools.program import is_users
-from glmjax.jaxtools.replaying import run_equations
+from glmjax.jaxtools.replaying import run_program
 
 # Some versions of JAX trace these as their bare numerical recipes, under no name.
 _UNNAMED: dict[str, tuple[Callable[..., Any], int]] = {
@@ -38,15 +38,8 @@ def trace(function: Callable[..., Any], arguments: int, whole: Container[str]) -
 
 
 def _results(program: Any, inputs: Sequence[Node], whole: Container[str]) -> list[Node]:
-    jaxpr = getattr(program, "jaxpr", program)
-    nodes = dict(zip(jaxpr.invars, inputs))
-    for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ())):
-        nodes[variable] = Node("constant", value=np.asarray(value))
-
-    def constant(literal: Any) -> Node:
-        return Node("constant", value=np.asarray(literal.val))
-
-    return run_equations(jaxpr.eqns, nodes, jaxpr.outvars, functools.partial(_apply, whole=whole), constant)
+    apply = functools.partial(_apply, whole=whole)
+    return run_program(program, inputs, apply, lambda value: Node("constant", value=np.asarray(value)))
 
 
 def _apply(equation: Any, inputs: list[Node], whole: Container[str]) -> list[Node]:

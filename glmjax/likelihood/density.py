@@ -35,13 +35,13 @@ class Density:
     vectors: Vectors = field(default_factory=dict)  # `links` and the program hold their elements one by one
 
     @property
-    def arguments(self) -> tuple[str, ...]:
+    def inputs(self) -> tuple[str, ...]:
         """The names of what the program takes after y, in order."""
         return (*self.links, *self.given)
 
     def variable(self, name: str | None = None) -> Any:
         """Return the program's variable for an argument, by default for y."""
-        return self.program.jaxpr.invars[(None, *self.arguments).index(name)]
+        return self.program.jaxpr.invars[(None, *self.inputs).index(name)]
 
     @property
     def points(self) -> range:

@@ -157,7 +157,7 @@ class Family:
             now = None
         if now is not None and identity(now) == identity(density):
             return self
-        past, replay, names = object.__new__(Family), replayed(density.program), density.arguments
+        past, replay, names = object.__new__(Family), replayed(density.program), density.inputs
 
         def function(y: Any, /, **values: Any) -> Any:
             if set(values := spread(density.vectors, values)) != set(names):

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from glmjax.backend.kernels import row_kernel
@@ -13,7 +12,7 @@ from glmjax.errors import InputError
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.special import log_one_minus_exp
-from glmjax.likelihood.supports import Support
+from glmjax.likelihood.supports import Support, ends_passed
 from glmjax.likelihood.vectors import Vectors, stacked
 
 Shortcut = Callable[..., Any] | None
@@ -85,9 +84,6 @@ class Supplied:
     def _inside(self, y: Array, values: Mapping[str, Array]) -> tuple[Array, Array, Array]:
         """What to hand a supplied function for y, and whether y has nothing below it or nothing above."""
         support, known = self.support, {**self.defaults, **values}
-        low, high = support.ends(known)
         y = jnp.floor(y) if support.discrete else y
-        under, over = (y < low if support.discrete else y <= low) | (y == -np.inf), y >= high
-        for atom in support.atoms:
-            under, over = under & (y < atom), over & (y >= atom)
+        under, over = ends_passed(y, *support.ends(known), support.discrete, support.atoms)
         return jnp.where(under | over, support.interior(known), y), under, over

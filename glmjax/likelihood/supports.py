@@ -84,6 +84,14 @@ def is_among(y: Any, points: Iterable[float]) -> Any:
     return reduce(operator.or_, (y == point for point in points), False)
 
 
+def ends_passed(y: Any, low: Any, high: Any, discrete: bool, atoms: Iterable[float] = ()) -> tuple[Any, Any]:
+    """Tell whether a support has no mass at or below y, and whether it has none above. The ends may be infinite."""
+    under, over = (y < low if discrete else y <= low) | (y == -np.inf), y >= high
+    for atom in atoms:
+        under, over = under & (y < atom), over & (y >= atom)
+    return under, over
+
+
 def _between(y: Any, low: Any, high: Any, closed: bool) -> Any:
     inside = abs(y) < math.inf
     if low is not None:

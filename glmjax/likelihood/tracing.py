@@ -139,23 +139,21 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
         return density
     links = family._elements | {name: Link(replayed(programs[name]), name=x.name) for name, x in own_links.items()}
     programs = {name: programs.get(name) or trace(link.inverse, [()], name) for name, link in links.items()}
+    body, constant = (part and density_of(part, _taken_by(part, given)) for part in family._parts or (None, None))
+    components = tuple(density_of(part, _taken_by(part, given)) for part in family._components)
     density = Density(
         family.name, program, links, programs, given, defaults, family.support, family.dispersion, censored
     )
-    density = replace(density, vectors=family._vectors)
-    if family._parts is not None:
-        body, constant = (
-            None if part is None else density_of(part, (name for name in given if name in part.arguments))
-            for part in family._parts
-        )
-        assert body is not None
-        density = replace(density, parts=(body, constant))
-    components = (density_of(part, (name for name in given if name in part.arguments)) for part in family._components)
-    density = replace(density, components=tuple(components))
+    density = replace(density, parts=body and (body, constant), components=components, vectors=family._vectors)
     if any(equation.primitive is tail_integrals_p for equation in equations(program.jaxpr)):
         density = replace(density, sketch=replace(density, program=copy_context().run(program_for, True)))
     _IDENTITIES[density] = key
     return _DENSITIES.setdefault(key, density)
+
+
+def _taken_by(part: Definition, given: tuple[str, ...]) -> tuple[str, ...]:
+    """Return those of a wrapper's supplied arguments that a family inside it takes."""
+    return tuple(name for name in given if name in part.arguments)
 
 
 def _shortcuts(family: Definition, given: tuple[str, ...]) -> Hashable:
@@ -163,7 +161,7 @@ def _shortcuts(family: Definition, given: tuple[str, ...]) -> Hashable:
     if family._recipe is not None:
         _, arguments = family._recipe
         wrapped = (each for each in arguments if isinstance(each, type(family)))
-        return tuple(_shortcuts(each, tuple(name for name in given if name in each.arguments)) for each in wrapped)
+        return tuple(_shortcuts(each, _taken_by(each, given)) for each in wrapped)
     number = jax.ShapeDtypeStruct((), float_type())
     values = dict.fromkeys((*family._elements, *given), number)
 

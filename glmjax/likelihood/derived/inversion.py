@@ -39,9 +39,9 @@ def tabulate(distribution: Distribution) -> InversionTable:
     of_side = partial(adaptive_sum, distribution, mode, nothing, record=_PANELS)
     sides = control.vmap(of_side)(starts, directions, lengths)
     assert sides.panels is not None
-    offset, length, log_mass = sides.panels
+    offset, length = sides.panels.offset, sides.panels.length
     used = xp.arange(_PANELS) < sides.accepted[:, None]
-    mass = xp.where(used[..., None], xp.exp(log_mass), 0)
+    mass = xp.where(used[..., None], xp.exp(sides.panels.log_mass), 0)
     rule = jax.tree.map(lambda part: xp.asarray(part, dtype), panel_rule(distribution.discrete))
     if distribution.discrete:
         # A panel at a time, since each has matrices of its own.

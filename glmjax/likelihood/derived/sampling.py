@@ -34,7 +34,7 @@ def draws(row: RowLikelihood, size: tuple[int, ...], key: Array, theta: Predicto
     theta, known = jax.tree.map(_scalar_if_constant, (theta, known))
     moves = equivariance(row)
     rows, count = math.prod(shape), math.prod(size)
-    arrays = _uniform(key, size, shape), theta, known
+    arrays = jax.random.uniform(key, (rows, *size), float), theta, known
     if common_shape(moves.standard(theta), known):
         return run(_from_own_tables, (row, size, shape), *arrays, numbers=rows * (4 * NODES_A_ROW + count // 2))
     return run(_from_one_table, (row, size, shape, moves), *arrays, numbers=rows * count // 2)
@@ -45,11 +45,6 @@ def _scalar_if_constant(values: Any) -> Any:
         return values
     first = np.asarray(values).flat[0]
     return first if (np.asarray(values) == first).all() else values
-
-
-def _uniform(key: Array, size: tuple[int, ...], shape: tuple[int, ...]) -> Array:
-    """Uniform numbers, with the rows on the first axis."""
-    return jax.random.uniform(key, (math.prod(shape), *size), float)
 
 
 def _rows_last(values: Array, size: tuple[int, ...], shape: tuple[int, ...]) -> Array:

@@ -54,13 +54,13 @@ class _Request:
 def log_tails(density: Density, fingerprint: Any, y: Array, values: Known) -> Array:
     """log P(Y <= y) and log P(Y > y), on the last axis. They are NaN where inaccurate, and cost nothing at y = -inf."""
     request = _Request(density, fingerprint)
-    operands = [jnp.asarray(x, float_type()) for x in (y, *(values[name] for name in density.arguments))]
+    operands = [jnp.asarray(x, float_type()) for x in (y, *(values[name] for name in density.inputs))]
     return tail_integrals_p.bind(*operands, request=request)[0]
 
 
 def _of_row(request: _Request, y: Array, *arguments: Array) -> list[Array]:
     """The logs of the two tails, and as many of their derivatives as are wanted."""
-    values, free = dict(zip(request.density.arguments, arguments)), request.moving or tuple(request.density.links)
+    values, free = dict(zip(request.density.inputs, arguments)), request.moving or tuple(request.density.links)
     theta, k = tuple(values.pop(name) for name in free), len(request.moving)
     distribution = RowLikelihood(request.density, free, linked=False).distribution(theta, values)
 
@@ -71,15 +71,16 @@ def _of_row(request: _Request, y: Array, *arguments: Array) -> list[Array]:
         return xp.stack([*u, *(u[i] * u[j] - information[i][j] for i in range(k) for j in range(k))])
 
     tails, errors, averages = tail_averages(distribution, y, locate(distribution), terms)
-    results = [xp.where((errors <= ACCURACY) | is_outside(distribution, y), tails, xp.nan)]
+    outside = is_outside(distribution, y)
+    results = [xp.where((errors <= ACCURACY) | outside, tails, xp.nan)]
     # Each tail is its integral's share of both, so that the larger keeps the digits of the smaller's derivatives.
     scores, own, other = averages[:, :k], xp.exp(results[0])[:, None], xp.exp(results[0])[::-1, None]
-    gaps = xp.where(is_outside(distribution, y), 0, scores - scores[::-1])
+    gaps = xp.where(outside, 0, scores - scores[::-1])
     if request.order > 0:
         results.append(other * gaps)
     if request.order > 1:
         hessians = averages[:, k:].reshape(2, k, k) - scores[:, None] * scores[:, :, None]
-        changes = xp.where(is_outside(distribution, y), 0, hessians - hessians[::-1])
+        changes = xp.where(outside, 0, hessians - hessians[::-1])
         results.append(other[:, None] * (changes - own[:, None] * gaps[:, None] * gaps[:, :, None]))
     return results
 
@@ -103,7 +104,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], request: _Requ
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], request: _Request) -> tuple[list[Array], list[Any]]:
-    changes = {name: x for name, x in zip((None, *request.density.arguments), tangents) if not isinstance(x, ad.Zero)}
+    changes = {name: x for name, x in zip((None, *request.density.inputs), tangents) if not isinstance(x, ad.Zero)}
     moving = request.moving or tuple(name for name in request.density.links if name in changes)
     if request.order == 2 or not changes.keys() <= set(moving):
         return _through_quadrature(request, operands, tangents)

@@ -13,7 +13,7 @@ from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.quadrature.adaptive import adaptive_sum, halves, origin, position
 from glmjax.likelihood.quadrature.modes import Mode, bounds, from_line, locate, log_densities, log_stretch
 from glmjax.likelihood.quadrature.sums import Integrand, Sums, at_point, log_atoms, nothing, weigh
-from glmjax.likelihood.supports import is_among
+from glmjax.likelihood.supports import ends_passed, is_among
 
 
 def cdf(distribution: Distribution, y: Array) -> tuple[Array, Array]:
@@ -36,16 +36,8 @@ def log_tails(distribution: Distribution, y: Array, mode: Mode) -> tuple[Array, 
 
 def is_outside(distribution: Distribution, y: Array) -> Array:
     """Whether all of the mass lies on one side of y."""
-    under, over = _ends_passed(distribution, y)
-    for atom in distribution.atoms:
-        under, over = under & (y < atom), over & (y >= atom)
+    under, over = ends_passed(y, *bounds(distribution), distribution.discrete, distribution.atoms)
     return under | over
-
-
-def _ends_passed(distribution: Distribution, y: Array) -> tuple[Array, Array]:
-    """Whether the support, atoms aside, lies wholly above y, and whether wholly at or below it."""
-    low, high = bounds(distribution)
-    return (y < low if distribution.discrete else y <= low) | (y == -xp.inf), y >= high
 
 
 def tail_averages(distribution: Distribution, y: Array, mode: Mode, function: Integrand) -> tuple[Array, Array, Array]:
@@ -53,7 +45,7 @@ def tail_averages(distribution: Distribution, y: Array, mode: Mode, function: In
     y = xp.asarray(y, distribution.theta.dtype)
     starts, directions, lengths = halves(distribution, mode)
     cut = control.stop_gradient(xp.floor(y) if distribution.discrete else y)
-    under, over = _ends_passed(distribution, cut)
+    under, over = ends_passed(cut, *bounds(distribution), distribution.discrete)
     x = xp.where(under | over, origin(distribution, mode), position(distribution, mode, cut))
     side = (x >= starts[1]).astype(int)
     beyond = x + side.astype(x.dtype) if distribution.discrete else x

@@ -45,7 +45,7 @@ class _Expansion:
 
     def at(self, y: Sum) -> Sum:
         algebra, density = self.algebra, self._density
-        values = {name: algebra.symbol("known", label=name) for name in density.arguments}
+        values = {name: algebra.symbol("known", label=name) for name in density.inputs}
         for name, eta in zip(self._free, self.eta):
             values[name] = algebra.expand(density.link_programs[name], [eta])[0] if self._linked else eta
         return algebra.expand(density.program, [y, *values.values()])[0]

@@ -35,7 +35,7 @@ def find_censoring(row: RowLikelihood, eta: tuple[float, ...]) -> Censoring | No
     candidates = [name for name in density.given if name not in density.support.named_bounds]
     if not candidates:
         return None
-    plain = {name: PLAIN_VALUE for name in density.arguments if name not in row.free}
+    plain = {name: PLAIN_VALUE for name in density.inputs if name not in row.free}
     plain |= {end: value for end, value in ((density.support.low, 1.0), (density.support.high, 9.0)) if end in plain}
     step, y = tolerances.difference_step(), density.support.interior({**density.defaults, **plain})
     if density.support.discrete:

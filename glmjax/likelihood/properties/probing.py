@@ -45,7 +45,7 @@ class Probe:
         random = np.random.default_rng(0)
         self.row = row
         self.eta: Any = random.choice(PREDICTORS, (len(row.free), _SETTINGS, 1))
-        names = [name for name in density.arguments if name not in row.free]
+        names = [name for name in density.inputs if name not in row.free]
         self.known = {name: random.choice(KNOWN_VALUES, (_SETTINGS, 1)) for name in names}
         if density.vectors:
             values = in_order(density.vectors, dict(zip(row.free, self.eta)) | self.known)

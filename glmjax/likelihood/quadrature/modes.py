@@ -117,19 +117,20 @@ def locate(distribution: Distribution, any_unit: bool = True) -> Mode:
         return (middle - xp.minimum(left, right) > 2) & (state.count < 40)
 
     def close_in(state: _Bracket) -> _Bracket:
-        bracket, heights, width, count = state
+        bracket, heights = state.points, state.heights
         drops = heights[1] - heights
-        width = xp.min(xp.where(xp.isfinite(drops) & (drops > 2), xp.abs(bracket - bracket[1]), width))
+        width = xp.min(xp.where(xp.isfinite(drops) & (drops > 2), xp.abs(bracket - bracket[1]), state.width))
         # Even steps in arcsinh cross many orders of magnitude at once, and are plain even steps nearby.
         ends = xp.arcsinh(bracket)
         wide = xp.sinh(ends[1] + (ends[::2, None] - ends[1]) * fractions)
         near = bracket[1] + (bracket[::2, None] - bracket[1]) * fractions
         inner = xp.where(ends[2] - ends[0] > 2, wide, near).ravel()
         best = _best_three(xp.concatenate([bracket, inner]), xp.concatenate([heights, _height(distribution, inner)]))
-        return _Bracket(*best, width, count + 1)
+        return _Bracket(*best, width, state.count + 1)
 
     start = _Bracket(bracket, heights, xp.asarray(xp.inf, dtype), 0)
-    bracket, heights, width, _ = control.while_loop(unresolved, close_in, control.stop_gradient(start))
+    last = control.while_loop(unresolved, close_in, control.stop_gradient(start))
+    bracket, heights, width = last.points, last.heights, last.width
     gaps, drops = xp.abs(bracket[::2] - bracket[1]), heights[1] - heights[::2]
     parabolic = xp.sqrt(gaps.sum() / (2 * xp.sum(drops / gaps)))
     width = xp.where((parabolic > 0) & (drops.max() <= 2), xp.minimum(parabolic, width), width)

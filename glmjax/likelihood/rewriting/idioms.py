@@ -12,18 +12,10 @@ from jax.scipy import special
 from glmjax.jaxtools.code import operation
 from glmjax.jaxtools.values import float_type
 
-
-class _Idiom(NamedTuple):
-    """A special function of JAX that is to be recognised."""
-
-    function: Callable[..., Any]
-    arguments: int
-    signs: tuple[str, ...]  # primitives or call names, of which its trace holds one
-
-
-_IDIOMS = {
-    "betaln": _Idiom(special.betaln, 2, ("lgamma", "_betaln")),
-    "ndtr": _Idiom(special.ndtr, 1, ("erfc", "ndtr")),
+# Each function with its number of arguments, and primitives or call names of which its trace holds one.
+_IDIOMS: dict[str, tuple[Callable[..., Any], int, tuple[str, ...]]] = {
+    "betaln": (special.betaln, 2, ("lgamma", "_betaln")),
+    "ndtr": (special.ndtr, 1, ("erfc", "ndtr")),
 }
 
 
@@ -45,8 +37,8 @@ def _name(equation: Any) -> str:
 
 @cache
 def _recipe(name: str, dtype: np.dtype) -> Any:
-    idiom, number = _IDIOMS[name], jax.ShapeDtypeStruct((), dtype)
-    return jax.make_jaxpr(lambda *args: idiom.function(*args))(*[number] * idiom.arguments).jaxpr
+    function, count, _ = _IDIOMS[name]
+    return jax.make_jaxpr(lambda *args: function(*args))(*[jax.ShapeDtypeStruct((), dtype)] * count).jaxpr
 
 
 def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
@@ -69,7 +61,7 @@ def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
 def with_calls(equations: Sequence[Any]) -> Iterator[Any]:
     """Yield the equations, with each recognised run of them as one `Call`."""
     names, position = set(map(_name, equations)), 0
-    recipes = {name: _recipe(name, float_type()) for name, idiom in _IDIOMS.items() if names.intersection(idiom.signs)}
+    recipes = {name: _recipe(name, float_type()) for name, (_, _, signs) in _IDIOMS.items() if names & set(signs)}
     while position < len(equations):
         step = equations[position]
         for name, recipe in recipes.items():

@@ -111,7 +111,7 @@ def _checks(
     moments = identities.ScoreMoments.of(settings, masses.examined & bool(derivatives.passed))
     yield from mass.findings(settings, masses, moments.biased(), bool(moments.conclusive.any()))
     if derivatives.passed:
-        yield from identities.findings(settings, moments, table, masses.ok, kind.kinked)
+        yield from identities.findings(moments, table, masses.ok, kind.kinked)
     if masses.ok:
         yield from mass.hidden_by_defaults(settings, (name for name in settings.defaulted if name not in indicators))
         yield from tails.findings(family, settings.select(masses.right), indicators)

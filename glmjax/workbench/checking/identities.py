@@ -39,8 +39,8 @@ def finite(settings: TrialSettings, table: ProbeTable) -> Finding:
 
 
 def differentiable(settings: TrialSettings, table: ProbeTable, examined: np.ndarray, kinked: bool) -> Finding:
-    # Far out in a tail, a plainly written derivative may overflow where no data will ever lie.
     """Check that the first two derivatives are finite wherever data may lie."""
+    # Far out in a tail, a plainly written derivative may overflow where no data will ever lie.
     likely = np.isfinite(table.loglik) & (table.loglik > -15)
     bad = likely & ~table.finite & examined[:, None]
     if bad.any(1).sum() > examined.sum() / 4:
@@ -103,9 +103,7 @@ class ScoreMoments(NamedTuple):
         return [name for name, count in zip(self.settings.eta, counts) if count > self.conclusive.sum() / 4]
 
 
-def findings(
-    settings: TrialSettings, moments: ScoreMoments, table: ProbeTable, unit_mass: bool, kinked: bool
-) -> Iterator[Finding]:
+def findings(moments: ScoreMoments, table: ProbeTable, unit_mass: bool, kinked: bool) -> Iterator[Finding]:
     """Check Bartlett's identities, and that the parameters are identified."""
     moving = unit_mass and _edge_moves(table)
     if not moments.conclusive.any():
@@ -162,7 +160,7 @@ def _information(moments: ScoreMoments, centred: np.ndarray, kinked: bool, movin
 def _identified_across_rows(settings: TrialSettings, covariate: bool) -> bool:
     """Add up the information over rows that differ in their known values, and perhaps in their first predictor."""
     k, free = len(settings.eta), settings.row.free
-    absorbed = sorted({j for j, *_ in traits(settings.row).absorbed}) if covariate else []
+    absorbed = sorted({each.parameter for each in traits(settings.row).absorbed}) if covariate else []
     rows = replace(settings.select(np.zeros(len(settings), int)), known=settings.known)
     design = np.tile(np.eye(k), (len(settings), 1, 1))
     for j in absorbed or ([0] if covariate else []):

@@ -46,15 +46,16 @@ def total_masses(settings: TrialSettings) -> Masses:
 
 def weigh(settings: TrialSettings, table: ProbeTable) -> Masses:
     """Judge the masses. A slip shows at nearly every setting, so some of mass 1 make excuses for the rest credible."""
-    log_mass, accurate, right, _, remarks = total_masses(settings)
+    masses = total_masses(settings)
+    log_mass, accurate, right = masses.log_mass, masses.accurate, masses.right
     empty = ~np.isfinite(table.loglik).any(1) & ~accurate
     undefined = ~right & (empty | np.isnan(table.loglik).any(1))
     if not right.any():
         positive = np.all([x > 0 for x in settings.parameters.values()], axis=0)
         wrong = next(mask for mask in (~undefined & positive, ~empty & positive, ~empty) if mask.any())
-        return Masses(log_mass, accurate, right, wrong, [])
+        return masses._replace(wrong=wrong)
 
-    wrong, unexplained = accurate & ~right & ~undefined, ~right
+    wrong, unexplained, remarks = accurate & ~right & ~undefined, ~right, []
     # The widest exclusions first, so that none is named which only happens to hold failures of another.
     for inside, words in sorted(_ranges(settings, wrong), key=lambda limits: limits[0].sum()):
         if not right[~inside].any() and unexplained[~inside].any():
@@ -71,7 +72,7 @@ def weigh(settings: TrialSettings, table: ProbeTable) -> Masses:
     for mask, words in ((undefined, "It is not defined"), (~accurate & ~undefined, "No accurate mass was found")):
         if (left := mask & unexplained).any():
             remarks.append(f"{words} at {left.sum()} settings, such as {settings.describe(np.argmax(left))}.")
-    return Masses(log_mass, accurate, right, wrong, remarks)
+    return masses._replace(wrong=wrong, remarks=remarks)
 
 
 def _ranges(settings: TrialSettings, wrong: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:

@@ -83,7 +83,7 @@ def _written(density: Density, variable: Any, depth: int = 4, nested: bool = Fal
         )
         return f"{np.asarray(value, float).item():.4g}" if np.size(value) == 1 else "[...]"
     if variable in jaxpr.invars:
-        return ("y", *density.arguments)[jaxpr.invars.index(variable)]
+        return ("y", *density.inputs)[jaxpr.invars.index(variable)]
     equation = next((equation for equation in jaxpr.eqns if variable in equation.outvars), None)
     if equation is None or depth == 0:
         return "..."
@@ -109,7 +109,7 @@ class Search:
         self.ones = np.ones(len(_terms(self.density)), float_type())
 
     def _loglik(self, y: Any, factors: np.ndarray | None = None) -> np.ndarray:
-        values = tuple(self.settings.values[name][:, None] for name in self.density.arguments)
+        values = tuple(self.settings.values[name][:, None] for name in self.density.inputs)
         return on_arrays(_altered, self.density, tuple(self.ones if factors is None else factors), y, values)
 
     @staticmethod

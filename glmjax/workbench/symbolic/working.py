@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import combinations_with_replacement
 from numbers import Real
 from typing import Any
@@ -36,7 +37,8 @@ class Working:
         self.symbols, self.theta = [self.y, *others], others[: len(free)]
         self.errors: dict[str, float] = {}
 
-        translation = Translation(self._function, self.symbols, f"The log-likelihood {family.name}")
+        function = partial(self._function, self.names)
+        translation = Translation(function, self.symbols, f"The log-likelihood {family.name}")
         loglik = self._without_needless_cases(translation.expression)
         self.loglik = self._checked("log-likelihood", tidy(loglik), self.evidence.loglik)
         self.score = [
@@ -49,7 +51,8 @@ class Working:
         self.observed, self.expected = sp.zeros(len(free)), sp.zeros(len(free))
         for i, j in combinations_with_replacement(range(len(free)), 2):
             forms = (tidy(-self.score[i].diff(self.theta[j])), tidy(-loglik.diff(self.theta[i], self.theta[j])))
-            entry = self._checked("observed information", min(forms, key=sp.count_ops), self._information(i, j))
+            entry = min(forms, key=sp.count_ops)
+            self._checked("observed information", entry, self.evidence.information[:, i, j])
             self.observed[i, j] = self.observed[j, i] = entry
             self.expected[i, j] = self.expected[j, i] = self._expected(i, j)
 
@@ -57,8 +60,8 @@ class Working:
         """A parameter's symbol, or the number at which it is held."""
         return exact(self.fixed[name]) if name in self.fixed else self.symbols[1 + self.names.index(name)]
 
-    def _function(self, y: Any, *values: Any) -> Any:
-        return self.family.function(y, **dict(zip(self.names, values)), **self.fixed)
+    def _function(self, names: Sequence[str], y: Any, *values: Any) -> Any:
+        return self.family.function(y, **dict(zip(names, values)), **self.fixed)
 
     def _symbolic_names(self, free: Sequence[str]) -> list[str]:
         """The free parameters, then all else that stays a symbol. A default that must be static keeps its value."""
@@ -67,11 +70,7 @@ class Working:
         names = [name for name in dict.fromkeys([*free, *family.parameters, *required]) if name not in self.fixed]
 
         def require_traceable(names: list[str]) -> None:
-            trace(
-                lambda y, *values: family.function(y, **dict(zip(names, values)), **self.fixed),
-                [()] * (1 + len(names)),
-                f"The log-likelihood {family.name}",
-            )
+            trace(partial(self._function, names), [()] * (1 + len(names)), f"The log-likelihood {family.name}")
 
         require_traceable(names)
         for name, default in family.arguments.items():
@@ -82,9 +81,6 @@ class Working:
                     continue
                 names.append(name)
         return names
-
-    def _information(self, i: int, j: int) -> np.ndarray:
-        return self.evidence.information[:, i, j]
 
     def _checked(self, what: str, formula: sp.Expr, truth: np.ndarray) -> sp.Expr:
         self.errors[what] = max(self.errors.get(what, 0), self.evidence.error(formula, self.symbols, truth))
@@ -119,7 +115,7 @@ class Working:
     def _expected(self, i: int, j: int) -> sp.Expr:
         """An entry in closed form if E[score] = 0 settles it, and else as an unevaluated E(...)."""
         regular = self._regular()
-        quantity, truth = self.observed[i, j], self._information(i, j)
+        quantity, truth = self.observed[i, j], self.evidence.information[:, i, j]
         if {self.theta[i], self.theta[j]} <= self.kinked or i not in regular or j not in regular:
             # The Hessian misses the curvature at a kink or an edge, which the product of the scores keeps.
             quantity = tidy((self.score[i] * self.score[j]).replace(_is_squared_sign, lambda _: sp.S.One))

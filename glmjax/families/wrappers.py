@@ -207,7 +207,7 @@ def _marked_censored(result: Family, family: Family, side: str) -> Family:
 
 
 def _censored_like(model: Family, family: Family) -> Family:
-    """Censoring is the last thing that happens to a response, so it is the outermost wrapper."""
+    """Censor `family` as `model` is. That is the last thing that happens to a response, so it is outermost."""
     return interval_censored(family) if model._censoring == "interval" else censored(family, str(model._censoring))
 
 
@@ -452,7 +452,7 @@ def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
 
 
 def _warn_unless_density(family: Family, wrapper: str) -> None:
-    """A lost term does no harm to a plain fit, but here it would change the estimates."""
+    """Warn if the total mass is not 1. A lost term does no harm to a plain fit, but here it changes the estimates."""
     with jax.core.eval_context():
         row = replace(family._row_at(dict.fromkeys(family._elements, 1.0))[0], linked=True)
         mass, error = broadcasting.over_rows(
@@ -476,7 +476,7 @@ def _wrap(
     log_survival: Callable[..., Array] | None = None,
     **options: Any,
 ) -> Family:
-    """A marked dispersion becomes an ordinary parameter: it no longer just scales the score."""
+    """Make a wrapper's family. A marked dispersion becomes an ordinary parameter: it no longer just scales scores."""
     family = arguments[0]
     options["log_survival"] = log_survival if family._supplied.log_survival else None
     options["name"] = options.get("name") or f"{wrapper.__name__}({family.name})"

@@ -40,7 +40,7 @@ class Code:
 
     @property
     def cache_owner(self) -> "Code":
-        """What is compiled for this code is kept while the code is in use."""
+        """The code itself, so that what is compiled for it is kept while it is in use."""
         return self
 
     @property

@@ -12,7 +12,7 @@ UNPICKLABLE = (pickle.PicklingError, AttributeError, TypeError)
 
 
 class _Either:
-    """This holds one function in this process, and the result of `elsewhere()` once it is unpickled."""
+    """A holder of one function in this process, and of the result of `elsewhere()` once it is unpickled."""
 
     def __init__(self, here: Callable[..., Any], elsewhere: Callable[[], Callable[..., Any]] | None = None) -> None:
         self.here, self.elsewhere = here, elsewhere
@@ -36,7 +36,7 @@ def by_name_or_value(module: str, name: str, here: Callable[..., Any], elsewhere
 
 
 class _ByValueOnly:
-    """This unpickles as its value, but only from cloudpickle. Pickle fails to find a name, which is the advice."""
+    """A stand-in that cloudpickle turns into its value. Pickle fails to find a name, which is the advice."""
 
     def __init__(self, value: Any, advice: str) -> None:
         self._function = by_name_or_value("glmjax", f"({advice})", lambda: value)

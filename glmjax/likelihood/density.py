@@ -50,7 +50,7 @@ class Density:
 
     @property
     def cache_owner(self) -> "Density":
-        """All that `jaxtools.caches` keeps for a family is filed under its density."""
+        """The density itself, under which `jaxtools.caches` files all that it keeps for a family."""
         return self
 
     def bounds(self, known: Known) -> tuple[Any, Any]:

@@ -81,7 +81,7 @@ def differentiate_at_once(function: Callable[[Predictors], Array], at: Predictor
 
 
 def differentiate_stacked(function: Callable[[Predictors], Array], at: Predictors, reverse: bool) -> Derivatives:
-    """The same with a `Stacked` Hessian. A gradient in `reverse` mode saves a factor of k in the work."""
+    """Compute a function's derivatives with a `Stacked` Hessian. A gradient in `reverse` mode is k times cheaper."""
 
     def with_gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = (jax.grad if reverse else jax.jacfwd)(lambda x: (function(tuple(x)),) * 2, has_aux=True)(

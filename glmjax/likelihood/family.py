@@ -126,13 +126,13 @@ class Family:
 
     @cached_property
     def _find(self) -> Callable[[], "Family"]:
-        """Unpickling calls this for the family of this name, or in a worker for a blank one. Pickles name it."""
+        """The function that gives unpickling the family of this name, or in a worker a blank one. Pickles name it."""
         module, name = self._place
         return by_name_or_value(module, f"{name}._find", lambda: self, lambda: partial(object.__new__, Family))
 
     @cached_property
     def _fill(self) -> Callable[["Family", Any], None]:
-        """Unpickling then calls this, which in a worker fills the blank family in. Pickles name it."""
+        """The function with which unpickling then fills a worker's blank family in. Pickles name it."""
 
         def in_worker() -> Callable[["Family", Any], None]:
             state = {name: value for name, value in vars(self).items() if name not in ("_find", "_fill")}
@@ -471,7 +471,7 @@ def _edited(name: str) -> str:
 
 
 def _imported(module: str, name: str) -> Any:
-    """Pickles name this function, so it must stay here."""
+    """Import an object by its dotted name. Pickles name this function, so it must stay here."""
     found: Any = importlib.import_module(module)
     for part in name.split("."):
         found = getattr(found, part)
@@ -479,7 +479,7 @@ def _imported(module: str, name: str) -> Any:
 
 
 def _traits(row: RowLikelihood) -> Traits:
-    """Probed through the links, which keep the parameters in range. Being exponential does not depend on them."""
+    """Find the traits through the links, which keep the parameters in range. Being exponential holds without them."""
     return traits(RowLikelihood(row.density, row.free))
 
 

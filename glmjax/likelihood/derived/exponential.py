@@ -99,7 +99,7 @@ def _around_sign_change(distribution: Distribution) -> tuple[Array, Array]:
 
 
 def _near_the_mass(distribution: Distribution) -> Array:
-    """Pick from values around the mode, and from those that may have a statistic of their own."""
+    """Choose the probes from values around the mode, and from those that may have a statistic of their own."""
     k, (low, high) = distribution.theta.size, bounds(distribution)
     centre, width = locate(distribution, any_unit=False)
     steps = xp.arange(k + 3, dtype=centre.dtype)

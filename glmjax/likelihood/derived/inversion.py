@@ -71,7 +71,7 @@ def invert(distribution: Distribution, table: InversionTable, uniform: Array) ->
 
 
 def _look_up(distribution: Distribution, table: InversionTable, uniform: Array) -> Array:
-    """Bisection among the knots, then a monotone cubic between two."""
+    """Invert the tabulated CDF, by bisection among the knots and then a monotone cubic between two."""
     on_atoms = table.atoms.sum()
     signed = uniform * (table.total.sum() + on_atoms) - on_atoms - table.total[0]
     upper, wanted = signed >= 0, xp.abs(signed)

@@ -122,7 +122,7 @@ class _Search(NamedTuple):
 
 
 def _search(distribution: Distribution, mode: Mode, q: Array) -> tuple[Array, Array]:
-    """Newton's method inside a bracket, on the log of minus the log of the smaller tail: that is nearly straight."""
+    """Find a quantile by Newton's method in a bracket, on log(-log) of the smaller tail, which is nearly straight."""
     eps, (low, high) = xp.finfo(q.dtype).eps, bounds(distribution)
     upper = q > 0.5
     sign = xp.where(upper, -1, 1)

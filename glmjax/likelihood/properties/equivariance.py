@@ -20,7 +20,7 @@ _TRIALS = 512
 
 
 class Stretch(NamedTuple):
-    """A parameter multiplies y by `factor(value)`, which is 1 at `standard`. `value` is the way back."""
+    """A way for a parameter to scale y: by `factor(value)`, which is 1 at `standard`. `value` is the inverse."""
 
     standard: float
     factor: Callable[[Array], Array]

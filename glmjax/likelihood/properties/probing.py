@@ -65,7 +65,7 @@ class Probe:
         return np.broadcast_to(far_responses(*density.ends(self.known), whole), (_SETTINGS, POINTS))
 
     def special_responses(self) -> np.ndarray:
-        """Where a function may take another form: its atoms, the ends, and on and beside what it compares with."""
+        """Return responses at which the form may change: atoms, ends, and on and beside what y is compared with."""
         density, random = self.row.density, np.random.default_rng(1)
         support = density.support
         beside = _beside([*_thresholds(density), *(self.known[name] for name in density.given), 0.0], support.discrete)
@@ -85,7 +85,7 @@ class Probe:
         return on_arrays(RowLikelihood.loglik, self.row, *self._arguments(y, eta, known))
 
     def table(self, y: Any = None, eta: Any = None, known: Any = None) -> ProbeTable:
-        """Compute the same with its derivatives."""
+        """Compute the log-likelihood and its derivatives, with the replacements that `loglik` takes."""
         return probe_table(self.row, *self._arguments(y, eta, known))
 
     def saturated(self, y: np.ndarray, index: int) -> Any:

@@ -188,7 +188,7 @@ def _softplus(x: Array) -> Array:
 
 
 def _log_softplus(x: Array) -> Array:
-    """Far below 0 softplus is exp, and the derivatives of its log would overflow."""
+    """Compute log softplus(x). Far below 0 it is x, and the plain formula's derivatives would overflow."""
     far = x < -40
     return jnp.where(far, x, jnp.log(_softplus(jnp.where(far, 0, x))))
 

@@ -1,4 +1,4 @@
-"""Finiteness, Bartlett's two identities, and identification."""
+"""Checks that a family is finite, meets Bartlett's two identities, and identifies its parameters."""
 
 from collections.abc import Iterator
 from dataclasses import replace

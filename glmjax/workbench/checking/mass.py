@@ -1,4 +1,4 @@
-"""Is the total mass 1? Where it is not, is that a slip, or only a parameter out of its range?"""
+"""Checks that the total mass is 1 and, where it is not, tells a slip from a parameter that is out of its range."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple

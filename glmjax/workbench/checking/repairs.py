@@ -38,7 +38,7 @@ _SUPPORTS = {
 
 
 def _grid(low: Any, high: Any, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights. The bounds are scalars or columns."""
+    """Return the nodes and weights of a fixed rule over a support. The bounds are scalars or columns."""
     if discrete:
         y = np.where(np.isfinite(low), low, np.minimum(high - _NODES + 1, -(_NODES // 2))) + np.arange(_NODES)
         return y, (y <= high) * 1.0
@@ -122,7 +122,7 @@ class Search:
         return bool((np.abs(mass - 1) < _CLOSE).mean() > 0.7)
 
     def _mends(self, mass: np.ndarray) -> bool:
-        """A slip too small for the grid to see would seem to be mended by anything."""
+        """Tell whether a change makes the mass 1. A slip too small for the grid to see is mended by none."""
         return self._is_one(mass) and not self._is_one(self._mass(self._loglik(self.y), self.weights))
 
     def other_support(self) -> str:

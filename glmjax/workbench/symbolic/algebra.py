@@ -8,7 +8,7 @@ _LARGEST_TO_FACTOR = 400  # operations
 
 
 def normalised(expression: sp.Expr) -> sp.Expr:
-    """One spelling for equal things, so that they cancel: exp(k log z) is z^k, and log(1/x) is -log(x)."""
+    """Rewrite equal things in one spelling, so that they cancel: exp(k log z) is z^k, and log(1/x) is -log(x)."""
 
     def as_power(exponent: sp.Expr) -> sp.Expr:
         parts = []
@@ -69,7 +69,7 @@ def tidy(expression: sp.Expr) -> sp.Expr:
 
 
 def _forms(rational: sp.Expr, kernels: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """Factored whole, factored by products of kernels, and factored term by term."""
+    """Return the expression factored in three ways: whole, by products of kernels, and term by term."""
     collected = (sp.factor(coefficient) * product for product, coefficient in by_statistic(rational, kernels).items())
     termwise = map(sp.factor, sp.Add.make_args(sp.expand_mul(rational, deep=False)))
     return [sp.factor(rational), sp.Add(*collected), sp.Add(*termwise)]
@@ -84,7 +84,7 @@ def _length(expression: sp.Expr) -> int:
 
 
 def _signs_turned(expression: sp.Expr) -> sp.Expr:
-    """p (1 - p) for -p (p - 1)."""
+    """Move a term's minus sign into a factor, which gives p (1 - p) for -p (p - 1)."""
 
     def turn(term: sp.Expr) -> sp.Expr:
         factors = list(sp.Mul.make_args(term))

@@ -13,7 +13,7 @@ Lines = Iterable[tuple[str, sp.Expr | None]]
 
 
 class _PositiveFirst:
-    """y - mean, where SymPy's alphabetical order gives -mean + y."""
+    """A printer's order of terms that gives y - mean, where SymPy's alphabetical order gives -mean + y."""
 
     def _as_ordered_terms(self, expr: sp.Expr, order: Any = None) -> list[sp.Expr]:
         return sorted(expr.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
@@ -44,14 +44,14 @@ _UNSETTLED = "(not settled by E[score] = 0)"
 
 
 def as_text(title: str, lines: Lines, remark: str) -> str:
-    """One formula a line. Those that are None are left out."""
+    """Write the formulas as text, one a line. Those that are None are left out."""
     rows = list(_written(lines, _Text(), _UNSETTLED))
     width = max(len(label) for label, _ in rows)
     return "\n".join([title, *(f"{label:<{width}} = {formula}" for label, formula in rows), remark])
 
 
 def as_latex(lines: Lines, remark: str) -> str:
-    """The same as a displayed, aligned block."""
+    """Write the formulas as a displayed, aligned block of LaTeX."""
 
     def words(text: str) -> str:
         return r"\text{" + text.replace("_", " ") + "}"

@@ -17,7 +17,7 @@ _IN_WORDS = {"while": "a while loop", "scan": "a loop (scan)", "regularized_inco
 
 
 class Translation:
-    """`expression` is the function where it is finite. `guards` are the conditions that led elsewhere."""
+    """A JAX function in SymPy: its `expression` where it is finite, and the `guards` that lead elsewhere."""
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[sp.Expr], what: str) -> None:
         self._arguments, self._what = arguments, what
@@ -90,7 +90,7 @@ class Translation:
         return sp.Piecewise(*pieces[:0:-1], (pieces[0][0], True))
 
     def _rearrange(self, node: Node) -> np.ndarray:
-        """JAX moves the elements' positions, and the expressions follow."""
+        """Rearrange an array of expressions, by letting JAX move the elements' positions."""
         inputs = [self._value(part) for part in node.inputs]
         starts = np.cumsum([0, *(part.size for part in inputs)])
         positions = [start + np.arange(part.size).reshape(part.shape) for start, part in zip(starts, inputs)]

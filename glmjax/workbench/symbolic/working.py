@@ -93,7 +93,7 @@ class Working:
             return isinstance(part, sp.Eq | sp.Ne) and part.has(*self.theta) and not part.has(sp.Piecewise)
 
         def merged(*pieces: Any) -> sp.Expr:
-            """where(y > 0, y log(mean), 0) is y log(mean)."""
+            """Merge two cases that agree at y = 0: where(y > 0, y log(mean), 0) is y log(mean)."""
             zero = {sp.Eq(y, 0): 0, y <= 0: 0, sp.Ne(y, 0): 1, y > 0: 1}.get(pieces[0].cond)
             if len(pieces) == 2 and y.is_nonnegative and zero is not None:
                 gap = (pieces[0].expr - pieces[1].expr).subs(y, 0)

@@ -144,7 +144,8 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     density = Density(
         family.name, program, links, programs, given, defaults, family.support, family.dispersion, censored
     )
-    density = replace(density, parts=body and (body, constant), components=components, vectors=family._vectors)
+    parts = None if body is None else (body, constant)
+    density = replace(density, parts=parts, components=components, vectors=family._vectors)
     if any(equation.primitive is tail_integrals_p for equation in equations(program.jaxpr)):
         density = replace(density, sketch=replace(density, program=copy_context().run(program_for, True)))
     _IDENTITIES[density] = key

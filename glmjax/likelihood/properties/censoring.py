@@ -40,7 +40,7 @@ def find_censoring(row: RowLikelihood, eta: tuple[float, ...]) -> Censoring | No
     step, y = tolerances.difference_step(), density.support.interior({**density.defaults, **plain})
     if density.support.discrete:
         # A count is taken above its low end, so that there is one before it.
-        y += density.support.low is not None
+        y = y if density.support.low is None else y + 1
         before, after = y - 1, y
     else:
         before, after = y - step, y + step

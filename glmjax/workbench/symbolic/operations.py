@@ -53,14 +53,6 @@ def _smaller(a: sp.Expr, b: sp.Expr) -> sp.Expr:
     return sp.Piecewise((a, a <= b), (b, True))
 
 
-def _log_add_exp(a: sp.Expr, b: sp.Expr) -> sp.Expr:
-    return sp.log(sp.exp(a) + sp.exp(b))
-
-
-def _log_one_minus_exp(x: sp.Expr) -> sp.Expr:
-    return sp.log(1 - sp.exp(x))
-
-
 PRIMITIVES: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "gt", "ge")},
     **{name: getattr(sp, name) for name in ("exp", "log", "sqrt", "cbrt", "sign", "floor", "erf", "erfc", "digamma")},
@@ -103,8 +95,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "xlogy": lambda a, b: a * sp.log(b),
     "xlog1py": lambda a, b: a * sp.log(1 + b),
     "betaln": lambda a, b: sp.loggamma(a) + sp.loggamma(b) - sp.loggamma(a + b),
-    "logaddexp": _log_add_exp,
-    "log1mexp": lambda x: _log_one_minus_exp(-x),
+    "logaddexp": lambda a, b: sp.log(sp.exp(a) + sp.exp(b)),
+    "log1mexp": lambda x: sp.log(1 - sp.exp(-x)),
     "logit": lambda p: sp.log(p / (1 - p)),
     "hypot": lambda a, b: sp.sqrt(a**2 + b**2),
     "ndtr": _normal_cdf,

@@ -26,6 +26,11 @@ def _evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, c
     return as_dense(quantity(Objective(problem), coef))
 
 
+def evaluate(quantity: Callable[[Objective, Array], Array], problem: Problem, coef: Array) -> Array:
+    """Evaluate a function of a problem's objective, such as `Objective.score`, at some coefficients."""
+    return as_array(run(_evaluate, (quantity,), problem, coef, numbers=problem.numbers, in_a_loop=True))
+
+
 class Model:
     """A `Model` is a family with data, which gives the log-likelihood and its derivatives at any coefficients.
 
@@ -76,7 +81,7 @@ class Model:
         coef = coef if coef.ndim else coef[None]
         if coef.shape != (self._problem.layout.size,):
             raise InputError(f"coef has shape {coef.shape}, but must hold one value each for {', '.join(self.names)}.")
-        return as_array(run(_evaluate, (quantity,), self._problem, coef, numbers=self._problem.numbers, in_a_loop=True))
+        return evaluate(quantity, self._problem, coef)
 
     def loglik(self, coef: Any) -> Array:
         """Evaluate the log-likelihood ℓ.
@@ -164,3 +169,14 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.family.name}, {self._rows} rows, coefficients {', '.join(self.names)})"
+
+
+def problem_of(model: Model) -> Problem:
+    """Return the padded problem inside a model, for the package's functions that users hand a model to."""
+    return model._problem
+
+
+def require_concrete_model(model: Any, what: str) -> None:
+    """Raise an error that names the function `what` unless this is a model of concrete data."""
+    if not isinstance(model, Model) or is_traced(problem_of(model)):
+        raise InputError(f"{what} takes a gj.Model(family, X, y) of concrete data first, not {model!r}.")

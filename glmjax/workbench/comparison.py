@@ -1,6 +1,5 @@
 """Holds hand-written derivatives against automatic ones."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import InputError
-from glmjax.fitting.models import Model
-from glmjax.jaxtools.values import is_traced
+from glmjax.fitting.models import Model, evaluate, problem_of, require_concrete_model
+from glmjax.jaxtools.values import as_floats
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.differentiation import Derivatives, Predictors
@@ -57,8 +56,7 @@ def compare(
         True
     """
     formulas = {name: f for name, f in zip(_METHODS, (score, observed, expected)) if f is not None}
-    if not isinstance(model, Model) or is_traced(model._problem):
-        raise InputError(f"compare takes a gj.Model(family, X, y) of concrete data first, not {model!r}.")
+    require_concrete_model(model, "compare")
     if not formulas or not all(map(callable, formulas.values())):
         raise InputError("compare needs at least one of score=, observed= and expected=, each a function of coef.")
     points = _around_the_maximum(model) if at is None else _given_points(model, at)
@@ -192,7 +190,7 @@ def _factor_in_words(model: Model, name: str, factor: float) -> str:
     if _near(factor, -1):
         meant = "gradient of the log-likelihood, not of a loss" if name == "score" else "negative of the Hessian"
         return f"the sign. It is the {meant}."
-    problem, size = model._unpadded, abs(factor)
+    problem, size = problem_of(model), abs(factor)
     causes = {"a mean over the rows is taken for their sum": 1 / problem.nobs}
     if problem.weights is not None:
         causes["the weights are left out"] = 1 / np.max(problem.weights)
@@ -211,12 +209,12 @@ def _factor_in_words(model: Model, name: str, factor: float) -> str:
 
 def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """What the formula would give after each usual slip."""
-    problem = model._problem
+    problem, right = problem_of(model), getattr(Objective, _METHODS[name])
 
-    def altered(**changes: Any) -> np.ndarray:
-        other = copy.copy(model)
-        other._problem = replace(problem, **changes)
-        return _automatic(other, name, points)
+    def altered(quantity: Any = right, **changes: Any) -> np.ndarray:
+        other = replace(problem, **changes)
+        with warnings.catch_warnings(action="ignore"):
+            return np.array([evaluate(quantity, other, as_floats(point)) for point in points], float)
 
     if name != "score" and not is_censored(problem.row):
         other = "observed" if name == "expected" else "expected"
@@ -231,8 +229,7 @@ def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[
         yield f"{words} is left out", altered(known=problem.known | {known: np.ones_like(values)})
     if name != "expected":
         unlinked = _score_without_link if name == "score" else _information_without_link
-        values = np.array([model._at(unlinked, point) for point in points], float)
-        yield "the chain rule stops at the parameter: the link's derivative is left out", values
+        yield "the chain rule stops at the parameter: the link's derivative is left out", altered(unlinked)
 
 
 def _without_link(objective: Objective, coef: Array) -> tuple[Block, Derivatives]:

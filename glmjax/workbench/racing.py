@@ -14,9 +14,8 @@ from glmjax import devices
 from glmjax.backend.execution import execution
 from glmjax.display.races import draw_gaps, draw_paths
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
-from glmjax.fitting.models import Model
+from glmjax.fitting.models import Model, problem_of, require_concrete_model
 from glmjax.fitting.result import Fit, record_of
-from glmjax.jaxtools.values import is_traced
 from glmjax.solvers.methods import as_method
 
 if TYPE_CHECKING:
@@ -191,9 +190,8 @@ def race(
         >>> list(race.fits)
         ['newton', 'fisher']
     """
-    if not isinstance(model, Model) or is_traced(model._problem):
-        raise InputError(f"race takes a gj.Model(family, X, y) of concrete data first, not {model!r}.")
-    if model._problem.traits.kinked:
+    require_concrete_model(model, "race")
+    if problem_of(model).traits.kinked:
         raise InputError(f"{model.family.name} has a kink, so every method takes the same smoothed Newton steps.")
     entries = _entries(methods, options)
     alike = all(as_method(entry.get("method", "auto")).runs_eagerly for entry in entries.values())

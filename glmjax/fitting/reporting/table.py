@@ -45,4 +45,4 @@ def wald_table(record: Record, estimates: Any, se: Any, level: float, names: "pd
     index = pd.MultiIndex.from_product([*map(range, shape), names], names=[*levels, names.name])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
     statuses = np.repeat(record.status, len(names))
-    return table.assign(status=pd.Categorical.from_codes(statuses, Status._member_names_))
+    return table.assign(status=pd.Categorical.from_codes(statuses, [each.name for each in Status]))

@@ -24,8 +24,9 @@ from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.execution.drawing import replicate_key
 from glmjax.workbench.studies.models import draw_responses
-from glmjax.workbench.studies.result import Estimates, Study
+from glmjax.workbench.studies.result import Estimates, Study, losses_of
 from glmjax.workbench.studies.running import study
+from glmjax.workbench.studies.scenarios import Scenario
 
 _INTERVALS = ("percentile", "basic", "studentized")
 
@@ -206,9 +207,9 @@ def bootstrap(
         refits = study(generate, refit, truth=estimate.coef, reps=reps, seed=seed, checkpoint=checkpoint)
     lost = np.asarray(refits.estimates().aliased)
     if kind == "cases":
-        lost = _lost_by_resampling(original, estimate.aliased, lost, refits._scenarios[0].stream(int(seed)))
+        lost = _lost_by_resampling(original, estimate.aliased, lost, Scenario({}).stream(int(seed)))
     result = Bootstrap(refits, fit, lost)
-    if losses := result._losses():
+    if losses := losses_of(result):
         used = np.isfinite(result.coef).sum(0)[~estimate.aliased]
         counts = f"Each coefficient uses the refits that determine it: from {used.min():,} to {used.max():,}."
         warn(" ".join([*losses, counts, "summary() counts them."]), ConvergenceWarning)

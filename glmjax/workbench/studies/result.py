@@ -300,24 +300,23 @@ class Study:
             values = by_coefficient(estimates.coef)[kept, j].astype(float)
             yield name, Sample(values, estimates.truth[j], se, len(kept) - len(values))
 
-    def _losses(self) -> list[str]:
-        """Return a sentence for each analysis with replicates that a summary cannot use in full."""
-        sentences = []
-        for name in dict.fromkeys(name for by_name in self._estimates for name in by_name):
-            found = [by_name[name] for by_name in self._estimates if name in by_name]
-            statuses = np.concatenate([np.zeros(self.reps, np.int8) if e.status is None else e.status for e in found])
-            converged = statuses == Status.CONVERGED
-            whole = np.concatenate([self._usable(e).all(1) for e in found])
-            with_se = np.concatenate(
-                [np.isfinite(by_coefficient(e.coef if e.se is None else e.se)).all(1) for e in found]
-            )
-            losses = [] if converged.all() else [status_counts(statuses[~converged])]
-            for lost, cause in ((converged & ~whole, "an aliased or missing estimate"), (whole & ~with_se, "no se")):
-                losses += [f"{lost.sum():,} with {cause}"] if lost.any() else []
-            sentences += [f"Of {len(statuses):,} replicates, {name!r} has {', '.join(losses)}."] if losses else []
-        return sentences
-
     def __repr__(self) -> str:
         scenarios = f" in each of {len(self._scenarios)} scenarios" if len(self._scenarios) > 1 else ""
         heading = f"{type(self).__name__}({self.reps:,} replicates{scenarios}: {', '.join(self._estimates[0])})"
-        return "\n".join([heading, *self._losses()])
+        return "\n".join([heading, *losses_of(self)])
+
+
+def losses_of(study: Study) -> list[str]:
+    """Return a sentence for each analysis with replicates that a summary cannot use in full."""
+    sentences = []
+    for name in dict.fromkeys(name for by_name in study._estimates for name in by_name):
+        found = [by_name[name] for by_name in study._estimates if name in by_name]
+        statuses = np.concatenate([np.zeros(study.reps, np.int8) if e.status is None else e.status for e in found])
+        converged = statuses == Status.CONVERGED
+        whole = np.concatenate([study._usable(e).all(1) for e in found])
+        with_se = np.concatenate([np.isfinite(by_coefficient(e.coef if e.se is None else e.se)).all(1) for e in found])
+        losses = [] if converged.all() else [status_counts(statuses[~converged])]
+        for lost, cause in ((converged & ~whole, "an aliased or missing estimate"), (whole & ~with_se, "no se")):
+            losses += [f"{lost.sum():,} with {cause}"] if lost.any() else []
+        sentences += [f"Of {len(statuses):,} replicates, {name!r} has {', '.join(losses)}."] if losses else []
+    return sentences

@@ -16,7 +16,7 @@ from glmjax.workbench.studies.checkpoints.folder import Checkpoint, identity
 from glmjax.workbench.studies.execution import processes
 from glmjax.workbench.studies.execution.analyses import read_analyses
 from glmjax.workbench.studies.execution.plans import Plan
-from glmjax.workbench.studies.result import COLUMNS, Study
+from glmjax.workbench.studies.result import COLUMNS, Study, losses_of
 from glmjax.workbench.studies.scenarios import Scenario, read_grid
 from glmjax.workbench.studies.truths import read_truth
 
@@ -70,7 +70,7 @@ def study(
         folder.create()
     with progress_bar(reps * len(plans), "replicates") as advance:
         result = Study(plans, [_run(plan, reps, folder, advance) for plan in plans], truths)
-    if losses := result._losses():
+    if losses := losses_of(result):
         warn(" ".join([*losses, "summary() counts them, and leaves them out of its measures."]), ConvergenceWarning)
     return result
 

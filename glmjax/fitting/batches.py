@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
-from glmjax.fitting.progress import progress_bar
+from glmjax.display.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.shards import without_mesh

@@ -12,10 +12,10 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.display.path_plots import draw_path
+from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
 from glmjax.fitting.by_formula import formula_problem
 from glmjax.fitting.options import read_options
-from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.result import Fit, record_of
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.uncertainty import values_by_row

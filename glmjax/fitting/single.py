@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend.execution import MOST_NUMBERS
+from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
 from glmjax.fitting.engine import estimate_concrete, estimate_traced
 from glmjax.fitting.options import Controls, read_options
-from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.result import Fit
 from glmjax.fitting.results.record import Metadata, Record
 from glmjax.fitting.results.verdicts import verdict, warn_of_short_series

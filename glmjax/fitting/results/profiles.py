@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, InputError, warn
-from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level
 from glmjax.fitting.results.verdicts import verdict

@@ -12,10 +12,10 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.backend.execution import MOST_NUMBERS, run
+from glmjax.display.progress import progress_bar
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings
-from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.results.source import Source
 from glmjax.inference import goodness
 from glmjax.inference.diagnostics.influence import influence

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from glmjax.display.progress import progress_bar
 from glmjax.errors import ConvergenceWarning, InputError, warn
 from glmjax.fitting.batches import in_threads
-from glmjax.fitting.progress import progress_bar
 from glmjax.workbench.studies.checkpoints.folder import Checkpoint, identity
 from glmjax.workbench.studies.execution import processes
 from glmjax.workbench.studies.execution.analyses import read_analyses

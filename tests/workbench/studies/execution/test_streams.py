@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import glmjax as gj
-from glmjax.fitting import progress
+from glmjax.display import progress
 from glmjax.workbench.studies.execution import drawing
 from glmjax.workbench.studies.scenarios import Scenario
 from tests.likelihood.plain_families import weibull

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from glmjax.fitting import progress
+from glmjax.display import progress
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -1,4 +1,4 @@
-"""Shows progress, but only where someone is watching, and only for long work."""
+"""The progress bar, which shows only where someone is watching, and only for long work."""
 
 import sys
 import threading

@@ -18,7 +18,6 @@ from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 from glmjax.penalties import as_penalty
-from glmjax.penalties.elastic_net import ElasticNet, Net
 from glmjax.solvers.methods import Method, as_method
 from glmjax.solvers.stopping import Limits
 
@@ -133,13 +132,11 @@ def read_options(
     if method.scoring:
         require_expected_information(problem, method.rule.name)
     kind, value = _dispersion(problem, dispersion)
-    if isinstance(penalty, ElasticNet):
-        if not (method.is_newton and safeguards):
-            raise InputError("An ElasticNet is fitted by proximal Newton steps. Leave out method= and safeguards=.")
-        problem = replace(problem, penalty=Net.of(penalty, problem.layout, labels.coefficient_names(problem.layout)))
-    elif penalty is not None:
+    if penalty is not None:
         scale = np.asarray(value, float_type()) if not is_traced(value) else value
-        problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, scale))
+        problem = replace(problem, penalty=as_penalty(penalty, problem.layout, labels, scale))
+        if problem.selects and not (method.is_newton and safeguards):
+            raise InputError("An ElasticNet is fitted by proximal Newton steps. Leave out method= and safeguards=.")
         if problem.penalises_information:
             require_expected_information(problem, f"The penalty {penalty!r}")
     if trace or not (safeguards and method.takes_sparse) or problem.penalises_information:

@@ -5,18 +5,13 @@ Pickles name `glmjax.fitting.storage.restore`, so it must stay here and read eve
 
 import copyreg
 import pickle
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from glmjax import tolerances
-from glmjax.backend import control
-from glmjax.backend.execution import probe
 from glmjax.errors import InputError
 from glmjax.fitting.options import Controls, Settings
 from glmjax.fitting.result import Fit, record_of
@@ -27,7 +22,7 @@ from glmjax.fitting.screening import no_covariance
 from glmjax.indexes import plain_index
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
-from glmjax.jaxtools.values import digest, float_type
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of, identity
 from glmjax.linalg.designs import as_design, as_matrix
@@ -38,9 +33,7 @@ from glmjax.model.inputs.building import padded
 from glmjax.model.inputs.labels import Labels, UnopenedEncoder
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.penalties import NAMED, as_penalty
-from glmjax.penalties.elastic_net import Net
-from glmjax.penalties.smooth import Smooth
+from glmjax.penalties import from_stored_form
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.trace import Trace
 
@@ -83,25 +76,22 @@ def stored(record: Record) -> dict[str, Any]:
         "controls": record.controls.numbers,
         "start": record.controls.start,
     }
+    advice = f"The family {family.name} cannot be pickled: define it, with its links, at the top level of a module"
     labels = {name: getattr(metadata.labels, name) for name in _LABELS}
     return jax.tree.map(np.asarray, arrays) | {
         "version": VERSION,
-        "family": family if family._fitted_density else _picklable(family, f"The family {family.name}"),
+        "family": family if family._fitted_density else or_advice(family, advice),
         "signature": _signature(record),
         "free": problem.row.free,
         "rows": metadata.rows,
         "batched": flags and _stored_data(flags),
         "method": metadata.settings.method.rule.name,
         "dispersion": metadata.settings.dispersion,
-        "penalty": _stored_penalty(record),
+        "penalty": problem.penalty and problem.penalty.stored_form(metadata.penalty, problem.layout.size),
         "labels": labels | {"columns": {name: tuple(names) for name, names in metadata.labels.columns.items()}},
         "encoder": _stored_encoder(metadata.labels.encoder),
         "index": plain_index(metadata.labels.index),
     }
-
-
-def _picklable(value: Any, what: str) -> Any:
-    return or_advice(value, f"{what} cannot be pickled: define it, with its links, at the top level of a module")
 
 
 def _logliks(problem: Problem, estimate: Estimate) -> Array:
@@ -139,42 +129,6 @@ def _stored_encoder(encoder: Any) -> bytes | None:
         return None
 
 
-def _stored_penalty(record: Record) -> dict[str, Any] | None:
-    """Store the penalty. A quadratic one, such as a ridge, goes as its numbers, and so may have been a lambda."""
-    penalty, size = record.shapes.penalty, record.shapes.layout.size
-    if penalty is None:
-        return None
-    scale = np.asarray(penalty.scale)
-    if isinstance(penalty, Net):
-        return {"kind": penalty.name, **vars(jax.tree.map(np.asarray, penalty))}
-    if not isinstance(penalty, Smooth):
-        return {"kind": penalty.name, "scale": scale}
-    if np.ndim(scale):
-        raise pickle.PicklingError("Fits that vmap made with a penalty function are pickled one by one, as many[i].")
-    points = np.random.default_rng(0).normal(size=(8, size)) * np.array([0, *np.geomspace(1e-4, 1e8, 7)])[:, None]
-    values, gradients, hessians = probe(control.vmap(Smooth.expansion, (None, 0)), (), penalty, points)
-    terms = {"constant": values[0], "gradient": gradients[0], "hessian": hessians[0]}
-    with np.errstate(all="ignore"):
-        if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=tolerances.rounding(), atol=0):
-            return {"kind": "quadratic", "scale": scale, **terms}
-    now: Any = as_penalty(record.metadata.penalty, size, scale)
-    if now.code.key != penalty.code.key or digest(*now.numbers) != digest(*penalty.numbers):
-        raise pickle.PicklingError("The penalty, or something that it reads, has changed since this fit. Fit it again.")
-    return {"kind": "function", "scale": scale, "function": _picklable(record.metadata.penalty, "The penalty")}
-
-
-def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
-    return constant + coef @ gradient + coef @ (hessian @ coef) / 2
-
-
-def _penalty(state: dict[str, Any] | None) -> str | Callable[[Array], Array] | None:
-    if state is None or state["kind"] in NAMED:
-        return None if state is None else state["kind"]
-    if state["kind"] == "function":
-        return state["function"]
-    return partial(_quadratic, **{name: state[name] for name in ("constant", "gradient", "hessian")})
-
-
 def _encoder(pickled: bytes | None) -> Any:
     try:
         return pickled and pickle.loads(pickled)
@@ -206,12 +160,10 @@ def _rebuilt(state: dict[str, Any]) -> Record:
     profiled = family.dispersion not in (None, *free, *data["known"])
     row = RowLikelihood(density_of(family, data["known"]), free)
     problem = Problem(**_opened_data(data), row=row, profiled=profiled, masked=data["weights"] is not None)
-    penalty = None
-    if state["penalty"] and state["penalty"]["kind"] == Net.name:
-        net = Net(**{name: value for name, value in state["penalty"].items() if name != "kind"})
-        problem = replace(problem, penalty=jax.tree.map(_in_precision, net))
-    elif (penalty := _penalty(state["penalty"])) is not None:
-        problem = replace(problem, penalty=as_penalty(penalty, problem.layout.size, state["penalty"]["scale"]))
+    function = None
+    if state["penalty"] is not None:
+        penalty, function = from_stored_form(state["penalty"], problem.layout.size)
+        problem = replace(problem, penalty=jax.tree.map(_in_precision, penalty) if function is None else penalty)
     if problem.pattern is not None:
         blocks, factor, core = estimate.cov
         estimate = estimate._replace(cov=LowRank(blocks, factor, core, problem.pattern))
@@ -219,7 +171,7 @@ def _rebuilt(state: dict[str, Any]) -> Record:
     newton = as_method("newton")
     method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))
     labels = Labels(**state["labels"], encoder=_encoder(state["encoder"]), index=state.get("index"))
-    metadata = Metadata(family, labels, Settings(method, state["dispersion"]), state["rows"], penalty)
+    metadata = Metadata(family, labels, Settings(method, state["dispersion"]), state["rows"], function)
     controls = Controls(state["controls"], state["start"])
     if state["batched"] is None:
         return Record(problem if estimate.status.ndim else padded(problem), estimate, controls, metadata)

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 
@@ -25,7 +27,7 @@ class Penalty(ABC):
     Attributes:
         scale: the dispersion. The solvers work with the dispersion times the log-likelihood, so the penalty is
             multiplied by it too.
-        name: what users write in `penalty=`, or None if they give a function.
+        name: what a stored fit calls it, and what users write in `penalty=` if it is one of `NAMED`.
         from_information: whether it is a function of the expected information. Such a penalty changes with the
             dispersion, and its curvature is no information about the coefficients, as that of a ridge is.
         selects: whether it has a corner at zero, as the lasso's has. Its gradient then counts a corner's slope as 0,
@@ -33,9 +35,21 @@ class Penalty(ABC):
     """
 
     scale: Any
-    name: ClassVar[str | None] = None
+    name: ClassVar[str]
     from_information: ClassVar[bool] = False
     selects: ClassVar[bool] = False
+
+    @property
+    def description(self) -> str:
+        """What a fit's summary calls it."""
+        return self.name
+
+    def stored_form(self, given: Any, size: int) -> dict[str, Any]:
+        """What a pickled fit holds of it: by default its name, as "kind", and its fields.
+
+        `given` is the user's `penalty` argument, and `size` the number of coefficients.
+        """
+        return {"kind": self.name, **vars(jax.tree.map(np.asarray, self))}
 
     def on(self, problem: Any) -> "Penalty":
         """The penalty with what it takes from the data worked out. Call it before the columns are changed."""
@@ -57,4 +71,4 @@ class Penalty(ABC):
 
     @abstractmethod
     def terms(self, objective: Any, coef: Array) -> PenaltyTerms:
-        """The same with its gradient and Hessian."""
+        """The penalty with its gradient and Hessian, all times `scale`."""

@@ -1,23 +1,38 @@
-"""Penalties on the coefficients, and how the `penalty` argument is read."""
+"""Penalties on the coefficients, and how one is made from the `penalty` argument or from its stored form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jax import Array
 
 from glmjax.errors import unknown_choice
+from glmjax.model.inputs.labels import Labels
+from glmjax.model.layout import Layout
 from glmjax.model.penalty import Penalty
+from glmjax.penalties.elastic_net import ElasticNet, Net
 from glmjax.penalties.jeffreys import Jeffreys
-from glmjax.penalties.smooth import Smooth
+from glmjax.penalties.smooth import Smooth, stored_function
 
 # The penalties that users ask for by name. Each is made from its scale alone.
-NAMED: dict[str, Callable[[Any], Penalty]] = {"jeffreys": Jeffreys}
+NAMED: dict[str, type[Penalty]] = {Jeffreys.name: Jeffreys}
 
 
-def as_penalty(penalty: str | Callable[[Array], Array], size: int, scale: Any) -> Penalty:
-    """The penalty that a name or a function of `size` coefficients stands for."""
+def as_penalty(
+    penalty: str | ElasticNet | Callable[[Array], Array], layout: Layout, labels: Labels, scale: Any
+) -> Penalty:
+    """The penalty that a user's argument stands for."""
+    if isinstance(penalty, ElasticNet):
+        return Net.of(penalty, layout, labels.coefficient_names(layout))
     if callable(penalty):
-        return Smooth.of(penalty, size, scale)
+        return Smooth.of(penalty, layout.size, scale)
     if not isinstance(penalty, str) or penalty not in NAMED:
         raise unknown_choice("penalty", penalty, [*NAMED, "a gj.ElasticNet", "a function of coef"])
     return NAMED[penalty](scale)
+
+
+def from_stored_form(state: Mapping[str, Any], size: int) -> tuple[Penalty, Callable[[Array], Array] | None]:
+    """The penalty on `size` coefficients that `Penalty.stored_form` gave, and the user's function if it is one."""
+    if kind := (NAMED | {Net.name: Net}).get(state["kind"]):
+        return kind(**{name: value for name, value in state.items() if name != "kind"}), None
+    function = stored_function(state)
+    return Smooth.of(function, size, state["scale"]), function

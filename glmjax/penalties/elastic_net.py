@@ -107,6 +107,12 @@ class Net(Penalty):
         scale, strength, l1_ratio, factors = (numpy_for(x).asarray(x, float_type()) for x in numbers)
         return cls(scale, strength, l1_ratio, factors, bool(given.standardize))
 
+    @property
+    def description(self) -> str:
+        if np.ndim(self.strength):
+            return self.name
+        return f"{self.name} of strength {float(self.strength):g}, l1_ratio {float(self.l1_ratio):g}"
+
     def on(self, problem: Problem) -> WeightedNet:
         weights = problem.case_weights
         moments = [design.moments(weights / weights.sum()) for design in problem.designs]

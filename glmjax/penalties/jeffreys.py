@@ -24,13 +24,14 @@ class Jeffreys(Penalty):
     """Minus half the log-determinant of the expected information, X'WX."""
 
     name = "jeffreys"
+    description = "Jeffreys' prior (Firth)"
     from_information = True
 
     def value(self, objective: Objective, coef: Array) -> Array:
         return -self.scale / 2 * Information.plain(objective.expected_information(coef)).logdet
 
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
-        """By the chain rule through each row's W, which autodiff differentiates."""
+        """The penalty with its derivatives, by the chain rule through each row's W, which autodiff differentiates."""
         information = objective.expected_information(coef)
         whitener, k = whitening(information), len(objective.row.free)
         inverse = whitener.T @ whitener

@@ -1,14 +1,19 @@
 import pickle
+from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
+from glmjax.backend import xp
 from glmjax.fitting import storage
 from glmjax.fitting.result import record_of
+from glmjax.model.penalty import Penalty, PenaltyTerms
+from glmjax.penalties import NAMED
 from tests.inference.examples import DATA, MODELS, NEW, R, X, fitted, lifetime
 
 
@@ -52,3 +57,24 @@ def test_a_function_that_cannot_be_stored_costs_only_prediction_from_frames():
 def test_a_later_version_is_refused():
     with pytest.raises(gj.InputError, match="Upgrade"):
         storage.restore(storage.stored(record_of(fitted("poisson"))) | {"version": storage.VERSION + 1})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UnitRidge(Penalty):
+    name = "unit ridge"
+
+    def value(self, objective, coef):
+        return self.terms(objective, coef).value
+
+    def terms(self, objective, coef):
+        own, basis = objective.for_user(coef), xp.eye(len(coef)) if objective.basis is None else objective.basis
+        return PenaltyTerms(self.scale * (own @ own) / 2, self.scale * own @ basis, self.scale * basis.T @ basis)
+
+
+def test_a_new_penalty_needs_only_its_name_to_be_shown_and_stored(monkeypatch):
+    monkeypatch.setitem(NAMED, UnitRidge.name, UnitRidge)
+    fit = reopened(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5], penalty="unit ridge"))
+    assert "Penalty: unit ridge" in fit.summary()
+    assert_allclose(12 - 4 * np.exp(fit.coef), fit.coef)
+    assert isinstance(record_of(fit).problem.penalty, UnitRidge)

@@ -26,7 +26,6 @@ from glmjax.linalg.designs import Dense
 from glmjax.model.censoring import response_limits
 from glmjax.model.inputs.labels import term_of
 from glmjax.model.problem import Problem
-from glmjax.penalties.elastic_net import Net
 from glmjax.solvers.status import Status
 
 _LONG_TERM = 50
@@ -93,14 +92,8 @@ def _heading(record: Record) -> Section:
     links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
     lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
-    if isinstance(net := shapes.penalty, Net):
-        sizes = (
-            "" if np.ndim(net.strength) else f" of strength {float(net.strength):g}, l1_ratio {float(net.l1_ratio):g}"
-        )
-        lines.append(f"Penalty: elastic net{sizes}")
-    elif shapes.penalty is not None:
-        kind = "Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef"
-        lines.append(f"Penalty: {kind}")
+    if shapes.penalty is not None:
+        lines.append(f"Penalty: {shapes.penalty.description}")
     if not record.is_batch:
         rows = len(record.present_rows)
         absent, grouped = metadata.rows - rows, f" in {rows:,} rows" * (rows != record.nobs)

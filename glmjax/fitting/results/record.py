@@ -46,7 +46,7 @@ class Metadata:
         labels: the names of columns and rows, and the formula.
         settings: the options that compiled code is specialised on.
         rows: the number of rows, without padding.
-        penalty: the penalty, as the user gave it.
+        penalty: the penalty, as the user gave it. An unpickled fit keeps it only if it is a function.
         batched: which of the problem's leaves differ between the data sets of `fit_many`.
         source: the holder of a concrete batch's problem.
     """

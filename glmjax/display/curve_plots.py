@@ -55,7 +55,7 @@ def draw_curves(
 
 
 def _draw_data(ax: Any, curve: Curve, x: np.ndarray, style: dict[str, Any], colour: str | None) -> None:
-    """A censored response is a triangle that points to where it lies, or a line between its ends."""
+    """Draw the responses. A censored one is a triangle that points to where it lies, or a line between its ends."""
     (lower, upper), y = curve.limits, curve.y
     exact, closed = lower == upper, np.isfinite(curve.limits).all(0)
     ax.scatter(x[exact], y[exact], color=colour or "0.2", label=None if colour else "Observed", **style)

@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """The scale of the normal curve is the median standard error, or else the estimates' standard deviation."""
+        """The scale of the normal curve: the median standard error, or else the estimates' standard deviation."""
         if self.se is None:
             return self.values.std() if len(self.values) else np.nan
         return np.median(self.se[np.isfinite(self.se)]) if np.isfinite(self.se).any() else np.nan

@@ -49,6 +49,12 @@ class Controls(NamedTuple):
     numbers: Any
     start: Any
 
+    @classmethod
+    def of(cls, tol: Any, max_iter: Any, dispersion: Any, start: Any) -> "Controls":
+        """Pack the options. Only this class knows their order in `numbers`."""
+        numbers = tol, max_iter, dispersion
+        return cls((jnp if is_traced(numbers) else np).array(numbers, float_type()), start)
+
     @property
     def limits(self) -> Limits:
         """The tolerance and the number of iterations at which to stop."""
@@ -149,8 +155,6 @@ def read_options(
         max_iter = method.max_iter
     elif not isinstance(max_iter, Integral) or max_iter < 0:
         raise InputError(f"max_iter must be a whole number that is not negative, not {max_iter!r}.")
-    numbers = (tol, max_iter, value)
-    start = _start(problem, start, labels)
-    controls = Controls((jnp if is_traced(numbers) else np).array(numbers, float_type()), start)
+    controls = Controls.of(tol, max_iter, value, _start(problem, start, labels))
     trace_rows = max(int(max_iter), method.max_iter) + 1 if trace else 0
     return problem, Settings(method, kind, trace_rows, bool(safeguards)), controls

@@ -129,13 +129,13 @@ class Screening:
         self._narrow, self._information = _narrowed(self._problem, self._columns), None
 
     def _fit_screened(self, strength: float, coef: np.ndarray, iterations: int) -> Estimate:
-        columns, (tol, max_iter, dispersion) = self._columns, self._controls.numbers
+        columns, limits, dispersion = self._columns, self._controls.limits, self._controls.dispersion
         penalty = WeightedNet(np.asarray(strength, float_type()), self._unit.lasso[columns], self._unit.ridge[columns])
         problem, coef, fixed = replace(self._narrow, penalty=penalty), coef[columns], (self._settings,)
         cold = self._cold_on(columns)
 
         def controls(most: float) -> Controls:
-            return Controls(np.array([tol, max(min(most, max_iter - iterations), 0), dispersion], float_type()), coef)
+            return Controls.of(limits.tol, max(min(most, limits.max_iter - iterations), 0), dispersion, coef)
 
         for _ in range(0 if problem.traits.kinked else _MOST_INFORMATIONS):
             if self._information is None:
@@ -150,7 +150,7 @@ class Screening:
             if stop != Stop.EXHAUSTED:
                 break
             coef, iterations = found.coef, iterations + int(found.iterations)
-        found = evaluate(_robustly, problem, cold, controls(max_iter), fixed=fixed)
+        found = evaluate(_robustly, problem, cold, controls(limits.max_iter), fixed=fixed)
         return self._widened(found._replace(iterations=found.iterations + iterations), columns)
 
     def _unpenalised(self, columns: np.ndarray) -> tuple[Estimate, Problem, np.ndarray]:

@@ -117,10 +117,7 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
             estimate = Screening(settings, own, controls).fit(float(own.penalty.strength))
         else:
             estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
-    record = Record(own, estimate, controls, metadata)
-    _report(record)
-    warn_of_short_series(record)
-    return Fit(record)
+    return _reported(Record(own, estimate, controls, metadata))
 
 
 def _fit_shards(problem: Problem, controls: Controls, metadata: Metadata) -> Fit:
@@ -133,13 +130,12 @@ def _fit_shards(problem: Problem, controls: Controls, metadata: Metadata) -> Fit
     record = Record(problem, jax.tree.map(gathered, estimate), controls, metadata)
     # Counted now, so that one process can print the table of coefficients by itself.
     _ = record.nobs
-    _report(record)
-    warn_of_short_series(record)
-    return Fit(record)
+    return _reported(record)
 
 
-def _report(record: Record) -> None:
-    status = record.status
+def _reported(record: Record) -> Fit:
+    """Return the fit, after raising an error or warning of whatever is wrong with it."""
+    status, is_pearson = record.status, record.metadata.settings.dispersion == "pearson"
     if status == Status.INVALID_INPUT and record.controls.start is not None:
         raise InputError(
             "The log-likelihood or its derivatives are not finite at start. Start is on the link scale, and must "
@@ -149,11 +145,11 @@ def _report(record: Record) -> None:
         raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
     if status != Status.CONVERGED and (message := verdict(record)):
         warn(message, ConvergenceWarning)
-    elif record.shapes.selects:
-        return
-    elif not record.shapes.traits.canonical or record.metadata.settings.dispersion == "pearson":
+    elif not record.shapes.selects and (is_pearson or not record.shapes.traits.canonical):
         if np.isnan(record.estimate.dispersion):
             cause = "no residual degrees of freedom are left" if record.df_resid <= 0 else "the variance is not finite"
             warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)
         elif np.isnan(record.se).all() and not record.aliased.all():
             warn("The expected information could not be computed accurately. Standard errors are NaN.", AccuracyWarning)
+    warn_of_short_series(record)
+    return Fit(record)

@@ -1,6 +1,5 @@
 """Predictions, and confidence intervals for them."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from glmjax.backend import control, xp
 from glmjax.inference.covariance import Choice, lost_coefficients, working_covariance
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.probabilities import log_probability_slopes, probabilities, with_limits
-from glmjax.inference.rows import as_distributions, mean_slopes, moments
+from glmjax.inference.rows import as_distributions, mean_slopes, moments, new_or_fitted
 from glmjax.inference.wald import critical_value
 from glmjax.likelihood.differentiation import Predictors
 from glmjax.linalg.structured import LowRank, congruent
@@ -36,8 +35,8 @@ class Target(NamedTuple):
 
 
 def _rows(problem: Problem, estimate: Estimate, new: Problem | None, target: Target) -> Problem:
-    """The rows to predict. New ones take from the fit the known values that they lack."""
-    rows = problem if new is None else replace(new, known={**problem.known, **new.known})
+    """The rows to predict."""
+    rows = new_or_fitted(problem, new)
     return as_distributions(rows, estimate) if target.is_of_response else rows
 
 
@@ -79,10 +78,8 @@ def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Pr
     def of_block(block: Block) -> Array:
         eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
         if target.points:
-            chances, of_logs = (
-                probabilities(block, eta, target.points),
-                log_probability_slopes(block, eta, target.points),
-            )
+            chances = probabilities(block, eta, target.points)
+            of_logs = log_probability_slopes(block, eta, target.points)
             by_point = xp.moveaxis(xp.where(chances[..., None] == 0, 0, chances[..., None] * of_logs), 0, -1)
             gradients = control.map(lambda own: block.scaled_designs(tuple(own)), by_point)
             return xp.concatenate([chances[..., None], xp.moveaxis(gradients, 0, 1)], -1)
@@ -117,7 +114,7 @@ def intervals(
 
     def of_block(block: Block) -> Array:
         def margin(slopes: Any) -> Array:
-            """By the delta method, for a quantity with these slopes in the predictors."""
+            """The half-width of an interval, by the delta method, given the slopes in the predictors."""
             if isinstance(covariance, LowRank):
                 variance = covariance.by_row(block.designs, slopes, len(block.y), complete=cluster is None)
                 parts = zip(block.designs, problem.layout.slices, slopes)

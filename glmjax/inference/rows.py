@@ -70,19 +70,14 @@ def _exact_mean_slopes(parameter: tuple[RowLikelihood, int], y: Array, eta: Pred
 
 def primary_score_and_weight(block: Block, eta: Predictors) -> tuple[Array, Array]:
     """Each row's score and information for the primary predictor: the expected one, or under censoring the observed."""
-    problem, primary, row = (
-        block.problem,
-        block.problem.layout.primary,
-        _alone(block.problem.row, block.problem.layout.primary),
-    )
+    problem, primary = block.problem, block.problem.layout.primary
+    row = _alone(problem.row, primary)
     _, score, observed = block.map(problem.row.derivatives, eta)
     if is_censored(problem.row):
         return score[primary], observed[primary][primary]
 
     def expected(y: Array, at: Predictors, known: Known) -> Array:
-        return expected_information(row, y, *_given_the_others(problem.row, problem.layout.primary, at, known), True)[
-            0
-        ][0]
+        return expected_information(row, y, *_given_the_others(problem.row, primary, at, known), True)[0][0]
 
     weight = block.map(expected, eta) if traits(row).exponential else interpolated(block, expected, eta, xp.abs)
     return score[primary], weight
@@ -93,21 +88,23 @@ class FittedRows(NamedTuple):
 
     Attributes:
         arguments: the family's keyword arguments.
-        y: the responses.
         present: which rows have a positive weight.
         limits: the ends of what each row says of its response, which differ where it is censored.
     """
 
     arguments: dict[str, Array]
-    y: Array
     present: Array
     limits: tuple[Array, Array]
 
 
+def new_or_fitted(problem: Problem, new: Problem | None) -> Problem:
+    """The new rows, which take from the fit the known values that they lack, or without any the fitted rows."""
+    return problem if new is None else replace(new, known={**problem.known, **new.known})
+
+
 def fitted_arguments(problem: Problem, estimate: Estimate, new: Problem | None = None) -> FittedRows:
-    """The rows at the estimate. New ones take from the fit the known values that they lack."""
-    rows = problem if new is None else replace(new, known={**problem.known, **new.known})
-    return rows_at(rows, estimate.effective_coef, estimate.dispersion)
+    """The new or the fitted rows at the estimate."""
+    return rows_at(new_or_fitted(problem, new), estimate.effective_coef, estimate.dispersion)
 
 
 def rows_at(problem: Problem, coef: Array, dispersion: Array) -> FittedRows:
@@ -119,4 +116,4 @@ def rows_at(problem: Problem, coef: Array, dispersion: Array) -> FittedRows:
     if PRIOR_WEIGHT in values:
         values[str(problem.row.density.dispersion)] /= values.pop(PRIOR_WEIGHT)
     by_name = {name: xp.broadcast_to(value, block.y.shape) for name, value in values.items()}
-    return FittedRows(by_name, block.y, block.present, response_limits(problem))
+    return FittedRows(by_name, block.present, response_limits(problem))

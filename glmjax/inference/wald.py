@@ -47,7 +47,7 @@ def _t_quantile(tail: Array, df: Array) -> Array:
     few = jnp.minimum(df, _MANY_DF)
 
     def newton(_: int, t: Array) -> Array:
-        # log P is concave in log t and nearly linear far out, so the steps cannot go mismatch.
+        # log P is concave in log t and nearly linear far out, so the steps cannot go astray.
         beyond = jax.scipy.special.betainc(few / 2, 0.5, few / (few + t**2)) / 2
         return t * jnp.exp(jnp.log(beyond / tail) * beyond / (t * stats.t.pdf(t, few)))
 

@@ -13,13 +13,13 @@ import numpy as np
 from glmjax import devices, tolerances
 from glmjax.backend.eager.program import NumpyProgram
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting.analysis.pairs import Anova, described, upper_tail
+from glmjax.fitting.analysis.pairs import Anova, as_anova, described
 from glmjax.fitting.analysis.terms import coefficients_of, terms_of
 from glmjax.fitting.reporting.table import wald_table
 from glmjax.fitting.results import uncertainty
 from glmjax.fitting.results.record import Record
 from glmjax.indexes import in_order
-from glmjax.jaxtools.values import as_array, is_traced, numpy_for
+from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.model.inputs.arrays import as_numbers
 
 if TYPE_CHECKING:
@@ -238,8 +238,7 @@ def wald_test(record: Record, h: Any, test: str, covariance: str | None, cluster
     (at, words), (matrix, missing) = _hypothesis(record, h), _usable_covariance(record, covariance, cluster)
     with np.errstate(all="ignore"):
         statistic, df = _distance(record, at, matrix)
-    numpy = numpy_for(statistic)
-    statistic = numpy.where(_uses(at.gradients, missing).any(-1), np.nan, statistic)
+    statistic = numpy_for(statistic).where(_uses(at.gradients, missing).any(-1), np.nan, statistic)
     if not is_traced(statistic) and (gaps := np.isnan(statistic)).any():
         count = f" for {gaps.sum():,} of {gaps.size:,} data sets" * record.is_batch
         warn(
@@ -247,7 +246,4 @@ def wald_test(record: Record, h: Any, test: str, covariance: str | None, cluster
             "coefficient with no standard error, or there are too few clusters for it.",
             AccuracyWarning,
         )
-    p_value = upper_tail(statistic, df, record.df_resid if test == "f" else None)
-    arrays = statistic / numpy.maximum(df, 1) if test == "f" else statistic, df, record.df_resid, p_value
-    statistic, df, df_resid, p_value = (as_array(numpy.asarray(each)) for each in arrays)
-    return Anova(statistic, df, df_resid, p_value, test, (words, described(record)))
+    return as_anova(statistic, df, record.df_resid, test, (words, described(record)))

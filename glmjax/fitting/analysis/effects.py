@@ -169,14 +169,13 @@ def _effects(
 ) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
     """Yield each effect's labels, and its value followed by its gradient."""
     record, (groups, labels) = rows.record, _groups(rows, by)
-    target, frequencies = read_kind(record, kind), record.problem.frequencies
+    target, counts = read_kind(record, kind), record.frequencies
     if isinstance(target, list):
         names = record.metadata.labels.predictor_names(record.shapes.layout)
         raise InputError(f"{kind!r} is a vector. Name one element, as in kind={names[target[0].position]!r}.")
     if target.scale == "probabilities":
         target = target._replace(points=support_points(record))
     categories = record.metadata.labels.levels or target.points
-    counts = np.ones(len(groups)) if frequencies is None else np.asarray(frequencies)[record.present_rows]
     shares = counts / np.bincount(groups, counts)[groups]
     averaging = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
     count = 0

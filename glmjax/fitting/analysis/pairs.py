@@ -71,16 +71,21 @@ def compare_records(small: Record, large: Record, test: str, covariance: str | N
     choice, codes = choose(large, covariance, cluster)
     request = Request(test, large.metadata.settings.dispersion, choice, large.metadata.rows)
     outcome: NestedTest = compute_on([small, large], compare_nested, codes, fixed=(request,))
-    numpy, df, df_resid = numpy_for(outcome), outcome.df, large.df_resid
+    numpy, df = numpy_for(outcome), outcome.df
     usable = outcome.same_rows & outcome.nested & (df > 0) & (outcome.statistic > -1e-4)
     usable &= (large.converged if test == "wald" else large.at_supremum) & small.at_supremum
     if not is_traced(outcome):
         _report(small, large, outcome, usable, test)
-    statistic = numpy.where(usable, numpy.maximum(outcome.statistic, 0), np.nan)
-    p_value = upper_tail(statistic, df, df_resid if test == "f" else None)
-    statistic = statistic / numpy.maximum(df, 1) if test == "f" else statistic
-    models = described(small), described(large)
-    return Anova(as_array(statistic), as_array(df), as_array(numpy.asarray(df_resid)), as_array(p_value), test, models)
+    chi_squared = numpy.where(usable, numpy.maximum(outcome.statistic, 0), np.nan)
+    return as_anova(chi_squared, df, large.df_resid, test, (described(small), described(large)))
+
+
+def as_anova(chi_squared: Any, df: Any, df_resid: Any, test: str, models: tuple[str, str]) -> Anova:
+    """Refer a statistic to the chi-squared distribution or, for the test "f", divide it by `df` and refer it to F."""
+    numpy, p_value = numpy_for(chi_squared), upper_tail(chi_squared, df, df_resid if test == "f" else None)
+    statistic = chi_squared / numpy.maximum(df, 1) if test == "f" else chi_squared
+    statistic, df, df_resid, p_value = (as_array(numpy.asarray(x)) for x in (statistic, df, df_resid, p_value))
+    return Anova(statistic, df, df_resid, p_value, test, models)
 
 
 def _check_pair(small: Record, large: Record) -> None:

@@ -58,7 +58,7 @@ def _through(helper: Any, node: ast.expr) -> ast.expr:
 
 
 class Arithmetic(ast.NodeTransformer):
-    """This transformer passes an expression's operands and functions through the `HELPERS`."""
+    """A rewriter of syntax that passes an expression's operands and functions through the `HELPERS`."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)

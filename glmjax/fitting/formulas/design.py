@@ -43,7 +43,7 @@ def as_numbers(label: str, data: pd.Series | pd.DataFrame, table: Table) -> np.n
 
 
 class _KeptName:
-    """This wraps a name that begins with two underscores, whose column formulaic would otherwise leave out."""
+    """A wrapper for a name that begins with two underscores, whose column formulaic would otherwise leave out."""
 
     def __init__(self, name: str) -> None:
         self.name = name

@@ -34,7 +34,7 @@ _MOST_COPIES = 2**22  # beyond this, frequencies are scaled down before rows are
 
 @dataclass(frozen=True)
 class Values:
-    """This holds an expression's value in every row: a series, or a frame for a basis of several columns."""
+    """An expression's value in every row: a series, or a frame for a basis of several columns."""
 
     data: pd.Series | pd.DataFrame
     declared: DeclaredFactor | None
@@ -44,7 +44,7 @@ class Values:
 
 @dataclass(frozen=True)
 class _Module:
-    """This stands for a module, which cannot be pickled."""
+    """A stand-in for a module, since a module cannot be pickled."""
 
     name: str
 

@@ -40,6 +40,7 @@ class ModelFrame:
     designs: Arrays
     y: Any
     weights: np.ndarray | None
+    frequencies: np.ndarray | None
     offsets: Arrays
     known: Arrays
     labels: Labels
@@ -65,8 +66,6 @@ class ModelFrame:
     def _with(self, recipe: Recipe, designs: Arrays, columns: Mapping[str, Any]) -> "ModelFrame":
         encoder = replace(self.labels.encoder, recipe=recipe, widths={name: len(own) for name, own in columns.items()})
         return replace(self, designs=designs, labels=replace(self.labels, columns=columns, encoder=encoder))
-
-    frequencies: np.ndarray | None
 
 
 def model_frame(
@@ -143,12 +142,11 @@ def model_frame(
         not_rowwise=tuple(each.label for each in recipe.expressions() if not each.is_rowwise(table, values[each])),
     )
     columns = {parameter: names for parameter, (_, names) in designs.items()}
-    all_notes = (*outcome.notes, *notes, *cautions)
-    labels = Labels(columns, response.label, None, all_notes, rows, encoder, table, table.rows, table.index)
+    of_frame: dict[str, Any] = {"rows": rows, "table": table, "frame_rows": table.rows, "index": table.index}
+    labels = Labels(columns, response.label, notes=(*outcome.notes, *notes, *cautions), encoder=encoder, **of_frame)
     matrices = {parameter: matrix for parameter, (matrix, _) in designs.items()}
-    return ModelFrame(
-        matrices, outcome.y, by_row.get("weights"), totals, known_values, labels, by_row.get("frequencies")
-    )
+    weights, frequencies = by_row.get("weights"), by_row.get("frequencies")
+    return ModelFrame(matrices, outcome.y, weights, frequencies, totals, known_values, labels)
 
 
 def wider_design(

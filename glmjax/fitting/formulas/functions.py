@@ -11,7 +11,7 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 @dataclass(frozen=True)
 class DeclaredFactor:
-    """This holds values that the formula declares to be a factor, with its contrasts and levels."""
+    """Values that the formula declares to be a factor, with its contrasts and levels."""
 
     values: Any
     contrasts: Any = None

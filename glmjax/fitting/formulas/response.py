@@ -16,7 +16,7 @@ from glmjax.fitting.formulas.text import lookalikes, missing_marks, numbers_as_t
 
 @dataclass(frozen=True)
 class Response:
-    """This holds the response as numbers, the totals if it had two columns, and what the summary should say."""
+    """The response as numbers, the totals if it had two columns, and what the summary should say."""
 
     y: Any  # an array, or for categories also a `pd.Categorical`
     trials: np.ndarray | None = None

@@ -126,8 +126,8 @@ def _responses(problem: Problem) -> tuple[Any, ...]:
 def _by_category(record: Record, curve: Curve, by_level: bool) -> list[Curve]:
     """Split a curve of probabilities. A category's data are its shares, by level or in tenths of the rows."""
     problem, x, curves = record.problem, curve.x, []
-    counts = np.asarray(problem.weights) * (1 if problem.frequencies is None else np.asarray(problem.frequencies))
-    counts, levels = counts[record.present_rows], record.metadata.labels.levels or problem.layout.points
+    counts = np.asarray(problem.weights)[record.present_rows] * record.frequencies
+    levels = record.metadata.labels.levels or problem.layout.points
     _, bins = np.unique(x if by_level else np.quantile(x, np.arange(1, 10) / 10).searchsorted(x), return_inverse=True)
     for level, point, band in zip(levels, problem.layout.points, curve.band.swapaxes(0, 1)):
         places, shares = (np.bincount(bins, counts * own) / np.bincount(bins, counts) for own in (x, curve.y == point))

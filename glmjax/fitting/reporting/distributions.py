@@ -20,16 +20,15 @@ _MOST_COUNTS = 100
 _PROBABILITIES_AT_ONCE = 2**17
 
 
-def _rows(record: Record, what: str) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+def _rows(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, np.ndarray]:
     """The present rows' arguments, the two ends of their responses, and how much each counts."""
     record.require_single(what)
     refuse_other_processes(record.problem.y)
-    values, _, _, (lower, upper) = fitted_distributions(record, f"{what} needs")
-    problem, rows = record.problem, record.present_rows
-    counts = np.ones(len(rows)) if problem.frequencies is None else np.asarray(problem.frequencies)[rows]
+    fitted = fitted_distributions(record, f"{what} needs")
+    rows, counts, (lower, upper) = record.present_rows, record.frequencies, fitted.limits
     if record.family.dispersion is None:
-        counts = counts * np.asarray(problem.weights)[rows]
-    return {name: x[rows] for name, x in values.items()}, lower[rows], upper[rows], counts
+        counts = counts * np.asarray(record.problem.weights)[rows]
+    return {name: x[rows] for name, x in fitted.arguments.items()}, lower[rows], upper[rows], counts
 
 
 def _distinct(record: Record, values: dict[str, Any], counts: np.ndarray, most: int) -> tuple[Any, np.ndarray]:

@@ -29,31 +29,39 @@ from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 
 _LONG_TERM = 50
+_NO_TESTS = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
 
 
 def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
     """Gather the sections of a fit's summary, or of a batch's overview."""
     record.require_concrete("summary")
-    if record.shapes.selects and covariance is None and cluster is None:
-        return _of_selection(record)
-    se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
-    source = _source_of_errors(record, covariance, cluster)
-    notes = [*record.metadata.labels.notes, *([doubt] if doubt else [])]
+    selects, notes = record.shapes.selects, list(record.metadata.labels.notes)
+    if selects and covariance is None and cluster is None:
+        se, source, notes = None, [], [_NO_TESTS, *notes]
+    else:
+        se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
+        source, notes = [_source_of_errors(record, covariance, cluster)], notes + ([doubt] if doubt else [])
     if record.is_batch:
-        return Report.of(_heading(record), *_overview(record, se), [source], [Note(note) for note in notes])
-    trouble, method = verdict(record), record.metadata.settings.method.rule.name
-    tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
-    notes += _cautions(record)
-    folded = _long_terms(record) if fold else {}
+        return Report.of(_heading(record), *_overview(record, se), source, [Note(note) for note in notes])
+    trouble, method = verdict(record), "proximal Newton" if selects else record.metadata.settings.method.rule.name
     return Report.of(
         _heading(record),
         [Note(trouble)] if trouble else [],
-        coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased), folded),
-        [*_constants(record), *_dispersion(record), source],
+        _coefficients(record, se, fold),
+        [*_constants(record), *_dispersion(record), *source],
         _goodness(record),
         [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
-        [Note(note) for note in notes],
+        [Note(note) for note in (*notes, *_cautions(record))],
     )
+
+
+def _coefficients(record: Record, se: np.ndarray | None, fold: bool) -> Section:
+    """List the coefficients with their tests or, with no standard errors, those that a penalty selected."""
+    if se is None:
+        return selection_section(record.printed_names, record.coef)
+    tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
+    folded = _long_terms(record) if fold else {}
+    return coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased), folded)
 
 
 def _long_terms(record: Record) -> dict[str, list[int]]:
@@ -67,24 +75,6 @@ def _long_terms(record: Record) -> dict[str, list[int]]:
     for position, term in enumerate(terms):
         positions[str(term)].append(position)
     return {term: found for term, found in positions.items() if len(found) >= _LONG_TERM}
-
-
-def _of_selection(record: Record) -> Report:
-    """The summary of an elastic-net fit, which has estimates but no tests."""
-    why = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
-    notes = [Note(note) for note in (why, *record.metadata.labels.notes)]
-    if record.is_batch:
-        return Report.of(_heading(record), *_overview(record, None), notes)
-    trouble = verdict(record)
-    return Report.of(
-        _heading(record),
-        [Note(trouble)] if trouble else [],
-        selection_section(record.printed_names, record.coef),
-        [*_constants(record), *_dispersion(record)],
-        _goodness(record),
-        [f"Number of proximal Newton iterations: {record.iterations} ({record.status.name})"],
-        [*notes, *map(Note, _cautions(record))],
-    )
 
 
 def _heading(record: Record) -> Section:
@@ -167,21 +157,22 @@ def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> s
     return f"Standard errors from the {choice.kind} sandwich, with {counts} clusters"
 
 
+def _deviances(record: Record, df: int) -> list[str]:
+    """Lay out the deviances, the null model having `df` fewer coefficients."""
+    return deviance_section(float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid)
+
+
 def _goodness(record: Record) -> Section:
     shapes = record.shapes
     lines: list[str] = []
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
     if shapes.row.is_categorical:
-        df = int(record.rank) - len(shapes.layout.points) + 1
-        deviances = float(record.null_deviance), float(record.deviance)
-        lines += deviance_section(*deviances, record.df_resid + df, record.df_resid)
+        lines += _deviances(record, int(record.rank) - len(shapes.layout.points) + 1)
     elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
         rank = np.sum(record.estimated[shapes.layout.slices[shapes.layout.primary]])
         intercept = bool(record.compute(_has_intercept))
         df = int(rank - intercept)
-        lines += deviance_section(
-            float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid
-        )
+        lines += _deviances(record, df)
         if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
             lines += _null_test(record, intercept, df, held) if df and shapes.penalty is None else []

@@ -74,8 +74,8 @@ def residuals(record: Record, kind: str, key: Any = None) -> Any:
 
 def _quantile_residuals(record: Record, key: Any) -> Any:
     """Compute Dunn and Smyth's Φ⁻¹(U), with U uniform over the probabilities that the observation stands for."""
-    values, _, present, (y, upper) = fitted_distributions(record, "Quantile residuals need")
-    family, values = record.family._before_censoring(values)
+    rows = fitted_distributions(record, "Quantile residuals need")
+    (family, values), (y, upper) = record.family._before_censoring(rows.arguments), rows.limits
     numpy, censoring = numpy_for((y, values, key)), record.shapes.traits.censoring
     if isinstance(family.support, Unordered):
         # U is uniform whatever the order, so that of the codes will do.
@@ -100,7 +100,7 @@ def _quantile_residuals(record: Record, key: Any) -> Any:
         from scipy.special import ndtri
     else:
         ndtri = jax.scipy.special.ndtri
-    return numpy.where(present, numpy.where(below < above, ndtri(below), -ndtri(above)), np.nan)
+    return numpy.where(rows.present, numpy.where(below < above, ndtri(below), -ndtri(above)), np.nan)
 
 
 def _tails(family: Family, y: Any, values: dict[str, Any]) -> tuple[Any, Any]:

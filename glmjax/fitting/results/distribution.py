@@ -9,15 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.errors import InputError
-from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
+from glmjax.fitting.results.new_rows import prepared, read_new
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.simulation import require_distribution
 from glmjax.inference.rows import fitted_arguments
-from glmjax.jaxtools.values import as_array, as_floats, is_traced, numpy_for
+from glmjax.jaxtools.values import as_array, as_floats, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.supports import is_among
 from glmjax.likelihood.vectors import stacked
-from glmjax.model.inputs.building import in_floats, padded
 
 
 class FittedDistribution:
@@ -113,16 +112,9 @@ def _exp(values: Any) -> Array:
 def distribution(record: Record, new: Any = None, offset: Any = None, known: Any = None) -> FittedDistribution:
     """Make the distribution that `Fit.distribution` describes."""
     require_distribution(record, "This needs")
-    rows, count = None, record.metadata.rows
-    if new is not None:
-        rows = new_problem(record, new, offset, known, needs_known=True)
-        warn_unless_estimable(record, rows)
-        if not (count := rows.rows):
-            raise InputError("new has no rows.")
-        rows = in_floats(rows) if is_traced(rows) else padded(rows)
-    elif offset is not None or known is not None:
-        raise InputError("offset= and known= belong to new rows. Pass the design or the data as well.")
-    values, _, present, _ = jax.tree.map(lambda x: x[..., :count], record.compute(fitted_arguments, rows))
-    return FittedDistribution(
-        record.family, stacked(record.shapes.row.density.vectors, values, numpy_for(values)), present
-    )
+    rows = read_new(record, new, offset, known, needs_known=True)
+    if not (count := record.metadata.rows if rows is None else rows.rows):
+        raise InputError("new has no rows.")
+    fitted = jax.tree.map(lambda x: x[..., :count], record.compute(fitted_arguments, prepared(rows)))
+    values = stacked(record.shapes.row.density.vectors, fitted.arguments, numpy_for(fitted.arguments))
+    return FittedDistribution(record.family, values, fitted.present)

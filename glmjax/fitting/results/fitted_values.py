@@ -6,13 +6,12 @@ import jax
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
+from glmjax.fitting.results.new_rows import prepared, read_new
 from glmjax.fitting.results.record import Record, on_host
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.vectors import whole
-from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.problem import Problem
 
 
@@ -104,13 +103,8 @@ def predict(
 def _predict(
     record: Record, target: Target, new: Any, level: Any, offset: Any, known: Any, covariance: Any, cluster: Any
 ) -> Any:
-    rows, count = None, record.metadata.rows
-    if new is not None:
-        rows = new_problem(record, new, offset, known, needs_known=target.is_of_response)
-        warn_unless_estimable(record, rows)
-        count = rows.rows
-    elif offset is not None or known is not None:
-        raise InputError("offset= and known= belong to new rows. Pass the design or the data as well.")
+    rows = read_new(record, new, offset, known, needs_known=target.is_of_response)
+    count = record.metadata.rows if rows is None else rows.rows
     if level is not None:
         check_level(level)
     elif covariance is not None or cluster is not None:
@@ -120,7 +114,7 @@ def _predict(
     if count == 0:
         axes = [len(target.points)] * bool(target.points) + [3] * (level is not None)
         return np.empty((*record.batch_shape, 0, *axes), float_type())
-    ready = rows and (in_floats(rows) if is_traced(rows) else padded(rows))
+    ready = prepared(rows)
     if level is None:
         values = record.compute(predictions, ready, fixed=(target,))
     else:

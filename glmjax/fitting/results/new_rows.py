@@ -16,7 +16,7 @@ from glmjax.linalg.designs import as_design, as_matrix
 from glmjax.linalg.estimability import inestimable_rows, moved_rows
 from glmjax.linalg.sparse import Sparse
 from glmjax.model.inputs.arrays import as_numbers, column_names, is_sparse_matrix
-from glmjax.model.inputs.building import as_dict, by_element
+from glmjax.model.inputs.building import as_dict, by_element, in_floats, padded
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 
@@ -52,6 +52,22 @@ def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: 
         shapes.profiled,
         masked=False,
     )
+
+
+def read_new(record: Record, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem | None:
+    """Read a user's new rows, and warn if the fit does not determine them. None stands for the fitted rows."""
+    if new is None:
+        if offset is not None or known is not None:
+            raise InputError("offset= and known= belong to new rows. Pass the design or the data as well.")
+        return None
+    rows = new_problem(record, new, offset, known, needs_known)
+    warn_unless_estimable(record, rows)
+    return rows
+
+
+def prepared(rows: Problem | None) -> Problem | None:
+    """Put new rows in the form that `Record.compute` takes: padded, unless they are traced."""
+    return rows and (in_floats(rows) if is_traced(rows) else padded(rows))
 
 
 def _is_frame(record: Record, new: Any) -> bool:

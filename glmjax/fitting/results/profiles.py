@@ -110,9 +110,8 @@ def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
         return np.stack([record.coef, record.coef], axis=1)
     surface = _surface(record)
     for index in np.flatnonzero(~record.aliased).tolist():
-        limits[index] = _limits(
-            record, Path(surface, index, float(record.coef[index]), float(record.se[index])), index, level, doubts
-        )
+        path = Path(surface, index, float(record.coef[index]), float(record.se[index]))
+        limits[index] = _limits(record, path, index, level, doubts)
     return limits
 
 

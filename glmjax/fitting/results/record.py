@@ -260,6 +260,12 @@ class Record:
         return np.arange(self.nobs) if weights is None else np.flatnonzero(on_host(weights))
 
     @property
+    def frequencies(self) -> np.ndarray:
+        """How many observations each of the `present_rows` stands for."""
+        frequencies, rows = self.problem.frequencies, self.present_rows
+        return np.ones(len(rows)) if frequencies is None else np.asarray(frequencies)[rows]
+
+    @property
     def estimated(self) -> Any:
         """Which coefficients are neither aliased nor set to zero by a penalty."""
         return ~self.aliased & (self.coef != 0) if self.shapes.selects else ~self.aliased
@@ -365,7 +371,7 @@ class Record:
         return compute_on([self], function, *extra, fixed=fixed)
 
     def compute_by_row(self, function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
-        """Do the same for results that have the rows on their last axis, and drop the padding."""
+        """Evaluate a function whose results have the rows on their last axis, as `compute` does, without padding."""
         results = self.compute(function, *extra, fixed=fixed)
         return jax.tree.map(lambda values: values[..., : self.metadata.rows], results)
 

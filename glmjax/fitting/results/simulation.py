@@ -7,7 +7,7 @@ import numpy as np
 
 from glmjax.errors import InputError
 from glmjax.fitting.results.record import Record
-from glmjax.inference.rows import fitted_arguments
+from glmjax.inference.rows import FittedRows, fitted_arguments
 from glmjax.jaxtools.values import is_key, numpy_for
 from glmjax.model.censoring import has_distribution
 
@@ -27,8 +27,8 @@ def require_distribution(record: Record, what: str) -> None:
         raise InputError(f"{what} a distribution, but {reason}.")
 
 
-def fitted_distributions(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, Any]:
-    """Return the family's keyword arguments by row, y, which rows are present, and the limits of their responses."""
+def fitted_distributions(record: Record, what: str) -> FittedRows:
+    """Return each row's fitted distribution, or raise an error that begins with `what` if there is none."""
     require_distribution(record, what)
     return record.compute_by_row(fitted_arguments)
 
@@ -39,8 +39,8 @@ def simulate(record: Record, key: Any, reps: int | None) -> Any:
         raise InputError(f"reps must be a whole number that is not negative, not {reps!r}.")
     if not hasattr(key, "dtype") or not (is_key(key) or np.ndim(key)):
         raise InputError("simulate takes a random key first, as in fit.simulate(jax.random.key(0), 100).")
-    values, _, present, _ = fitted_distributions(record, "Simulating needs")
-    draws = record.family.sample(key, () if reps is None else (reps,), **values)
-    numpy = numpy_for((draws, present))
-    draws = numpy.where(present, draws, np.nan)
+    rows = fitted_distributions(record, "Simulating needs")
+    draws = record.family.sample(key, () if reps is None else (reps,), **rows.arguments)
+    numpy = numpy_for((draws, rows.present))
+    draws = numpy.where(rows.present, draws, np.nan)
     return draws if reps is None else numpy.moveaxis(draws, 0, -2)

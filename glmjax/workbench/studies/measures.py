@@ -1,4 +1,4 @@
-"""These performance measures and their Monte Carlo standard errors follow Morris, White and Crowther (2019)."""
+"""Performance measures and their Monte Carlo standard errors, after Morris, White and Crowther (2019)."""
 
 from typing import Any
 

@@ -54,6 +54,7 @@ class Estimates(NamedTuple):
 
 
 def by_coefficient(values: np.ndarray) -> np.ndarray:
+    """Return an analysis' results with a row for each replicate and a column for each coefficient."""
     return values.reshape(len(values), -1)
 
 

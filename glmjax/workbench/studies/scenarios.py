@@ -59,7 +59,7 @@ class Scenario:
 
     @property
     def text(self) -> str:
-        """The text is the values as JSON, whatever their order."""
+        """The values as JSON, whatever their order."""
         return json.dumps({name: _canonical(value) for name, value in self.labels.items()}, sort_keys=True)
 
     def stream(self, seed: int) -> np.ndarray:
@@ -90,7 +90,7 @@ class Scenario:
 
     @property
     def place(self) -> str:
-        """These words name the scenario, to end a clause of a message."""
+        """The words that name the scenario, to end a clause of a message."""
         return f" at {self}" if self.values else ""
 
 

@@ -45,7 +45,7 @@ def write_whole(path: Path, content: bytes, overwrite: bool = True) -> None:
 
 
 class Chunks:
-    """These are the files of one scenario, which fill `records` and are written from it."""
+    """The files of one scenario, which fill `records` and are written from it."""
 
     def __init__(self, folder: Path, stamp: str, records: np.ndarray) -> None:
         self._folder, self._stamp, self._records = folder, stamp, records

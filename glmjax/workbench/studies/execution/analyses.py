@@ -113,7 +113,7 @@ def _by_fast_path(code: Code, numbers: list[Array], arrays: list[Array]) -> tupl
 
 
 class Analysis:
-    """This is one of the user's analyses, traced for the data of one scenario."""
+    """One of the user's analyses, traced for the data of one scenario."""
 
     def __init__(self, name: str | None, analyse: Callable[[Any], Any], generator: Generator) -> None:
         what = "analyse" if name is None else f"The analysis {name!r}"

@@ -30,7 +30,8 @@ class Plan:
         chunk_size: int | None,
     ) -> None:
         self.scenario, self.generator = scenario, Generator(generate, scenario, seed)
-        self._flags = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         self.analyses = [Analysis(name, analyse, self.generator) for name, analyse in analyses.items()]
         self.outputs = [output for analysis in self.analyses for output in analysis.outputs]
         names = [output.name for output in self.outputs]
@@ -51,7 +52,7 @@ class Plan:
 
     @property
     def calls_back(self) -> bool:
-        """This tells whether some of its work is done in Python, out of sight of a fingerprint."""
+        """Whether some of its work is done in Python, out of sight of a fingerprint."""
         return any(
             code.unique for code in (self.generator.computation.code, *(a.computation.code for a in self.analyses))
         )
@@ -59,7 +60,7 @@ class Plan:
     @contextmanager
     def _as_traced(self) -> Iterator[None]:
         """Put back the settings that change the draws, since a `with` block does not reach later calls."""
-        with jax.enable_x64(self._flags[0]), jax.threefry_partitionable(self._flags[1]):
+        with jax.enable_x64(self._x64), jax.threefry_partitionable(self._partitionable):
             yield
 
     def prepare(self) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:

@@ -1,4 +1,4 @@
-"""This makes JAX's own random numbers in a form that compiles to vector instructions on a CPU.
+"""JAX's own random numbers, in a form that compiles to vector instructions on a CPU.
 
 There JAX makes its bits in a loop over whole arrays, and XLA vectorises only along an array's last axis, which
 in a design is short. Left so, a study that draws a 200 × 5 design takes about a third longer.

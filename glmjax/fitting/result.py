@@ -251,7 +251,7 @@ class Fit:
             >>> round(float(fit.loglik), 3)
             -10.158
         """
-        return self._criterion(1, 0)
+        return self._with_doubts(self._record.loglik)
 
     @property
     def aic(self) -> Array:
@@ -262,7 +262,7 @@ class Fit:
             >>> round(float(fit.aic), 3)
             24.315
         """
-        return self._criterion(-2, 2)
+        return self._with_doubts(self._record.criterion())
 
     @property
     def bic(self) -> Array:
@@ -274,13 +274,14 @@ class Fit:
             26.586
         """
         nobs = self._record.nobs
-        return self._criterion(-2, numpy_for(nobs).log(nobs))
+        return self._with_doubts(self._record.criterion(numpy_for(nobs).log(nobs)))
 
-    def _criterion(self, weight_of_loglik: int, cost_of_a_parameter: Any) -> Array:
-        record, loglik = self._record, self._record.loglik
+    def _with_doubts(self, values: Any) -> Array:
+        """Return what follows from the log-likelihood, with a warning if that is in doubt."""
+        record = self._record
         for doubt in [] if record.is_traced else verdicts.doubts_about_loglik(record):
             warn(doubt, AccuracyWarning)
-        return as_array((weight_of_loglik * loglik + cost_of_a_parameter * record.parameter_count).astype(loglik.dtype))
+        return as_array(values.astype(record.loglik.dtype))
 
     @property
     def deviance(self) -> Array:

@@ -171,8 +171,8 @@ def _effects(
     record, (groups, labels) = rows.record, _groups(rows, by)
     target, counts = read_kind(record, kind), record.frequencies
     if isinstance(target, list):
-        names = record.metadata.labels.predictor_names(record.shapes.layout)
-        raise InputError(f"{kind!r} is a vector. Name one element, as in kind={names[target[0].position]!r}.")
+        first = record.predictor_names[target[0].position]
+        raise InputError(f"{kind!r} is a vector. Name one element, as in kind={first!r}.")
     if target.scale == "probabilities":
         target = target._replace(points=support_points(record))
     categories = record.metadata.labels.levels or target.points

@@ -80,7 +80,7 @@ def _test(
 ) -> list[float]:
     """Make a row of the table. As in R the dispersion is that of the user's fit, and the AIC that of the other."""
     other = small if large is fit and not in_turn else large
-    aic = np.nan if other.is_quasi or not other.at_supremum else float(2 * other.parameter_count - 2 * other.loglik)
+    aic = np.nan if other.is_quasi or not other.at_supremum else float(other.criterion())
     if (df := int(large.rank - small.rank)) == 0:
         return [0, np.nan, np.nan, aic]
     if large is not fit and fit.metadata.settings.dispersion == "pearson":

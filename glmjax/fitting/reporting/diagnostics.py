@@ -31,7 +31,7 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     shapes, rows, kept = record.shapes, record.present_rows, record.metadata.labels.rows
     leverage, cook = diagnostics.leverage(record), diagnostics.cooks_distance(record)
     residuals, label = _residuals(record, leverage)
-    primary = record.metadata.labels.predictor_names(shapes.layout)[shapes.layout.primary]
+    primary = record.predictor_names[shapes.layout.primary]
     rank = int(record.rank if shapes.row.is_categorical else np.isfinite(record.coef_of(primary)).sum())
     # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
     with np.errstate(all="ignore"):

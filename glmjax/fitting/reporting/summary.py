@@ -123,7 +123,7 @@ def _has_intercept(problem: Problem, _: Estimate) -> Array:
 def _constants(record: Record) -> list[str]:
     """List the constant parameters on their own scale."""
     shapes = record.shapes
-    links, names = shapes.row.density.links, record.metadata.labels.predictor_names(shapes.layout)
+    links, names = shapes.row.density.links, record.predictor_names
     values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
         f"{shown} = {number(values[name])} (its coefficient is on the {links[name].name} scale)"
@@ -178,9 +178,8 @@ def _goodness(record: Record) -> Section:
             lines += _null_test(record, intercept, df, held) if df and shapes.penalty is None else []
     if record.is_quasi:
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
-    loglik, count = float(record.loglik), int(record.parameter_count)
-    lines.append(f"Log-likelihood: {number(loglik, 7)}  on {count}  parameters")
-    return [*lines, f"AIC: {number(2 * count - 2 * loglik, 7)}"]
+    lines.append(f"Log-likelihood: {number(record.loglik, 7)}  on {int(record.parameter_count)}  parameters")
+    return [*lines, f"AIC: {number(record.criterion(), 7)}"]
 
 
 def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:

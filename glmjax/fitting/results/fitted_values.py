@@ -45,7 +45,7 @@ def support_points(record: Record, rows: Problem | None = None) -> range:
 def read_kind(record: Record, kind: str) -> Target | list[Target]:
     """Read a kind of prediction. That of a vector is a list, with a target for each element."""
     layout = record.shapes.layout
-    places: dict[str, Any] = {name: j for j, name in enumerate(record.metadata.labels.predictor_names(layout))}
+    places: dict[str, Any] = {name: j for j, name in enumerate(record.predictor_names)}
     places |= record.shapes.row.vectors
     kinds = {name: ("parameter", place) for name, place in places.items()}
     kinds |= {scale: (scale, layout.primary) for scale in ("mean", "probabilities")}

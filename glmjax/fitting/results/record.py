@@ -155,6 +155,11 @@ class Record:
         return self.metadata.labels.coefficient_names(self.shapes.layout)
 
     @property
+    def predictor_names(self) -> tuple[str, ...]:
+        """The name of each linear predictor: a parameter, or an element of a vector."""
+        return self.metadata.labels.predictor_names(self.shapes.layout)
+
+    @property
     def printed_names(self) -> list[str]:
         """The names, each with its link's scale where a reader could take it for the parameter's own value."""
         layout, names = self.shapes.layout, []
@@ -178,7 +183,7 @@ class Record:
 
     def coef_of(self, parameter: str) -> Any:
         layout = self.shapes.layout
-        parts = dict(zip(self.metadata.labels.predictor_names(layout), layout.slices))
+        parts = dict(zip(self.predictor_names, layout.slices))
         parts |= {name: layout.span(name) for name in layout.groups}
         if parameter not in parts:
             raise unknown_choice("parameter with coefficients", parameter, parts)
@@ -310,6 +315,10 @@ class Record:
     def loglik(self) -> Any:
         value, _ = self.maximised
         return numpy_for((value, self.has_fractional_counts)).where(self.has_fractional_counts, np.nan, value)
+
+    def criterion(self, cost_of_a_parameter: Any = 2) -> Any:
+        """Return an information criterion, by default Akaike's."""
+        return cost_of_a_parameter * self.parameter_count - 2 * self.loglik
 
     @remembered
     def masses(self) -> np.ndarray:

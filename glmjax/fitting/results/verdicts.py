@@ -40,7 +40,7 @@ def _meeting_elements(record: Record) -> str:
     """Name the neighbours in an ordered vector that have no room between them."""
     layout = record.shapes.layout
     later = [j for name in layout.ordered for j in layout.groups.get(name, range(0))[1:]]
-    gaps, names = record.compute(_gaps) if later else (), record.metadata.labels.predictor_names(layout)
+    gaps, names = record.compute(_gaps) if later else (), record.predictor_names
     return ", and ".join(f"{names[j - 1]} and {names[j]} meet" for j in later if gaps[j - 1] < 1e-5)
 
 

@@ -26,35 +26,42 @@ from glmjax.linalg.designs import Dense
 from glmjax.model.censoring import response_limits
 from glmjax.model.inputs.labels import term_of
 from glmjax.model.problem import Problem
-from glmjax.penalties.elastic_net import Net
 from glmjax.solvers.status import Status
 
 _LONG_TERM = 50
+_NO_TESTS = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
 
 
 def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
     """Gather the sections of a fit's summary, or of a batch's overview."""
     record.require_concrete("summary")
-    if record.shapes.selects and covariance is None and cluster is None:
-        return _of_selection(record)
-    se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
-    source = _source_of_errors(record, covariance, cluster)
-    notes = [*record.metadata.labels.notes, *([doubt] if doubt else [])]
+    selects, notes = record.shapes.selects, list(record.metadata.labels.notes)
+    if selects and covariance is None and cluster is None:
+        se, source, notes = None, [], [_NO_TESTS, *notes]
+    else:
+        se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
+        source, notes = [_source_of_errors(record, covariance, cluster)], notes + ([doubt] if doubt else [])
     if record.is_batch:
-        return Report.of(_heading(record), *_overview(record, se), [source], [Note(note) for note in notes])
-    trouble, method = verdict(record), record.metadata.settings.method.rule.name
-    tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
-    notes += _cautions(record)
-    folded = _long_terms(record) if fold else {}
+        return Report.of(_heading(record), *_overview(record, se), source, [Note(note) for note in notes])
+    trouble, method = verdict(record), "proximal Newton" if selects else record.metadata.settings.method.rule.name
     return Report.of(
         _heading(record),
         [Note(trouble)] if trouble else [],
-        coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased), folded),
-        [*_constants(record), *_dispersion(record), source],
+        _coefficients(record, se, fold),
+        [*_constants(record), *_dispersion(record), *source],
         _goodness(record),
         [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
-        [Note(note) for note in notes],
+        [Note(note) for note in (*notes, *_cautions(record))],
     )
+
+
+def _coefficients(record: Record, se: np.ndarray | None, fold: bool) -> Section:
+    """List the coefficients with their tests or, with no standard errors, those that a penalty selected."""
+    if se is None:
+        return selection_section(record.printed_names, record.coef)
+    tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
+    folded = _long_terms(record) if fold else {}
+    return coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased), folded)
 
 
 def _long_terms(record: Record) -> dict[str, list[int]]:
@@ -70,37 +77,13 @@ def _long_terms(record: Record) -> dict[str, list[int]]:
     return {term: found for term, found in positions.items() if len(found) >= _LONG_TERM}
 
 
-def _of_selection(record: Record) -> Report:
-    """The summary of an elastic-net fit, which has estimates but no tests."""
-    why = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
-    notes = [Note(note) for note in (why, *record.metadata.labels.notes)]
-    if record.is_batch:
-        return Report.of(_heading(record), *_overview(record, None), notes)
-    trouble = verdict(record)
-    return Report.of(
-        _heading(record),
-        [Note(trouble)] if trouble else [],
-        selection_section(record.printed_names, record.coef),
-        [*_constants(record), *_dispersion(record)],
-        _goodness(record),
-        [f"Number of proximal Newton iterations: {record.iterations} ({record.status.name})"],
-        [*notes, *map(Note, _cautions(record))],
-    )
-
-
 def _heading(record: Record) -> Section:
     metadata, shapes = record.metadata, record.shapes
     links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
     lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
-    if isinstance(net := shapes.penalty, Net):
-        sizes = (
-            "" if np.ndim(net.strength) else f" of strength {float(net.strength):g}, l1_ratio {float(net.l1_ratio):g}"
-        )
-        lines.append(f"Penalty: elastic net{sizes}")
-    elif shapes.penalty is not None:
-        kind = "Jeffreys' prior (Firth)" if shapes.penalises_information else "a function of coef"
-        lines.append(f"Penalty: {kind}")
+    if shapes.penalty is not None:
+        lines.append(f"Penalty: {shapes.penalty.description}")
     if not record.is_batch:
         rows = len(record.present_rows)
         absent, grouped = metadata.rows - rows, f" in {rows:,} rows" * (rows != record.nobs)
@@ -140,7 +123,7 @@ def _has_intercept(problem: Problem, _: Estimate) -> Array:
 def _constants(record: Record) -> list[str]:
     """List the constant parameters on their own scale."""
     shapes = record.shapes
-    links, names = shapes.row.density.links, record.metadata.labels.predictor_names(shapes.layout)
+    links, names = shapes.row.density.links, record.predictor_names
     values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
         f"{shown} = {number(values[name])} (its coefficient is on the {links[name].name} scale)"
@@ -174,29 +157,29 @@ def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> s
     return f"Standard errors from the {choice.kind} sandwich, with {counts} clusters"
 
 
+def _deviances(record: Record, df: int) -> list[str]:
+    """Lay out the deviances, the null model having `df` fewer coefficients."""
+    return deviance_section(float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid)
+
+
 def _goodness(record: Record) -> Section:
     shapes = record.shapes
     lines: list[str] = []
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
     if shapes.row.is_categorical:
-        df = int(record.rank) - len(shapes.layout.points) + 1
-        deviances = float(record.null_deviance), float(record.deviance)
-        lines += deviance_section(*deviances, record.df_resid + df, record.df_resid)
+        lines += _deviances(record, int(record.rank) - len(shapes.layout.points) + 1)
     elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
         rank = np.sum(record.estimated[shapes.layout.slices[shapes.layout.primary]])
         intercept = bool(record.compute(_has_intercept))
         df = int(rank - intercept)
-        lines += deviance_section(
-            float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid
-        )
+        lines += _deviances(record, df)
         if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
             lines += _null_test(record, intercept, df, held) if df and shapes.penalty is None else []
     if record.is_quasi:
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
-    loglik, count = float(record.loglik), int(record.parameter_count)
-    lines.append(f"Log-likelihood: {number(loglik, 7)}  on {count}  parameters")
-    return [*lines, f"AIC: {number(2 * count - 2 * loglik, 7)}"]
+    lines.append(f"Log-likelihood: {number(record.loglik, 7)}  on {int(record.parameter_count)}  parameters")
+    return [*lines, f"AIC: {number(record.criterion(), 7)}"]
 
 
 def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:

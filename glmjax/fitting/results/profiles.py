@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, InputError, warn
-from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level
 from glmjax.fitting.results.verdicts import verdict
@@ -110,9 +110,8 @@ def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
         return np.stack([record.coef, record.coef], axis=1)
     surface = _surface(record)
     for index in np.flatnonzero(~record.aliased).tolist():
-        limits[index] = _limits(
-            record, Path(surface, index, float(record.coef[index]), float(record.se[index])), index, level, doubts
-        )
+        path = Path(surface, index, float(record.coef[index]), float(record.se[index]))
+        limits[index] = _limits(record, path, index, level, doubts)
     return limits
 
 

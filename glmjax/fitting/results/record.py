@@ -12,10 +12,10 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.backend.execution import MOST_NUMBERS, run
+from glmjax.display.progress import progress_bar
 from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.fitting.options import Controls, Settings
-from glmjax.fitting.progress import progress_bar
 from glmjax.fitting.results.source import Source
 from glmjax.inference import goodness
 from glmjax.inference.diagnostics.influence import influence
@@ -46,7 +46,7 @@ class Metadata:
         labels: the names of columns and rows, and the formula.
         settings: the options that compiled code is specialised on.
         rows: the number of rows, without padding.
-        penalty: the penalty, as the user gave it.
+        penalty: the penalty, as the user gave it. An unpickled fit keeps it only if it is a function.
         batched: which of the problem's leaves differ between the data sets of `fit_many`.
         source: the holder of a concrete batch's problem.
     """
@@ -155,6 +155,11 @@ class Record:
         return self.metadata.labels.coefficient_names(self.shapes.layout)
 
     @property
+    def predictor_names(self) -> tuple[str, ...]:
+        """The name of each linear predictor: a parameter, or an element of a vector."""
+        return self.metadata.labels.predictor_names(self.shapes.layout)
+
+    @property
     def printed_names(self) -> list[str]:
         """The names, each with its link's scale where a reader could take it for the parameter's own value."""
         layout, names = self.shapes.layout, []
@@ -178,7 +183,7 @@ class Record:
 
     def coef_of(self, parameter: str) -> Any:
         layout = self.shapes.layout
-        parts = dict(zip(self.metadata.labels.predictor_names(layout), layout.slices))
+        parts = dict(zip(self.predictor_names, layout.slices))
         parts |= {name: layout.span(name) for name in layout.groups}
         if parameter not in parts:
             raise unknown_choice("parameter with coefficients", parameter, parts)
@@ -260,6 +265,12 @@ class Record:
         return np.arange(self.nobs) if weights is None else np.flatnonzero(on_host(weights))
 
     @property
+    def frequencies(self) -> np.ndarray:
+        """How many observations each of the `present_rows` stands for."""
+        frequencies, rows = self.problem.frequencies, self.present_rows
+        return np.ones(len(rows)) if frequencies is None else np.asarray(frequencies)[rows]
+
+    @property
     def estimated(self) -> Any:
         """Which coefficients are neither aliased nor set to zero by a penalty."""
         return ~self.aliased & (self.coef != 0) if self.shapes.selects else ~self.aliased
@@ -304,6 +315,10 @@ class Record:
     def loglik(self) -> Any:
         value, _ = self.maximised
         return numpy_for((value, self.has_fractional_counts)).where(self.has_fractional_counts, np.nan, value)
+
+    def criterion(self, cost_of_a_parameter: Any = 2) -> Any:
+        """Return an information criterion, by default Akaike's."""
+        return cost_of_a_parameter * self.parameter_count - 2 * self.loglik
 
     @remembered
     def masses(self) -> np.ndarray:
@@ -365,7 +380,7 @@ class Record:
         return compute_on([self], function, *extra, fixed=fixed)
 
     def compute_by_row(self, function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
-        """Do the same for results that have the rows on their last axis, and drop the padding."""
+        """Evaluate a function whose results have the rows on their last axis, as `compute` does, without padding."""
         results = self.compute(function, *extra, fixed=fixed)
         return jax.tree.map(lambda values: values[..., : self.metadata.rows], results)
 

@@ -39,7 +39,8 @@ def test_equal_to_scikit_learns_own():
     theirs = ElasticNet(0.3, l1_ratio=0.6, tol=1e-14).fit(X, y)
     np.testing.assert_allclose([ours.intercept_, *ours.coef_], [theirs.intercept_, *theirs.coef_], atol=1e-9)
     labels = np.where(y > 1, "many", "few")
-    theirs = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(X, labels)
+    no_penalty = {"alpha": 0} if "alpha" in LogisticRegression().get_params() else {"C": np.inf}
+    theirs = LogisticRegression(**no_penalty, solver="newton-cholesky", tol=1e-12).fit(X, labels)
     np.testing.assert_allclose(GLMClassifier().fit(X, labels).predict_proba(X), theirs.predict_proba(X), atol=1e-8)
     with pytest.raises(gj.InputError, match="0 or 1"):
         GLMClassifier(gj.families.poisson()).fit(X, labels)

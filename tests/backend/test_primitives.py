@@ -38,6 +38,9 @@ FUNCTIONS = {
     "argmin": lambda x: x * jnp.argmin(jnp.sin(x * TERMS)),
     "reduce_prod": lambda x: jnp.prod(x + TERMS),
     "polygamma": lambda x: special.polygamma(1, x),
+    "ndtr": lambda x: special.ndtr(-x),
+    "ndtri": lambda x: special.ndtri(x / 4),
+    "bitcast": lambda x: x * (lax.bitcast_convert_type(lax.stop_gradient(x), np.int64) & 7),
     "select": lambda x: jnp.select([x < 1, x < 2], [x, x**2], x**3),
 }
 

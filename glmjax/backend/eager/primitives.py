@@ -1,7 +1,7 @@
 """What each of JAX's primitives computes, in NumPy and SciPy. One that is not here is compiled by itself."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for 
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *coefficients: reduce(lambda total, c: total * x + c, coefficients[::-1]),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }  # fmt: skip
 _SCIPY = {
@@ -70,6 +72,8 @@ def elementwise_rule(equation: Any) -> Callable[..., Any] | None:
         return partial(_integer_power, params["y"])
     if name == "convert_element_type":
         return partial(np.asarray, dtype=params["new_dtype"])
+    if name == "bitcast_convert_type" and equation.invars[0].aval.shape == equation.outvars[0].aval.shape:
+        return lambda x: np.asarray(x, equation.invars[0].aval.dtype).view(params["new_dtype"])
     return None
 
 

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from glmjax import devices
 from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
 from glmjax.jaxtools.program import literal_value
-from glmjax.jaxtools.replaying import callee, run_equation
+from glmjax.jaxtools.replaying import callee, run_equation, run_equations
 
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier")
@@ -80,13 +79,13 @@ class NumpyProgram:
         jaxpr = getattr(program, "jaxpr", program)
         places = dict(zip(jaxpr.constvars, map(self._constant, getattr(program, "consts", ()))))
         places.update(zip(jaxpr.invars, inputs))
-
-        def place(atom: Any) -> int:
-            return self._constant(literal_value(atom)) if isinstance(atom, Literal) else places[atom]
-
-        for equation in jaxpr.eqns:
-            places.update(zip(equation.outvars, self._add_equation(equation, tuple(map(place, equation.invars)))))
-        return list(map(place, jaxpr.outvars))
+        return run_equations(
+            jaxpr.eqns,
+            places,
+            jaxpr.outvars,
+            lambda equation, operands: list(self._add_equation(equation, tuple(operands))),
+            lambda literal: self._constant(literal_value(literal)),
+        )
 
     def _add_equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
         name = equation.primitive.name

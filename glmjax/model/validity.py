@@ -17,6 +17,8 @@ def are_counts(values: Array) -> Array:
 
 def needs_every_category(problem: Problem) -> bool:
     """Whether a category without observations leaves the estimate undefined. A penalty may fill the gap."""
+    if problem.row.density.censored:
+        return False  # A censored response does not say which category was observed.
     return problem.row.is_categorical and (problem.penalty is None or bool(problem.layout.ordered))
 
 

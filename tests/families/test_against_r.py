@@ -117,6 +117,14 @@ def test_ordered_categories_that_are_known_only_in_part():
     assert_allclose(fit.distribution().pdf([[0], [1], [2]])[:, 0], [1 / 4, 3 / 16, 9 / 16], rtol=1e-6)
 
 
+def test_a_category_that_is_only_ever_an_upper_end():
+    # These intervals are the three categories themselves, so the estimates are their shares.
+    family, y = families.interval_censored(families.ordinal(categories=3)), np.repeat([-1, 0, 1], [10, 5, 25])
+    known, cuts = {"upper": y + 1, "eta": 0}, stats.logistic.ppf([10 / 40, 15 / 40])
+    assert_allclose(gj.fit(family, {"cuts": np.ones(40)}, y, known=known).coef, cuts, rtol=1e-7)
+    assert_allclose(gj.fit_many(family, {"cuts": np.ones((40, 1))}, [y, y], known=known).coef, [cuts, cuts], rtol=1e-7)
+
+
 def test_ends_that_make_no_sense():
     family = families.interval_censored(families.weibull())
     for upper, cause in [(1, "below the lower"), (np.nan, "open end")]:

@@ -127,8 +127,7 @@ def _check_whole(y: np.ndarray, present: Any, labels: Labels) -> None:
 
 def check_categories(problem: Problem, labels: Labels) -> None:
     """Raise an error if a category that has coefficients of its own has no observation."""
-    # The ends of intervals do not say which categories were observed.
-    if not needs_every_category(problem) or problem.row.density.censored == "interval":
+    if not needs_every_category(problem):
         return
     y, points = np.asarray(problem.y), problem.layout.points
     counts = np.bincount(y[np.broadcast_to(_present(problem), y.shape)].astype(int) - points[0], minlength=len(points))

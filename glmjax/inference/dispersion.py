@@ -6,6 +6,7 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
+from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.row_expectations import mean_and_variance
 from glmjax.likelihood.differentiation import Predictors, differentiate
@@ -13,7 +14,6 @@ from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.scalar import Parabola, maximise_scalar
 
 
 def pearson_statistic(objective: Objective, coef: Array) -> Array:

@@ -11,6 +11,7 @@ from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.inference.dispersion import ml_dispersion
 from glmjax.inference.estimate import Estimate
+from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.inference.state import at_fitted_dispersion
 from glmjax.jaxtools.shards import row_at
 from glmjax.jaxtools.values import epsilon
@@ -26,7 +27,6 @@ from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import category_totals
-from glmjax.solvers.scalar import Parabola, maximise_scalar
 from glmjax.solvers.start.guesses import RowGuess
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)

@@ -109,7 +109,7 @@ class RowLikelihood:
         values |= {name: self._parameter(name, x) for name, x in zip(self.free, eta)}
         if density.dispersion is not None and PRIOR_WEIGHT in known:
             values[density.dispersion] = rules.divided(values[density.dispersion], known[PRIOR_WEIGHT])
-        inputs = [Value(y), *(values[name] for name in (*density.links, *density.given))]
+        inputs = [Value(y), *(values[name] for name in density.inputs)]
         return rules.evaluate(density.program, inputs, flipped)
 
     @caches.cached
@@ -183,7 +183,7 @@ class RowLikelihood:
     def _landmarks(self, eta: Predictors, known: Known) -> Array | None:
         density, values = self.density, lax.stop_gradient({**known, **self.parameters(eta)})
         dtype = density.program.in_avals[0].dtype
-        arguments = [jnp.asarray(values[name], dtype) for name in (*density.links, *density.given)]
+        arguments = [jnp.asarray(values[name], dtype) for name in density.inputs]
         return landmarks(density.program, arguments, lax.stop_gradient(density.bounds(known)[1]))
 
     @property

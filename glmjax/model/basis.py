@@ -47,9 +47,9 @@ def find_basis(problem: Problem, row_weights: Callable[[Block], Array], aliased:
 
     if aliased is None and problem.traits.absorbed and not problem.has_prior_information:
         aliased = xp.zeros(layout.size, bool)
-        for index, vector, whole_design, _ in problem.traits.absorbed:
-            part = layout.slices[index]
-            aliased = aliased.at[part].set(aliased[part] | redundant(index, vector, whole_design))
+        for each in problem.traits.absorbed:
+            part = layout.slices[each.parameter]
+            aliased = aliased.at[part].set(aliased[part] | redundant(each.parameter, each.vector, each.by_column))
 
     def of_parameter(index: int) -> Basis:
         part = layout.slices[index]
@@ -92,9 +92,9 @@ def _sparse_basis(
         return without(aliased)
     blocks, layout = in_basis(problem, without(None)).blocks, problem.layout
     aliased = dependent_columns(blocks.sum(lambda block: block.diagonal_matrix([xp.ones(())] * len(block.designs))))
-    for index, vector, whole_design, _ in problem.traits.absorbed:
-        block, part = blocks.gathered(), layout.slices[index]
-        pair = block.designs[vector] if whole_design else Constant(), block.designs[index]
+    for each in problem.traits.absorbed:
+        block, part = blocks.gathered(), layout.slices[each.parameter]
+        pair = block.designs[each.vector] if each.by_column else Constant(), block.designs[each.parameter]
         if (own := pattern_of(pair)) is not None:
             gram = cross_product(pair, lambda *_, present=block.present: present.astype(float), own)
             aliased = aliased.at[part].set(aliased[part] | dependent_columns(gram)[pair[0].width :])

@@ -28,7 +28,7 @@ def is_possible(density: Density, y: Any, known: Known) -> Any:
     inside = density.contains(y, known)
     if density.censored != "interval":
         return inside
-    upper, (low, high) = known["upper"], density.support.ends({**density.defaults, **known})
+    upper, (low, high) = known["upper"], density.ends(known)
     reaches = (y < high) & (upper >= low if density.support.discrete else upper > low)
     for atom in density.support.atoms:
         reaches |= (y < atom) & (upper >= atom)

@@ -15,7 +15,7 @@ _LADDER = np.array([-5.0, -2.5, -1.0, 0.0, 1.3, 3.0])
 
 
 def geometric_mean(block: Block, values: Array) -> Array:
-    """The geometric mean over the rows. Unlike the mean, it is not led mismatch by the rows that a start fits worst."""
+    """The geometric mean over the rows. Unlike the mean, it is not led astray by the rows that a start fits worst."""
     return xp.exp(block.mean(xp.log(values + 1e-9 * block.mean(values))))
 
 

@@ -104,7 +104,7 @@ def _component(problem: Problem, density: Density) -> Problem:
         problem,
         designs=tuple(problem.designs[j] for j in own),
         offsets=tuple(problem.offsets[j] for j in own),
-        known={name: x for name, x in problem.known.items() if name in (*density.links, *density.given)},
+        known={name: x for name, x in problem.known.items() if name in density.inputs},
         row=RowLikelihood(density, tuple(problem.row.free[j] for j in own)),
         penalty=None,
     )

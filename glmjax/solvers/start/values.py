@@ -88,7 +88,7 @@ def _searched_start(
     owner = leaders[problem.layout.owners]
 
     def target(block: Block, j: int) -> Array | float:
-        if j in apart or any(j == absorbed for absorbed, *_ in problem.traits.absorbed):
+        if j in apart or any(j == each.parameter for each in problem.traits.absorbed):
             return 0.0
         return guess(block) if j == primary else problem.traits.reference[j]
 
@@ -121,7 +121,7 @@ def _searched_start(
     def candidates_for(j: int) -> Array:
         levels = sizes.levels(j)
         if j == primary:
-            levels = levels.at[0].set(xp.mean(guess.typical(sample)))
+            levels = xp.concatenate([xp.mean(guess.typical(sample))[None], levels[1:]])
         if k == 1 and problem.traits.exactly_saturated[0]:
             levels = levels[:1]
         return xp.concatenate([levels[:, None] * constant + shift, xp.stack(lifted)])

@@ -71,6 +71,15 @@ def padded_rows(rows: int) -> int:
     return -(-rows // step) * step
 
 
+def fuses(in_callers_code: bool = False) -> bool:
+    """Whether small data sets are fitted one by one in the regions of `backend.fusion`, and not in lockstep.
+
+    That rests on how XLA treats a marked call, which it does not promise to keep. So it is for tested versions only.
+    A caller's code may be spread over several devices, whose exchanges a region cannot hold.
+    """
+    return on_cpu() and jax.__version_info__ < (0, 13) and not (in_callers_code and jax.device_count() > 1)
+
+
 def group_size(rows: int, columns: int) -> int | None:
     """How many data sets advance in lockstep. None is the whole chunk, in one plain vmap."""
     if not on_cpu():

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from contextvars import copy_context
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
+from glmjax.backend.fusion.regions import can_fuse, fused
 from glmjax.display.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
@@ -31,64 +32,74 @@ _TRIAL_CHUNK = 64
 _MOST_LOOPS = 4
 
 
+class _Span(NamedTuple):
+    """So many data sets in a row from the `first`. Only the first `count` of them are wanted, which may be traced."""
+
+    first: int
+    length: int
+    count: Any
+
+
 def pick(arguments: Any, batched: Batched, take: Callable[[Any], Any]) -> Any:
     """Apply `take` to the batched leaves of the arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     return jax.tree.unflatten(structure, [take(leaf) if each else leaf for leaf, each in zip(leaves, batched)])
 
 
-def map_in_groups(
-    function: Callable[..., Any],
-    arguments: Any,
-    batched: Batched,
-    group: int | None,
-    count: Any = None,
-    first: int = 0,
-    length: int | None = None,
-) -> Any:
-    """Map the function over the data sets, inside compiled code. With `count`, only over the first so many."""
-    mapped = list(compress(jax.tree.leaves(arguments), batched))
+def _of_own_leaves(function: Callable[..., Any], arguments: Any, batched: Batched) -> tuple[Callable[..., Any], Any]:
+    """The function of one data set's own leaves alone, and those leaves for all data sets."""
 
     def one(own: list[Array]) -> Any:
         supply = iter(own)
         return function(*pick(arguments, batched, lambda _: next(supply)))
 
-    if group is None:
-        return jax.vmap(one)(mapped)
-    if count is None:
-        return lax.map(one, mapped, batch_size=None if group == 1 else group)
+    return one, list(compress(jax.tree.leaves(arguments), batched))
 
-    length = length or len(mapped[0])
 
-    @jax.jit
-    def of_group(index: Array) -> Any:
-        # The last group may overlap the one before it.
-        own = [
-            lax.dynamic_slice_in_dim(leaf, first + jnp.minimum(index * group, length - group), group) for leaf in mapped
-        ]
-        return jax.vmap(one)(own) if group > 1 else jax.tree.map(lambda x: x[None], one([leaf[0] for leaf in own]))
+def map_in_groups(function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None) -> Any:
+    """Map the function over the data sets inside compiled code, in a way that can be differentiated."""
+    one, mapped = _of_own_leaves(function, arguments, batched)
+    return jax.vmap(one)(mapped) if group is None else lax.map(one, mapped, batch_size=None if group == 1 else group)
 
-    def store(index: Array, results: Any) -> Any:
-        put = partial(lax.dynamic_update_slice_in_dim, start_index=index * group, axis=0)
-        return jax.tree.map(put, results, of_group(index))
 
-    zero = jnp.zeros((), count.dtype)
-    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), of_group.eval_shape(zero))
-    return lax.fori_loop(zero, (count + group - 1) // group, store, blank)
+def _map_spans(
+    function: Callable[..., Any], arguments: Any, batched: Batched, group: int, spans: list[_Span], may_fuse: bool
+) -> list[Any]:
+    """Map the function over each span in a loop of its own.
+
+    Data sets that are small enough to form groups go one by one in fused code if they can, and otherwise in lockstep.
+    """
+    one, mapped = _of_own_leaves(function, arguments, batched)
+    one, example = jax.jit(one), [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in mapped]
+    program, shapes = jax.make_jaxpr(one, return_shape=True)(example)
+    fusing = may_fuse and group > 1 and can_fuse(program)
+    size = 1 if fusing else min(group, *(span.length for span in spans))
+
+    def loop(span: _Span) -> Any:
+        def store(index: Array, results: Any) -> Any:
+            # The last group may overlap the one before it.
+            start = jnp.minimum(index * size, span.length - size)
+            own = [lax.dynamic_slice_in_dim(leaf, span.first + start, size) for leaf in mapped]
+            found = jax.vmap(one)(own) if size > 1 else jax.tree.map(lambda x: x[None], one([x[0] for x in own]))
+            return jax.tree.map(partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0), results, found)
+
+        blank = jax.tree.map(lambda x: jnp.zeros((span.length, *x.shape), x.dtype), shapes)
+        turns = (jnp.asarray(span.count) + size - 1) // size
+        return lax.fori_loop(jnp.zeros_like(turns), turns, store, blank)
+
+    return [fused(partial(loop, span))() if fusing else loop(span) for span in spans]
 
 
 def map_on_cores(function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None) -> Any:
     """The same within someone else's compiled code, in loops that do not depend on each other and so run at once."""
     total = len(jax.tree.leaves(arguments)[batched.index(True)])
-    if group is None or total <= 2 * group:
+    if group is None or not total:
         return map_in_groups(function, arguments, batched, None)
     # Each loop is compiled for itself, which only a long one repays.
     loops = min(devices.workers(), _MOST_LOOPS) if total >= 64 * group else 1
     ends = np.linspace(0, total, loops + 1).astype(int)
-    parts = [
-        map_in_groups(function, arguments, batched, group, end - first, first, end - first)
-        for first, end in zip(ends, ends[1:])
-    ]
+    spans = [_Span(first, end - first, end - first) for first, end in zip(ends, ends[1:])]
+    parts = _map_spans(function, arguments, batched, group, spans, devices.fuses(in_callers_code=True))
     return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
 
 
@@ -103,7 +114,10 @@ def _chunk(
 ) -> Any:
     @deadlock_free
     def on_one_device(arguments: Any, count: Array) -> Any:
-        return map_in_groups(lambda *own: function(*fixed, *own), arguments, batched, group, count)
+        if group is None:
+            return map_in_groups(partial(function, *fixed), arguments, batched, None)
+        whole = _Span(0, len(jax.tree.leaves(arguments)[batched.index(True)]), count)
+        return _map_spans(partial(function, *fixed), arguments, batched, group, [whole], devices.fuses())[0]
 
     if mesh is None:
         return on_one_device(arguments, count)
@@ -221,10 +235,9 @@ def map_in_chunks(
         chunk = chunk_that_fits(function, fixed, arguments, batched, chunk)
     chunk *= device_count
     # On a CPU a NumPy view of a device array is free, and so is its slice.
-    leaves = [
-        (np.asarray(leaf) if devices.on_cpu() else leaf) if each else shared_on(mesh, leaf)
-        for leaf, each in zip(leaves, batched)
-    ]
+    leaves = [np.asarray(leaf) if each and devices.on_cpu() else leaf for leaf, each in zip(leaves, batched)]
+    # A scalar travels faster with each call than it does by itself.
+    leaves = [leaf if each or not np.ndim(leaf) else shared_on(mesh, leaf) for leaf, each in zip(leaves, batched)]
     arguments = jax.tree.unflatten(structure, leaves)
     gathered: list[Any] = []
 

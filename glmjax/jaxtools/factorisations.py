@@ -126,6 +126,16 @@ _ARITHMETIC: dict[str, Callable[..., list[Array]]] = {
 }
 
 
+def by_arithmetic(equation: Any) -> Callable[..., list[Array]] | None:
+    """Return what does the work of an equation without LAPACK, if it factorises or solves with one small matrix."""
+    if equation.primitive is not _lapack_p or (name := equation.params["routine"].name) not in _ARITHMETIC:
+        return None
+    matrix = equation.invars[0].aval
+    if matrix.ndim > 2 or not 0 < matrix.shape[0] <= _LARGEST_SUBSTITUTED // 4:
+        return None
+    return partial(_ARITHMETIC[name], **dict(equation.params["settings"]))
+
+
 def _result_types(*operands: Any, routine: Primitive, settings: Any) -> Sequence[Any]:
     types, _ = routine.abstract_eval(*operands, **dict(settings))
     return types if routine.multiple_results else [types]

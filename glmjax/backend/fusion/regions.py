@@ -1,0 +1,173 @@
+"""Divides a program into regions that XLA compiles as one function each, and what has to stay between them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from glmjax.backend.eager.primitives import ARRAY_RULES, ELEMENTWISE_RULES
+from glmjax.backend.fusion import sums
+from glmjax.backend.fusion.steps import Cell, Step, flattened, stages
+from glmjax.jaxtools.factorisations import by_arithmetic
+from glmjax.jaxtools.program import Program
+from glmjax.jaxtools.replaying import run_equation, run_equations, run_program
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Besides the elementwise ones, these need nothing of XLA's run time: no library, no sorting and no scattering.
+_PLAIN = {name for name in ARRAY_RULES if not name.startswith("cum")} | {
+    *("div", "select_n", "round", "integer_pow", "convert_element_type", "bitcast_convert_type", "reduce_precision"),
+    *("lgamma", "digamma", "erf", "erfc", "erf_inv", "bessel_i0e", "bessel_i1e"),
+    *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
+    *("dynamic_update_slice", "optimization_barrier", "stop_gradient", "copy"),
+}
+_CONTROL = ("while", "cond", "scan")
+
+
+def _inner_programs(equation: Any) -> list[Program]:
+    values = [part for value in equation.params.values() for part in (value if type(value) is tuple else [value])]
+    return [part for part in values if hasattr(part, "eqns")]
+
+
+def can_fuse(program: Program) -> bool:
+    """Whether the whole of a program fits in one region."""
+    steps, _ = flattened(program, [None] * len(program.in_avals))
+    return not any(map(_stays_outside, steps))
+
+
+def _stays_outside(step: Step) -> bool:
+    equation, name = step.equation, step.equation.primitive.name
+    types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]
+    if equation.effects or not all(getattr(dtype, "kind", "?") in "fiub" for dtype in types):
+        return True
+    if name in _CONTROL:
+        return not all(map(can_fuse, _inner_programs(equation)))
+    if name == "dot_general":
+        return types[-1].kind != "f"
+    return not (name in _PLAIN or name in ELEMENTWISE_RULES or by_arithmetic(equation))
+
+
+def _run_step(step: Step, run_inner: Callable[..., list[Array]]) -> None:
+    """Run one step. If it is a loop or a branch, `run_inner` runs its parts."""
+
+    def retraced(part: Any) -> Any:
+        if type(part) is tuple:
+            return tuple(map(retraced, part))
+        return jax.make_jaxpr(partial(run_inner, part))(*part.in_avals) if hasattr(part, "eqns") else part
+
+    equation = step.equation
+    if equation.primitive.name in _CONTROL:
+        equation = equation.replace(params={name: retraced(value) for name, value in equation.params.items()})
+    step.store(run_equation(equation, step.operands))
+
+
+def _as_call(function: Callable[..., list[Array]], arguments: Sequence[Any], **marks: str) -> list[Array]:
+    first, *others = jax.jit(lambda *own: function(*own))(*arguments)
+    # A mark on a result goes to the call that gives it.
+    return [set_xla_metadata(first, inlineable="false", **marks), *others]
+
+
+def _stored(values: Array) -> Array:
+    return _as_call(lambda same: [lax.optimization_barrier(same)], [values])[0]
+
+
+def _run_in_region(steps: list[Step]) -> None:
+    for others, long_sums in stages(steps, sums.is_long_reduction):
+        for step in others:
+            if sums.is_reduction(step):
+                sums.run_reductions([step], lambda same: same)
+            elif routine := by_arithmetic(step.equation):
+                step.store(_inside_region(jax.make_jaxpr(routine)(*step.operands), *step.operands))
+            else:
+                _run_step(step, _inside_region)
+        sums.run_reductions(long_sums, _stored)
+
+
+def _inside_region(program: Program, *arguments: Any) -> list[Array]:
+    steps, results = flattened(program, arguments)
+    _run_in_region(steps)
+    return [cell.value for cell in results]
+
+
+def _run_as_region(steps: list[Step], read_later: set[Cell]) -> None:
+    """Run the steps in one marked call.
+
+    XLA aborts if that call never reads one of its arguments. So it only hands them on to an inner call, and gets none
+    that XLA could replace by a constant: none is empty, and all pass a barrier.
+    """
+    given = {cell: cell.value for step in steps for cell in step.inputs if isinstance(cell.value, jax.core.Tracer)}
+    inputs = [cell for cell, value in given.items() if value.size]
+    outputs = [cell for step in steps for cell in step.outputs if cell in read_later]
+
+    def region(*own: Array) -> list[Array]:
+        passed = dict(zip(inputs, own))
+        for cell, value in given.items():
+            cell.value = passed[cell] if value.size else jnp.zeros(value.shape, value.dtype)
+        _run_in_region(steps)
+        return [cell.value for cell in outputs]
+
+    arguments = lax.optimization_barrier([given[cell] for cell in inputs])
+    results = _as_call(lambda *own: _as_call(region, own), arguments, xla_cpu_small_call="true")
+    for cell, value in (*given.items(), *zip(outputs, results)):
+        cell.value = value
+
+
+def _in_regions(program: Program, *arguments: Any) -> list[Array]:
+    steps, results = flattened(program, arguments)
+    for inside, outside in stages(steps, _stays_outside):
+        if inside:
+            own = set(map(id, inside))
+            _run_as_region(inside, {*results, *(cell for step in steps if id(step) not in own for cell in step.inputs)})
+        for step in outside:
+            _run_step(step, _in_regions)
+    return [cell.value for cell in results]
+
+
+def _plainly(*arguments: Any, program: Program) -> list[Array]:
+    return run_program(program, arguments)
+
+
+def _batch(arguments: Sequence[Any], axes: Sequence[int | None], program: Program) -> tuple[list[Array], list[int]]:
+    def one(own: dict[int, Array]) -> list[Array]:
+        return _fused_p.bind(*(own.get(j, shared) for j, shared in enumerate(arguments)), program=program)
+
+    mapped = {j: jnp.moveaxis(arguments[j], axis, 0) for j, axis in enumerate(axes) if axis is not None}
+    return lax.map(one, mapped), [0] * len(program.out_avals)
+
+
+# The regions are made only when the code is lowered, so no transformation can bring in what they cannot hold.
+_fused_p = Primitive("glmjax_fused")
+_fused_p.multiple_results = True
+_fused_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # Newer JAX would ask to expand it first.
+_fused_p.def_impl(_plainly)
+_fused_p.def_abstract_eval(lambda *_, program: program.out_avals)
+batching.primitive_batchers[_fused_p] = _batch
+mlir.register_lowering(_fused_p, mlir.lower_fun(_plainly))
+mlir.register_lowering(_fused_p, mlir.lower_fun(lambda *given, program: _in_regions(program, *given)), platform="cpu")
+
+
+def _with_constants(jaxpr: Any, constants: list[Array]) -> list[Array]:
+    return run_equations(jaxpr.eqns, dict(zip(jaxpr.constvars, constants)), jaxpr.outvars)
+
+
+def fused(function: F) -> F:
+    """The function, compiled for a CPU in as few regions as possible. It cannot be differentiated."""
+
+    @wraps(function)
+    def run(*arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        if closed.effects:
+            results = run_program(closed, [])
+        else:
+            # What the function has closed over becomes its arguments.
+            program = jax.make_jaxpr(partial(_with_constants, closed.jaxpr))(closed.consts)
+            results = _fused_p.bind(*closed.consts, program=program)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return cast(F, run)

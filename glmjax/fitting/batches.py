@@ -1,4 +1,4 @@
-"""Runs a function of one data set over many: in cache-sized groups, a chunk at a time, on all devices."""
+"""Runs a function of one data set over many: fused or in cache-sized groups, a chunk at a time, on all devices."""
 
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
-from glmjax.backend.fusion.regions import can_fuse, fused
+from glmjax.backend.fusion.operations import can_fuse
+from glmjax.backend.fusion.regions import fused
 from glmjax.display.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 
 import glmjax as gj
 from glmjax import devices
-from glmjax.backend.fusion.regions import can_fuse, fused
+from glmjax.backend.fusion.operations import can_fuse
+from glmjax.backend.fusion.regions import fused
 from glmjax.jaxtools import factorisations
 
 random = np.random.default_rng(0)
@@ -63,6 +64,19 @@ def test_elementwise_functions():
     x = np.linspace(0.05, 0.95, 5000)
     found = run_whole(lambda x: values(jnp, jax.scipy.special, x), x)
     assert_allclose(found, values(np, scipy.special, x), rtol=1e-12, atol=1e-15)
+
+
+@pytest.mark.parametrize("index", [-9, 0, 2, 3, 7])
+def test_setting_one_slice(index):
+    def function(x, index):
+        clipped = x.at[1:, index].set(x[0, :2].cumsum(), mode="clip")
+        return clipped, x.at[index].set(-1.0, mode="drop")
+
+    x = random.normal(size=(3, 4))
+    clipped, dropped = x.copy(), x.copy()
+    clipped[1:, np.clip(index, 0, 3)] = x[0, :2].cumsum()
+    dropped[np.arange(3) == index] = -1
+    assert_allclose(run_whole(function, x, index), (clipped, dropped))
 
 
 def test_what_the_compiler_finds_it_does_not_need():

@@ -11,46 +11,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from glmjax.backend.eager.primitives import ARRAY_RULES, ELEMENTWISE_RULES
 from glmjax.backend.fusion import sums
+from glmjax.backend.fusion.operations import CONTROL, stand_in, stays_outside
 from glmjax.backend.fusion.steps import Cell, Step, flattened, stages
-from glmjax.jaxtools.factorisations import by_arithmetic
 from glmjax.jaxtools.program import Program
 from glmjax.jaxtools.replaying import run_equation, run_equations, run_program
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-# Besides the elementwise ones, these need nothing of XLA's run time: no library, no sorting and no scattering.
-_PLAIN = {name for name in ARRAY_RULES if not name.startswith("cum")} | {
-    *("div", "select_n", "round", "integer_pow", "convert_element_type", "bitcast_convert_type", "reduce_precision"),
-    *("lgamma", "digamma", "erf", "erfc", "erf_inv", "bessel_i0e", "bessel_i1e"),
-    *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
-    *("dynamic_update_slice", "optimization_barrier", "stop_gradient", "copy"),
-}
-_CONTROL = ("while", "cond", "scan")
-
-
-def _inner_programs(equation: Any) -> list[Program]:
-    values = [part for value in equation.params.values() for part in (value if type(value) is tuple else [value])]
-    return [part for part in values if hasattr(part, "eqns")]
-
-
-def can_fuse(program: Program) -> bool:
-    """Whether the whole of a program fits in one region."""
-    steps, _ = flattened(program, [None] * len(program.in_avals))
-    return not any(map(_stays_outside, steps))
-
-
-def _stays_outside(step: Step) -> bool:
-    equation, name = step.equation, step.equation.primitive.name
-    types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]
-    if equation.effects or not all(getattr(dtype, "kind", "?") in "fiub" for dtype in types):
-        return True
-    if name in _CONTROL:
-        return not all(map(can_fuse, _inner_programs(equation)))
-    if name == "dot_general":
-        return types[-1].kind != "f"
-    return not (name in _PLAIN or name in ELEMENTWISE_RULES or by_arithmetic(equation))
 
 
 def _run_step(step: Step, run_inner: Callable[..., list[Array]]) -> None:
@@ -62,12 +29,13 @@ def _run_step(step: Step, run_inner: Callable[..., list[Array]]) -> None:
         return jax.make_jaxpr(partial(run_inner, part))(*part.in_avals) if hasattr(part, "eqns") else part
 
     equation = step.equation
-    if equation.primitive.name in _CONTROL:
+    if equation.primitive.name in CONTROL:
         equation = equation.replace(params={name: retraced(value) for name, value in equation.params.items()})
     step.store(run_equation(equation, step.operands))
 
 
 def _as_call(function: Callable[..., list[Array]], arguments: Sequence[Any], **marks: str) -> list[Array]:
+    """The function's results, from a call that XLA keeps as a call."""
     first, *others = jax.jit(lambda *own: function(*own))(*arguments)
     # A mark on a result goes to the call that gives it.
     return [set_xla_metadata(first, inlineable="false", **marks), *others]
@@ -78,11 +46,12 @@ def _stored(values: Array) -> Array:
 
 
 def _run_in_region(steps: list[Step]) -> None:
+    """Run steps that a region holds, with the long sums gathered so that they can share their loops."""
     for others, long_sums in stages(steps, sums.is_long_reduction):
         for step in others:
             if sums.is_reduction(step):
                 sums.run_reductions([step], lambda same: same)
-            elif routine := by_arithmetic(step.equation):
+            elif routine := stand_in(step.equation):
                 step.store(_inside_region(jax.make_jaxpr(routine)(*step.operands), *step.operands))
             else:
                 _run_step(step, _inside_region)
@@ -119,8 +88,9 @@ def _run_as_region(steps: list[Step], read_later: set[Cell]) -> None:
 
 
 def _in_regions(program: Program, *arguments: Any) -> list[Array]:
+    """Run a program as regions, in turns with the steps that stay outside. Their loops get regions of their own."""
     steps, results = flattened(program, arguments)
-    for inside, outside in stages(steps, _stays_outside):
+    for inside, outside in stages(steps, stays_outside):
         if inside:
             own = set(map(id, inside))
             _run_as_region(inside, {*results, *(cell for step in steps if id(step) not in own for cell in step.inputs)})

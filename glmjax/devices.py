@@ -75,9 +75,10 @@ def fuses(in_callers_code: bool = False) -> bool:
     """Whether small data sets are fitted one by one in the regions of `backend.fusion`, and not in lockstep.
 
     That rests on how XLA treats a marked call, which it does not promise to keep. So it is for tested versions only.
+    JAX 0.12 no longer vectorises the regions' sums, and is faster in lockstep.
     A caller's code may be spread over several devices, whose exchanges a region cannot hold.
     """
-    return on_cpu() and jax.__version_info__ < (0, 13) and not (in_callers_code and jax.device_count() > 1)
+    return on_cpu() and jax.__version_info__ < (0, 11) and not (in_callers_code and jax.device_count() > 1)
 
 
 def group_size(rows: int, columns: int) -> int | None:

@@ -1,4 +1,4 @@
-"""Runs the benchmarks, or those named, each in a process of its own. It prints a table and draws the chart."""
+"""Runs the benchmarks, or those named, each in a process of its own. Only a whole run draws the chart."""
 
 import multiprocessing
 import sys
@@ -29,5 +29,5 @@ if __name__ == "__main__":
     print("| work | glmjax | against | speed-up |\n| --- | --- | --- | --- |", flush=True)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         results = [result for part in sys.argv[1:] or PARTS for result in pool.apply(measure_part, (part,))]
-    if peers := [result for result in results if result.peer]:
-        save(chart(peers), "benchmarks")
+    if not sys.argv[1:]:
+        save(chart([result for result in results if result.peer]), "benchmarks")

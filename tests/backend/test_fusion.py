@@ -19,6 +19,7 @@ from glmjax.jaxtools import factorisations
 
 random = np.random.default_rng(0)
 MARK = "xla_cpu_small_call"
+pytestmark = pytest.mark.skipif(not devices.fuses(), reason="this JAX runs batches in lockstep")
 
 
 def run_whole(function, *arguments):
@@ -115,7 +116,7 @@ def gumbel(y, location, scale):
     return -z - jnp.exp(-z) - jnp.log(scale)
 
 
-@pytest.mark.skipif(not devices.fuses(in_callers_code=True), reason="this JAX runs batches in lockstep")
+@pytest.mark.skipif(not devices.fuses(in_callers_code=True), reason="there are several devices")
 def test_a_users_family_is_fused_on_a_cpu_alone():
     Y = random.gumbel(1, 2, (5, 60))
     mapped = jax.jit(jax.vmap(lambda y: gj.fit(gumbel, np.ones(60), y, method="irls").coef))

@@ -54,10 +54,8 @@ def stand_in(equation: Any) -> Callable[..., list[Array]] | None:
 
 def _set_one_slice(axes: Any, clip: bool, array: Array, index: Array, values: Array) -> list[Array]:
     """A scatter with one index. Unless that is clipped, nothing is set if it is out of range."""
-    values, given = (
-        jnp.expand_dims(values, axes.inserted_window_dims),
-        dict(zip(axes.scatter_dims_to_operand_dims, index)),
-    )
+    values = jnp.expand_dims(values, axes.inserted_window_dims)
+    given = dict(zip(axes.scatter_dims_to_operand_dims, index))
     starts = jnp.stack([given.get(axis, jnp.zeros((), index.dtype)) for axis in range(array.ndim)])
     inside = jnp.clip(starts, 0, jnp.array(array.shape) - jnp.array(values.shape)).astype(index.dtype)
     if not clip:

@@ -114,7 +114,6 @@ def _batch(arguments: Sequence[Any], axes: Sequence[int | None], program: Progra
 # The regions are made only when the code is lowered, so no transformation can bring in what they cannot hold.
 _fused_p = Primitive("glmjax_fused")
 _fused_p.multiple_results = True
-_fused_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # Newer JAX would ask to expand it first.
 _fused_p.def_impl(_plainly)
 _fused_p.def_abstract_eval(lambda *_, program: program.out_avals)
 batching.primitive_batchers[_fused_p] = _batch

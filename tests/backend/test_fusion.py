@@ -110,6 +110,12 @@ def test_what_no_region_can_hold_runs_between_them():
     assert_allclose(jax.jit(jax.vmap(fused(function)))(x), list(map(in_numpy, x)))
 
 
+def test_integrals_within_a_log_likelihood():
+    family, y = gj.families.censored(gj.families.gamma("log")), random.gamma(2, 1, 300)
+    log_survival = jax.vmap(lambda y: family.function(y, mean=2.0, dispersion=0.5, event=0.0))
+    assert_allclose(jax.jit(fused(log_survival))(y), scipy.stats.gamma.logsf(y, 2), rtol=1e-7)
+
+
 @gj.family(support="real", links={"location": "identity", "scale": "log"})
 def gumbel(y, location, scale):
     z = (y - location) / scale

@@ -7,18 +7,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from glmjax.backend.eager.primitives import ARRAY_RULES, ELEMENTWISE_RULES
+from glmjax.backend.eager.primitives import ELEMENTWISE_RULES
 from glmjax.backend.fusion.steps import Step, flattened
 from glmjax.jaxtools.factorisations import by_arithmetic
 from glmjax.jaxtools.program import Program
 
 CONTROL = ("while", "cond", "scan")
-# Besides those that eager runs have a rule for.
+# Besides the elementwise ones of eager runs. None may hide a sum, which XLA could hand to a library.
 _PLAIN = {
     *("div", "select_n", "round", "integer_pow", "convert_element_type", "bitcast_convert_type", "reduce_precision"),
     *("lgamma", "digamma", "erf", "erfc", "erf_inv", "bessel_i0e", "bessel_i1e"),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
-    *("dynamic_update_slice", "optimization_barrier", "stop_gradient", "copy"),
+    *("broadcast_in_dim", "iota", "reshape", "squeeze", "transpose", "rev", "pad", "concatenate", "stack", "unstack"),
+    *("slice", "split", "gather", "dynamic_slice", "dynamic_update_slice"),
+    *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"),
+    *("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"),
+    *("optimization_barrier", "stop_gradient", "copy"),
 }
 _MOST_CUMULATED = 32  # XLA may hand more terms to a library
 
@@ -42,7 +46,7 @@ def stays_outside(step: Step) -> bool:
         return types[-1].kind != "f"
     if name.startswith("cum") and equation.invars[0].aval.size > _MOST_CUMULATED:
         return True
-    return not (name in _PLAIN or name in ARRAY_RULES or name in ELEMENTWISE_RULES or stand_in(equation))
+    return not (name in _PLAIN or name in ELEMENTWISE_RULES or stand_in(equation))
 
 
 def stand_in(equation: Any) -> Callable[..., list[Array]] | None:

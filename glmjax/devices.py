@@ -78,7 +78,7 @@ def fuses(in_callers_code: bool = False) -> bool:
     JAX 0.12 no longer vectorises the regions' sums, and is faster in lockstep.
     A caller's code may be spread over several devices, whose exchanges a region cannot hold.
     """
-    return on_cpu() and jax.__version_info__ < (0, 11) and not (in_callers_code and jax.device_count() > 1)
+    return on_cpu() and jax.__version_info__ < (0, 12) and not (in_callers_code and jax.device_count() > 1)
 
 
 def group_size(rows: int, columns: int) -> int | None:

@@ -254,7 +254,8 @@ def map_in_chunks(
             values = leaf[index if which is None else which[index]]
             if filled == chunk:
                 return values
-            part = aligned_empty((chunk, *leaf.shape[1:]), leaf.dtype)
+            # In JAX's own type, since casting what was never written could warn of an overflow.
+            part = aligned_empty((chunk, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
             part[:filled] = values
             return part
 

@@ -112,7 +112,8 @@ def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Est
 
 def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batched: Batched, small: bool) -> Estimate:
     """A batch's estimates, with the undecided data sets gathered and refitted by the robust path."""
-    count = len(estimate.status)
+    if not (count := len(estimate.status)):
+        return estimate
     size = min(count, devices.straggler_group())
 
     def refit_one(index: Array) -> Estimate:

@@ -108,3 +108,8 @@ def test_a_long_vmap_runs_in_groups_and_refits_only_the_separated():
     assert np.flatnonzero(status).tolist() == [1024, 2050] and status[2050] == gj.Status.NO_MLE
     share = np.delete(Y, [1024, 2050], 0)[:, ::2].mean(1)
     np.testing.assert_allclose(np.delete(coef, [1024, 2050], 0)[:, 0], np.log(share / (1 - share)), atol=1e-9)
+
+
+def test_a_vmap_over_no_data_sets():
+    mapped = jax.vmap(lambda y: gj.fit(gj.families.poisson(), np.ones(4), y).coef)
+    assert jax.eval_shape(mapped, np.ones((0, 4))).shape == (0, 1)

@@ -125,3 +125,12 @@ def test_optax_gets_the_whole_loss():
     least = -stats.poisson.logpmf(Y, np.exp(X @ np.asarray(best))).sum()
     fit = gj.fit(gj.families.poisson(), X, Y, method=optax.polyak_sgd(f_min=least), start=[1.0, 0.0], tol=1e-4)
     assert_allclose(fit.coef, best, atol=1e-4)
+
+
+def test_the_unwritten_end_of_a_chunk_is_not_cast_to_single_precision(monkeypatch):
+    def dirty(shape, dtype):
+        return np.full(shape, np.finfo(dtype).max, dtype)
+
+    monkeypatch.setattr(batches, "aligned_empty", dirty)
+    with jax.enable_x64(False):
+        assert_allclose(batches.map_in_chunks(jnp.square, (), (np.arange(5.0),), (True,), 64, 4), [0, 1, 4, 9, 16])

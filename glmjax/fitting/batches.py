@@ -1,4 +1,9 @@
-"""Runs a function of one data set over many: fused or in cache-sized groups, a chunk at a time, on all devices."""
+"""Runs a function of one data set over many, on all cores and devices.
+
+A chunk is the data sets of one compiled call, and a group is as many of them as fit the cache. With a `group` of 1 they
+go one at a time, and with None all in one `vmap`, as suits a GPU. Concrete data go through `map_in_chunks`. Inside a
+caller's code there is `map_on_cores`, or `map_in_groups` where the map may be differentiated.
+"""
 
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
@@ -31,6 +36,7 @@ Batched = tuple[bool, ...]
 _SETTINGS: list[Any] = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
 _TRIAL_CHUNK = 64
 _MOST_LOOPS = 4
+_STATIC = 5  # so many of the arguments of `_chunk` are compiled in
 
 
 class _Span(NamedTuple):
@@ -92,7 +98,7 @@ def _map_spans(
 
 
 def map_on_cores(function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None) -> Any:
-    """The same within someone else's compiled code, in loops that do not depend on each other and so run at once."""
+    """Map the function inside a caller's compiled code, in independent loops that run at once."""
     total = len(jax.tree.leaves(arguments)[batched.index(True)])
     if group is None or not total:
         return map_in_groups(function, arguments, batched, None)
@@ -156,7 +162,7 @@ def run_chunk(
     """Make one compiled call, for the first `count` data sets. They are dealt to the mesh's devices in equal runs."""
     if mesh is not None:
         arguments = pick(arguments, batched, lambda leaf: jax.device_put(leaf, NamedSharding(mesh, _spec(mesh, True))))
-    run = devices.compiled(_chunk, devices.Effort.FULL, 5)
+    run = devices.compiled(_chunk, devices.Effort.FULL, _STATIC)
     with jax.core.eval_context(), without_mesh():
         return run(function, fixed, batched, group, mesh, arguments, np.int32(count))
 
@@ -173,7 +179,7 @@ def chunk_that_fits(
         shapes = pick(types, batched, lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape[1:]), leaf.dtype))
         key = function, fixed, length, jax.tree.structure(shapes), *jax.tree.leaves(shapes)
         call = function, fixed, batched, None, None, shapes, np.int32(0)
-        return caches.kept_for(call, key, lambda: devices.bytes_needed(_chunk, devices.Effort.FULL, 5, *call))
+        return caches.kept_for(call, key, lambda: devices.bytes_needed(_chunk, devices.Effort.FULL, _STATIC, *call))
 
     # A GPU tries its kernels out as it compiles, so a chunk that is far too large cannot even be measured.
     trial = min(chunk, _TRIAL_CHUNK)

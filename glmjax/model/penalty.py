@@ -71,4 +71,4 @@ class Penalty(ABC):
 
     @abstractmethod
     def terms(self, objective: Any, coef: Array) -> PenaltyTerms:
-        """The penalty with its gradient and Hessian, all times `scale`."""
+        """The penalty with its gradient and Hessian in the working coefficients, all times `scale`."""

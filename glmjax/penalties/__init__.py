@@ -11,7 +11,7 @@ from glmjax.model.layout import Layout
 from glmjax.model.penalty import Penalty
 from glmjax.penalties.elastic_net import ElasticNet, Net
 from glmjax.penalties.jeffreys import Jeffreys
-from glmjax.penalties.smooth import Smooth, stored_function
+from glmjax.penalties.user_function import UserFunction, stored_function
 
 # The penalties that users ask for by name. Each is made from its scale alone.
 NAMED: dict[str, type[Penalty]] = {Jeffreys.name: Jeffreys}
@@ -24,7 +24,7 @@ def as_penalty(
     if isinstance(penalty, ElasticNet):
         return Net.of(penalty, layout, labels.coefficient_names(layout))
     if callable(penalty):
-        return Smooth.of(penalty, layout.size, scale)
+        return UserFunction.of(penalty, layout.size, scale)
     if not isinstance(penalty, str) or penalty not in NAMED:
         raise unknown_choice("penalty", penalty, [*NAMED, "a gj.ElasticNet", "a function of coef"])
     return NAMED[penalty](scale)
@@ -35,4 +35,4 @@ def from_stored_form(state: Mapping[str, Any], size: int) -> tuple[Penalty, Call
     if kind := (NAMED | {Net.name: Net}).get(state["kind"]):
         return kind(**{name: value for name, value in state.items() if name != "kind"}), None
     function = stored_function(state)
-    return Smooth.of(function, size, state["scale"]), function
+    return UserFunction.of(function, size, state["scale"]), function

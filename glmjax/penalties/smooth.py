@@ -1,53 +1,29 @@
-"""A user's smooth function of the coefficients as a penalty."""
+"""Penalties that are a smooth function of the coefficients alone, whose derivatives come from autodiff."""
 
-import pickle
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable
 
 import jax
-import numpy as np
 from jax import Array
 
-from glmjax import tolerances
-from glmjax.backend import control
-from glmjax.backend.execution import probe
 from glmjax.backend.kernels import array_kernel
-from glmjax.jaxtools.code import Code, Computation
-from glmjax.jaxtools.pickling import or_advice
-from glmjax.jaxtools.program import trace
-from glmjax.jaxtools.values import digest
 from glmjax.model.objective import Objective
 from glmjax.model.penalty import Penalty, PenaltyTerms
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class Smooth(Penalty):
-    """A traced function, apart from the numbers that it reads. So a path of strengths compiles once."""
+    """A penalty for which a subclass writes only `function`."""
 
-    numbers: tuple[Any, ...]
-    code: Code = field(metadata={"static": True})
-    name = "function"
-    description = "a function of coef"
-
-    @classmethod
-    def of(cls, function: Callable[[Array], Array], size: int, scale: Any) -> "Smooth":
-        """Trace the function anew for each fit, so that it is never stale and may close over traced values."""
-        code, numbers = Computation.of(trace(function, [(size,)], "The penalty"))
-        return cls(scale, tuple(numbers), code)
-
-    def __call__(self, coef: Array) -> Array:
-        """The function itself, of the user's coefficients."""
-        return _value(self.code, self.numbers, coef)
+    @abstractmethod
+    def function(self, coef: Array) -> Array:
+        """The penalty on the user's coefficients, in `jax.numpy` and without `scale`."""
 
     def expansion(self, coef: Array) -> PenaltyTerms:
         """The function with its gradient and Hessian, in the user's coefficients."""
-        return _terms(self.code, self.numbers, coef)
+        return _expansion(type(self).function, self, coef)
 
     def value(self, objective: Objective, coef: Array) -> Array:
-        return self.scale * self(objective.for_user(coef))
+        return self.scale * _value(type(self).function, self, objective.for_user(coef))
 
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
         value, gradient, hessian = self.expansion(objective.for_user(coef))
@@ -55,44 +31,13 @@ class Smooth(Penalty):
             gradient, hessian = gradient @ objective.basis, objective.basis.T @ hessian @ objective.basis
         return PenaltyTerms(self.scale * value, self.scale * gradient, self.scale * hessian)
 
-    def stored_form(self, given: Any, size: int) -> dict[str, Any]:
-        """The function by its name, or a quadratic one, such as a ridge, by its numbers. That may be a lambda."""
-        if np.ndim(scale := np.asarray(self.scale)):
-            raise pickle.PicklingError(
-                "Fits that vmap made with a penalty function are pickled one by one, as many[i]."
-            )
-        points = np.random.default_rng(0).normal(size=(8, size)) * np.array([0, *np.geomspace(1e-4, 1e8, 7)])[:, None]
-        values, gradients, hessians = probe(control.vmap(Smooth.expansion, (None, 0)), (), self, points)
-        terms = {"constant": values[0], "gradient": gradients[0], "hessian": hessians[0]}
-        with np.errstate(all="ignore"):
-            if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=tolerances.rounding(), atol=0):
-                return {"kind": "quadratic", "scale": scale, **terms}
-        now = Smooth.of(given, size, scale)
-        if now.code.key != self.code.key or digest(*now.numbers) != digest(*self.numbers):
-            raise pickle.PicklingError(
-                "The penalty, or something that it reads, has changed since this fit. Fit it again."
-            )
-        advice = "The penalty cannot be pickled: define it at the top level of a module"
-        return {"kind": self.name, "scale": scale, "function": or_advice(given, advice)}
 
-
-def stored_function(state: Mapping[str, Any]) -> Callable[[Array], Array]:
-    """The function of the coefficients that `Smooth.stored_form` holds."""
-    if state["kind"] == Smooth.name:
-        return state["function"]
-    return partial(_quadratic, **{name: state[name] for name in ("constant", "gradient", "hessian")})
-
-
-def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
-    return constant + coef @ gradient + coef @ (hessian @ coef) / 2
+@array_kernel
+def _value(function: Callable[..., Array], penalty: Smooth, coef: Array) -> Array:
+    return function(penalty, coef)
 
 
 @array_kernel
-def _value(code: Code, numbers: tuple[Any, ...], coef: Array) -> Array:
-    return code.run(numbers, [coef])[0]
-
-
-@array_kernel
-def _terms(code: Code, numbers: tuple[Any, ...], coef: Array) -> PenaltyTerms:
-    function = partial(_value, code, numbers)
-    return PenaltyTerms(function(coef), jax.grad(function)(coef), jax.hessian(function)(coef))
+def _expansion(function: Callable[..., Array], penalty: Smooth, coef: Array) -> PenaltyTerms:
+    at = penalty, coef
+    return PenaltyTerms(function(*at), jax.grad(function, 1)(*at), jax.hessian(function, 1)(*at))

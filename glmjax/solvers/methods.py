@@ -39,7 +39,7 @@ class Method:
     quadratic: bool = False
     max_iter: int = 100
     runs_eagerly: bool = False
-    takes_sparse: bool = True
+    takes_sparse: bool = False
 
     @property
     def cache_owner(self) -> Hashable:
@@ -88,7 +88,7 @@ def _checked(rule: StepRule) -> StepRule:
     return replace(rule, step=step)
 
 
-NEWTON = Method("newton", StepRule(newton, name="Newton"), quadratic=True, runs_eagerly=True)
+NEWTON = Method("newton", StepRule(newton, name="Newton"), quadratic=True, runs_eagerly=True, takes_sparse=True)
 _METHODS = {
     "auto": NEWTON,
     "newton": NEWTON,
@@ -99,6 +99,7 @@ _METHODS = {
         quadratic=True,
         max_iter=300,
         runs_eagerly=True,
+        takes_sparse=True,
     ),
     "irls": Method(
         "irls",
@@ -107,9 +108,8 @@ _METHODS = {
         quadratic=True,
         max_iter=300,
         runs_eagerly=True,
-        takes_sparse=False,
     ),
-    "lbfgs": Method("lbfgs", LBFGS, max_iter=1000),
+    "lbfgs": Method("lbfgs", LBFGS, max_iter=1000, takes_sparse=True),
 }
 
 
@@ -118,10 +118,10 @@ def as_method(method: Any) -> Method:
     if isinstance(method, str) and method in _METHODS:
         return _METHODS[method]
     if isinstance(method, StepRule):
-        return Method(_key(method), _checked(method), max_iter=1000, takes_sparse=False)
+        return Method(_key(method), _checked(method), max_iter=1000)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
         key = _key((method.init, method.update))
-        return Method(key, optax_rule(method), monotone=trusts_a_bound(method), max_iter=10_000)
+        return Method(key, optax_rule(method), monotone=trusts_a_bound(method), max_iter=10_000, takes_sparse=True)
     if callable(method):
         raise InputError(
             f"method is the function {getattr(method, '__name__', method)}. Call an Optax optimiser with its settings, "

@@ -42,6 +42,7 @@ def _as_call(function: Callable[..., list[Array]], arguments: Sequence[Any], **m
 
 
 def _stored(values: Array) -> Array:
+    """The values, written to memory once, where XLA would compute them again for each use."""
     return _as_call(lambda same: [lax.optimization_barrier(same)], [values])[0]
 
 

@@ -61,11 +61,15 @@ def fori_loop(first: Any, stop: Any, advance: Callable[[Any, T], T], state: T) -
 
 
 def scan(
-    advance: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any = None, length: int | None = None
+    advance: Callable[[T, Any], tuple[T, Any]],
+    state: T,
+    inputs: Any = None,
+    length: int | None = None,
+    unroll: bool = False,
 ) -> tuple[T, Any]:
     """Advance the state over the first axis of the inputs, and stack what each step gives besides."""
     if not mode.eager:
-        return lax.scan(advance, state, inputs, length)
+        return lax.scan(advance, state, inputs, length, unroll=unroll)
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for index in range(len(leaves[0]) if length is None else length):

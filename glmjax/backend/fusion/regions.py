@@ -46,6 +46,13 @@ def _stored(values: Array) -> Array:
     return _as_call(lambda same: [lax.optimization_barrier(same)], [values])[0]
 
 
+def _rolled_up(step: Step) -> Step:
+    """The step with no unrolling. In a region a loop is cheap, while long code is repeated and not vectorised."""
+    if step.equation.primitive.name != "scan":
+        return step
+    return step._replace(equation=step.equation.replace(params={**step.equation.params, "unroll": 1}))
+
+
 def _run_in_region(steps: list[Step]) -> None:
     """Run steps that a region holds, with the long sums gathered so that they can share their loops."""
     for others, long_sums in stages(steps, sums.is_long_reduction):
@@ -55,7 +62,7 @@ def _run_in_region(steps: list[Step]) -> None:
             elif routine := stand_in(step.equation):
                 step.store(_inside_region(jax.make_jaxpr(routine)(*step.operands), *step.operands))
             else:
-                _run_step(step, _inside_region)
+                _run_step(_rolled_up(step), _inside_region)
         sums.run_reductions(long_sums, _stored)
 
 

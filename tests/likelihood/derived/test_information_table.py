@@ -80,3 +80,17 @@ def test_scoring_in_a_batch_takes_the_textbook_steps():
         score = np.append(X.T @ (-special.expm1(-z) / scale), X.T @ (-z * special.expm1(-z) - 1) / 2)
         information = sum(np.kron(of_gumbel(0, row @ start[2:]), np.outer(row, row)) for row in X)
         np.testing.assert_allclose(coef, start + np.linalg.solve(information, score), rtol=1e-8)
+
+
+def test_irls_in_a_batch_reads_each_rows_own_cell():
+    X, start = np.column_stack([np.ones(40), np.linspace(-1, 1, 40)]), np.array([1.0, 3.5, 0.7])
+    mean, theta = np.exp(X @ start[:2]), np.exp(start[2])  # The means lie in three cells.
+    Y = np.random.default_rng(1).negative_binomial(theta, theta / (theta + mean), (3, 40))
+    with pytest.warns(gj.ConvergenceWarning):
+        many = gj.fit_many(gj.families.negative_binomial(), X, Y, method="irls", start=start, max_iter=1)
+    weights = np.array([np.diag(of_negative_binomial(eta, start[2])) for eta in np.log(mean)])
+    for y, coef in zip(Y, np.asarray(many.coef)):
+        residual = (y - mean) / (theta + mean)
+        slope = special.digamma(y + theta) - special.digamma(theta) - np.log1p(mean / theta) - residual
+        step = np.linalg.solve(X.T * weights[:, 0] @ X, theta * X.T @ residual)
+        np.testing.assert_allclose(coef - start, [*step, theta * slope.sum() / weights[:, 1].sum()], rtol=1e-7)

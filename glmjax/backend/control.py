@@ -1,4 +1,7 @@
-"""Loops, branches and maps, with the meanings that JAX gives them. In an eager run they are plain Python."""
+"""Loops, branches and maps, with the meanings that JAX gives them. In an eager run they are plain Python.
+
+As in JAX, a dict that passes through any of them has its keys sorted.
+"""
 
 import builtins
 from collections.abc import Callable
@@ -10,9 +13,10 @@ import numpy as np
 from jax import lax
 
 from glmjax.backend.eager import functions
-from glmjax.backend.eager.array import EagerArray, as_eager, elementwise
+from glmjax.backend.eager.array import EagerArray, as_eager, elementwise, lane_by_lane
 from glmjax.backend.mode import mode, switched, xp
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.values import with_sorted_keys
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -21,7 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 def choose(condition: Any, if_true: T, if_false: T) -> T:
     """`where` for each leaf of two pytrees."""
     if mode.eager and not (flag := as_eager(condition)).values.ndim:
-        return if_true if flag.values else if_false
+        return with_sorted_keys(if_true if flag.values else if_false)
     return jax.tree.map(partial(xp.where, condition), if_true, if_false)
 
 
@@ -31,7 +35,7 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
         return lax.cond(condition, if_true, if_false)
     if as_eager(condition).depth:
         return choose(condition, if_true(), if_false())
-    return if_true() if condition else if_false()
+    return with_sorted_keys(if_true() if condition else if_false())
 
 
 def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
@@ -45,7 +49,7 @@ def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state:
         if not running.values.any():
             return state
         if running.values.all():
-            state = advance(state)
+            state = with_sorted_keys(advance(state))
             continue
         with switched(True, mode.depth, running):
             state = choose(running, advance(state), state)
@@ -55,9 +59,12 @@ def fori_loop(first: Any, stop: Any, advance: Callable[[Any, T], T], state: T) -
     """Advance the state once for each index from `first` up to `stop`."""
     if not mode.eager:
         return lax.fori_loop(first, stop, advance, state)
-    for index in range(int(np.asarray(first)), int(np.asarray(stop))):
-        state = advance(index, state)
-    return state
+    first, stop = as_eager(first), as_eager(stop)
+    if first.depth or stop.depth:
+        return while_loop(lambda at: at[0] < stop, lambda at: (at[0] + 1, advance(*at)), (first, state))[1]
+    for index in range(int(first.values), int(stop.values)):
+        state = advance(index, with_sorted_keys(state))
+    return with_sorted_keys(state)
 
 
 def scan(
@@ -73,9 +80,10 @@ def scan(
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for index in range(len(leaves[0]) if length is None else length):
-        state, output = advance(state, jax.tree.unflatten(structure, [as_eager(leaf)[index] for leaf in leaves]))
+        entry = jax.tree.unflatten(structure, [as_eager(leaf)[index] for leaf in leaves])
+        state, output = advance(with_sorted_keys(state), entry)
         outputs.append(output)
-    return state, jax.tree.map(lambda *parts: functions.stack(parts), *outputs)
+    return with_sorted_keys(state), jax.tree.map(lambda *parts: functions.stack(parts), *outputs)
 
 
 def map(function: Callable[[Any], T], inputs: Any, batch_size: int | None = None) -> T:
@@ -127,7 +135,7 @@ def _map_leaves(function: Callable[..., T], arguments: tuple[Any, ...], flags: l
 
 def stop_gradient(tree: T) -> T:
     """The same values, with no derivative. An eager run carries none."""
-    return tree if mode.eager else lax.stop_gradient(tree)
+    return with_sorted_keys(tree) if mode.eager else lax.stop_gradient(tree)
 
 
 def root_of(function: Callable[[Any], Any], root: Any) -> Any:
@@ -139,7 +147,7 @@ def root_of(function: Callable[[Any], Any], root: Any) -> Any:
 
 def barrier(tree: T) -> T:
     """The same values, which the compiler must compute as they stand."""
-    return tree if mode.eager else lax.optimization_barrier(tree)
+    return with_sorted_keys(tree) if mode.eager else lax.optimization_barrier(tree)
 
 
 def shared(function: F, static_argnums: tuple[int, ...] = ()) -> F:
@@ -161,7 +169,13 @@ def with_derivative(rule: Callable[..., Any], nondiff_argnums: tuple[int, ...] =
 
 
 def _unless_eager(transformed: Callable[..., Any], function: F) -> F:
-    return cast(F, wraps(function)(lambda *arguments: (function if mode.eager else transformed)(*arguments)))
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if mode.eager:
+            return with_sorted_keys(function(*with_sorted_keys(arguments)))
+        return transformed(*arguments)
+
+    return cast(F, call)
 
 
 def zeros_from(function: Callable[..., T], *arguments: Any) -> T:
@@ -179,7 +193,13 @@ def segment_sum(values: Any, segments: Any, count: int) -> Any:
     """The sums of the entries along the first axis that belong to each of `count` segments."""
     if not mode.eager:
         return jax.ops.segment_sum(values, segments, count)
-    values, segments = as_eager(values), np.asarray(segments)
+    values, segments = as_eager(values), as_eager(segments)
+    if segments.depth:
+        return lane_by_lane(lambda *own: segment_sum(own[0], own[1], count).values, values, segments)
+    segments = segments.values
+    if segments.size and not 0 <= segments.min() <= segments.max() < count:
+        inside = (segments >= 0) & (segments < count)
+        values, segments = values[inside], segments[inside]
     # NumPy is fast only along one axis at a time. Lanes are further such axes.
     lines = np.moveaxis(values.values, values.depth, -1)
     sums = np.empty((*lines.shape[:-1], count), values.dtype)
@@ -192,5 +212,10 @@ def slice_rows(values: Any, first: Any, length: int) -> Any:
     """So many entries along the first axis, from one that may be known only at run time."""
     if not mode.eager:
         return lax.dynamic_slice_in_dim(values, first, length)
-    first = int(np.asarray(first))
-    return as_eager(values)[first : first + length]
+    values, first = as_eager(values), as_eager(first)
+    last = len(values) - length
+    if first.depth:
+        return values[xp.clip(xp.where(first < 0, first + len(values), first), 0, last) + np.arange(length)]
+    start = int(first.values)
+    start = min(max(start + len(values) if start < 0 else start, 0), last)
+    return values[start : start + length]

@@ -1,8 +1,10 @@
 """Kernels: the functions that JAX must see, because they run a user's code or take its derivatives.
 
 In an eager run a kernel is traced once, and its trace is then evaluated on NumPy for any number of rows.
+Either way it reads a dict with the keys sorted, as under `jit`, and a dict that it returns keeps its order.
 """
 
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -19,6 +21,7 @@ from glmjax.backend.eager.program import NumpyProgram
 from glmjax.backend.mode import mode, switched
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.shards import localised
+from glmjax.jaxtools.values import with_dicts, with_sorted_keys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,7 +43,7 @@ def _marked(function: F, on_scalars: bool) -> F:
     @wraps(function)
     def call(fixed: Hashable, *arguments: Any) -> Any:
         if not mode.eager:
-            return function(fixed, *localised(arguments))
+            return function(fixed, *localised(with_sorted_keys(arguments)))
         leaves, structure = jax.tree.flatten(arguments)
         arrays = list(map(as_eager, leaves))
         shape = np.broadcast_shapes(*(x.shape for x in arrays)) if on_scalars and any(x.ndim for x in arrays) else ()
@@ -52,7 +55,7 @@ def _marked(function: F, on_scalars: bool) -> F:
         outputs = program(inputs, depth + len(shape))
         if shape:
             outputs = [np.broadcast_to(x, x.shape[:depth] + shape + x.shape[depth + len(shape) :]) for x in outputs]
-        return result.unflatten([EagerArray(x, depth) for x in outputs])
+        return with_dicts(dict, result.unflatten([EagerArray(x, depth) for x in outputs]))
 
     return cast(F, call)
 
@@ -60,8 +63,13 @@ def _marked(function: F, on_scalars: bool) -> F:
 @caches.cached
 def _prepared(function: Callable[..., Any], fixed: Hashable, structure: Any, types: Any) -> tuple[NumpyProgram, Any]:
     """The kernel's program, and the structure of its result."""
+
+    def of_leaves(*leaves: Array) -> Any:
+        # JAX would sort the keys of a plain dict.
+        return with_dicts(OrderedDict, function(fixed, *structure.unflatten(leaves)))
+
     with switched(eager=False):
-        trace = jax.make_jaxpr(lambda *leaves: function(fixed, *structure.unflatten(leaves)), return_shape=True)
+        trace = jax.make_jaxpr(of_leaves, return_shape=True)
         program, result = trace(*(jax.ShapeDtypeStruct(*each) for each in types))
     return NumpyProgram(program), jax.tree.structure(result)
 

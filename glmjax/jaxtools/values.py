@@ -1,11 +1,14 @@
 """Helpers for arrays that may be concrete or traced, and for the precision in force."""
 
 import hashlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 
 def float_type() -> np.dtype:
@@ -45,6 +48,21 @@ def as_floats(values: Any) -> Any:
 def numpy_for(values: Any) -> Any:
     """Return the module to compute with: NumPy for concrete values, where JAX would first compile each operation."""
     return jnp if is_traced(values) else np
+
+
+def with_dicts(remake: Callable[[dict], dict], tree: T) -> T:
+    """Return nested tuples, lists and dicts with each dict made anew. Other objects stay the same, caches and all."""
+    if isinstance(tree, dict):
+        return cast(T, remake({key: with_dicts(remake, part) for key, part in tree.items()}))
+    if isinstance(tree, tuple | list):
+        parts = [with_dicts(remake, part) for part in tree]
+        return getattr(type(tree), "_make", type(tree))(parts)
+    return tree
+
+
+def with_sorted_keys(tree: T) -> T:
+    """Return the same with each dict in the order that any JAX transformation leaves it in."""
+    return with_dicts(lambda mapping: {key: mapping[key] for key in sorted(mapping)}, tree)
 
 
 def digest(*arrays: Any) -> str:

@@ -75,7 +75,7 @@ class EagerArray:
         return EagerArray(self.values.reshape(*self.lanes, self.size), self.depth)
 
     def astype(self, dtype: Any) -> "EagerArray":
-        return EagerArray(self.values.astype(dtype, copy=False), self.depth)
+        return EagerArray(converted(self.values, dtype), self.depth)
 
     def _reduce(self, ufunc: np.ufunc, axis: Any, keepdims: bool = False, **initial: Any) -> "EagerArray":
         if axis is None:
@@ -148,6 +148,27 @@ def elementwise(function: Callable[..., Any], *operands: Any) -> EagerArray:
     return EagerArray(function(*[x.padded(depth, ndim) if type(x) is EagerArray else x for x in operands]), depth)
 
 
+def lane_by_lane(function: Callable[..., Any], *operands: Any) -> EagerArray:
+    """Apply a NumPy function to the arrays of each lane in turn. It is the slow way, for what does not broadcast."""
+    arrays = list(map(as_eager, operands))
+    depth = max(x.depth for x in arrays)
+    lanes = np.broadcast_shapes(*(x.padded(depth, x.ndim).shape[:depth] for x in arrays))
+    spread = [np.broadcast_to(x.padded(depth, x.ndim), lanes + x.shape) for x in arrays]
+    results = np.stack([function(*(x[lane] for x in spread)) for lane in np.ndindex(lanes)])
+    return EagerArray(results.reshape(lanes + results.shape[1:]), depth)
+
+
+def converted(values: Any, dtype: Any) -> np.ndarray:
+    """Plain values in another type. As in XLA, a float beyond the integers becomes the nearest, and NaN becomes 0."""
+    values, dtype = np.asarray(values), np.dtype(dtype)
+    if values.dtype.kind != "f" or dtype.kind not in "iu":
+        return values.astype(dtype, copy=False)
+    limits = np.iinfo(dtype)
+    above, below = values >= float(limits.max), values <= float(limits.min)
+    whole = np.where(above | below | np.isnan(values), 0, values).astype(dtype)
+    return np.where(above, dtype.type(limits.max), np.where(below, dtype.type(limits.min), whole))
+
+
 def _operator(ufunc: np.ufunc, reflected: bool) -> Callable[[EagerArray, Any], EagerArray]:
     def apply(self: EagerArray, other: Any) -> EagerArray:
         # The common cases need no padding, and this is the innermost call of every eager run.
@@ -186,14 +207,18 @@ def matmul(left: Any, right: Any) -> EagerArray:
     return matmul(left, right[:, None])[..., 0] if right.ndim == 1 else elementwise(np.matmul, left, right)
 
 
+def _within(index: np.ndarray, length: int) -> np.ndarray:
+    return np.maximum(np.minimum(index, np.intp(length - 1)), np.intp(-length))
+
+
 def _gather(array: EagerArray, index: tuple[Any, ...]) -> EagerArray:
-    """Index with adjacent arrays of integers, after any slices. As in JAX, an index past the end reads the end."""
+    """Index with adjacent arrays of integers, after any slices. As in JAX, an index past an end reads that end."""
     first = next(position for position, part in enumerate(index) if not isinstance(part, slice))
     arrays = {axis: as_eager(part) for axis, part in enumerate(index) if not (part is None or isinstance(part, slice))}
     depth, ndim = max(array.depth, *(x.depth for x in arrays.values())), max(x.ndim for x in arrays.values())
     values = array.padded(depth, array.ndim)
     own = [
-        np.minimum(arrays[axis].padded(depth, ndim), array.shape[axis] - 1) if axis in arrays else part
+        _within(arrays[axis].padded(depth, ndim), array.shape[axis]) if axis in arrays else part
         for axis, part in enumerate(index)
     ]
     if not depth:
@@ -217,22 +242,50 @@ class _Update:
         return self._array[self._index]
 
     def add(self, value: Any) -> EagerArray:
-        return self.set(self.get() + value)
+        return self._combined(np.add, value)
 
     def multiply(self, value: Any) -> EagerArray:
-        return self.set(self.get() * value)
+        return self._combined(np.multiply, value)
 
     def set(self, value: Any, mode: str | None = None, unique_indices: bool = False) -> EagerArray:
         array, index, value = self._array, self._index, as_eager(value).astype(self._array.dtype)
         if type(index) is EagerArray and not index.ndim:
             places = np.arange(len(array)).reshape((-1,) + (1,) * (array.ndim - 1))
-            return elementwise(np.where, elementwise(np.equal, places, index), value, array)
-        if type(index) is EagerArray:
-            inside = np.asarray(index) < len(array)
-            index, value = np.asarray(index)[inside], value[inside] if value.ndim == array.ndim else value
+            place = elementwise(lambda at: np.where(at < 0, at + len(array), at), index)
+            return elementwise(np.where, elementwise(np.equal, places, place), value, array)
+        if any(type(part) is EagerArray for part in self._parts):
+            return self._scattered(np.ndarray.__setitem__, value)
         depth, ndim = max(array.depth, value.depth), array[index].ndim
         old, new = array.padded(depth, array.ndim), value.padded(depth, ndim)
         values = np.empty(np.broadcast_shapes(old.shape[:depth], new.shape[:depth]) + array.shape, array.dtype)
         values[...] = old
-        values[(slice(None),) * depth + (index if type(index) is tuple else (index,))] = new
+        values[(slice(None),) * depth + self._parts] = new
         return EagerArray(values, depth)
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self._index if type(self._index) is tuple else (self._index,)
+
+    def _combined(self, ufunc: np.ufunc, value: Any) -> EagerArray:
+        if any(getattr(part, "ndim", 0) for part in self._parts):  # A place may then come more than once.
+            return self._scattered(ufunc.at, as_eager(value).astype(self._array.dtype))
+        return self.set(elementwise(ufunc, self.get(), value))
+
+    def _scattered(self, write: Callable[..., None], value: EagerArray) -> EagerArray:
+        """Write at arrays of indices. Their axes gain a spare place, which takes what is out of range."""
+        array, parts = self._array, self._parts
+        axes = [axis for axis, part in enumerate(parts) if not isinstance(part, slice | int)]
+        room = tuple(length + (axis in axes) for axis, length in enumerate(array.shape))
+        kept = tuple(map(slice, array.shape))
+
+        def in_one_lane(old: np.ndarray, new: np.ndarray, *indices: np.ndarray) -> np.ndarray:
+            index = list(parts)
+            for axis, places in zip(axes, indices):
+                length = old.shape[axis]
+                index[axis] = np.where((places >= -length) & (places < length), places % max(length, 1), length)
+            values = np.zeros(room, old.dtype)
+            values[kept] = old
+            write(values, tuple(index), new)
+            return values[kept]
+
+        return lane_by_lane(in_one_lane, array, value, *(parts[axis] for axis in axes))

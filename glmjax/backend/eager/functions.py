@@ -1,5 +1,6 @@
 """The functions of `jax.numpy` that the package uses, for `EagerArray`. Each means what it does there."""
 
+import builtins
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import broadcast_shapes, finfo, inf, int32, pi  # noqa: F401
 
-from glmjax.backend.eager.array import EagerArray, as_eager, elementwise
+from glmjax.backend.eager.array import EagerArray, as_eager, elementwise, lane_by_lane
 
 nan = np.nan
 _ELEMENTWISE = """
@@ -30,7 +31,7 @@ def _method(name: str) -> Callable[..., EagerArray]:
     return lambda x, *arguments, **options: getattr(asarray(x), name)(*arguments, **options)
 
 
-globals().update({name: _method(name) for name in ("sum", "any", "all", "mean", "reshape", "ravel")})
+globals().update({name: _method(name) for name in ("sum", "any", "all", "mean", "reshape", "ravel", "transpose")})
 
 
 def asarray(value: Any, dtype: Any = None) -> EagerArray:
@@ -162,8 +163,16 @@ def select(conditions: Sequence[Any], choices: Sequence[Any], default: Any) -> E
     return default
 
 
-def isin(value: Any, among: np.ndarray) -> EagerArray:
-    return elementwise(partial(np.isin, test_elements=among), value)
+def _looked_up(function: Callable[..., Any], values: Any, *tables: Any) -> EagerArray:
+    """function(values, *tables) entry by entry, in one call unless the tables differ between lanes."""
+    tables = tuple(map(as_eager, tables))
+    if builtins.any(table.depth for table in tables):
+        return lane_by_lane(function, values, *tables)
+    return elementwise(lambda own: np.asarray(function(own, *(table.values for table in tables))), values)
+
+
+def isin(value: Any, among: Any) -> EagerArray:
+    return _looked_up(np.isin, value, among)
 
 
 def frexp(x: EagerArray) -> tuple[EagerArray, ...]:
@@ -171,11 +180,11 @@ def frexp(x: EagerArray) -> tuple[EagerArray, ...]:
 
 
 def searchsorted(ordered: Any, values: Any) -> EagerArray:
-    return elementwise(partial(np.searchsorted, np.asarray(ordered)), values)
+    return _looked_up(lambda own, table: np.searchsorted(table, own), values, ordered)
 
 
-def interp(x: Any, knots: np.ndarray, values: np.ndarray, left: float, right: float) -> EagerArray:
-    return elementwise(lambda points: np.asarray(np.interp(points, knots, values, left, right)), x)
+def interp(x: Any, knots: Any, values: Any, left: float, right: float) -> EagerArray:
+    return _looked_up(partial(np.interp, left=left, right=right), x, knots, values)
 
 
 def ptp(x: EagerArray, axis: int, keepdims: bool = False) -> EagerArray:
@@ -183,7 +192,7 @@ def ptp(x: EagerArray, axis: int, keepdims: bool = False) -> EagerArray:
 
 
 def outer(left: Any, right: Any) -> EagerArray:
-    return elementwise(np.multiply, as_eager(left)[:, None], right)
+    return elementwise(np.multiply, as_eager(left).ravel()[:, None], as_eager(right).ravel())
 
 
 def diagonal(matrix: Any) -> EagerArray:

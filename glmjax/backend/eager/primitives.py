@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glmjax.backend.eager import functions
-from glmjax.backend.eager.array import EagerArray, elementwise
+from glmjax.backend.eager.array import EagerArray, converted, elementwise
 
 _SAME_NAME = "abs sign exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil nextafter"
 ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
@@ -71,7 +71,7 @@ def elementwise_rule(equation: Any) -> Callable[..., Any] | None:
     if name == "integer_pow":
         return partial(_integer_power, params["y"])
     if name == "convert_element_type":
-        return partial(np.asarray, dtype=params["new_dtype"])
+        return partial(converted, dtype=params["new_dtype"])
     if name == "bitcast_convert_type" and equation.invars[0].aval.shape == equation.outvars[0].aval.shape:
         return lambda x: np.asarray(x, equation.invars[0].aval.dtype).view(params["new_dtype"])
     return None

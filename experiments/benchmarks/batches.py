@@ -1,7 +1,6 @@
 """Many small fits."""
 
 import warnings
-from unittest import mock
 
 import glmax
 import jax
@@ -13,7 +12,6 @@ from statsmodels.base.model import GenericLikelihoodModel
 import glmjax as gj
 from experiments.benchmarks.timing import Result, best_times, duration, require_agreement, simulate
 from experiments.demo import weibull
-from glmjax import devices
 
 B = 10_000
 FAMILIES = {"logistic": (gj.families.binomial(), glmax.Binomial()), "poisson": (gj.families.poisson(), glmax.Poisson())}
@@ -36,13 +34,6 @@ def ours(family, X, Y):
 
     run()
     return run
-
-
-def in_lockstep(X, Y):
-    """Logistic fits as they run where code is not fused. The family is new, so that nothing compiled is reused."""
-    family = gj.Family(lambda y, q: y * jnp.log(q) + (1 - y) * jnp.log(1 - q), support="binary", links={"q": "logit"})
-    with mock.patch.object(devices, "fuses", return_value=False):
-        return ours(family, X, Y)
 
 
 def against_glmax():
@@ -96,14 +87,12 @@ def against_itself():
             "plain": ours(family, X, Y),
             "shared": ours(family, *jax.device_put(simulate("logistic", (200, 5), B))),
             "own logistic": ours(own_logistic, X, Y),
-            "lockstep": in_lockstep(X, Y),
             "separated": ours(family, X, spoilt),
             "larger": ours(family, *jax.device_put(simulate("logistic", (10 * B, 200, 5)))),
             "poisson": ours(gj.families.poisson(), *counts),
             "own poisson": ours(own_poisson, *counts),
         }
         require_agreement(runs["plain"](), runs["own logistic"](), 1e-6)
-        require_agreement(runs["plain"](), runs["lockstep"](), 1e-6)
         require_agreement(runs["poisson"](), runs["own poisson"](), 1e-6)
         times = {name: seconds / B for name, seconds in best_times(9, **runs).items()}
     times["larger"] /= 10
@@ -111,7 +100,6 @@ def against_itself():
         ("logistic, one shared design", "shared", "plain", "separate designs"),
         ("logistic, a user's function", "own logistic", "plain", "built-in"),
         ("Poisson, a user's function", "own poisson", "poisson", "built-in"),
-        ("logistic, in lockstep", "lockstep", "own logistic", "fused"),
         ("logistic, 1% separated", "separated", "plain", "none separated"),
         ("100,000 logistic fits", "larger", "plain", "10,000 fits"),
     ]:

@@ -21,8 +21,6 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax import devices
-from glmjax.backend.fusion.operations import can_fuse
-from glmjax.backend.fusion.regions import fused
 from glmjax.display.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
@@ -70,17 +68,13 @@ def map_in_groups(function: Callable[..., Any], arguments: Any, batched: Batched
 
 
 def _map_spans(
-    function: Callable[..., Any], arguments: Any, batched: Batched, group: int, spans: list[_Span], may_fuse: bool
+    function: Callable[..., Any], arguments: Any, batched: Batched, group: int, spans: list[_Span]
 ) -> list[Any]:
-    """Map the function over each span in a loop of its own.
-
-    Data sets that are small enough to form groups go one by one in fused code if they can, and otherwise in lockstep.
-    """
+    """Map the function over each span in a loop of its own, whose turns each take a group in lockstep."""
     one, mapped = _of_own_leaves(function, arguments, batched)
     one, example = jax.jit(one), [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in mapped]
-    program, shapes = jax.make_jaxpr(one, return_shape=True)(example)
-    fusing = may_fuse and group > 1 and can_fuse(program)
-    size = 1 if fusing else min(group, *(span.length for span in spans))
+    shapes = jax.eval_shape(one, example)
+    size = min(group, *(span.length for span in spans))
 
     def loop(span: _Span) -> Any:
         def store(index: Array, results: Any) -> Any:
@@ -94,7 +88,7 @@ def _map_spans(
         turns = (jnp.asarray(span.count) + size - 1) // size
         return lax.fori_loop(jnp.zeros_like(turns), turns, store, blank)
 
-    return [fused(partial(loop, span))() if fusing else loop(span) for span in spans]
+    return [loop(span) for span in spans]
 
 
 def map_on_cores(function: Callable[..., Any], arguments: Any, batched: Batched, group: int | None) -> Any:
@@ -106,7 +100,7 @@ def map_on_cores(function: Callable[..., Any], arguments: Any, batched: Batched,
     loops = min(devices.workers(), _MOST_LOOPS) if total >= 64 * group else 1
     ends = np.linspace(0, total, loops + 1).astype(int)
     spans = [_Span(first, end - first, end - first) for first, end in zip(ends, ends[1:])]
-    parts = _map_spans(function, arguments, batched, group, spans, devices.fuses(in_callers_code=True))
+    parts = _map_spans(function, arguments, batched, group, spans)
     return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
 
 
@@ -124,7 +118,7 @@ def _chunk(
         if group is None:
             return map_in_groups(partial(function, *fixed), arguments, batched, None)
         whole = _Span(0, len(jax.tree.leaves(arguments)[batched.index(True)]), count)
-        return _map_spans(partial(function, *fixed), arguments, batched, group, [whole], devices.fuses())[0]
+        return _map_spans(partial(function, *fixed), arguments, batched, group, [whole])[0]
 
     if mesh is None:
         return on_one_device(arguments, count)

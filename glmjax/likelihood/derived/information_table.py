@@ -30,7 +30,6 @@ from glmjax.likelihood.special import polynomial
 # Each predictor runs from -5 to 11, which under the log link is from 0.007 to 60,000.
 _LOWEST, _WIDTH, _CELLS, _NODES = -5.0, 4.0, 4, 24
 _MOST_AXES = 2
-_POWERS_A_STEP = 8  # of Horner's rule; it must divide the number of nodes
 
 
 class InformationTable(NamedTuple):
@@ -75,7 +74,13 @@ class InformationTable(NamedTuple):
             # The later parameter is usually a constant, and is then dealt with once for all rows.
             cell, x = _located(eta[self.axes[1]])
             values = xp.einsum("abne,n->abe", values[:, :, cell], xp.stack([x**n for n in range(_NODES)]))
-        return _polynomials(values, *_located(eta[self.axes[0]]))
+        cell, x = _located(eta[self.axes[0]])
+
+        def of_cell(options: Array) -> Array:
+            # Unlike indexing, this is vectorised across the rows.
+            return reduce(lambda chosen, j: xp.where(cell == j, options[j], chosen), range(1, _CELLS), options[0])
+
+        return [polynomial(x, list(map(of_cell, entry.T))) for entry in xp.moveaxis(values, 2, 0)]
 
     def _rates(self, eta: Predictors) -> list[Array | float]:
         """How fast each predictor moves the standard response, in the units of the table."""
@@ -98,24 +103,6 @@ def _located(eta: Array) -> tuple[Array, Array]:
     position = (eta - _LOWEST) / _WIDTH
     cell = xp.clip(xp.floor(position), 0, _CELLS - 1)
     return cell.astype(int), xp.where((position >= 0) & (position <= _CELLS), 2 * (position - cell) - 1, xp.nan)
-
-
-def _polynomials(coefficients: Array, cell: Array, x: Array) -> list[Array]:
-    """Each entry's polynomial in one cell, at x. The axes of the coefficients are the cell, the power and the entry.
-
-    Horner's rule is an unrolled loop, so that a fused region, where it would be too long to vectorise, can roll it up.
-    """
-
-    def of_cell(options: Array) -> Array:
-        # Unlike indexing, this is vectorised across the rows.
-        return reduce(lambda chosen, j: xp.where(cell == j, options[j], chosen), range(1, _CELLS), options[0])
-
-    def with_lower_powers(totals: list[Array], lower: Array) -> tuple[list[Array], None]:
-        return [polynomial(x, [*map(of_cell, entry), total]) for entry, total in zip(lower, totals)], None
-
-    size = coefficients.shape[-1]
-    steps = xp.transpose(coefficients.reshape(_CELLS, -1, _POWERS_A_STEP, size), (1, 3, 2, 0))
-    return control.scan(with_lower_powers, [xp.zeros_like(x)] * size, steps[::-1], unroll=True)[0]
 
 
 @caches.cached

@@ -13,7 +13,6 @@ from jax.custom_batching import custom_vmap
 from glmjax import devices, tolerances
 from glmjax.backend import control, xp
 from glmjax.backend.execution import run
-from glmjax.backend.fusion.regions import fused
 from glmjax.fitting.batches import Batched, map_on_cores, pick
 from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
@@ -104,13 +103,13 @@ def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Est
     def many(count: int, flags: list[Any], *inputs: Any) -> tuple[Estimate, Any]:
         batched, group = tuple(jax.tree.leaves(flags)), devices.group_size(problem.rows, problem.layout.size)
         estimate = map_on_cores(partial(fast, settings), inputs, batched, group)
-        estimate = _with_stragglers(settings, estimate, inputs, batched, small=group != 1)
+        estimate = _with_stragglers(settings, estimate, inputs, batched)
         return estimate, jax.tree.map(lambda _: True, estimate)
 
     return one(problem, controls)
 
 
-def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batched: Batched, small: bool) -> Estimate:
+def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batched: Batched) -> Estimate:
     """A batch's estimates, with the undecided data sets gathered and refitted by the robust path."""
     if not (count := len(estimate.status)):
         return estimate
@@ -125,9 +124,7 @@ def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batche
         refitted = refit_one(chosen) if size == 1 else jax.vmap(refit_one)(chosen)
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), current, refitted)
 
-    # This is most of what the caller compiles, and regions compile much faster than their operations would.
-    refit = fused(refit_some) if devices.fuses(in_callers_code=True) and small else refit_some
-    return lax.while_loop(lambda current: (current.status == UNDECIDED).any(), refit, estimate)
+    return lax.while_loop(lambda current: (current.status == UNDECIDED).any(), refit_some, estimate)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -2,8 +2,9 @@
 
 import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -22,10 +23,14 @@ from glmjax.fitting.results.uncertainty import values_by_row
 from glmjax.fitting.results.verdicts import status_counts, verdict
 from glmjax.fitting.screening import Screening, evaluate, no_covariance
 from glmjax.inference.estimate import Estimate
+from glmjax.inference.goodness import unit_deviance
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.family import Family
+from glmjax.model.blocks import Blocks
+from glmjax.model.counts import as_counts, deal
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.inputs.building import build_problem, padded
+from glmjax.model.inputs.categories import takes_categories
 from glmjax.model.inputs.checks import check_designs, check_responses
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -47,7 +52,7 @@ class Path:
         names: their names.
         status: each fit's `Status`, as an integer.
         loss: with folds, the held-out -loglik / Σweights at each strength, a marked dispersion being 1. Else None.
-        loss_se: its standard error, from its spread over the folds.
+        loss_se: its standard error, from the spread of the held-out deviance over the folds.
 
     Examples:
         >>> path = gj.fit_path(gj.families.binomial(), "fail ~ temp", gj.datasets.load("challenger"))
@@ -140,9 +145,9 @@ def fit_path(
         X, y: the design and the responses, as in `fit`, or a formula and its data, as in `glm`.
         l1_ratio, factors, standardize: as in `ElasticNet`.
         strengths: those to fit, or how many. By default 100 fall geometrically from the least that zeroes every
-            penalised coefficient, to 1e-4 of it, or to 1e-2 of it if there are fewer rows than columns.
-        folds: for cross-validation, their number, a label for each row, or a column's name. Given a number, the rows
-            are shuffled in a fixed way, and the two outcomes of a binary response are dealt out evenly.
+            penalised coefficient, to 1e-4 of it, or to 1e-2 of it if there are fewer observations than columns.
+        folds: for cross-validation, their number, a label for each row, or a column's name. Given a number, the
+            observations are shuffled in a fixed way, and each category or binary outcome is dealt out evenly.
         data, formulas: as in `glm`.
         weights, frequencies, offset, known: as in `fit`.
         options: `dispersion`, `tol` and `max_iter`, as in `fit`.
@@ -180,10 +185,12 @@ def fit_path(
     screening = Screening(settings, problem, controls)
     strengths = _strengths(strengths, problem, screening, float(l1_ratio))
     record = Record(problem, screening.null, controls, metadata)
-    parts = [] if folds is None else _held_out_rows(record, folds)
-    with progress_bar(len(strengths) * (1 + len(parts)), "fits") as advance:
+    fold_count, held_out = (0, ()) if folds is None else _folds(record, folds)
+    loss = loss_se = None
+    with progress_bar(len(strengths) * (1 + fold_count), "fits") as advance:
         estimates = _along(screening, strengths, advance)
-        loss, loss_se = _cross_validate(record, strengths, parts, advance) if parts else (None, None)
+        if fold_count:
+            loss, loss_se = _cross_validate(record, strengths, estimates, held_out, advance)
     varying = ("coef", "dispersion", "status", "iterations", "aliased", "infinite")
     fields = {name: np.stack([getattr(estimate, name) for estimate in estimates]) for name in varying}
     path = Path(strengths, fields["coef"], record.names, fields["status"], loss, loss_se, Fit(record), fields)
@@ -212,7 +219,7 @@ def _strengths(given: Any, problem: Problem, screening: Screening, l1_ratio: flo
             "There is no path, since no penalised coefficient ever leaves zero: either no column is penalised "
             "(constant ones are not), or the others fit the response exactly."
         )
-    least = 1e-2 if np.count_nonzero(problem.weights) < problem.layout.size else 1e-4
+    least = 1e-2 if _counts(problem).sum() < problem.layout.size else 1e-4
     return (greatest * np.geomspace(1, least, int(given or _STRENGTHS))).astype(float_type())
 
 
@@ -224,22 +231,35 @@ def _along(screening: Screening, strengths: np.ndarray, advance: Callable[[int],
     return estimates
 
 
-def _held_out_rows(record: Record, folds: Any) -> list[np.ndarray]:
-    """The positions of each fold's rows."""
-    rows = record.present_rows
+def _counts(problem: Problem) -> np.ndarray:
+    return as_counts(problem.frequencies, problem.rows) * (problem.weights > 0)
+
+
+def _with_counts(problem: Problem, counts: np.ndarray) -> Problem:
+    """The problem with so many observations of each row."""
+    if problem.frequencies is not None:
+        problem = replace(problem, frequencies=counts)
+    return padded(problem.map_rows(operator.itemgetter(np.flatnonzero(counts))))
+
+
+def _folds(record: Record, folds: Any) -> tuple[int, Iterable[np.ndarray]]:
+    """The number of folds, and for each how many observations of each row it holds."""
+    counts, rows = _counts(record.problem), record.present_rows
+    codes = np.zeros(len(counts), int)
     if isinstance(folds, Integral):
-        if not 2 <= int(folds) <= len(rows):
-            raise InputError(f"folds must be from 2 to the number of rows, {len(rows):,}, not {folds}.")
-        rows, y = np.random.default_rng(0).permutation(rows), record.problem.y
-        if len(np.unique(y[rows])) == 2:
-            rows = rows[np.argsort(y[rows], kind="stable")]
-        return [np.sort(rows[fold :: int(folds)]) for fold in range(int(folds))]
+        if not 2 <= int(folds) <= counts.sum():
+            raise InputError(f"folds must be from 2 to the number of observations, {counts.sum():,}, not {folds}.")
+        outcomes, strata = np.unique(record.problem.y[rows], return_inverse=True)
+        if len(outcomes) == 2 or takes_categories(record.family):
+            codes[rows] = strata
+        return int(folds), deal(counts, codes, int(folds))
     import pandas as pd
 
-    codes = pd.factorize(values_by_row(record, folds, "folds")[rows])[0]
+    codes[rows] = pd.factorize(values_by_row(record, folds, "folds")[rows])[0]
     if codes.min() < 0 or codes.max() < 1:
         raise InputError("folds must give every row a label, and have at least two different ones.")
-    return [rows[codes == code] for code in range(codes.max() + 1)]
+    count = int(codes.max()) + 1
+    return count, (counts * (codes == code) for code in range(count))
 
 
 def _losses(problem: Problem, coef: Array) -> tuple[Array, Array]:
@@ -249,27 +269,55 @@ def _losses(problem: Problem, coef: Array) -> tuple[Array, Array]:
     return xp.where(xp.isnan(losses), xp.inf, losses), total
 
 
+def _saturated_logliks(problem: Problem, coef: Array) -> Array:
+    """Each row's weighted log-likelihood if its primary parameter were its own, for one of its observations."""
+    block = Blocks(problem).gathered()
+    eta = block.predictors(coef)
+    deviances = block.map(partial(unit_deviance, problem.row, problem.layout.primary), eta)
+    saturated = block.map(problem.row.loglik, eta) + deviances / 2
+    return block.weighted_singly(xp.where(xp.isfinite(saturated), saturated, 0))
+
+
 def _cross_validate(
-    record: Record, strengths: np.ndarray, parts: list[np.ndarray], advance: Callable[[int], object]
+    record: Record,
+    strengths: np.ndarray,
+    to_all_rows: list[Estimate],
+    folds: Iterable[np.ndarray],
+    advance: Callable[[int], object],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean held-out loss at each strength and its standard error, as in R's cv.glmnet."""
-    settings, found, statuses = record.metadata.settings, [], []
+    problem, settings = record.problem, record.metadata.settings
     if settings.dispersion != "given":
         settings = replace(settings, dispersion="none")
-    for rows in parts:
-        kept = np.setdiff1d(record.present_rows, rows)
-        training, held_out = (padded(record.problem.map_rows(operator.itemgetter(x))) for x in (kept, rows))
+    counts = _counts(problem)
+    found, statuses, members = [], [], []
+    for held in folds:
+        training = _with_counts(problem, counts - held)
         estimates = _along(Screening(settings, training, record.controls), strengths, advance)
         coef = np.stack([np.where(estimate.aliased, 0, estimate.coef) for estimate in estimates])
-        found.append(evaluate(_losses, replace(held_out, penalty=None), coef))
+        found.append(evaluate(_losses, replace(_with_counts(problem, held), penalty=None), coef))
         statuses += [estimate.status for estimate in estimates]
-    if not np.isin(statuses, (Status.CONVERGED, Status.BOUNDARY)).all():
-        counts = status_counts(np.array(statuses))
-        warn(f"Not all fits to the folds converged, so some losses are in doubt: {counts}.", ConvergenceWarning)
+        members.append((np.flatnonzero(held), held[held > 0]))
     losses, totals = map(np.array, zip(*found))
     loss = np.average(losses, 0, totals)
-    if not np.isfinite(loss).all():
-        cause = "a held-out row is impossible under a fold's fit, or out of its link's range"
-        warn(f"The loss is infinite at {np.sum(~np.isfinite(loss))} strengths, since {cause}.", AccuracyWarning)
+    _warn_of_doubts(np.array(statuses), loss)
+    # Folds differ in what no fit can explain, which says nothing of the choice of a strength. A deviance leaves it out.
+    best = to_all_rows[np.argmin(loss)]
+    saturated = evaluate(_saturated_logliks, replace(problem, penalty=None), np.nan_to_num(best.coef))
+    least_losses = -np.array([saturated[rows] @ held for rows, held in members]) / totals
+    excess = losses - least_losses[:, None]
     with np.errstate(invalid="ignore"):
-        return loss, np.sqrt(np.average((losses - loss) ** 2, 0, totals) / (len(parts) - 1))
+        variance = np.average((excess - np.average(excess, 0, totals)) ** 2, 0, totals)
+    return loss, np.sqrt(variance / (len(totals) - 1))
+
+
+def _warn_of_doubts(statuses: np.ndarray, loss: np.ndarray) -> None:
+    if not np.isin(statuses, (Status.CONVERGED, Status.BOUNDARY)).all():
+        counts = status_counts(statuses)
+        warn(f"Not all fits to the folds converged, so some losses are in doubt: {counts}.", ConvergenceWarning)
+    if not np.isfinite(loss).all():
+        cause = (
+            "a held-out row is impossible under a fold's fit, as when one fold holds all of a category, or is out of "
+            "its link's range"
+        )
+        warn(f"The loss is infinite at {np.sum(~np.isfinite(loss))} strengths, since {cause}.", AccuracyWarning)

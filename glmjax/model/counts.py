@@ -88,5 +88,13 @@ def deal(counts: np.ndarray, strata: np.ndarray, folds: int) -> Iterator[np.ndar
 
 def resample(key: Array, counts: np.ndarray) -> Array:
     """The counts of as many observations, drawn with replacement: a multinomial draw."""
-    total = float(counts.sum())
-    return jax.random.multinomial(key, total, jnp.asarray(counts / total))
+    total = int(counts.sum())
+    if not is_few(counts):
+        return jax.random.multinomial(key, float(total), jnp.asarray(counts / total))
+    rows = jnp.asarray(repeated_rows(counts, "Resampling"))[draw_positions(key, total)]
+    return jnp.bincount(rows, length=len(counts)).astype(float)
+
+
+def draw_positions(key: Array, total: int) -> Array:
+    """The positions of so many observations, drawn from as many with replacement."""
+    return jax.random.randint(key, (total,), 0, total)

@@ -1,42 +1,41 @@
 """The commonest study draws from one family, with one design and given coefficients, and fits that model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.many import check_shared
+from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit
-from glmjax.inference.rows import rows_at
+from glmjax.indexes import in_order
 from glmjax.likelihood.family import Family
-from glmjax.model.censoring import is_censored
-from glmjax.model.inputs.arrays import as_numbers
-from glmjax.model.inputs.building import build_problem, in_floats
+from glmjax.model.inputs.arrays import as_numbers, is_sparse_matrix
+from glmjax.model.inputs.building import build_problem
+from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
+from glmjax.workbench.studies.mixtures import is_mixture, is_sorted
+from glmjax.workbench.studies.naming import Naming
+from glmjax.workbench.studies.responses import draw_responses
 from glmjax.workbench.studies.result import Study
 from glmjax.workbench.studies.running import Analyses, Grid, study
 from glmjax.workbench.studies.scenarios import Scenario
+from glmjax.workbench.studies.truths import TrueModel
 
 
-def draw_responses(key: Array, family: Family, problem: Problem, coef: Any, dispersion: Any) -> Array:
-    """Draw new responses for the rows of a concrete problem."""
-    if is_censored(problem.row):
-        raise InputError(
-            f"{family.name} does not say how its censoring arises, so responses cannot be drawn from it. "
-            "Write that in a `generate` for gj.study, or use the bootstrap of cases."
-        )
-    if family.dispersion is None and problem.weights is not None and not np.isin(problem.weights, (0, 1)).all():
-        raise InputError(
-            f"Weights multiply the log-likelihood of {family.name}, so a row stands for several responses and one "
-            "draw would not do. Repeat the rows instead."
-        )
-    coef = jnp.asarray(coef, float)
-    return family.sample(key, **rows_at(in_floats(problem), coef, jnp.asarray(dispersion, float)).arguments)
+class _Model(NamedTuple):
+    """The model of one scenario, checked. `data` are the arguments of `fit` as they were given, without a response."""
+
+    data: dict[str, Any]
+    problem: Problem
+    labels: Labels
+    coef: np.ndarray
+    dispersion: float
 
 
 def study_model(
@@ -46,6 +45,7 @@ def study_model(
     *,
     true_dispersion: Any = None,
     weights: Any = None,
+    frequencies: Any = None,
     offset: Any = None,
     known: Any = None,
     analyse: Analyses | None = None,
@@ -58,16 +58,19 @@ def study_model(
 ) -> Study:
     """Draw responses from a model with a fixed design, and fit that model to each.
 
-    `X`, `coef`, `true_dispersion`, `weights`, `offset` and `known` may each be a function of the scenario.
+    `X`, `coef`, `true_dispersion`, `weights`, `frequencies`, `offset` and `known` may each be a function of the
+    scenario.
 
     Args:
         family, X, weights, offset, known: the model, as in `fit`.
+        frequencies: how many observations each row stands for. Each gets a response of its own.
         coef: the true coefficients, on the link scale.
         true_dispersion: the marked dispersion of the draws.
         analyse: other analyses. A replicate's data are the keyword arguments of `fit`, so one may be
             `lambda data: gj.fit(other, **data)`.
-        truth, reps, seed, grid, checkpoint: as in `study`. The truth is `coef` by default.
-        options: those of `fit`.
+        truth, reps, seed, grid, checkpoint: as in `study`. By default a fit's truths are the entries of `coef` that
+            have its coefficients' names, and its other coefficients have none.
+        options: those of `fit`. A mixture's fits start from `coef`, so that its components keep their places.
 
     Returns:
         A `Study`.
@@ -79,35 +82,87 @@ def study_model(
     """
     if analyse is not None and options:
         raise InputError(f"With analyse=, pass {next(iter(options))}= to the fits that it makes.")
-    given = {"X": X, "weights": weights, "offset": offset, "known": known}
+    given = {"X": X, "weights": weights, "frequencies": frequencies, "offset": offset, "known": known}
 
-    def generate(key: Array, /, **values: Any) -> dict[str, Any]:
+    def model_of(values: dict[str, Any]) -> _Model:
         scenario = Scenario(values)
         # Nothing here is random, so it is computed at once, and can be checked.
         with jax.core.eval_context():
             data = {name: scenario.evaluate(value, name) for name, value in given.items()}
-            problem, names = _checked_model(family, data)
-            true_coef = _checked_coef(scenario.evaluate(coef, "coef"), names)
+            problem, labels = _checked_model(family, data)
+            true_coef = _checked_coef(scenario.evaluate(coef, "coef"), labels.coefficient_names(problem.layout))
             dispersion = _checked_dispersion(scenario.evaluate(true_dispersion, "true_dispersion"), family, problem)
-        data["y"] = draw_responses(key, family, problem, true_coef, dispersion)
+        return _Model(data, problem, labels, true_coef, dispersion)
+
+    def generate(key: Array, /, **values: Any) -> dict[str, Any]:
+        model = model_of(values)
+        drawn = draw_responses(key, family, model.problem, model.coef, model.dispersion)
+        data = model.data if model.problem.frequencies is None else _of_rows(model, drawn.rows)
+        data |= {"y": drawn.y, "frequencies": drawn.frequencies}
+        if analyse is None and options.get("start") is None and _is_mixture(model):
+            data["start"] = model.coef
         return {name: value for name, value in data.items() if value is not None}
 
-    analyse = (lambda data: fit(family, **data, **options)) if analyse is None else analyse
-    truth = coef if truth is None else truth
-    return study(generate, analyse, truth=truth, reps=reps, seed=seed, grid=grid, checkpoint=checkpoint)
+    def true_model(**values: Any) -> TrueModel:
+        model = model_of(values)
+        naming = Naming.of(model.problem.layout, model.labels)
+        return TrueModel(model.coef, naming, is_sorted(model.problem, model.coef))
+
+    def refit(data: dict[str, Any]) -> Fit:
+        return fit(family, **(options | data))
+
+    return study(
+        generate,
+        refit if analyse is None else analyse,
+        truth=true_model if truth is None else truth,
+        reps=reps,
+        seed=seed,
+        grid=grid,
+        checkpoint=checkpoint,
+    )
 
 
-def _checked_model(family: Family, data: dict[str, Any]) -> tuple[Problem, tuple[str, ...]]:
+def _checked_model(family: Family, data: dict[str, Any]) -> tuple[Problem, Labels]:
     designs = data["X"].values() if isinstance(data["X"], Mapping) else [data["X"]]
-    rows = next((np.shape(as_numbers(design, "X"))[:1] for design in designs if design is not None), ())
+    first = next((design for design in designs if design is not None), 0)
+    rows = np.shape(first if is_sparse_matrix(first) else as_numbers(first, "X"))[:1]
     problem, labels = build_problem(family, y=np.full(rows or 1, (family._levels or [0.0])[0]), **data)
     check_shared(problem, labels)
-    return problem, labels.coefficient_names(problem.layout)
+    return problem, labels
+
+
+def _of_rows(model: _Model, rows: np.ndarray) -> dict[str, Any]:
+    """The arguments of `fit` for these rows, in the form in which they were given."""
+
+    def taken(values: Any) -> Any:
+        if isinstance(values, Mapping):
+            return {name: taken(each) for name, each in values.items()}
+        if hasattr(values, "iloc"):
+            return values.iloc[rows].reset_index(drop=True)
+        if is_sparse_matrix(values):
+            return values.tocsr()[rows]
+        if hasattr(values, "columns"):
+            return values[rows]
+        return np.asarray(values)[rows] if np.ndim(values) else values
+
+    # The problem has a known vector by element, so that it is not taken for a value a row.
+    known = model.data["known"] and model.problem.known
+    return taken({"known": known} | {name: model.data[name] for name in ("X", "weights", "offset")})
+
+
+def _is_mixture(model: _Model) -> bool:
+    problem, density = model.problem, model.problem.row.density
+    with jax.core.eval_context():
+        problem = jax.tree.map(np.asarray, problem)
+        # Any response will do but the least count, which may be inflated.
+        y = density.support.interior({**density.defaults, **problem.known}) + density.support.discrete
+        return is_mixture(replace(problem, y=np.broadcast_to(y, problem.rows)), model.coef)
 
 
 def _checked_coef(coef: Any, names: tuple[str, ...]) -> np.ndarray:
-    if hasattr(coef, "keys") and set(coef.keys()) == set(names):
+    if isinstance(coef, Mapping) and set(coef) == set(names):
         coef = [coef[name] for name in names]
+    coef = in_order(coef, names, "coef")
     vector = np.zeros(0) if isinstance(coef, Mapping) else np.array(as_numbers(coef, "coef"), float, ndmin=1)
     if vector.shape != (len(names),) or not np.isfinite(vector).all():
         raise InputError(f"coef must hold a finite value, on the link scale, for each of {', '.join(names)}.")

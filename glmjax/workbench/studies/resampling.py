@@ -18,12 +18,14 @@ from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.simulation import no_distribution
 from glmjax.fitting.results.uncertainty import check_level
 from glmjax.linalg.estimability import confounded
+from glmjax.model.counts import as_counts, draw_positions, resample
 from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.problem import Problem
 from glmjax.solvers.status import Status
 from glmjax.workbench.studies.execution.drawing import replicate_key
-from glmjax.workbench.studies.models import draw_responses
+from glmjax.workbench.studies.mixtures import is_mixture
+from glmjax.workbench.studies.responses import draw_responses
 from glmjax.workbench.studies.result import Estimates, Study, losses_of
 from glmjax.workbench.studies.running import study
 from glmjax.workbench.studies.scenarios import Scenario
@@ -130,32 +132,38 @@ def _present_rows(record: Record) -> Problem:
     refuse_other_processes(record.problem.y)
     problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None)).densified()
     present = record.present_rows
-    if problem.frequencies is not None:
-        present = np.repeat(present, problem.frequencies[present].astype(int))
-    problem = replace(problem.map_rows(lambda values: values[present]), masked=False, frequencies=None)
-    return replace(problem, weights=None) if np.all(problem.weights == 1) else problem
+    problem = replace(problem.map_rows(lambda values: values[present]), masked=False)
+    ones = [name for name in ("weights", "frequencies") if np.all(getattr(problem, name) == 1)]
+    return replace(problem, **dict.fromkeys(ones))
 
 
 def _as_arguments(problem: Problem) -> dict[str, Any]:
     offsets = {name: values for name, values in zip(problem.row.free, problem.offsets) if values is not None}
     arrays = {name: getattr(problem, name) for name in ("y", "weights", "known")}
+    if problem.frequencies is not None:
+        arrays["frequencies"] = problem.frequencies
     return {"X": problem.matrices, "offset": offsets, **arrays}
 
 
-def _draw_rows(key: Array, rows: int) -> Array:
-    return jax.random.randint(key, (rows,), 0, rows)
+def _resampled(key: Array, problem: Problem) -> Problem:
+    """Draw as many observations with replacement. A table keeps its rows, and gets new counts."""
+    if problem.frequencies is not None:
+        return replace(problem, frequencies=resample(key, as_counts(problem.frequencies, problem.rows)))
+    rows = draw_positions(key, problem.rows)
+    return problem.map_rows(lambda values: jnp.asarray(values)[rows])
 
 
 def _lost_by_resampling(problem: Problem, always: np.ndarray, aliased: np.ndarray, stream: Any) -> np.ndarray:
     """Find the coefficients that each resample of cases lacks or confounds. The fit itself lacks `always`."""
     lost = aliased.copy()
     for replicate in np.flatnonzero((aliased & ~always).any(1)):
-        rows = np.asarray(_draw_rows(replicate_key(stream, replicate), problem.rows))
-        for design, part in zip(problem.designs, problem.layout.slices):
+        drawn = _resampled(replicate_key(stream, replicate), problem)
+        rows = np.flatnonzero(as_counts(drawn.frequencies, problem.rows))
+        for design, part in zip(drawn.designs, problem.layout.slices):
             if not design.is_constant:
                 own = np.flatnonzero(~always[part])
                 lost[replicate, part.start + own] = confounded(
-                    design.dense(problem.rows)[rows][:, own], aliased[replicate, part][own]
+                    np.asarray(design.dense(problem.rows))[rows][:, own], aliased[replicate, part][own]
                 )
     return lost
 
@@ -165,10 +173,12 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit a model, with the same options, to data sets made from its fit.
 
+    A mixture's refits start from the fit, so that its components keep their places.
+
     Args:
         fit: a single fit.
-        kind: "cases" draws the rows with replacement, each with its weight, offset and known values. "parametric" keeps
-            the rows and draws responses from the fitted model.
+        kind: "cases" draws the observations with replacement, each with its weight, offset and known values.
+            "parametric" keeps them, and draws their responses from the fitted model.
         reps, seed, checkpoint: as in `study`.
 
     Returns:
@@ -189,19 +199,23 @@ def bootstrap(
         raise InputError(f"The parametric bootstrap needs a distribution, but {reason}, or use kind='cases'.")
     original, estimate = _present_rows(record), jax.tree.map(np.asarray, record.estimate)
     settings = replace(record.metadata.settings, trace_rows=0)
+    controls = record.controls
+    if is_mixture(original, estimate.effective_coef):
+        # From any other start the components might change places. A coefficient that ran off would never come back.
+        start = np.where(estimate.infinite, estimate.infinite, np.nan_to_num(estimate.coef))
+        controls = controls._replace(start=start)
 
     def generate(key: Array) -> dict[str, Any]:
-        if kind == "parametric":
-            y = draw_responses(key, fit.family, original, estimate.effective_coef, estimate.dispersion)
-            return _as_arguments(replace(original, y=y))
-        # Counts as weights would be cheaper, but a weight divides a dispersion and adds no degree of freedom.
-        rows = _draw_rows(key, original.rows)
-        return _as_arguments(original.map_rows(lambda values: jnp.asarray(values)[rows]))
+        if kind == "cases":
+            return _as_arguments(_resampled(key, original))
+        drawn = draw_responses(key, fit.family, original, estimate.effective_coef, estimate.dispersion)
+        repeated = original.map_rows(lambda values: values[drawn.rows])
+        return _as_arguments(replace(repeated, y=drawn.y, frequencies=drawn.frequencies))
 
     def refit(data: dict[str, Any]) -> Fit:
         problem = in_floats(replace(build_problem(fit.family, **data)[0], penalty=record.problem.penalty))
         metadata = replace(record.metadata, settings=settings, rows=problem.rows)
-        return Fit(Record(problem, estimate_traced(settings, problem, record.controls), record.controls, metadata))
+        return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         refits = study(generate, refit, truth=estimate.coef, reps=reps, seed=seed, checkpoint=checkpoint)

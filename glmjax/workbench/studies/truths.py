@@ -1,14 +1,26 @@
 """Matches the true values to what each analysis estimates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.workbench.studies.execution.analyses import Output
+from glmjax.workbench.studies.naming import Naming, matches, unmatchable
 from glmjax.workbench.studies.scenarios import Scenario
+
+
+@dataclass(frozen=True)
+class TrueModel:
+    """The coefficients that data are drawn from, and whether a mixture's components are as a fit would sort them."""
+
+    coef: np.ndarray
+    naming: Naming
+    is_sorted: bool
 
 
 def read_truth(truth: Any, scenario: Scenario, outputs: Sequence[Output]) -> dict[str, np.ndarray]:
@@ -28,6 +40,8 @@ def read_truth(truth: Any, scenario: Scenario, outputs: Sequence[Output]) -> dic
                 raise InputError(f"truth has nothing for the analysis {output.name!r}. Give its values, or None.")
     else:
         given = {output.name: truth for output in estimates}
+        if truth is not None and not (isinstance(truth, TrueModel) or hasattr(truth, "keys")):
+            _warn_of_other_parameters(truth, estimates, scenario)
     given = {name: scenario.evaluate(value, "truth") for name, value in given.items()}
     coefficients = dict.fromkeys(name for output in outputs for name in output.coefficients)
     for name in (name for value in given.values() if isinstance(value, Mapping) for name in value):
@@ -40,7 +54,11 @@ def _vector(truth: Any, output: Output, scenario: Scenario) -> np.ndarray:
     names = output.coefficients
     if truth is None:
         return np.full(len(names), np.nan)
-    if hasattr(truth, "keys") and (isinstance(truth, Mapping) or set(names) <= set(truth.keys())):
+    if isinstance(truth, TrueModel):
+        if output.naming is not None:
+            return _matched(truth, output, output.naming, scenario)
+        truth = truth.coef
+    if hasattr(truth, "keys") and (isinstance(truth, Mapping) or set(names) & set(truth.keys())):
         if missing := [name for name in names if name not in truth]:
             raise InputError(f"truth has no value for {missing[0]!r} of {output.name!r}. Give one, or NaN for none.")
         truth = [truth[name] for name in names]
@@ -51,3 +69,38 @@ def _vector(truth: Any, output: Output, scenario: Scenario) -> np.ndarray:
             f"{', '.join(names)}. Give one for each. A dict can give them by analysis, or by coefficient."
         )
     return vector
+
+
+def _matched(truth: TrueModel, output: Output, naming: Naming, scenario: Scenario) -> np.ndarray:
+    """Return the truths of a fit's coefficients, by name."""
+    if output.sorts_components and not truth.is_sorted:
+        warn(
+            f"The true mixture's components{scenario.place} are not in the increasing order of their first parameter, "
+            f"as those of {output.name!r} will be, so the truths would be exchanged. Give that fit start=coef.",
+            DataWarning,
+        )
+    if name := next(unmatchable(naming, truth.naming), None):
+        raise InputError(
+            f"The design of {name!r} in {output.name!r} has other columns than the true one{scenario.place}, and "
+            "without names they cannot be matched. Give both designs as data frames, or give truth=, with NaN for none."
+        )
+    vector = np.full(len(output.coefficients), np.nan)
+    for own, true in matches(naming, truth.naming):
+        vector[own] = truth.coef[true]
+    return vector
+
+
+def _warn_of_other_parameters(truth: Any, outputs: Sequence[Output], scenario: Scenario) -> None:
+    """Warn if one plain vector gives the same truth to different parameters of two fits."""
+    for one, other in combinations(outputs, 2):
+        if one.naming is None or other.naming is None:
+            continue
+        given = np.isfinite(_vector(truth, one, scenario)) & np.isfinite(_vector(truth, other, scenario))
+        same = {own for own, place in matches(one.naming, other.naming) if own == place}
+        if differing := [place for place in np.flatnonzero(given) if place not in same]:
+            warn(
+                f"truth gives one value to {one.coefficients[differing[0]]!r} of {one.name!r} and to "
+                f"{other.coefficients[differing[0]]!r} of {other.name!r}. Give a dict by name or by analysis.",
+                DataWarning,
+            )
+            return

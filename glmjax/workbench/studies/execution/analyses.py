@@ -18,18 +18,24 @@ from glmjax.jaxtools.code import Code
 from glmjax.jaxtools.replaying import CALLS, callee, run_equation, run_program
 from glmjax.workbench.studies.execution.drawing import Generator
 from glmjax.workbench.studies.execution.tracing import trace_computation
+from glmjax.workbench.studies.naming import Naming
 
 _OWN_FIELDS = ("coef", "se", "df", "status")
 
 
 @dataclass(frozen=True)
 class Output:
-    """An output is one thing that an analysis returns. Each of its `fields` is stored as "name.field"."""
+    """An output is one thing that an analysis returns. Each of its `fields` is stored as "name.field".
+
+    Only a fit has a `naming`. It `sorts_components` if it is of a mixture, and had no start.
+    """
 
     name: str
     analysis: str | None
     coefficients: tuple[str, ...]
     fields: tuple[str, ...]
+    naming: Naming | None = None
+    sorts_components: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -64,18 +70,22 @@ def _is_real(value: Any) -> bool:
     return is_array and np.dtype(jnp.result_type(value)).kind in "fiub"
 
 
-def _kept(value: Any, what: str) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """Return the coefficients' names, and the arrays to store."""
+def _kept(name: str, analysis: str | None, value: Any, what: str) -> tuple[Output, dict[str, Any]]:
+    """Return the description of one result, and the arrays to store."""
     if isinstance(value, Fit | tuple):
         fit, cov = value if isinstance(value, tuple) else (value, None)
-        return fit.names, _of_fit(fit, cov, what)
+        fields, record = _of_fit(fit, cov, what), record_of(fit)
+        naming = Naming.of(record.shapes.layout, record.metadata.labels)
+        sorts = bool(record.shapes.row.density.components) and record.controls.start is None
+        return Output(name, analysis, fit.names, tuple(fields), naming, sorts), fields
     if isinstance(value, Mapping):
         fields = _of_mapping(value, what)
     elif _is_real(value):
         fields = {"coef": jnp.asarray(value)}
     else:
         raise InputError(f"{what} must return a fit, real arrays or a dict of those, not {type(value).__name__}.")
-    return tuple(str(list(index)) if index else "value" for index in np.ndindex(fields["coef"].shape)), fields
+    coefficients = tuple(str(list(index)) if index else "value" for index in np.ndindex(fields["coef"].shape))
+    return Output(name, analysis, coefficients, tuple(fields)), fields
 
 
 def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
@@ -119,9 +129,9 @@ class Analysis:
         what = "analyse" if name is None else f"The analysis {name!r}"
 
         def arrays(*data: Array) -> list[Array]:
-            kept = [(part, *_kept(value, what)) for part, value in _named(analyse(generator.data(data)), name)]
-            self.outputs = [Output(part, name, names, tuple(fields)) for part, names, fields in kept]
-            return [array for _, _, fields in kept for array in fields.values()]
+            kept = [_kept(part, name, value, what) for part, value in _named(analyse(generator.data(data)), name)]
+            self.outputs = [output for output, _ in kept]
+            return [array for _, fields in kept for array in fields.values()]
 
         self.name, self._generator = name, generator
         self.computation = trace_computation(arrays, generator.types, what)

@@ -69,6 +69,24 @@ def predictions(problem: Problem, estimate: Estimate, new: Problem | None, targe
     return by_row(_rows(problem, estimate, new, target), of_block).T
 
 
+def with_slopes(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
+    """Each new row's prediction and then its derivatives in the linear predictors, along the last axis."""
+
+    def of_block(block: Block) -> Array:
+        eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
+        if target.points:
+            chances = probabilities(block, eta, target.points)[..., None]
+            of_logs = log_probability_slopes(block, eta, target.points)
+            return xp.concatenate([chances, xp.where(chances == 0, 0, chances * of_logs)], -1)
+        if target.scale == "link":
+            slopes = xp.eye(len(eta))[target.position, :, None]
+        else:
+            slopes = _slopes(block, target, eta)
+        return xp.column_stack([xp.broadcast_to(x, block.y.shape) for x in (_value(block, target, eta), *slopes)])
+
+    return by_row(_rows(problem, estimate, new, target), of_block)
+
+
 def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
     """Each new row's prediction and then its gradient in the coefficients, along the last axis.
 

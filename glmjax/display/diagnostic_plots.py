@@ -1,5 +1,6 @@
 """Draws the four diagnostic plots of a regression."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,15 @@ import numpy as np
 from glmjax.display.figures import point_style, pyplot
 from glmjax.errors import InputError
 
+Smoother = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray] | None]
+
 _LABELLED = 3
 _GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 
 
-def _trend(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
-    """Draw a local linear smooth, with each window holding two thirds of the points."""
-    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-    if len(x) < 10 or len(np.unique(x)) < 5:
-        return
-    grid, values = np.linspace(x.min(), x.max(), 50), []
-    for centre in grid:
-        distance = (x - centre) / np.ptp(x)
-        reach = np.quantile(np.abs(distance), 2 / 3) + 1e-6
-        roots = np.maximum(1 - np.abs(distance / reach) ** 3, 0) ** 1.5
-        values.append(np.linalg.lstsq(np.column_stack([roots, roots * distance]), roots * y)[0][0])
-    ax.plot(grid, values, color="C3", linewidth=1.2)
+def _trend(ax: Any, x: np.ndarray, y: np.ndarray, smooth: Smoother) -> None:
+    if (curve := smooth(x, y)) is not None:
+        ax.plot(*curve, color="C3", linewidth=1.2)
 
 
 def _scatter(ax: Any, x: np.ndarray, y: np.ndarray, names: np.ndarray, interest: np.ndarray) -> None:
@@ -59,10 +53,10 @@ def draw_diagnostics(
     rank: int,
     scores: Any,
     scores_label: str,
+    normal_scores: np.ndarray,
+    smooth: Smoother,
 ) -> Any:
     """Draw the four plots from arrays with one value a row. `scores` are the residuals behind Cook's distance."""
-    from scipy.special import ndtri
-
     if axes is None:
         axes = pyplot().subplots(2, 2, figsize=(9, 7), layout="constrained")[1]
     if np.size(axes) != 4:
@@ -71,17 +65,17 @@ def draw_diagnostics(
     size = np.abs(residuals)
 
     _scatter(against_fit, predictor, residuals, names, size)
-    _trend(against_fit, predictor, residuals)
+    _trend(against_fit, predictor, residuals, smooth)
     against_fit.axhline(0, **_GUIDE)
     against_fit.set(title="Residuals against fit", xlabel="Linear predictor", ylabel=label)
 
     order = np.argsort(residuals)[: np.sum(~np.isnan(residuals))]
-    _scatter(normal, ndtri((np.arange(len(order)) + 0.5) / len(order)), residuals[order], names[order], size[order])
+    _scatter(normal, normal_scores[order], residuals[order], names[order], size[order])
     normal.axline((0, 0), slope=1, **_GUIDE)
     normal.set(title="Normal Q-Q", xlabel="Standard normal quantile", ylabel=label)
 
     _scatter(spread, predictor, np.sqrt(size), names, size)
-    _trend(spread, predictor, np.sqrt(size))
+    _trend(spread, predictor, np.sqrt(size), smooth)
     spread.set(title="Scale and location", xlabel="Linear predictor", ylabel="√|residual|", ylim=(0, None))
 
     _scatter(against_leverage, leverage, scores, names, cook)

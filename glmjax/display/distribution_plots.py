@@ -1,6 +1,6 @@
 """Draws a fitted distribution over the observed one: survival curves, and a rootogram."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,14 @@ def draw_survival(curves: Sequence[Survival], estimator: str, steps: bool, xlabe
         ax.plot(curve.grid, curve.fitted, color=colour, label=curve.label or "Fitted", **style)
     ax.set(xlabel=xlabel, ylabel="Survival", ylim=(-0.02, 1.02))
     return legend_above(ax, by and f"{by}: fitted (dashed) and {estimator} (solid)")
+
+
+def with_categories(ax: Any, names: Mapping[int, str]) -> Any:
+    """Write the names of categories, if there are any, where the horizontal axis has their codes."""
+    low, high = ax.get_xlim()
+    if shown := [code for code in names if low <= code <= high]:
+        ax.set_xticks(shown, [names[code] for code in shown])
+    return ax
 
 
 def draw_rootogram(counts: np.ndarray, observed: np.ndarray, expected: np.ndarray, xlabel: str, ax: Any) -> Any:

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from glmjax.families import shortcuts
 from glmjax.habits import explains_keywords
-from glmjax.likelihood.family import Family
+from glmjax.likelihood.family import Family, Origin
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.special import log_gamma_ratio, logistic_log_tails, stirling_remainder
 from glmjax.likelihood.supplied import ROLES
@@ -25,9 +25,8 @@ def _built_in(
     """Make the family that `maker` returns. Its first link is the maker's argument, from which a pickle remakes it."""
     name, marked = maker.__name__, "dispersion" if "dispersion" in links else None
     supplied: dict[str, Any] = {role: getattr(shortcuts, f"{name}_{role}", None) for role in ROLES}
-    family = Family(function, support=support, links=links, dispersion=marked, name=name, **supplied)
-    family._recipe = (maker, (next(iter(links.values())),))
-    return family
+    origin = Origin((maker, (next(iter(links.values())),)))
+    return Family(function, support=support, links=links, dispersion=marked, name=name, **supplied, _origin=origin)
 
 
 def _gaussian(y: Array, mean: Array, dispersion: Array) -> Array:

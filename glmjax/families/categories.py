@@ -1,6 +1,7 @@
 """The families for a response in categories, ordered or not."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from glmjax.errors import InputError
-from glmjax.likelihood.family import Family
+from glmjax.likelihood.family import Family, Origin
 from glmjax.likelihood.links import Link, NamedLink, as_link, increases
 from glmjax.likelihood.special import Pair, logistic_log_tails
 from glmjax.likelihood.supports import Integers, Unordered, codes_of, plain_level
@@ -58,10 +59,11 @@ def ordinal(link: str | Link = "logit", categories: Categories = None) -> Family
     if not increases(own) or (isinstance(own, NamedLink) and own.log_tails is None and own.name != "logit"):
         raise InputError(f"The link of ordinal must give a distribution function, which the {own.name} does not.")
 
-    def on(codes: range) -> Family:
+    def on(codes: range, origin: Origin) -> Family:
         links: dict[str, Any] = {"eta": "identity", "cuts": Vector(len(codes) - 1, ordered=True)}
         name = "ordinal" if own.name == "logit" else f"ordinal({own.name})"
-        return Family(partial(_ordinal, own, codes[0]), support=Integers(codes[0], codes[-1]), links=links, name=name)
+        support = Integers(codes[0], codes[-1])
+        return Family(partial(_ordinal, own, codes[0]), support=support, links=links, name=name, _origin=origin)
 
     return _with_categories(on, categories, ordinal, link)
 
@@ -91,15 +93,15 @@ def categorical(categories: Categories = None) -> Family:
         Fit(categorical, CONVERGED: eta[b]:Intercept=0.693147, eta[c]:Intercept=1.38629)
     """
 
-    def on(codes: range) -> Family:
+    def on(codes: range, origin: Origin) -> Family:
         support, links = Unordered(codes[0], codes[-1]), {"eta": Vector(len(codes) - 1)}
-        return Family(partial(_categorical, codes[0]), support=support, links=links, name="categorical")
+        return Family(partial(_categorical, codes[0]), support=support, links=links, name="categorical", _origin=origin)
 
     return _with_categories(on, categories, categorical)
 
 
 def _with_categories(
-    on: Callable[[range], Family], categories: Categories, maker: Callable[..., Family], *options: Any
+    on: Callable[[range, Origin], Family], categories: Categories, maker: Callable[..., Family], *options: Any
 ) -> Family:
     """Make the family on its codes. Where those are yet to be read from a response, two stand in for them."""
     levels: Any = range(categories) if isinstance(categories, Integral) else categories
@@ -109,8 +111,7 @@ def _with_categories(
         levels = tuple(map(plain_level, levels))
     if levels is not None and not 2 <= len(levels) == len(set(levels)):
         raise InputError(f"{maker.__name__} needs at least two categories, all different, not {list(levels)}.")
-    family = on(range(2) if levels is None else codes_of(levels))
-    family._recipe = (maker, (*options, levels))
+    origin = Origin((maker, (*options, levels)))
     if not isinstance(levels, range):
-        family._on_codes, family._levels = partial(maker, *options), levels
-    return family
+        origin = replace(origin, levels=levels, on_codes=partial(maker, *options))
+    return on(range(2) if levels is None else codes_of(levels), origin)

@@ -1,6 +1,7 @@
 """The Tweedie distribution, whose density is a series."""
 
 import math
+from functools import partial
 from numbers import Real
 
 import jax
@@ -11,7 +12,7 @@ from jax.scipy.special import logsumexp
 from glmjax.errors import InputError
 from glmjax.families.shortcuts import Shape, tweedie_sample
 from glmjax.habits import explains_keywords
-from glmjax.likelihood.family import Family
+from glmjax.likelihood.family import Family, Origin
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.special import stirling_remainder
 from glmjax.likelihood.supports import Interval
@@ -62,24 +63,20 @@ def tweedie(power: float | None = None, link: str | Link = "log") -> Family:
         0.3679
     """
     links: dict[str, str | Link] = {"mean": link, "dispersion": "log"}
+    make = partial(Family, support=_SUPPORT, _origin=Origin((tweedie, (power, link))))
     if power is None:
-        links["power"] = _POWER_LINK
-        family = Family(_tweedie, support=_SUPPORT, links=links, name="tweedie", sample=tweedie_sample)
-    elif isinstance(power, Real) and 1 < power < 2:
-        p = float(power)
-
-        def log_density(y: Array, mean: Array, dispersion: Array) -> Array:
-            return _tweedie(y, mean, dispersion, p)
-
-        def sample(key: Array, size: Shape, mean: Array, dispersion: Array) -> Array:
-            return tweedie_sample(key, size, mean, dispersion, p)
-
-        name = f"tweedie({p:g})"
-        family = Family(log_density, support=_SUPPORT, links=links, dispersion="dispersion", name=name, sample=sample)
-    else:
+        return make(_tweedie, links=links | {"power": _POWER_LINK}, name="tweedie", sample=tweedie_sample)
+    if not (isinstance(power, Real) and 1 < power < 2):
         raise InputError(
             f"power must lie strictly between 1 and 2, or be None to have it estimated, not {power!r}. The powers "
             "0, 1, 2 and 3 are the families gaussian, poisson, gamma and inverse_gaussian."
         )
-    family._recipe = (tweedie, (power, link))
-    return family
+    p = float(power)
+
+    def log_density(y: Array, mean: Array, dispersion: Array) -> Array:
+        return _tweedie(y, mean, dispersion, p)
+
+    def sample(key: Array, size: Shape, mean: Array, dispersion: Array) -> Array:
+        return tweedie_sample(key, size, mean, dispersion, p)
+
+    return make(log_density, links=links, dispersion="dispersion", name=f"tweedie({p:g})", sample=sample)

@@ -1,7 +1,7 @@
 """Families made from other families."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +16,11 @@ from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.derived import broadcasting
 from glmjax.likelihood.derived.expectation import ACCURACY, total_mass
 from glmjax.likelihood.derived.tail_integrals import log_tails
-from glmjax.likelihood.family import Family
+from glmjax.likelihood.family import Branch, Family, Origin, pinned
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.special import log_one_minus_exp
-from glmjax.likelihood.supports import Bound, Integers, Interval, Support, is_among
+from glmjax.likelihood.supports import Bound, Integers, Interval, Support, are_recoded, is_among
 from glmjax.likelihood.tracing import SKETCHING, density_of, identity
 from glmjax.likelihood.vectors import spread
 
@@ -45,6 +45,7 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         3.0
     """
     _check(family, "zero_inflated", adds="zero")
+    _warn_of_codes(family, "zero_inflated", [0])
     if family._uncensored is not None:
         return _censored_like(family, zero_inflated(family._uncensored, link))
     support = family.support
@@ -71,12 +72,16 @@ def zero_inflated(family: Family, link: str | Link = "logit") -> Family:
         own = jnp.log1p(-zero) + _log_tails(family, y, values)[1]
         return jnp.where(y < 0, jnp.logaddexp(jnp.log(zero), own), own)
 
-    options = {
-        "sample": sample if family._supplied.sample else None,
-        "cdf": cdf if family._supplied.gives_cdf else None,
-    }
-    wider = _with_zero(support)
-    return _wrap(zero_inflated, (family, link), log_density, wider, {"zero": link}, {}, log_survival, **options)
+    return _wrap(
+        zero_inflated,
+        (family, link),
+        log_density,
+        _with_zero(support),
+        links={"zero": link},
+        log_survival=log_survival,
+        sample=sample if family._supplied.sample else None,
+        cdf=cdf if family._supplied.gives_cdf else None,
+    )
 
 
 def hurdle(family: Family, link: str | Link = "logit") -> Family:
@@ -98,6 +103,7 @@ def hurdle(family: Family, link: str | Link = "logit") -> Family:
         0.25
     """
     _check(family, "hurdle", adds="zero")
+    _warn_of_codes(family, "hurdle", [0])
     if family._uncensored is not None:
         return _censored_like(family, hurdle(family._uncensored, link))
     has_zeros = family.support.discrete or 0 in family.support.atoms
@@ -113,7 +119,13 @@ def hurdle(family: Family, link: str | Link = "logit") -> Family:
 
     support = _with_zero(family.support)
     return _wrap(
-        hurdle, (family, link), log_density, support, {"zero": link}, {}, log_survival if support.low == 0 else None
+        hurdle,
+        (family, link),
+        log_density,
+        support,
+        links={"zero": link},
+        log_survival=log_survival if support.low == 0 else None,
+        log_kept=lambda y, /, zero, **values: log_kept(y, values),
     )
 
 
@@ -159,8 +171,8 @@ def censored(family: Family, side: str = "right") -> Family:
         return jnp.where(event == 1, observed, jnp.where(event == 0, tail, jnp.nan))
 
     name = None if side == "right" else f"censored({family.name}, left)"
-    result = _wrap(censored, (family, side), log_density, family.support, {}, {"event": REQUIRED}, name=name)
-    return _marked_censored(result, family, side)
+    origin = _censoring(family, side)
+    return _wrap(censored, (family, side), log_density, family.support, origin, known={"event": REQUIRED}, name=name)
 
 
 def interval_censored(family: Family) -> Family:
@@ -183,6 +195,7 @@ def interval_censored(family: Family) -> Family:
         -1.5
     """
     _check(family, "interval_censored", adds="upper")
+    _warn_of_codes(family, "interval_censored", family.support.points)
 
     def tails(end: Array, values: Mapping[str, Array]) -> Array:
         # An integral is spared at minus infinity, and the tails at plus infinity are those in reverse.
@@ -195,15 +208,14 @@ def interval_censored(family: Family) -> Family:
         between = _log_between(jax.vmap(lambda end: tails(end, values))(ends))
         return jnp.where(y == upper, observed, jnp.where(y < upper, between, jnp.nan))
 
-    result = _wrap(interval_censored, (family,), log_density, family.support, {}, {"upper": REQUIRED})
-    return _marked_censored(result, family, "interval")
+    origin = _censoring(family, "interval")
+    return _wrap(interval_censored, (family,), log_density, family.support, origin, known={"upper": REQUIRED})
 
 
-def _marked_censored(result: Family, family: Family, side: str) -> Family:
+def _censoring(family: Family, side: str) -> Origin:
     if family._uncensored is not None:
         raise InputError(f"{family.name} is censored already. interval_censored alone takes every kind of censoring.")
-    result._uncensored, result._censoring, result._parts = family, side, (family, None)
-    return result
+    return Origin(censoring=side, parts=(family, None))
 
 
 def _censored_like(model: Family, family: Family) -> Family:
@@ -219,7 +231,7 @@ def mixture(first: Family, second: Family, link: str | Link = "logit") -> Family
     The components' parameters end in `_1` and `_2`, and known arguments of one name are shared. The main formula
     models only the first parameter of `first`: give the others theirs in `formulas=`. For three components, let one
     be a mixture. A fit tries many starts. Components that can change places come in the increasing order of their
-    first parameter, unless `start=` is given.
+    first parameter, unless `start=` is given. `fit.predict(kind="membership")` tells which component a row came from.
 
     Args:
         first: the distribution f₁.
@@ -238,6 +250,8 @@ def mixture(first: Family, second: Family, link: str | Link = "logit") -> Family
         _check(family, "mixture")
         if family._uncensored is not None:
             raise InputError(f"{family.name} is censored. Censor the whole instead: censored(mixture(f, g)).")
+        if first._levels != second._levels:
+            _warn_of_codes(family, "mixture", family.support.points)
     support, parts = _union(first.support, second.support), (_renamed(first, "_1"), _renamed(second, "_2"))
     links, known = {**parts[0].links, **parts[1].links, "weight": link}, {**second.arguments, **first.arguments}
     for name in known:
@@ -246,10 +260,7 @@ def mixture(first: Family, second: Family, link: str | Link = "logit") -> Family
 
     def mixed(term: Callable[..., Array]) -> Callable[..., Array]:
         def function(y: Array, /, weight: Array, **values: Array) -> Array:
-            one, other = (
-                term(part, y, {name: x for name, x in values.items() if name in (*part.links, *part.arguments)})
-                for part in parts
-            )
+            one, other = (term(part, y, _taken_by(part, values)) for part in parts)
             return jnp.logaddexp(jnp.log(weight) + one, jnp.log1p(-weight) + other)
 
         return function
@@ -261,31 +272,57 @@ def mixture(first: Family, second: Family, link: str | Link = "logit") -> Family
         return jnp.where(foreign, -jnp.inf, own)
 
     survival = mixed(lambda part, y, values: _log_tails(part, y, values)[1])
-    result = _family(
+    components = tuple(leaf for part in parts for leaf in part._origin.components or (part,))
+    branches = (*_chosen(parts[0], weight=1.0), *_chosen(parts[1], weight=0.0))
+    return _family(
         mixed(log_density),
         support,
         links,
         known,
+        _made_by(mixture, (first, second, link), support, Origin(components=components, branches=branches)),
         name=f"mixture({first.name}, {second.name})",
         log_survival=survival if all(part._supplied.log_survival for part in parts) else None,
     )
-    result._recipe = (mixture, (first, second, link))
-    result._components = tuple(leaf for part in parts for leaf in part._components or (part,))
-    return result
+
+
+def _chosen(part: Family, weight: float) -> list[Branch]:
+    """The branches of a mixture that lead through one of its two parts, which this weight leaves alone."""
+
+    def through(inner: Branch) -> Branch:
+        def log_share(y: Array, values: Mapping[str, Array]) -> Array:
+            own = jnp.log(values["weight"]) if weight else jnp.log1p(-values["weight"])
+            return own + inner.log_share(y, _taken_by(part, values))
+
+        return Branch({**inner.pins, "weight": weight}, log_share)
+
+    return list(map(through, part._origin.branches or [Branch({}, lambda y, _: jnp.zeros_like(y))]))
+
+
+def _taken_by(part: Family, values: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: x for name, x in values.items() if name in part.links or name in part.arguments}
 
 
 def _renamed(family: Family, suffix: str) -> Family:
     """The family with a suffix to each parameter's name, and no marked dispersion."""
     names = {name + suffix: name for name in family.parameters}
 
-    def renamed(function: Callable[..., Array]) -> Callable[..., Array]:
-        return lambda y, /, **values: function(y, **{names.get(name, name): x for name, x in values.items()})
+    def as_before(values: Mapping[str, Array]) -> dict[str, Array]:
+        return {names.get(name, name): x for name, x in values.items()}
 
+    def renamed(function: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda y, /, **values: function(y, **as_before(values))
+
+    def renamed_branch(branch: Branch) -> Branch:
+        pins = {name + suffix: pin for name, pin in branch.pins.items()}
+        return Branch(pins, lambda y, values: branch.log_share(y, as_before(values)))
+
+    origin = Origin(
+        components=tuple(_renamed(each, suffix) for each in family._origin.components),
+        branches=tuple(map(renamed_branch, family._origin.branches)),
+    )
     links, survival = dict(zip(names, family.links.values())), family._supplied.log_survival
     options = {"name": family.name, "log_survival": survival and renamed(survival)}
-    result = _family(renamed(family.function), family.support, links, family.arguments, **options)
-    result._components = tuple(_renamed(each, suffix) for each in family._components)
-    return result
+    return _family(renamed(family.function), family.support, links, family.arguments, origin, **options)
 
 
 def _union(first: Support, second: Support) -> Support:
@@ -328,6 +365,7 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
         3.0
     """
     _check(family, "truncated")
+    _warn_of_codes(family, "truncated", family.support.points)
     if family._uncensored is not None:
         return _censored_like(family, truncated(family._uncensored, low, high))
     own, asked = family.support, Interval(low, high)
@@ -373,12 +411,11 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
         kept = _log_probability(family, _just_below(family, start), stop, values)
         return _log_probability(family, y, stop, values) - kept
 
-    result, body, constant = (
-        _wrap(truncated, (family, low, high), function, support, {}, added, log_survival)
-        for function in (log_density, within, log_kept)
-    )
-    result._parts = body, constant
-    return result
+    def wrap(function: Callable[..., Array], origin: Origin) -> Family:
+        options: dict[str, Any] = {"known": added, "log_survival": log_survival, "log_kept": log_kept}
+        return _wrap(truncated, (family, low, high), function, support, origin, **options)
+
+    return wrap(log_density, Origin(parts=(wrap(within, Origin()), wrap(log_kept, Origin()))))
 
 
 def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:
@@ -442,13 +479,24 @@ def _masked(family: Family, y: Array, values: Mapping[str, Array]) -> Array:
 def _check(family: Family, wrapper: str, adds: str | None = None) -> None:
     if not isinstance(family, Family):
         raise InputError(f"{wrapper} takes a family, such as gj.families.poisson() with its brackets, not {family!r}.")
-    if family._on_codes is not None and family._levels is None:
+    if family._awaits_categories:
         raise InputError(f"Inside {wrapper}, {family.name} cannot count the response's categories. Give categories=.")
     if adds in (*family.parameters, *family.arguments):
         raise InputError(f"{wrapper} adds {adds!r}, but {family.name} already has an argument of that name.")
     constant_matters = family.support.discrete or wrapper != "zero_inflated"
     if constant_matters and family._recipe is None and REQUIRED not in family.arguments.values():
         _warn_unless_density(family, wrapper)
+
+
+def _warn_of_codes(family: Family, wrapper: str, values: Iterable[int]) -> None:
+    """Warn if the wrapper speaks of some of these values, and they are the codes of other numbers."""
+    levels, codes = family._levels or (), family.support.points
+    if are_recoded(family._levels, codes) and any(dict(zip(codes, levels)).get(x) != x for x in values):
+        warn(
+            f"{family.name} sees the categories {levels} as the codes {codes[0]} to {codes[-1]}, and the zero, bounds "
+            f"or ends that {wrapper} speaks of are those codes. Number the categories consecutively to avoid that.",
+            DataWarning,
+        )
 
 
 def _warn_unless_density(family: Family, wrapper: str) -> None:
@@ -471,25 +519,68 @@ def _wrap(
     arguments: tuple[Any, ...],
     function: Callable[..., Array],
     support: Support,
-    links: Mapping[str, str | Link],
-    known: Mapping[str, Any],
+    origin: Origin | None = None,
+    *,
+    links: Mapping[str, str | Link] | None = None,
+    known: Mapping[str, Any] | None = None,
     log_survival: Callable[..., Array] | None = None,
+    log_kept: Callable[..., Array] | None = None,
     **options: Any,
 ) -> Family:
-    """Make a wrapper's family. A marked dispersion becomes an ordinary parameter: it no longer just scales scores."""
+    """Make a wrapper's family. A marked dispersion becomes an ordinary parameter: it no longer just scales scores.
+
+    `links` and `known` are what it adds. `log_kept` is the log of the probability that it divides by, if any.
+    """
     family = arguments[0]
+
+    def passed_on(branch: Branch) -> Branch:
+        def log_share(y: Array, values: Mapping[str, Array]) -> Array:
+            share = branch.log_share(y, _taken_by(family, values))
+            if log_kept is None:
+                return share
+            # A component's share grows with how much of it is kept.
+            return share + log_kept(y, **pinned(values, branch.pins)) - log_kept(y, **values)
+
+        return Branch(branch.pins, log_share)
+
+    branches = tuple(map(passed_on, family._origin.branches))
+    origin = replace(origin or Origin(), components=family._origin.components, branches=branches)
+    origin = _made_by(wrapper, arguments, support, origin)
     options["log_survival"] = log_survival if family._supplied.log_survival else None
     options["name"] = options.get("name") or f"{wrapper.__name__}({family.name})"
-    result = _family(function, support, {**family.links, **links}, {**family.arguments, **known}, **options)
-    result._recipe, result._components = (wrapper, arguments), family._components
-    return result
+    return _family(function, support, family.links | (links or {}), family.arguments | (known or {}), origin, **options)
+
+
+def _made_by(wrapper: Callable[..., Family], arguments: tuple[Any, ...], support: Support, origin: Origin) -> Origin:
+    """Add a wrapper's recipe to its origin, and the levels of the families inside. A new point is its own level."""
+    origin = replace(origin, recipe=(wrapper, arguments))
+    level_of: dict[int, Any] = {}
+    for inner in (each for each in arguments if isinstance(each, Family)):
+        for code, level in zip(inner.support.points, inner._levels or ()):
+            if level_of.setdefault(code, level) != level:
+                raise InputError(
+                    f"The components of a mixture need the same categories in the same order, but one has "
+                    f"{level_of[code]!r} where the other has {level!r}."
+                )
+    if not (level_of and support.points):
+        return origin
+
+    def on_codes(_: range) -> Family:
+        return wrapper(*(x._on_codes(x.support.points) if isinstance(x, Family) else x for x in arguments))
+
+    return replace(origin, levels=tuple(level_of.get(code, code) for code in support.points), on_codes=on_codes)
 
 
 def _family(
-    function: Callable[..., Array], support: Support, links: Mapping[str, Any], known: Mapping[str, Any], **options: Any
+    function: Callable[..., Array],
+    support: Support,
+    links: Mapping[str, Any],
+    known: Mapping[str, Any],
+    origin: Origin,
+    **options: Any,
 ) -> Family:
     """Make a family of a function that takes its parameters and known arguments as keywords of any name."""
     named, parameter = {**dict.fromkeys(links, REQUIRED), **known}, inspect.Parameter
     keywords = [parameter(name, parameter.KEYWORD_ONLY, default=default) for name, default in named.items()]
     function.__signature__ = inspect.Signature([parameter("_y", parameter.POSITIONAL_ONLY), *keywords])  # type: ignore[attr-defined]
-    return Family(function, support=support, links=links, **options)
+    return Family(function, support=support, links=links, **options, _origin=origin)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from glmjax import devices
 from glmjax.errors import AccuracyWarning, InputError, abridged, unknown_choice, warn
@@ -22,7 +23,7 @@ from glmjax.fitting.results.record import Metadata, Record, root_of_diagonal
 from glmjax.habits import advice, explains_keywords
 from glmjax.inference.wald import two_sided_p
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
-from glmjax.likelihood.family import Family
+from glmjax.likelihood.family import Family, with_levels
 from glmjax.solvers.trace import Trace
 
 if TYPE_CHECKING:
@@ -54,7 +55,8 @@ class Fit:
             >>> fit.family.name
             'binomial'
         """
-        return self._record.family
+        family, levels = self._record.family, self._record.numeric_levels
+        return with_levels(family, levels) if levels else family
 
     @property
     def coef(self) -> Array:
@@ -246,6 +248,10 @@ class Fit:
     def loglik(self) -> Array:
         """The log-likelihood ℓ at the estimate, with no penalty, and maximised over a dispersion that is not given.
 
+        It is the sum of the log-densities of `distribution`, but for three things. Those use `dispersion`, which by
+        default is Pearson's and not the likeliest. Frequencies, and weights that divide no dispersion, multiply them.
+        And a censored row gives a probability. It is NaN, with a warning, if the function is a quasi-likelihood.
+
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
             >>> round(float(fit.loglik), 3)
@@ -328,6 +334,8 @@ class Fit:
         known: Mapping[str, Any] | None = None,
         covariance: str | None = None,
         cluster: Any = None,
+        weights: ArrayLike | None = None,
+        y: ArrayLike | None = None,
     ) -> Array:
         """Predict the mean, a parameter or a linear predictor, for the fitted rows or for new ones.
 
@@ -335,33 +343,44 @@ class Fit:
             new: a design, a dict of designs or, after `glm`, a data frame. None stands for the fitted rows.
             kind: "mean" for E[y], "link" for the primary linear predictor, a parameter's name, or "link:NAME".
                 "parameter:mean" is a parameter called mean, where that is not E[y]. "probabilities" are those of
-                every value of a finite support.
+                every value of a finite support. "membership" is that of each component of a mixture, given y.
             interval: True, "confidence" or a level.
             level: the confidence level, 0.95 by default.
             offset, known: those of the new rows. They are needed where the fit's differ between rows.
             covariance, cluster: the covariance behind the interval, as in `covariance`.
+            weights: those of the new rows, as in `distribution`. Few means depend on them, as a lognormal's can.
+            y: the new rows' responses, for "membership". By default they come from the data frame.
 
         Returns:
-            One value a row or, with an interval, the three columns prediction, lower and upper. Probabilities, and
-            the elements of a vector, take an axis after the rows.
+            One value a row or, with an interval, the three columns prediction, lower and upper. Probabilities,
+            components, and the elements of a vector, take an axis after the rows.
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
             >>> print(np.array(fit.predict({"temp": [60.0]}, interval=True)).round(3))
             [[0.753 0.29  0.958]]
         """
-        arguments = new, kind, interval, level, offset, known, covariance, cluster
+        arguments = new, kind, interval, level, offset, known, covariance, cluster, weights, y
         return as_array(fitted_values.predict(self._record, *arguments))
 
     def distribution(
-        self, new: Any = None, *, offset: Any = None, known: Mapping[str, Any] | None = None
+        self,
+        new: Any = None,
+        *,
+        offset: Any = None,
+        known: Mapping[str, Any] | None = None,
+        weights: ArrayLike | None = None,
     ) -> FittedDistribution:
         """Give the fitted distribution of each row, with its quantiles, survival and hazard.
 
-        For a censored family it is that of the response before censoring. Fitted rows of weight zero give NaN.
+        It is that of one observation, in the response's own levels and before any censoring. A marked dispersion is
+        `dispersion` over the row's weight. By default that is Pearson's, whereas `loglik` uses the likeliest, so the
+        log-densities sum to `loglik` only with `dispersion="ml"` or a number. Rows of weight zero give NaN.
 
         Args:
             new, offset, known: the rows, as in `predict`. None stands for the fitted rows.
+            weights: the new rows' prior weights, where those divide a dispersion. By default they are the data frame's,
+                or the one that all fitted rows have, or else 1 with a warning.
 
         Returns:
             A `FittedDistribution`.
@@ -371,10 +390,10 @@ class Fit:
             >>> print(np.array(fit.distribution().quantile(0.5)).round(3))
             [2. 2. 2.]
         """
-        return distribution(self._record, new, offset, known)
+        return distribution(self._record, new, offset, known, weights)
 
     def simulate(self, key: Array, reps: int | None = None) -> Array:
-        """Draw responses from the fitted model.
+        """Draw a response for each row from `distribution`. Categories that are not numbers come as their codes.
 
         Args:
             key: a JAX random key.

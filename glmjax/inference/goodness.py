@@ -40,9 +40,19 @@ def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: 
     coef, dispersion = estimate.effective_coef, estimate.dispersion
     if problem.profiled and not dispersion_is_given:
         dispersion = ml_dispersion(Objective(problem), coef)
-    objective = Objective(problem.at_dispersion(dispersion))
+    value, rounding = _with_rounding(problem.at_dispersion(dispersion), coef)
+    return xp.where(problem.profiled & (dispersion == 0), xp.inf, value), rounding
+
+
+def quasi_loglik(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+    """The quasi-likelihood at a dispersion of 1, and a bound on its rounding error. Only its differences count."""
+    return _with_rounding(problem, estimate.effective_coef)
+
+
+def _with_rounding(problem: Problem, coef: Array) -> tuple[Array, Array]:
+    objective = Objective(problem)
     rounding = epsilon() * objective.blocks.total(objective.row.magnitude, coef) / problem.nobs**0.5
-    return xp.where(problem.profiled & (dispersion == 0), xp.inf, objective.loglik(coef)), rounding
+    return objective.loglik(coef), rounding
 
 
 def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:

@@ -52,6 +52,11 @@ def moments(block: Block, eta: Predictors) -> tuple[Array, Array]:
     return block.map(of_row, eta) if has_exact_moments(row) else interpolated(block, of_row, eta, moment_scales)
 
 
+def mean_needs_dispersion(problem: Problem) -> bool:
+    """Whether the mean may change with a marked dispersion, as that of a lognormal does."""
+    return not has_exact_moments(_alone(problem.row, problem.layout.primary))
+
+
 def mean_slopes(block: Block, eta: Predictors) -> Array:
     """The derivatives of each row's mean in its linear predictors, of shape (predictors, rows)."""
     problem, primary = block.problem, block.problem.layout.primary

@@ -5,10 +5,11 @@ import inspect
 import pickle
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -23,7 +24,8 @@ from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.derived import broadcasting, expectation, sampling, tails
 from glmjax.likelihood.differentiation import Predictors, as_square
 from glmjax.likelihood.links import Link, NamedLink, as_link
-from glmjax.likelihood.properties.traits import Traits, traits
+from glmjax.likelihood.properties.contributions import may_be_censored
+from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.supplied import Shortcut, Supplied, SuppliedCall, call_supplied
 from glmjax.likelihood.supports import Support, Unordered, as_support
@@ -33,13 +35,51 @@ from glmjax.likelihood.vectors import Vector, element_links, spread, whole
 _REFIT = "Fit it again, or undo the edit."
 
 
+class Branch(NamedTuple):
+    """One component of a mixture, as a case of the whole: the density is the sum of share × density at the pins.
+
+    Attributes:
+        pins: the values of the mixing weights, each 0 or 1, that leave this component alone.
+        log_share: `log_share(y, values)` is the log of its probability before y is seen. Of y it takes only the type.
+    """
+
+    pins: Mapping[str, float]
+    log_share: Callable[[Array, Mapping[str, Array]], Array]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """All that the package knows of a family beyond what a user says of one.
+
+    Attributes:
+        recipe: the function and arguments that make it again when unpickled. None stands for importing it by name.
+        levels: the categories that the points of its support stand for.
+        on_codes: makes it without levels, on the given codes. With no `levels` it waits for a response to show them.
+        censoring, parts, components: as in `Density`.
+        branches: one for each component.
+        fitted_density: what a fit traced, if the user has edited the function since.
+    """
+
+    recipe: "tuple[Callable[..., Family], tuple[Any, ...]] | None" = None
+    levels: tuple[Any, ...] | None = None
+    on_codes: "Callable[[range], Family] | None" = None
+    censoring: str | None = None
+    parts: "tuple[Family, Family | None] | None" = None
+    components: "tuple[Family, ...]" = ()
+    branches: tuple[Branch, ...] = ()
+    fitted_density: Density | None = None
+
+
+_PLAIN = Origin()
+
+
 class Family:
     """A distribution for a response, given by the log-density of one observation. Make one with `family`.
 
     Methods take parameters and known arguments by keyword and broadcast over them. Derivatives are with respect to
     the parameters as the function takes them, in the order of `links`. A `Vector` lies along the last axis of its
     value, and has a derivative for each element. All work under `jit` and `vmap`. A sum or an integral that misses its
-    accuracy gives an `AccuracyWarning` or, under a trace, NaN.
+    accuracy gives an `AccuracyWarning` or, under a trace, NaN. A family cannot be changed once it is made.
 
     Args:
         function: the log-density, which takes y first. The other arguments are those of `family`.
@@ -67,6 +107,7 @@ class Family:
         sample: Shortcut = None,
         cdf: Shortcut = None,
         log_survival: Shortcut = None,
+        _origin: Origin = _PLAIN,
     ) -> None:
         if not isinstance(links, Mapping) or not links:
             raise InputError("links must name each parameter and its link, as in links={'mean': 'log'}.")
@@ -78,20 +119,10 @@ class Family:
         self.dispersion = dispersion
         self.arguments = other_arguments(function, self.name, self.parameters)
         self.__doc__ = function.__doc__
-        # The rest is for the package. Wrappers fill it in.
         self._elements = element_links(self.links)
         self._vectors = {key: link for key, link in self.links.items() if isinstance(link, Vector)}
         self._supplied = Supplied(self.name, self.support, self.arguments, sample, cdf, log_survival, self._vectors)
-        # For a family that takes its categories from the response: how to make it on their codes, and any given levels.
-        self._on_codes: Callable[[range], Family] | None = None
-        self._levels: tuple[Any, ...] | None = None
-        self._uncensored: Family | None = None  # what `censored` wrapped
-        self._censoring: str | None = None  # see Density.censored
-        self._components: tuple[Family, ...] = ()  # see Density.components
-        self._parts: tuple[Family, Family | None] | None = None  # see Density.parts
-        self._fitted_density: Density | None = None  # see as_fitted
-        # How to make it again when unpickled: (function, arguments). None stands for importing it by name.
-        self._recipe: tuple[Callable[..., Family], tuple[Any, ...]] | None = None
+        self._origin = _origin  # comes last, since it ends all assignment
         if dispersion is not None and dispersion not in self.links:
             raise unknown_choice("dispersion parameter", dispersion, self.parameters)
         if dispersion in self._vectors:
@@ -101,6 +132,49 @@ class Family:
                 raise InputError(
                     f"The support's bound {bound!r} must be an argument of {self.name} that is not a parameter."
                 )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_origin" in vars(self) and not name.startswith("__"):
+            raise AttributeError(f"A family cannot be changed. Make one with another {name} by gj.Family(...).")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A family cannot be changed.")
+
+    @property
+    def _recipe(self) -> "tuple[Callable[..., Family], tuple[Any, ...]] | None":
+        return self._origin.recipe
+
+    @property
+    def _levels(self) -> tuple[Any, ...] | None:
+        return self._origin.levels
+
+    @property
+    def _censoring(self) -> str | None:
+        return self._origin.censoring
+
+    @property
+    def _fitted_density(self) -> Density | None:
+        return self._origin.fitted_density
+
+    @property
+    def _uncensored(self) -> "Family | None":
+        """The family that `censored` or `interval_censored` wrapped."""
+        return self._origin.parts[0] if self._censoring and self._origin.parts else None
+
+    @property
+    def _awaits_categories(self) -> bool:
+        """Whether only a response can tell its size."""
+        return self._origin.on_codes is not None and self._levels is None
+
+    def _on_codes(self, codes: range) -> "Family":
+        """Return the family without levels. If it awaits categories, it gets these codes."""
+        return self if self._origin.on_codes is None else self._origin.on_codes(codes)
+
+    def _remade(self, origin: Origin, **changes: Any) -> "Family":
+        """Return the family with another origin, and any other arguments of the constructor."""
+        arguments = {name: getattr(self, name) for name in ("function", "support", "links", "dispersion", "name")}
+        return Family(**arguments | self._supplied.by_role | changes, _origin=origin)
 
     def __repr__(self) -> str:
         links = ", ".join(f"{parameter}: {link.name}" for parameter, link in self.links.items())
@@ -157,7 +231,7 @@ class Family:
             now = None
         if now is not None and identity(now) == identity(density):
             return self
-        past, replay, names = object.__new__(Family), replayed(density.program), density.inputs
+        replay, names = replayed(density.program), density.inputs
 
         def function(y: Any, /, **values: Any) -> Any:
             if set(values := spread(density.vectors, values)) != set(names):
@@ -168,14 +242,26 @@ class Family:
             raise InputError(f"{_edited(self.name)}, and with it the sampler or CDF that it supplies. {_REFIT}")
 
         function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
-        links = {whole(name): density.vectors.get(whole(name), link) for name, link in density.links.items()}
-        vars(past).update(vars(self), function=function, links=links, _fitted_density=density, _recipe=None)
-        past._elements, past._vectors = dict(density.links), dict(density.vectors)
-        if now is None or identity(now).shortcuts != identity(density).shortcuts:
-            past._supplied = replace(self._supplied, **dict.fromkeys(self._supplied.by_role, refuse))  # type: ignore[arg-type]
+        links: dict[str, Link | Vector] = {whole(name): link for name, link in density.links.items()}
+        links |= {name: replace(vector, link=links[name]) for name, vector in density.vectors.items()}
+        is_intact = now is not None and identity(now).shortcuts == identity(density).shortcuts
+        refusals = {} if is_intact else dict.fromkeys(self._supplied.by_role, refuse)
+        origin = replace(self._origin, recipe=None, fitted_density=density)
         if self._uncensored is not None and density.parts is not None:
-            past._uncensored = self._uncensored._as_fitted(density.parts[0])
-        return past
+            origin = replace(origin, parts=(self._uncensored._as_fitted(density.parts[0]), None))
+        return self._remade(origin, function=function, links=links, **refusals)
+
+    def _joint(self, branch: Branch) -> "Family":
+        """Return the likelihood of a row together with its coming from one component of a mixture."""
+        if self._fitted_density is not None:
+            raise InputError(f"{_edited(self.name)}, and with it its components. {_REFIT}")
+
+        def function(y: Array, /, **values: Array) -> Array:
+            share = branch.log_share(y, values)
+            return jnp.where(share == -jnp.inf, share, share + self.function(y, **pinned(values, branch.pins)))
+
+        function.__signature__ = inspect.signature(self.function)  # type: ignore[attr-defined]
+        return Family(function, support=self.support, links=self.links, name=self.name)
 
     def _require_names(self, names: Iterable[str]) -> None:
         """Refuse any name that is neither a parameter nor another argument of the function."""
@@ -193,7 +279,7 @@ class Family:
 
     def _row_at(self, values: Mapping[str, ArrayLike]) -> tuple[RowLikelihood, Predictors, Known]:
         """Return the row on the parameters' own scale, with the values split into parameters and the rest."""
-        if self._on_codes is not None and self._levels is None:
+        if self._awaits_categories:
             for name in self._vectors.keys() & values.keys():
                 self = self._on_codes(range(1 + np.shape(values[name])[-1] if np.ndim(values[name]) else 2))
         values = spread(self._vectors, values)
@@ -273,7 +359,7 @@ class Family:
             >>> round(float(gj.families.poisson().expected_information(mean=2.0)[0, 0]), 6)
             0.5
         """
-        if self._uncensored is not None or _traits(self._row_at(values)[0]).censored:
+        if self._uncensored is not None or may_be_censored(_linked(self._row_at(values)[0])):
             raise no_expected_information(self.name, "Use observed_information.")
         return self._expected(expectation.expected_information, "expected information", values)
 
@@ -372,9 +458,7 @@ class Family:
         self._require_order("quantiles")
         self, values = self._before_censoring(values, q=q)
         row, theta, known = self._row_at(values)
-        q = as_floats(q)
-        if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
-            raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
+        q = require_probabilities(as_floats(q))
         estimate = broadcasting.over_rows(tails.quantile, row, (), theta, known, q)
         return broadcasting.verified(estimate, f"The quantile of {self.name}")
 
@@ -423,7 +507,7 @@ class Family:
     ) -> Array:
         self, values = self._before_censoring(values)
         row, theta, known = self._row_at(values)
-        estimate = broadcasting.over_rows(quantity, row, (_traits(row).exponential,), theta, known)
+        estimate = broadcasting.over_rows(quantity, row, (traits(_linked(row)).exponential,), theta, known)
         return broadcasting.verified(estimate, f"The {what} of {self.name}")
 
 
@@ -466,6 +550,24 @@ def family(
     return partial(Family, support=support, links=links, dispersion=dispersion, name=name, **supplied)
 
 
+def require_probabilities(q: Array) -> Array:
+    """Return the probabilities of some quantiles, or raise an error if they are concrete and out of range."""
+    if not is_traced(q) and np.any(outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)):
+        raise InputError(f"q is a probability, from 0 to 1, but holds {np.asarray(q)[outside].flat[0]:g}.")
+    return q
+
+
+def with_levels(family: Family, levels: tuple[Any, ...]) -> Family:
+    """Return a family on codes as one that reads a response in these levels. Pickles name this function."""
+    recipe = with_levels, (family, levels)
+    return family._remade(replace(family._origin, recipe=recipe, levels=levels, on_codes=lambda _: family))
+
+
+def pinned(values: Mapping[str, Array], pins: Mapping[str, float]) -> dict[str, Array]:
+    """Return the values with some of them replaced by constants."""
+    return {**values, **{name: jnp.full_like(values[name], pin) for name, pin in pins.items()}}
+
+
 def _edited(name: str) -> str:
     return f"The family {name}, or something that it reads, has changed since this fit"
 
@@ -478,9 +580,9 @@ def _imported(module: str, name: str) -> Any:
     return found
 
 
-def _traits(row: RowLikelihood) -> Traits:
-    """Find the traits through the links, which keep the parameters in range. Being exponential holds without them."""
-    return traits(RowLikelihood(row.density, row.free))
+def _linked(row: RowLikelihood) -> RowLikelihood:
+    """Return the row to probe: the links keep the parameters in range. Being exponential holds without them."""
+    return RowLikelihood(row.density, row.free)
 
 
 def _score(row: RowLikelihood, y: Array, theta: Predictors, known: Known) -> Array:

@@ -197,6 +197,16 @@ def plain_level(level: Any) -> Any:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
+def are_numbers(levels: Iterable[Any]) -> bool:
+    """Whether levels are numbers, as against text or other labels."""
+    return all(isinstance(level, Real) for level in levels)
+
+
+def are_recoded(levels: Sequence[Any] | None, codes: range) -> bool:
+    """Whether levels are numbers that differ from their codes, so that one could be taken for the other."""
+    return levels is not None and are_numbers(levels) and tuple(levels) != tuple(codes)
+
+
 def codes_of(levels: Sequence[Any]) -> range:
     """The codes of levels: consecutive whole numbers stand for themselves, and any others are counted from 0."""
     if type(levels[0]) is int and list(own := range(levels[0], levels[0] + len(levels))) == list(levels):

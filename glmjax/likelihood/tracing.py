@@ -40,13 +40,10 @@ class Definition(Protocol):
     _elements: dict[str, Link]
     _vectors: dict[str, Vector]
     _supplied: Supplied
-    _censoring: str | None
-    _components: Any
-    _parts: Any
-    _recipe: Any
-    _on_codes: Any
-    _levels: Any
-    _fitted_density: Density | None
+    _origin: Any  # an `Origin`, whose module imports this one
+
+    @property
+    def _awaits_categories(self) -> bool: ...
 
     def _require_names(self, names: Iterable[str]) -> None: ...
 
@@ -69,13 +66,13 @@ def density_of(family: Definition, supplied: Iterable[str]) -> Density:
 
     It is traced anew unless a snapshot proves that nothing within its reach has changed.
     """
-    if family._on_codes is not None and family._levels is None:
+    if family._awaits_categories:
         raise InputError(f"Here {family.name} has no response to take its categories from. Give them as categories=.")
     supplied = tuple(supplied)
     family._require_names(supplied)
     given = tuple(name for name in family.arguments if name in supplied)
-    if family._fitted_density is not None and family._fitted_density.given == given:
-        return family._fitted_density
+    if (fitted := family._origin.fitted_density) is not None and fitted.given == given:
+        return fitted
     if (unchanged := _snapshot_or(None, family)) is None:
         return _traced(family, given)
     return _BY_SNAPSHOT.get((unchanged, given, float_type()), lambda: _traced(family, given))
@@ -122,7 +119,7 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     programs = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in own_links.items()}
     if is_traced([each.consts for each in (program, *programs.values())]):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
-    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._censoring
+    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._origin.censoring
     functions = family.function, *(link.inverse for link in own_links.values())
     key = Identity(
         tuple(each.fingerprint for each in computations),
@@ -139,8 +136,9 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
         return density
     links = family._elements | {name: Link(replayed(programs[name]), name=x.name) for name, x in own_links.items()}
     programs = {name: programs.get(name) or trace(link.inverse, [()], name) for name, link in links.items()}
-    body, constant = (part and density_of(part, _taken_by(part, given)) for part in family._parts or (None, None))
-    components = tuple(density_of(part, _taken_by(part, given)) for part in family._components)
+    origin = family._origin
+    body, constant = (part and density_of(part, _taken_by(part, given)) for part in origin.parts or (None, None))
+    components = tuple(density_of(part, _taken_by(part, given)) for part in origin.components)
     density = Density(
         family.name, program, links, programs, given, defaults, family.support, family.dispersion, censored
     )
@@ -159,8 +157,8 @@ def _taken_by(part: Definition, given: tuple[str, ...]) -> tuple[str, ...]:
 
 def _shortcuts(family: Definition, given: tuple[str, ...]) -> Hashable:
     """Identify the functions that a user supplied, so that a finished fit can tell if they are edited."""
-    if family._recipe is not None:
-        _, arguments = family._recipe
+    if family._origin.recipe is not None:
+        _, arguments = family._origin.recipe
         wrapped = (each for each in arguments if isinstance(each, type(family)))
         return tuple(_shortcuts(each, _taken_by(each, given)) for each in wrapped)
     number = jax.ShapeDtypeStruct((), float_type())

@@ -8,19 +8,19 @@ from jax import Array
 
 from glmjax.backend import xp
 from glmjax.likelihood.density import Density, Known
-from glmjax.likelihood.properties.traits import traits
+from glmjax.likelihood.properties.contributions import hides_response, may_be_censored
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.problem import Problem
 
 
 def is_censored(row: RowLikelihood) -> bool:
     """Tell whether the function may stand for a censored observation, by a wrapper or as the user wrote it."""
-    return traits(row).censored
+    return may_be_censored(row)
 
 
 def has_distribution(row: RowLikelihood) -> bool:
     """Tell whether the response's own distribution is known, as it is unless the censoring is not recognised."""
-    return not traits(row).censored or traits(row).censoring is not None
+    return not hides_response(row)
 
 
 def is_possible(density: Density, y: Any, known: Known) -> Any:

@@ -1,5 +1,6 @@
 """The residuals and influence of a fit, for `Fit.plot`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from glmjax.fitting.results import diagnostics
 from glmjax.fitting.results.fitted_values import predict
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.simulation import no_distribution
+from glmjax.inference.diagnostics.empirical import local_line, normal_scores
 from glmjax.model.censoring import is_censored
+from glmjax.model.counts import as_counts
 
 
 def _residuals(record: Record, leverage: np.ndarray) -> tuple[np.ndarray, str]:
     """Return residuals that are about standard normal if the model holds, and their name."""
     shapes = record.shapes
     smooth_glm = shapes.is_classical and shapes.profiled and not record.family.support.discrete
-    if not (no_distribution(record) or smooth_glm or record.has_fractional_counts):
+    if not (no_distribution(record) or smooth_glm):
         is_random = record.family.support.discrete or is_censored(shapes.row)
         label = "Randomised quantile residual" if is_random else "Quantile residual"
         return diagnostics.residuals(record, "quantile"), label
@@ -37,6 +40,7 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     with np.errstate(all="ignore"):
         scores = np.sign(diagnostics.residuals(record, "deviance")) * np.sqrt(cook * rank * (1 / leverage - 1))
     kind = "Pearson" if shapes.is_classical and shapes.traits.linear else "score"
+    counts = as_counts(record.frequencies, len(rows))
     return draw_diagnostics(
         axes,
         names=rows if kept is None else kept[rows],
@@ -48,4 +52,6 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
         rank=rank,
         scores=scores[rows],
         scores_label=f"Standardised {kind} residual",
+        normal_scores=normal_scores(residuals[rows], counts),
+        smooth=partial(local_line, counts=counts),
     )

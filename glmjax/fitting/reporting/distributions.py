@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmjax.display.curve_plots import POINTS
-from glmjax.display.distribution_plots import Survival, draw_rootogram, draw_survival
+from glmjax.display.distribution_plots import Survival, draw_rootogram, draw_survival, with_categories
 from glmjax.errors import InputError
 from glmjax.fitting.reporting.curve import groups
 from glmjax.fitting.results.distribution import FittedDistribution
@@ -29,6 +29,12 @@ def _rows(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, np.ndarr
     if record.family.dispersion is None:
         counts = counts * np.asarray(record.problem.weights)[rows]
     return {name: x[rows] for name, x in fitted.arguments.items()}, lower[rows], upper[rows], counts
+
+
+def _names_of_codes(record: Record) -> dict[int, str]:
+    """The level that each code stands for, where the two differ."""
+    levels, codes = record.metadata.labels.levels, record.family.support.points
+    return {} if levels in (None, tuple(codes)) else dict(zip(codes, map(str, levels or ())))
 
 
 def _distinct(record: Record, values: dict[str, Any], counts: np.ndarray, most: int) -> tuple[Any, np.ndarray]:
@@ -71,7 +77,9 @@ def plot_survival(record: Record, by: Any, ax: Any) -> Any:
         average = np.asarray(fitted.sf(grid[:, None])) @ totals / totals.sum()
         curves.append(Survival(label, grid, average, times, estimate, first[(last == np.inf) & one_sided]))
     estimator, response = ("Kaplan–Meier", record.metadata.labels.response) if one_sided else ("Turnbull", "Response")
-    return draw_survival(curves, estimator, support.discrete, response, name, ax)
+    return with_categories(
+        draw_survival(curves, estimator, support.discrete, response, name, ax), _names_of_codes(record)
+    )
 
 
 def plot_rootogram(record: Record, largest: int | None, ax: Any) -> Any:
@@ -79,8 +87,12 @@ def plot_rootogram(record: Record, largest: int | None, ax: Any) -> Any:
     if not record.family.support.discrete:
         raise InputError(f"A rootogram is for counts, and {record.family.name} is continuous. Use fit.plot().")
     values, y, upper, counts = _rows(record, "plot_rootogram")
-    if record.has_fractional_counts or (y != upper).any():
-        raise InputError("A rootogram needs every count, but some are censored or not whole. Use fit.plot().")
+    if (y != upper).any():
+        raise InputError("A rootogram needs every count, but some are censored. Use fit.plot().")
+    if largest is not None and (levels := record.numeric_levels):
+        if largest not in levels:
+            raise InputError(f"largest must be one of the categories {levels}, not {largest!r}.")
+        largest = record.family.support.points[levels.index(largest)]
     least = min(y.min(), low if isinstance(low := record.family.support.low, float) else np.inf)
     least = least if y.min() - least < _MOST_COUNTS / 2 else y.min()
     if largest is not None and not (isinstance(largest, Integral) and largest >= least):
@@ -92,4 +104,4 @@ def plot_rootogram(record: Record, largest: int | None, ax: Any) -> Any:
     observed = np.bincount((np.minimum(y, shown[-1] + 1) - least).round().astype(int), counts, len(shown))
     beyond = counts[y > shown[-1]].sum()
     xlabel = record.metadata.labels.response + f" ({beyond:,g} larger counts are not shown)" * bool(beyond)
-    return draw_rootogram(shown, observed[: len(shown)], expected, xlabel, ax)
+    return with_categories(draw_rootogram(shown, observed[: len(shown)], expected, xlabel, ax), _names_of_codes(record))

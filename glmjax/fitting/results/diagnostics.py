@@ -74,7 +74,7 @@ def residuals(record: Record, kind: str, key: Any = None) -> Any:
 
 def _quantile_residuals(record: Record, key: Any) -> Any:
     """Compute Dunn and Smyth's Φ⁻¹(U), with U uniform over the probabilities that the observation stands for."""
-    rows = fitted_distributions(record, "Quantile residuals need")
+    rows = fitted_distributions(record, "Quantile residuals need", fractions=True)
     (family, values), (y, upper) = record.family._before_censoring(rows.arguments), rows.limits
     numpy, censoring = numpy_for((y, values, key)), record.shapes.traits.censoring
     if isinstance(family.support, Unordered):

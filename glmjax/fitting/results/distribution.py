@@ -1,22 +1,22 @@
 """The fitted distribution of each row."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from glmjax.errors import InputError
-from glmjax.fitting.results.new_rows import prepared, read_new
+from glmjax import tolerances
+from glmjax.errors import InputError, unknown_choice
+from glmjax.fitting.results.new_rows import read_new, with_weights
 from glmjax.fitting.results.record import Record
-from glmjax.fitting.results.simulation import require_distribution
-from glmjax.inference.rows import fitted_arguments
-from glmjax.jaxtools.values import as_array, as_floats, numpy_for
-from glmjax.likelihood.family import Family
-from glmjax.likelihood.supports import is_among
+from glmjax.fitting.results.simulation import fitted_distributions
+from glmjax.jaxtools.values import as_array, as_floats, float_type, is_traced, numpy_for
+from glmjax.likelihood.family import Family, require_probabilities
+from glmjax.likelihood.supports import are_numbers, is_among
 from glmjax.likelihood.vectors import stacked
+from glmjax.model.inputs.categories import as_levels
 
 
 class FittedDistribution:
@@ -24,9 +24,11 @@ class FittedDistribution:
 
     The rows are on the last axis, and arguments broadcast against them: a number serves all rows, a vector has a value
     for each, and a column of shape (m, 1) gives m values for every row. The estimates are taken as exact.
+    Categories that are numbers are taken and given as those numbers. Others are taken as labels or codes, and given
+    as codes.
 
     Attributes:
-        family: the family of the response.
+        family: the family of the response. Of categories it sees the codes.
         values: its parameters and known arguments, by row.
 
     Examples:
@@ -105,16 +107,101 @@ class FittedDistribution:
         return self._by_row(self.family.sample(key, size, **self.values))
 
 
+class _OfLabels(FittedDistribution):
+    """The distribution of categories that are not numbers. It takes labels or their codes, and gives codes."""
+
+    def __init__(self, family: Family, values: dict[str, Any], present: Any, levels: Sequence[Hashable]) -> None:
+        super().__init__(family, values, present)
+        self._code_of = dict(zip(levels, family.support.points))
+
+    def _points(self, points: ArrayLike, name: str = "y") -> Any:
+        if name == "y" and not is_traced(points) and np.asarray(points).dtype.kind not in "biuf":
+            points = np.vectorize(self._code, otypes=[float])(np.asarray(points, object))
+        return super()._points(points, name)
+
+    def _code(self, label: Hashable) -> float:
+        if label is None or type(label).__name__ == "NAType" or label != label:
+            return np.nan
+        if label not in self._code_of:
+            raise unknown_choice("category", label, map(str, self._code_of))
+        return self._code_of[label]
+
+
+class _OfNumbers(FittedDistribution):
+    """The distribution of categories that are numbers other than their codes, as a table of their probabilities."""
+
+    def __init__(self, family: Family, values: dict[str, Any], present: Any, levels: Sequence[float]) -> None:
+        super().__init__(family, values, present)
+        self._levels, order = tuple(levels), np.argsort(levels)
+        self._sorted = np.asarray(levels, float_type())[order]
+        codes = np.asarray(family.support.points, float_type())[order].reshape(-1, *[1] * np.ndim(present))
+        logs = self.family.loglik(codes, **self.values)
+        self._logs = numpy_for(logs).moveaxis(numpy_for(logs).asarray(logs), 0, -1)
+
+    def _expected(self, values: Any, what: str) -> Any:
+        """Average values that have the levels on their last axis."""
+        self.family._require_order(what)
+        return (values * numpy_for(self._logs).exp(self._logs)).sum(-1)
+
+    def _at(self, y: Any, values: Any) -> Array:
+        numpy = numpy_for((y, values))
+        return self._by_row(numpy.where(numpy.isnan(y), np.nan, values))
+
+    def mean(self) -> Array:
+        return self._by_row(self._expected(self._sorted, "mean"))
+
+    def variance(self) -> Array:
+        mean = self._expected(self._sorted, "variance")
+        return self._by_row(self._expected((self._sorted - mean[..., None]) ** 2, "variance"))
+
+    def logpdf(self, y: ArrayLike) -> Array:
+        y = self._points(y)
+        return self._at(y, numpy_for((y, self._logs)).where(y[..., None] == self._sorted, self._logs, -np.inf).max(-1))
+
+    def cdf(self, y: ArrayLike) -> Array:
+        y = self._points(y)
+        below = self._expected(y[..., None] >= self._sorted, "distribution function")
+        return self._at(y, numpy_for(below).minimum(below, 1))
+
+    def _log_sf(self, y: ArrayLike) -> Array:
+        y = self._points(y)
+        above = self._expected(y[..., None] < self._sorted, "survival function")
+        with np.errstate(divide="ignore"):
+            return self._at(y, numpy_for(above).log(above.clip(0, 1)))
+
+    def quantile(self, q: ArrayLike) -> Array:
+        self.family._require_order("quantiles")
+        q = require_probabilities(self._points(q, "q"))
+        numpy = numpy_for((q, self._logs))
+        below = numpy.exp(self._logs).cumsum(-1)[..., :-1]
+        passed = (below < q[..., None] * (1 - tolerances.rounding())) | (q[..., None] == 1)
+        is_defined = (q >= 0) & (q <= 1) & ~numpy.isnan(below[..., -1])
+        return self._by_row(numpy.where(is_defined, numpy.asarray(self._sorted)[passed.sum(-1)], np.nan))
+
+    def sample(self, key: Array, size: int | Iterable[int] = ()) -> Array:
+        return as_array(as_levels(self._levels, self.family.support.points, super().sample(key, size)))
+
+
 def _exp(values: Any) -> Array:
     return as_array(numpy_for(values).exp(values))
 
 
-def distribution(record: Record, new: Any = None, offset: Any = None, known: Any = None) -> FittedDistribution:
+def in_own_levels(record: Record, values: dict[str, Any], present: Any) -> FittedDistribution:
+    """Make the distribution, at these arguments, of the response as it was given."""
+    if record.numeric_levels:
+        return _OfNumbers(record.family, values, present, record.numeric_levels)
+    if (levels := record.metadata.labels.levels) and not are_numbers(levels):
+        return _OfLabels(record.family, values, present, levels)
+    return FittedDistribution(record.family, values, present)
+
+
+def distribution(
+    record: Record, new: Any = None, offset: Any = None, known: Any = None, weights: ArrayLike | None = None
+) -> FittedDistribution:
     """Make the distribution that `Fit.distribution` describes."""
-    require_distribution(record, "This needs")
     rows = read_new(record, new, offset, known, needs_known=True)
-    if not (count := record.metadata.rows if rows is None else rows.rows):
+    if rows is not None and not rows.rows:
         raise InputError("new has no rows.")
-    fitted = jax.tree.map(lambda x: x[..., :count], record.compute(fitted_arguments, prepared(rows)))
+    fitted = fitted_distributions(record, "This needs", with_weights(record, rows, new, weights, needed=True))
     values = stacked(record.shapes.row.density.vectors, fitted.arguments, numpy_for(fitted.arguments))
-    return FittedDistribution(record.family, values, fitted.present)
+    return in_own_levels(record, values, fitted.present)

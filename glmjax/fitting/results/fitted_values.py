@@ -2,24 +2,28 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
-from glmjax.fitting.results.new_rows import prepared, read_new
-from glmjax.fitting.results.record import Record, on_host
+from glmjax.fitting.results.membership import membership
+from glmjax.fitting.results.new_rows import prepared, read_new, sound_rows, with_weights
+from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.simulation import hidden_distribution
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
+from glmjax.inference.rows import mean_needs_dispersion
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.vectors import whole
+from glmjax.model.censoring import has_distribution
 from glmjax.model.problem import Problem
 
 
 def require_mean(record: Record, what: str = "mean") -> None:
     """Refuse what rests on the mean of categories that have none."""
-    family, levels = record.metadata.family, record.metadata.labels.levels
-    family._require_order(what)
-    if levels and not any(isinstance(level, str) for level in levels) and levels != tuple(family.support.points):
+    record.metadata.family._require_order(what)
+    if not has_distribution(record.shapes.row):
+        raise InputError(f"The fit has no {what}, since {hidden_distribution(record)}.")
+    if levels := record.numeric_levels:
         raise InputError(
             f"The categories {levels} are fitted by their order alone, so the model has no {what} on their scale. "
             "Weigh them by predict(kind='probabilities')."
@@ -37,8 +41,8 @@ def support_points(record: Record, rows: Problem | None = None) -> range:
             f"kind='probabilities' needs finitely many values, but {density.name} is on {density.support}. "
             "fit.distribution().pdf(y) gives the probability or density of any value."
         )
-    if record.is_quasi:
-        raise InputError("A quasi-likelihood fit has only a mean and a variance, and no probabilities.")
+    if reason := hidden_distribution(record):
+        raise InputError(f"The fit has no probabilities, since {reason}.")
     return range(int(np.ceil(np.nanmin(ends[0]))), int(np.nanmax(ends[1])) + 1)
 
 
@@ -60,7 +64,16 @@ def read_kind(record: Record, kind: str) -> Target | list[Target]:
         is_dispersion = kind == record.family.dispersion and record.shapes.profiled
         where = "is one number, in fit.dispersion" if is_dispersion else "was fixed by known="
         raise InputError(f"{kind!r} has no coefficients to predict from: it {where}.")
-    raise unknown_choice("kind of prediction", kind, kinds)
+    if kind == "membership":
+        raise InputError("Membership is given the response, and only predict computes it.")
+    raise unknown_choice("kind of prediction", kind, [*kinds, "membership"])
+
+
+def needs_weights(record: Record, target: Target) -> bool:
+    """Tell whether a prediction changes with the prior weight that divides a marked dispersion."""
+    if record.shapes.row.density.dispersion is None:
+        return False
+    return target.scale == "probabilities" or (target.scale == "mean" and mean_needs_dispersion(record.shapes))
 
 
 def _level(interval: Any, level: Any) -> Any:
@@ -71,7 +84,7 @@ def _level(interval: Any, level: Any) -> Any:
         if interval != "confidence":
             raise InputError(
                 f"interval must be True, 'confidence' or a level, not {interval!r}. For the range of a new response, "
-                "give the predicted parameters to family.quantile."
+                "use fit.distribution(new).quantile."
             )
     elif not isinstance(interval, bool | np.bool_):
         if level is not None:
@@ -90,10 +103,19 @@ def predict(
     known: Any = None,
     covariance: Any = None,
     cluster: Any = None,
+    weights: Any = None,
+    y: Any = None,
 ) -> Any:
     """Predict as `Fit.predict` describes."""
-    target, level = read_kind(record, kind), _level(interval, level)
-    arguments = new, level, offset, known, covariance, cluster
+    level = _level(interval, level)
+    if isinstance(kind, str) and kind == "membership" and kind not in record.metadata.family.parameters:
+        if any(option is not None for option in (level, covariance, cluster)):
+            raise InputError("Membership probabilities have no interval. gj.bootstrap shows how much they vary.")
+        return membership(record, new, y, offset, known)
+    if y is not None:
+        raise InputError("y= is only for kind='membership'. No other prediction depends on the response.")
+    target = read_kind(record, kind)
+    arguments = new, level, offset, known, covariance, cluster, weights
     if isinstance(target, Target):
         return _predict(record, target, *arguments)
     parts = [_predict(record, each, *arguments) for each in target]
@@ -101,9 +123,18 @@ def predict(
 
 
 def _predict(
-    record: Record, target: Target, new: Any, level: Any, offset: Any, known: Any, covariance: Any, cluster: Any
+    record: Record,
+    target: Target,
+    new: Any,
+    level: Any,
+    offset: Any,
+    known: Any,
+    covariance: Any,
+    cluster: Any,
+    weights: Any,
 ) -> Any:
     rows = read_new(record, new, offset, known, needs_known=target.is_of_response)
+    rows = with_weights(record, rows, new, weights, needs_weights(record, target))
     count = record.metadata.rows if rows is None else rows.rows
     if level is not None:
         check_level(level)
@@ -121,6 +152,9 @@ def _predict(
         choice, codes = choose(record, covariance, cluster)
         values = record.compute(intervals, ready, level, codes, fixed=(target, choice, record.wald_df is not None))
     values = values[..., :count]
+    if rows is not None and rows.weights is not None:
+        numpy = numpy_for((values, rows.weights))
+        values = numpy.where(numpy.isnan(rows.weights), np.nan, values)
     first = len(record.batch_shape)
     if not is_traced(values):
         _warn_of_gaps(record, rows, target, values.sum(first) if target.points else values, level is not None)
@@ -134,16 +168,7 @@ def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: 
     centre = values[..., 0, :] if with_limits else values
     if not (np.isnan(values).any() and sound.any()):
         return
-    if problem.weights is not None:
-        sound &= on_host(problem.weights)[..., :count] > 0
-    if rows is not None:
-        for leaf in [
-            *jax.tree.leaves(rows.designs),
-            *rows.offsets,
-            *(rows.known.values() if target.is_of_response else ()),
-        ]:
-            if np.ndim(leaf):
-                sound &= np.isfinite(leaf).reshape(count, -1).all(1)
+    sound &= sound_rows(problem, count, rows is not None, target.is_of_response)
     if (gaps := np.isnan(centre) & sound).any():
         cause = "the mean does not exist or could not be computed, or " if target.scale == "mean" else ""
         cause += "".join(f"the elements of {name} cross there, or " for name in problem.layout.ordered)

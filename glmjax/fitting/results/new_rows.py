@@ -1,9 +1,13 @@
 """Turns the new data of a prediction into a problem like the fit's, leaving out nothing that the fit had."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from glmjax.errors import DataWarning, InputError, abridged, unknown_choice, warn
 from glmjax.fitting.results.record import Record, on_host
@@ -11,18 +15,26 @@ from glmjax.indexes import common_index, in_order
 from glmjax.inference.state import null_direction
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.family import with_levels
+from glmjax.likelihood.properties.traits import Absorption
 from glmjax.likelihood.vectors import spread, whole
 from glmjax.linalg.designs import as_design, as_matrix
 from glmjax.linalg.estimability import inestimable_rows, moved_rows
 from glmjax.linalg.sparse import Sparse
 from glmjax.model.inputs.arrays import as_numbers, column_names, is_sparse_matrix
 from glmjax.model.inputs.building import as_dict, by_element, in_floats, padded
+from glmjax.model.inputs.categories import read_categories
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
 
 
-def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem:
-    """Build the new rows. Known values that are the same in all of the fit's rows may be left for it to supply."""
+def new_problem(
+    record: Record, new: Any, offset: Any, known: Any, needs_known: bool, observed: bool = False
+) -> Problem:
+    """Build the new rows. Known values that are the same in all of the fit's rows may be left for it to supply.
+
+    With `observed` the rows will have responses, so they must say how those are censored and of how many trials.
+    """
     shapes, free = record.shapes, record.shapes.row.free
     offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {whole(free[0]): offset}
     known = spread(shapes.row.density.vectors, as_dict(known, "known", "{'trials': n}"))
@@ -40,8 +52,9 @@ def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: 
         if own is not None and name not in offsets:
             offsets[name] = _shared(record, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
     for name, own in shapes.known.items():
-        if name not in known and record.varies_by_row(own):
-            known[name] = _missing_known(record, name, own, needs_known)
+        if name in known or not record.varies_by_row(own):
+            continue
+        known[name] = _shared_known(record, name, own) if observed else _missing_known(record, name, own, needs_known)
     return Problem(
         tuple(map(as_design, designs)),
         np.zeros(rows, float_type()),
@@ -54,15 +67,100 @@ def new_problem(record: Record, new: Any, offset: Any, known: Any, needs_known: 
     )
 
 
-def read_new(record: Record, new: Any, offset: Any, known: Any, needs_known: bool) -> Problem | None:
+def read_new(
+    record: Record, new: Any, offset: Any, known: Any, needs_known: bool, observed: bool = False
+) -> Problem | None:
     """Read a user's new rows, and warn if the fit does not determine them. None stands for the fitted rows."""
     if new is None:
         if offset is not None or known is not None:
             raise InputError("offset= and known= belong to new rows. Pass the design or the data as well.")
         return None
-    rows = new_problem(record, new, offset, known, needs_known)
+    rows = new_problem(record, new, offset, known, needs_known, observed)
     warn_unless_estimable(record, rows)
     return rows
+
+
+def with_weights(
+    record: Record, rows: Problem | None, new: Any, weights: ArrayLike | None, needed: bool
+) -> Problem | None:
+    """Give new rows their prior weights: the given ones, the frame's, or the one that all fitted rows have.
+
+    They are `needed` if the answer changes with a marked dispersion. Other weights change no distribution.
+    """
+    if rows is None:
+        if weights is not None:
+            raise InputError("weights= belongs to new rows. Pass the design or the data as well.")
+        return None
+    if weights is not None:
+        common_index(new=new, weights=weights)
+    if not needed or record.shapes.row.density.dispersion is None:
+        return rows
+    if weights is None and record.shapes.weights is not None:
+        weights = _from_frame(record, new, "weights")
+        weights = _shared_weight(record) if weights is None else weights
+    if weights is None:
+        return rows
+    weights = _column(weights, "weights", rows.rows, True)
+    if not is_traced(weights) and np.any(bad := (weights < 0) | np.isinf(weights)):
+        raise InputError(f"The new rows' weights hold {weights[bad][0]:g}. Weights are finite and not negative.")
+    return replace(rows, weights=weights, masked=True)
+
+
+def _shared_weight(record: Record) -> ArrayLike | None:
+    """Return the one weight that all fitted rows have, or None with a warning. Under a trace that is NaN."""
+    weights = record.shapes.weights
+    if is_traced(weights):
+        highest = weights.max()
+        return jnp.where(((weights == highest) | (weights == 0)).all(), highest, np.nan)
+    weights = on_host(weights)
+    if len(distinct := np.unique(weights[weights > 0])) == 1:
+        return distinct[0]
+    warn(
+        "The fit's weights divide its dispersion, but the new rows have none, so each was given a weight of 1. "
+        "Pass weights=, or after glm put the fit's column of weights in the new data.",
+        DataWarning,
+    )
+    return None
+
+
+def new_responses(record: Record, new: Any, y: Any, rows: int) -> ArrayLike:
+    """Read the responses of new rows, as the log-likelihood sees them: the given ones, or else the frame's."""
+    labels, family = record.metadata.labels, record.family
+    common_index(new=new, y=y)
+    if y is None and (y := _from_frame(record, new, "response")) is None:
+        where = f"Put what {labels.response} needs in the new data, or pass" if _is_frame(record, new) else "Pass"
+        raise InputError(f"Membership is given the response, so the new rows need theirs. {where} y=.")
+    if labels.levels:
+        y, _ = read_categories(with_levels(family, labels.levels), y, labels.response)
+    y = _column(y, labels.response, rows, True)
+    if family.support.discrete and not is_traced(y) and np.any(bad := np.abs(y - np.round(y)) > 1e-7):
+        raise InputError(f"{labels.response} is {y[bad][0]:g} in the new rows, but {family.name} needs whole numbers.")
+    return y
+
+
+def _from_frame(record: Record, new: Any, role: str) -> Any:
+    """Evaluate the formula's "response" or "weights" on new data, or return None if those lack what it needs."""
+    source = getattr(record.metadata.labels.encoder, role, None) if _is_frame(record, new) else None
+    if source is None or isinstance(source, float):
+        return source
+    from glmjax.fitting.formulas.table import Table  # it imports pandas
+
+    table = Table(new)
+    if not all(name in table for name in source.columns):
+        return None
+    data = source.evaluate(table).data
+    # Of cbind's two columns, the first is the response.
+    return data.iloc[:, 0] if data.ndim == 2 else data
+
+
+def sound_rows(problem: Problem, count: int, is_new: bool, needs_known: bool) -> np.ndarray:
+    """Mark the first `count` rows in which neither a weight of zero nor a missing value would explain a NaN."""
+    sound = np.ones(count, bool) if problem.weights is None else on_host(problem.weights)[..., :count] > 0
+    if is_new:
+        for leaf in jax.tree.leaves((problem.designs, problem.offsets, problem.known if needs_known else ())):
+            if np.ndim(leaf):
+                sound = sound & np.isfinite(leaf).reshape(count, -1).all(1)
+    return sound
 
 
 def prepared(rows: Problem | None) -> Problem | None:
@@ -163,6 +261,10 @@ def _missing_known(record: Record, name: str, own: Any, needed: bool) -> Any:
     # One trial gives a probability, unless the support then has no other value, as after truncation at 1.
     if name == support.high and default is not REQUIRED and support.low == 0:
         return default
+    return _shared_known(record, name, own)
+
+
+def _shared_known(record: Record, name: str, own: ArrayLike) -> ArrayLike:
     return _shared(record, own, f"a value of {name!r} for each row", f"known={{{name!r}: ...}}")
 
 
@@ -193,8 +295,24 @@ def _inestimable_rows(record: Record, new: Problem) -> np.ndarray:
             if matrix is not None:
                 doubtful |= moved_rows(matrix.to_scipy() if isinstance(matrix, Sparse) else matrix, change[part])
         return doubtful
-    for old, design, part in zip(record.problem.designs, new.designs, new.layout.slices):
+    holders = {each.parameter: each for each in new.traits.absorbed}
+    for position, part in enumerate(new.layout.slices):
         if record.aliased[part].any():
-            fitted = on_host(old.dense(record.problem.rows))[record.present_rows]
-            doubtful |= inestimable_rows(fitted, record.aliased[part], design.dense(new.rows))
+            holder = holders.get(position)
+            fitted, aliased = _rival_columns(record.problem, position, holder, record.aliased)
+            rows, _ = _rival_columns(new, position, holder, record.aliased)
+            doubtful |= inestimable_rows(fitted[record.present_rows], aliased, rows)
     return doubtful
+
+
+def _rival_columns(
+    problem: Problem, position: int, holder: Absorption | None, aliased: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A predictor's columns after those that a vector holds for it, as cuts hold an intercept, and which are aliased."""
+    positions = [holder.vector, position] if holder and holder.by_column else [position]
+    columns = [on_host(problem.designs[j].dense(problem.rows)) for j in positions]
+    flags = [aliased[problem.layout.slices[j]] for j in positions]
+    if holder and not holder.by_column:
+        columns.insert(0, np.ones((problem.rows, 1)))
+        flags.insert(0, np.zeros(1, bool))
+    return np.hstack(columns), np.concatenate(flags)

@@ -25,6 +25,8 @@ from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.shards import gathered, is_sharded
 from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.properties.contributions import is_quasi_likelihood
+from glmjax.likelihood.supports import are_recoded
 from glmjax.linalg.structured import LowRank, as_dense, diagonal
 from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.inputs.categories import on_levels
@@ -149,6 +151,12 @@ class Record:
     def family(self) -> Family:
         # Not remembered, since the user may edit the family at any time.
         return self.metadata.family._as_fitted(self.shapes.row.density)
+
+    @property
+    def numeric_levels(self) -> tuple[float, ...] | None:
+        """The response's categories, if they are numbers other than the codes that the log-likelihood sees."""
+        levels = self.metadata.labels.levels
+        return levels if are_recoded(levels, self.metadata.family.support.points) else None
 
     @remembered
     def names(self) -> tuple[str, ...]:
@@ -296,8 +304,13 @@ class Record:
 
     @property
     def is_quasi(self) -> bool:
-        """Whether a dispersion scales a likelihood that has none."""
-        return self.metadata.settings.dispersion != "none" and not self.shapes.profiled
+        """Whether a dispersion scales a likelihood that has none, or the family's function is a quasi-likelihood."""
+        return self.lacks_density or (self.metadata.settings.dispersion != "none" and not self.shapes.profiled)
+
+    @property
+    def lacks_density(self) -> bool:
+        """Whether the family's function is a quasi-likelihood, which no dispersion turns into a density."""
+        return self.shapes.profiled and is_quasi_likelihood(self.shapes.row)
 
     @remembered
     def has_fractional_counts(self) -> Any:
@@ -309,12 +322,15 @@ class Record:
     @remembered
     def maximised(self) -> tuple[Any, Any]:
         """The value of the family's function at the estimate, and its rounding error."""
+        if self.lacks_density:
+            return self.compute(goodness.quasi_loglik)
         return self.compute(goodness.maximised_loglik, fixed=(self.metadata.settings.dispersion == "given",))
 
     @property
     def loglik(self) -> Any:
         value, _ = self.maximised
-        return numpy_for((value, self.has_fractional_counts)).where(self.has_fractional_counts, np.nan, value)
+        has_none = self.has_fractional_counts | self.lacks_density
+        return numpy_for((value, has_none)).where(has_none, np.nan, value)
 
     def criterion(self, cost_of_a_parameter: Any = 2) -> Any:
         """Return an information criterion, by default Akaike's."""

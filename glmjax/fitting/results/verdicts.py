@@ -103,6 +103,8 @@ def status_counts(statuses: np.ndarray) -> str:
 
 def doubts_about_loglik(record: Record) -> list[str]:
     """List the reasons why a concrete log-likelihood may not be comparable with others."""
+    if record.lacks_density:
+        return ["The log-likelihood, AIC and BIC are NaN, since a quasi-likelihood has none. Compare fits by gj.anova."]
     loglik, rounding = record.maximised
     doubts = [doubt] if (doubt := _wrong_mass(record)) else []
     if (rounding > 1e-3 + 1e-5 * np.abs(loglik)).any():
@@ -126,7 +128,7 @@ def _wrong_mass(record: Record) -> str | None:
     """Say what is wrong if the fitted densities do not have mass 1."""
     row = record.shapes.row
     # The built-in densities have their constants, and their series follow the largest terms.
-    if is_censored(row) or is_built_in(record.family):
+    if is_built_in(record.family) or is_censored(row) or record.lacks_density:
         return None
     mass, error = record.masses
     wrong = ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))

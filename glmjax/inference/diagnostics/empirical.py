@@ -1,6 +1,8 @@
-"""Estimates of a survival function from censored data alone, to hold a fit against."""
+"""Estimates from the data alone, to hold a fit against: survival functions, plotting positions and a smooth."""
 
 import numpy as np
+
+from glmjax.model.counts import quantile
 
 _MOST_STEPS, _CHANGE = 5000, 1e-8
 
@@ -36,3 +38,29 @@ def turnbull(lower: np.ndarray, upper: np.ndarray, weights: np.ndarray) -> tuple
         if np.abs(mass - before).max() < _CHANGE:
             break
     return times[times < np.inf], (1 - np.cumsum(mass))[times < np.inf]
+
+
+def normal_scores(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The standard normal quantile at each row's rank, which is the middle one of the observations it stands for."""
+    from scipy.special import ndtri
+
+    order = np.argsort(values)[: np.sum(~np.isnan(values))]
+    scores, own = np.full(len(values), np.nan), counts[order]
+    scores[order] = ndtri((own.cumsum() - own / 2) / own.sum())
+    return scores
+
+
+def local_line(x: np.ndarray, y: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """A local linear smooth along a grid, whose windows hold two thirds of the observations, if there are enough."""
+    x, y, counts = (each[np.isfinite(y)] for each in (x, y, counts))
+    if counts.sum() < 10 or len(np.unique(x)) < 5:
+        return None
+    grid, values, is_plain = np.linspace(x.min(), x.max(), 50), [], (counts == 1).all()
+    for centre in grid:
+        distance = (x - centre) / np.ptp(x)
+        size = np.abs(distance)
+        # Without counts no sorting is needed.
+        reach = 1e-6 + (np.quantile(size, 2 / 3) if is_plain else quantile(size, counts, 2 / 3))
+        roots = np.sqrt(counts) * np.maximum(1 - (size / reach) ** 3, 0) ** 1.5
+        values.append(np.linalg.lstsq(np.column_stack([roots, roots * distance]), roots * y)[0][0])
+    return grid, np.array(values)

@@ -1,15 +1,18 @@
 """Reads a response in categories, and fits a family's size to it."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from glmjax.errors import DataWarning, InputError, warn
-from glmjax.jaxtools.values import is_traced
+from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.supports import MOST_POINTS, Unordered, codes_of, plain_level
+from glmjax.likelihood.supports import MOST_POINTS, Unordered, are_numbers, are_recoded, codes_of, plain_level
 
 Levels = tuple[Any, ...] | None
 
@@ -21,7 +24,28 @@ def takes_categories(family: Family) -> bool:
 
 def on_levels(family: Family, levels: Levels) -> Family:
     """The family of the codes of these levels."""
-    return family if family._on_codes is None or levels is None else family._on_codes(codes_of(levels))
+    return family if levels is None else family._on_codes(codes_of(levels))
+
+
+def as_levels(levels: Levels, codes: range, y: ArrayLike) -> ArrayLike:
+    """Turn codes into their levels, if those are numbers. Labels cannot stand in an array, and stay codes."""
+    return _translated(y, codes, levels or ()) if are_recoded(levels, codes) else y
+
+
+def _translated(y: ArrayLike, old: Sequence[float], new: Sequence[float]) -> ArrayLike:
+    """Replace each old value by its new one, and any other by NaN."""
+    numpy, order = numpy_for(y), np.argsort(old)
+    keys, values = (numpy.asarray(np.asarray(x, float_type())[order]) for x in (old, new))
+    y = numpy.asarray(y, float_type())
+    places = numpy.minimum(numpy.searchsorted(keys, y), len(keys) - 1)
+    return numpy.where(keys[places] == y, values[places], np.nan)
+
+
+def _holds_codes(y: ArrayLike, levels: Sequence[float], codes: range) -> ArrayLike:
+    """Whether numbers can only be codes, as a family's own draws are: some are no level, and none is only a level."""
+    numpy = numpy_for(y)
+    is_level, is_code = (numpy.isin(y, np.asarray(x, float_type())) for x in (levels, codes))
+    return (is_code & ~is_level).any() & ~(is_level & ~is_code).any()
 
 
 def _distinct(y: Any) -> tuple[list[Any], np.ndarray, bool]:
@@ -55,13 +79,21 @@ def _shown(levels: Any) -> str:
 def read_categories(family: Family, y: Any, what: str) -> tuple[Any, Levels]:
     """The response as codes, and the levels that those stand for, or None if it needed no coding."""
     levels, points = family._levels, family.support.points
-    if not takes_categories(family) or is_traced(y):
+    if not takes_categories(family):
         return y, levels
-    if family._on_codes is None and (isinstance(y, jax.Array) or np.asarray(y).dtype.kind in "biuf"):
+    if is_traced(y):
+        if levels is not None and are_recoded(levels, points):
+            y = jnp.asarray(y, float_type())
+            y = jnp.where(_holds_codes(y, levels, points), y, _translated(y, levels, points))
+        return y, levels
+    if not family._awaits_categories and (isinstance(y, jax.Array) or np.asarray(y).dtype.kind in "biuf"):
         # Numbers are codes already, unless a categorical declares them to be something else.
         declared_levels = getattr(getattr(y, "cat", y), "categories", ())
-        if len(declared_levels) != len(points):
+        if levels is None and len(declared_levels) != len(points):
             return y, None
+        # The end of an interval may lie beyond the categories.
+        if levels is not None and family._censoring == "interval":
+            return y, levels
     found, places, declared = _distinct(y)
     is_text = any(isinstance(level, str) for level in found)
     if levels is None:
@@ -73,10 +105,14 @@ def read_categories(family: Family, y: Any, what: str) -> tuple[Any, Levels]:
                 DataWarning,
             )
         levels = tuple(found)
-    codes = points if family._on_codes is None else codes_of(levels)
-    # Codes may stand for levels that are text, as they do in draws from the family.
-    code_of = dict(zip(codes, codes)) if all(isinstance(level, str) for level in levels) else {}
-    code_of.update(zip(levels, codes))
+    codes = codes_of(levels) if family._awaits_categories else points
+    # Codes may stand for levels, as they do in draws from the family.
+    if not are_numbers(levels):
+        code_of = dict(zip(codes, codes)) | dict(zip(levels, codes))
+    elif are_numbers(found) and len(found) == len(codes) and _holds_codes(np.array(found), levels, codes):
+        code_of = dict(zip(codes, codes))
+    else:
+        code_of = dict(zip(levels, codes))
     table = np.array([*(code_of.get(level, np.inf) for level in found), np.nan])
     if (unknown := np.isinf(coded := table[places])).any():
         level = found[places[unknown][0]]
@@ -86,7 +122,7 @@ def read_categories(family: Family, y: Any, what: str) -> tuple[Any, Levels]:
 
 def _check_levels(family: Family, levels: list[Any], what: str) -> None:
     count, wanted = len(levels), len(family.support.points)
-    if family._on_codes is None and count != wanted:
+    if not family._awaits_categories and count != wanted:
         raise InputError(
             f"{what} has {count} categories ({_shown(levels)}), but {family.name} is written for {wanted}."
         )

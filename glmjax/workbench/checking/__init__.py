@@ -9,12 +9,18 @@ import numpy as np
 
 from glmjax.errors import InputError
 from glmjax.likelihood.family import Family
+from glmjax.likelihood.properties.contributions import hides_response
 from glmjax.likelihood.properties.traits import Traits, traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking import identities, mass, tails
 from glmjax.workbench.checking.measuring import tabulate
 from glmjax.workbench.checking.settings import TrialSettings, read_known, trial_settings
 from glmjax.workbench.report import Finding, Report, first_line
+
+_EVENTS = (
+    "The function is the probability of an interval or a tail, and no density of y. It can be fitted, but nothing "
+    "more could be checked. Check the density that it is built from."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +71,7 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
             f"check_family takes a family, not {family!r}. Decorate the function with gj.family(...), "
             "or call the built-in with its brackets."
         )
-    if family._on_codes is not None and family._levels is None:
+    if family._awaits_categories:
         # Any number of categories will do.
         family = family._on_codes(range(4))
     given, findings = read_known(family, known), []
@@ -78,9 +84,11 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
         # The function is the user's, so any error may come out of it.
         try:
             settings = trial_settings(family, given)
-            kind = traits(_as_fitted(settings))
+            kind, is_hidden = traits(_as_fitted(settings)), hides_response(_as_fitted(settings))
         except Exception as error:
             return FamilyReport(name, (Finding("function", False, first_line(error), "everything."),))
+        if is_hidden:
+            return FamilyReport(name, (Finding("censoring", None, _EVENTS),), kind.exponential, kind.canonical)
         indicators = tails.censoring_indicators(settings, kind.censoring)
         settings = settings.with_known({name: 1 - value for name, value in indicators.items()})
         findings += [*_checks(family, settings, kind, indicators), *_dispersion(settings, kind), _kind(kind)]
@@ -134,7 +142,7 @@ def _kind(kind: Traits) -> Finding:
         text = "An exponential family with the canonical link: Newton's method and Fisher scoring are the same."
     elif kind.exponential:
         text = "An exponential family, but the link is not canonical: the observed information depends on y."
-    elif kind.censored:
+    elif kind.censoring is not None:
         text = "Not an exponential family. Under censoring only the observed information is defined."
     else:
         text = "Not an exponential family: the expected information is found by a sum or an integral."

@@ -5,6 +5,8 @@ Pickles name `glmjax.fitting.storage.restore`, so it must stay here and read eve
 
 import copyreg
 import pickle
+import traceback
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -124,9 +126,20 @@ def _stored_encoder(encoder: Any) -> bytes | None:
     if isinstance(encoder, UnopenedEncoder):
         return encoder.pickled
     try:
-        return encoder and pickle.dumps(encoder, protocol=5)
+        return encoder and _dumps_at_work()(encoder, protocol=5)
     except UNPICKLABLE:
         return None
+
+
+def _dumps_at_work() -> Callable[..., bytes]:
+    """Return the `dumps` of whoever is pickling the fit, since only cloudpickle takes a script's functions to a worker.
+
+    A reducer is not told who calls it, but cloudpickle is on the stack. joblib and Ray have copies of their own.
+    """
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_globals.get("__name__", "").rpartition(".")[2].startswith("cloudpickle"):
+            return frame.f_globals.get("dumps", pickle.dumps)
+    return pickle.dumps
 
 
 def _encoder(pickled: bytes | None) -> Any:

@@ -13,9 +13,21 @@ from glmjax.inference.rows import primary_score_and_weight
 from glmjax.inference.state import scaled_state
 from glmjax.jaxtools.values import epsilon
 from glmjax.linalg.information import Information, positive_root
-from glmjax.linalg.structured import LowRank, Square, as_dense, blanked, congruent, diagonal, symmetric
+from glmjax.linalg.structured import (
+    LowRank,
+    Square,
+    as_dense,
+    blanked,
+    congruent,
+    diagonal,
+    plus_diagonal,
+    quadratic,
+    symmetric,
+)
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
+from glmjax.solvers.start.values import start_values
+from glmjax.solvers.stopping import COLLAPSE
 
 INFORMATIONS = ("expected", "observed")
 SANDWICHES = ("HC0", "HC1", "HC2", "HC3")
@@ -30,46 +42,130 @@ class Choice(NamedTuple):
     signs: tuple[int, ...] = ()
 
 
+class Covariance(NamedTuple):
+    """A covariance in a well-conditioned basis.
+
+    Attributes:
+        objective: the objective in that basis.
+        coef: the estimate there.
+        matrix: the covariance there.
+        bread: the inverse of the information.
+        floor: a variance within this multiple of the bread's is zero but for rounding. A sandwich gives such a one to
+            a combination whose scores vanish in every row or cluster, as those of a level with one row do.
+    """
+
+    objective: Objective
+    coef: Array
+    matrix: Square
+    bread: Square
+    floor: Array
+
+
 def lost_coefficients(estimate: Estimate) -> Array:
     """Which coefficients are not aliased, yet have no standard error."""
     return xp.isnan(diagonal(estimate.cov)) & ~estimate.aliased
 
 
-def covariance(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> Array:
-    """The chosen covariance of the user's coefficients. It is NaN for those that are aliased or lost."""
-    objective, _, matrix = working_covariance(problem, estimate, cluster, choice)
-    return symmetric(blanked(congruent(objective.basis, matrix), estimate.aliased | lost_coefficients(estimate)))
+def covariance(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> tuple[Array, Array]:
+    """The chosen covariance of the user's coefficients, and for which it is degenerate.
+
+    It is NaN for those, and for those that are aliased or lost.
+    """
+    matrix, degenerate = _for_user(estimate, chosen_covariance(problem, estimate, cluster, choice))
+    return symmetric(matrix), degenerate
 
 
-def variances(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> Array:
-    """The diagonal of `covariance`, which with a long factor costs far less than the whole."""
-    objective, _, matrix = working_covariance(problem, estimate, cluster, choice, whole=False)
-    return diagonal(blanked(congruent(objective.basis, matrix), estimate.aliased | lost_coefficients(estimate)))
+def variances(problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice) -> tuple[Array, Array]:
+    """As `covariance`, but only its diagonal, which with a long factor costs far less than the whole."""
+    matrix, degenerate = _for_user(estimate, chosen_covariance(problem, estimate, cluster, choice, whole=False))
+    return diagonal(matrix), degenerate
+
+
+def _for_user(estimate: Estimate, working: Covariance) -> tuple[Square, Array]:
+    basis = working.objective.basis
+    matrix = congruent(basis, working.matrix)
+    missing = estimate.aliased | lost_coefficients(estimate)
+    least = working.floor * diagonal(congruent(basis, working.bread))
+    degenerate = (xp.abs(diagonal(matrix)) < least) & ~missing
+    return blanked(matrix, missing | degenerate), degenerate
+
+
+def limiting_variances(
+    problem: Problem, estimate: Estimate, gradients: Array, cluster: Array | None, choice: Choice
+) -> Array:
+    """The variances g'Vg of quantities that involve a coefficient which has none, or NaN where they have none either.
+
+    An average over the rows hardly depends on a coefficient that has run off to infinity, and so it keeps a variance.
+    Its uncertainty then lies along directions in which the information has not collapsed.
+    """
+    # The rounding of a variance that is nearly infinite would swamp the others.
+    damping = tolerances.negligible()
+    objective, _, matrix, bread, floor = chosen_covariance(problem, estimate, cluster, choice, damping=damping)
+    assert objective.basis is not None
+    working = gradients @ objective.basis
+    directions = working @ bread
+    found = ((working @ matrix) * working).sum(1)
+    modelled = (directions * working).sum(1)
+    usual = start_values(objective, Information.robust, thorough=False).reference.information
+    collapsed = ((directions @ usual) * directions).sum(1) > COLLAPSE * modelled
+    return xp.where(collapsed | (found < floor * modelled), xp.nan, found)
+
+
+def absorbs_clusters(problem: Problem, estimate: Estimate, cluster: Array, groups: int) -> Array:
+    """Whether some predictor's scores sum to zero in every cluster, as they do if each has an effect of its own."""
+    scores = xp.stack(Objective(problem).predictor_scores(estimate.effective_coef), 1)
+    sums = control.segment_sum(scores, cluster, groups)
+    sizes = control.segment_sum(xp.abs(scores), cluster, groups)
+    return (xp.abs(sums).sum(0) < tolerances.slight() * sizes.sum(0)).any()
 
 
 def working_covariance(
     problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, whole: bool = True
 ) -> tuple[Objective, Array, Square]:
-    """The objective and the estimate in a well-conditioned basis, and the covariance there.
+    """The first members of `chosen_covariance`."""
+    return chosen_covariance(problem, estimate, cluster, choice, whole)[:3]
+
+
+def chosen_covariance(
+    problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, whole: bool = True, damping: float = 0
+) -> Covariance:
+    """The chosen covariance, in a well-conditioned basis.
 
     Unless it must be `whole`, that of a long factor is `LowRank`, and right only within each level if it is clustered.
+    `damping` is the share by which the information's diagonal is raised.
     """
     structured = cluster is None or choice.kind not in LEVERAGE_POWERS
     objective, coef, dispersion = scaled_state(problem, estimate, structured)
     kind = choice.kind if choice.kind in INFORMATIONS else information_kind(problem)
-    bread = Information.robust(information_for_covariance(objective, coef, kind)).inverse
+    curvature = information_for_covariance(objective, coef, kind)
+    information = Information.robust(plus_diagonal(curvature, damping * diagonal(curvature)) if damping else curvature)
+    bread = information.inverse
     if choice.kind in INFORMATIONS:
-        return objective, coef, (as_dense(bread) if whole else bread) * dispersion
+        return Covariance(objective, coef, (as_dense(bread) if whole else bread) * dispersion, bread, xp.zeros(()))
     if isinstance(bread, LowRank):
-        return objective, coef, _long_sandwich(objective, coef, bread, cluster, choice, whole)
-    if cluster is None:
-        return objective, coef, _sandwich(bread, *_adjusted(objective, coef, objective.score_roots(coef), choice.kind))
-    # Cameron, Gelbach and Miller's sum over the ways of clustering and their intersections.
-    parts = [
-        sign * _sandwich(bread, *_cluster_scores(objective, coef, bread, cluster[:, j], choice))
-        for j, sign in enumerate(choice.signs)
-    ]
-    return objective, coef, sum(parts[1:], parts[0])
+        matrix = _long_sandwich(objective, coef, bread, cluster, choice, whole)
+    elif cluster is None:
+        matrix = _sandwich(bread, *_adjusted(objective, coef, objective.score_roots(coef), choice.kind))
+    else:
+        # Cameron, Gelbach and Miller's sum over the ways of clustering and their intersections.
+        parts = [
+            sign * _sandwich(bread, *_cluster_scores(objective, coef, bread, cluster[:, j], choice))
+            for j, sign in enumerate(choice.signs)
+        ]
+        matrix = sum(parts[1:], parts[0])
+    return Covariance(
+        objective, coef, matrix, bread, tolerances.rounding() * _usual_ratio(objective, coef, information)
+    )
+
+
+def _usual_ratio(objective: Objective, coef: Array, information: Information) -> Array:
+    """About how many times its bread a sandwich is: the squared scores over the information, along one direction."""
+    direction = xp.where(information.diagonal > 0, information.diagonal**-0.5, 0)
+    changes = objective.blocks.by_row(
+        lambda block: [xp.broadcast_to(x, block.y.shape) for x in block.changes(direction)]
+    )
+    scores = sum(u * change for u, change in zip(objective.predictor_scores(coef), changes))
+    return (scores**2 / xp.maximum(objective.problem.copies, 1)).sum() / quadratic(information.matrix, direction)
 
 
 def _sandwich(bread: Array, scores: Array, factor: Array | float) -> Array:

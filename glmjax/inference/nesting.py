@@ -8,7 +8,7 @@ from jax import Array
 
 from glmjax import tolerances
 from glmjax.backend import factorisations, xp
-from glmjax.inference.covariance import Choice, working_covariance
+from glmjax.inference.covariance import Choice, chosen_covariance
 from glmjax.inference.dispersion import ml_dispersion, pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import maximised_loglik
@@ -153,16 +153,18 @@ def _same_rows(small: Problem, large: Problem) -> Array:
 
 def _wald(large: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, within: Embedding) -> Array:
     """The distance from the small model's subspace, measured along the contrasts that vanish on it."""
-    _, coef, covariance = working_covariance(large, estimate, cluster, choice)
-    scale = xp.sqrt(xp.where(estimate.aliased, 1, xp.diagonal(covariance)))
+    _, coef, covariance, bread, floor = chosen_covariance(large, estimate, cluster, choice)
+    # A sandwich's own diagonal would not do for the units: it may be zero or negative in what is not tested.
+    scale = xp.sqrt(xp.diagonal(bread))
     span = xp.column_stack([within.span / scale[:, None], xp.diag(estimate.aliased.astype(scale.dtype))])
     lengths = xp.linalg.norm(span, axis=0)
     axes = factorisations.svd(span / xp.where(lengths > 0, lengths, 1))[0]
     tested = xp.arange(len(coef)) >= within.rank + estimate.aliased.sum()
     contrasts = axes * tested / scale[:, None]
     spread = Information.robust(contrasts.T @ covariance @ contrasts + xp.diag(~tested))
+    degenerate = floor * (spread.inverse * (contrasts.T @ bread @ contrasts)).sum() > 1
     distance = (coef - within.coef) @ contrasts
-    return xp.where(spread.definite, distance @ spread.solve(distance), xp.nan)
+    return xp.where(spread.definite & ~degenerate, distance @ spread.solve(distance), xp.nan)
 
 
 def _score(large: Problem, estimate: Estimate, at: Array, request: Request, objective: Objective) -> Array:

@@ -200,7 +200,11 @@ class Objective:
 
     def predictor_scores(self, coef: Array) -> list[Array]:
         """Each row's weighted score in each linear predictor. Times the designs, these are the `row_scores`."""
-        return self.blocks.by_row(lambda b: [b.weighted(u + 0 * b.y) for u in self._derivatives(b, coef).score])
+
+        def of_block(block: Block) -> list[Array]:
+            return [block.weighted(xp.broadcast_to(u, block.y.shape)) for u in self._derivatives(block, coef).score]
+
+        return self.blocks.by_row(of_block)
 
     def score_roots(self, coef: Array) -> Array:
         """The matrix S for which S'S sums the outer products of the weighted scores of all observations."""

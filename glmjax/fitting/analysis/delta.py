@@ -19,7 +19,8 @@ from glmjax.fitting.reporting.table import wald_table
 from glmjax.fitting.results import uncertainty
 from glmjax.fitting.results.record import Record
 from glmjax.indexes import in_order
-from glmjax.jaxtools.values import is_traced, numpy_for
+from glmjax.inference.covariance import limiting_variances
+from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
 from glmjax.model.inputs.arrays import as_numbers
 
 if TYPE_CHECKING:
@@ -131,25 +132,45 @@ def _uses(gradients: Any, which: Any) -> Any:
     return ((gradients != 0) & which[..., None, :]).any(-1)
 
 
-def _usable_covariance(record: Record, covariance: str | None, cluster: Any) -> tuple[Any, Any]:
-    """Return the covariance with zeros for the coefficients that have none, and which those are."""
-    matrix = uncertainty.covariance(record, covariance, cluster)
+def _usable_covariance(record: Record, covariance: str | None, cluster: Any) -> tuple[Any, Any, str]:
+    """Return the covariance with zeros for the coefficients that have none, which those are, and any cause."""
+    matrix, doubt = uncertainty.quiet_covariance(record, covariance, cluster)
     numpy = numpy_for(matrix)
-    return numpy.nan_to_num(matrix), numpy.isnan(numpy.diagonal(matrix, axis1=-2, axis2=-1))
+    missing = numpy.isnan(numpy.diagonal(matrix, axis1=-2, axis2=-1))
+    return numpy.nan_to_num(matrix), missing, f" {doubt}" if doubt else ""
+
+
+def _rounding_error(gradients: Any, matrix: Any) -> Any:
+    """Bound the rounding error of each g'Vg. A degenerate sandwich leaves no more than that."""
+    return 64 * epsilon() * ((abs(gradients) @ abs(matrix)) * abs(gradients)).sum(-1)
 
 
 def delta_table(
-    record: Record, at: Linearised, index: "pd.Index", level: float, covariance: str | None, cluster: Any
+    record: Record,
+    at: Linearised,
+    index: "pd.Index",
+    level: float,
+    covariance: str | None,
+    cluster: Any,
+    of_averages: bool = False,
 ) -> "pd.DataFrame":
-    """Tabulate some quantities with their standard errors √(g'Vg), tests and intervals."""
-    matrix, missing = _usable_covariance(record, covariance, cluster)
+    """Tabulate some quantities with their standard errors √(g'Vg), tests and intervals.
+
+    Those that are averages over a single fit's rows may have one although some coefficient has none.
+    """
+    matrix, missing, cause = _usable_covariance(record, covariance, cluster)
+    doubtful = _uses(at.gradients, missing)
     with np.errstate(all="ignore"):
-        se = np.sqrt(((at.gradients @ matrix) * at.gradients).sum(-1))
-    se = np.where(_uses(at.gradients, missing) | np.isnan(at.values), np.nan, se)
+        variances = ((at.gradients @ matrix) * at.gradients).sum(-1)
+        variances = np.where(doubtful | (variances < _rounding_error(at.gradients, matrix)), np.nan, variances)
+    if of_averages and doubtful.any() and record.at_supremum:
+        choice, codes = uncertainty.choose(record, covariance, cluster)
+        variances[doubtful] = record.compute(limiting_variances, at.gradients[doubtful], codes, fixed=(choice,))
+    se = np.where(np.isnan(at.values), np.nan, np.sqrt(variances))
     if not np.isfinite(se).all():
         warn(
             f"{(~np.isfinite(se)).sum():,} of {se.size:,} quantities have no standard error: they depend on a "
-            "coefficient that is aliased or has none, or their value, slope or variance is not defined.",
+            f"coefficient that is aliased or has none, or their value, slope or variance is not defined.{cause}",
             AccuracyWarning,
         )
     return wald_table(record, at.values, se, level, index)
@@ -223,6 +244,7 @@ def _distance(record: Record, at: Linearised, matrix: Any) -> tuple[Any, Any]:
     variances, axes = numpy.linalg.eigh(spread)
     statistic = ((axes * (along / numpy.where(tested, sizes, 1))[..., None]).sum(-2) ** 2 / variances).sum(-1)
     sound = (variances[..., 0] > tolerances.rounding() * variances[..., -1]) & tested.any(-1)
+    sound &= variances[..., 0] > _rounding_error(right, matrix).max(-1)
     sound &= contradiction <= tolerances.slight() * (1 + abs(values).max(-1))
     return numpy.where(sound & numpy.isfinite(at.gradients).all((-2, -1)), statistic, np.nan), tested.sum(-1)
 
@@ -235,7 +257,8 @@ def wald_test(record: Record, h: Any, test: str, covariance: str | None, cluster
         raise InputError(
             "The F test is for an estimated dispersion. Leave out test=, or fit with dispersion='pearson'."
         )
-    (at, words), (matrix, missing) = _hypothesis(record, h), _usable_covariance(record, covariance, cluster)
+    at, words = _hypothesis(record, h)
+    matrix, missing, cause = _usable_covariance(record, covariance, cluster)
     with np.errstate(all="ignore"):
         statistic, df = _distance(record, at, matrix)
     statistic = numpy_for(statistic).where(_uses(at.gradients, missing).any(-1), np.nan, statistic)
@@ -243,7 +266,7 @@ def wald_test(record: Record, h: Any, test: str, covariance: str | None, cluster
         count = f" for {gaps.sum():,} of {gaps.size:,} data sets" * record.is_batch
         warn(
             f"The statistic is NaN{count}: the hypothesis constrains nothing, contradicts itself or involves a "
-            "coefficient with no standard error, or there are too few clusters for it.",
+            f"coefficient with no standard error, or there are too few clusters for it.{cause}",
             AccuracyWarning,
         )
     return as_anova(statistic, df, record.df_resid, test, (words, described(record)))

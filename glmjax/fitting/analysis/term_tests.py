@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import scipy.sparse.linalg
 from scipy import sparse
 
 from glmjax.errors import InputError, unknown_choice
@@ -27,12 +28,42 @@ from glmjax.model.problem import Problem
 
 Columns = tuple[Any, Sequence[str]]  # a design, and the names of its columns
 _COLUMNS = ["df", "statistic", "p_value", "aic"]
+_MOST_STEPS = 200  # of the least squares that give a start
 
 
 def _columns(record: Record, position: int) -> Columns:
     problem = record.problem
     names = record.metadata.labels.columns.get(whole(problem.row.free[position]), ("Intercept",))
     return concrete_matrix(problem.designs[position], problem.rows)[: record.metadata.rows], names
+
+
+def _has_components(record: Record) -> bool:
+    """Tell whether a search from scratch might deal out the parameters' roles anew, as it would a mixture's."""
+    problem = record.problem
+    return bool(problem.row.density.components) or (problem.has_several_peaks and record.controls.start is not None)
+
+
+def _nearest_start(record: Record, changes: Mapping[int, Columns]) -> np.ndarray:
+    """Find the coefficients for other designs whose predictors are nearest to the fit's, by least squares."""
+    layout, rows = record.problem.layout, record.present_rows
+    roots = sparse.diags_array(np.sqrt(record.frequencies * np.asarray(record.problem.weights)[rows]))
+    parts = []
+    for leader, part in zip(layout.leaders, layout.slices):
+        coef = np.nan_to_num(record.coef[part])
+        if leader not in changes:
+            parts.append(coef)
+            continue
+        old, old_names = _columns(record, leader)
+        new, names = changes[leader]
+        estimated = {name: b for name, b, aliased in zip(old_names, coef, record.aliased[part]) if not aliased}
+        start = np.array([estimated.get(name, 0.0) for name in names or ("0",)])
+        if kept := [j for j, name in enumerate(names) if name in estimated]:
+            design = roots @ sparse.csr_array(new)[rows][:, kept]
+            lengths = scipy.sparse.linalg.norm(design, axis=0)
+            lost = roots @ (old @ coef)[rows] - design @ start[kept]
+            start[kept] += scipy.sparse.linalg.lsmr(design / lengths, lost, maxiter=_MOST_STEPS)[0] / lengths
+        parts.append(start)
+    return np.concatenate(parts).astype(record.coef.dtype)
 
 
 def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
@@ -45,7 +76,8 @@ def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
         design = jax.tree.map(lambda leaf: padded_copy(leaf, record.problem.rows), design)
         designs = [design if leader == position else own for own, leader in zip(designs, record.problem.layout.leaders)]
         columns[whole(record.problem.row.free[position])] = tuple(names) or ("0",)
-    problem, controls = replace(record.problem, designs=tuple(designs)), record.controls._replace(start=None)
+    problem = replace(record.problem, designs=tuple(designs))
+    controls = record.controls._replace(start=_nearest_start(record, changes) if _has_components(record) else None)
     settings = replace(record.metadata.settings, trace_rows=0)
     metadata = replace(record.metadata, settings=settings, labels=replace(labels, columns=columns))
     return Record(problem, estimate_concrete(settings, problem, controls), controls, metadata)

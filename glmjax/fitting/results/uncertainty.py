@@ -1,13 +1,13 @@
 """A user's choice of covariance, checked, and the standard errors and Wald intervals that follow from it."""
 
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from glmjax.errors import AccuracyWarning, InputError, no_expected_information, unknown_choice, warn
+from glmjax.errors import AccuracyWarning, InputError, abridged, no_expected_information, unknown_choice, warn
 from glmjax.fitting.results.record import Record, on_host, root_of
 from glmjax.indexes import index_of, require_index
 from glmjax.inference import covariance as covariances
@@ -17,6 +17,7 @@ from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.model.censoring import is_censored
 
 _MOST_WAYS = 6  # a longer list is taken for labels
+_FEW_CLUSTERS = 5  # with more, an effect for each cluster is a nuisance that nobody tests
 
 
 def check_level(level: Any) -> None:
@@ -51,8 +52,25 @@ def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]
     subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
     codes = numpy_for(ways).stack([reduce(_intersection, subset) for subset in subsets], axis=1)
     groups = shapes.rows if is_traced(codes) else 1 << int(codes.max()).bit_length()
+    if not (record.is_traced or is_traced(codes)):
+        for way in ways:
+            _warn_if_absorbed(record, way)
     signs = tuple(1 if len(subset) % 2 else -1 for subset in subsets)
     return Choice(kind, groups, signs), numpy_for(codes).pad(codes, ((0, shapes.rows - len(codes)), (0, 0)))
+
+
+def _warn_if_absorbed(record: Record, codes: np.ndarray) -> None:
+    """Warn of clusters that are the levels of a treatment. Other columns may keep its variance just above zero."""
+    if (count := int(codes.max()) + 1) > min(_FEW_CLUSTERS, len(record.names)):
+        return
+    codes = np.pad(codes, (0, record.shapes.rows - len(codes)))
+    if np.any(record.compute(covariances.absorbs_clusters, codes, fixed=(_FEW_CLUSTERS,))):
+        warn(
+            f"The model has an effect for each of the {count} clusters, so no variation between them is left to "
+            "measure. Clustered standard errors are then far too small, or NaN, for all that differs between the "
+            "clusters. Cluster by a finer unit, or leave out cluster=.",
+            AccuracyWarning,
+        )
 
 
 def _ways(record: Record, cluster: Any) -> list[Any]:
@@ -119,7 +137,8 @@ def quiet_covariance(record: Record, kind: str | None, cluster: Any, errors: boo
     if choice.kind == record.information:
         return record.se if errors else record.cov, None
     whole = not (errors and record.has_long_factor)
-    found = record.compute(covariances.covariance if whole else covariances.variances, codes, fixed=(choice,))
+    function = covariances.covariance if whole else covariances.variances
+    found, degenerate = record.compute(function, codes, fixed=(choice,))
     variances = numpy_for(found).diagonal(found, axis1=-2, axis2=-1) if whole else found
     several_ways = len(choice.signs) > 1
     if errors:
@@ -127,6 +146,12 @@ def quiet_covariance(record: Record, kind: str | None, cluster: Any, errors: boo
             found = numpy_for(found).sqrt(variances) if whole or several_ways else root_of(variances)
     if is_traced(found):
         return found, None
+    if degenerate.any():
+        names = abridged(compress(record.names, degenerate.reshape(-1, len(record.names)).any(0)))
+        return found, (
+            f"The {choice.kind} covariance is degenerate, and so NaN, for {names}: the fit leaves their scores zero in "
+            f"every {'row' if codes is None else 'cluster'}, so the sandwich has no variation to measure."
+        )
     if several_ways and (variances < 0).any():
         return found, (
             "Clustering in several ways gave a negative variance, as it can with few clusters, and so a standard "

@@ -1,43 +1,35 @@
 """Marginal effects: how predictions change with a column of the data, averaged over the fitted rows.
 
-Each effect is a weighted sum of predictions for copies of the data in which that column is changed. So it passes
-through every term, offset and parameter, and serves every kind of prediction.
+An effect is a slope of the prediction, or a difference of two for copies of the data in which that column is changed.
+So it passes through every term, offset and parameter, and serves every kind of prediction.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmjax import devices, tolerances
-from glmjax.backend.execution import run
-from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax import devices
+from glmjax.errors import InputError, unknown_choice
 from glmjax.fitting.analysis.delta import Linearised, delta_table
+from glmjax.fitting.analysis.sensitivities import Sensitivity, of_prediction, of_slope
 from glmjax.fitting.analysis.terms import encoder_of
 from glmjax.fitting.formulas.factors import is_factor, levels_of, listed
+from glmjax.fitting.formulas.slopes import encoded_slopes
+from glmjax.fitting.formulas.table import Table
 from glmjax.fitting.results.fitted_values import read_kind, support_points
 from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level, choose
-from glmjax.inference.prediction import Target, with_gradients
-from glmjax.linalg.sparse import concrete_matrix
-from glmjax.model.inputs.building import padded
+from glmjax.inference.prediction import Target
 from glmjax.model.problem import Problem
 
-_JUMP = 1e-3  # a second difference of a design's column, as a share of its range, that no smooth transform gives
 _MOST_LEVELS = 200  # of a factor that the user did not name, since each level takes a prediction of all rows
 _COPIES_OF_GRADIENTS = 6
-
-
-class Change(NamedTuple):
-    """An effect, as the values to give a column and the multiples of the predictions there. Each may differ by row."""
-
-    name: str
-    values: Sequence[Any]
-    multiples: Sequence[Any]
 
 
 class Rows:
@@ -68,17 +60,32 @@ class Rows:
                     "or scale(), which remember, or make it a column."
                 )
 
-    def problem(self, changed: Mapping[str, Any], needs_known: bool) -> Problem:
-        """Encode the rows, with other values in some columns."""
-        data = {name: pd.Series(values, range(len(self.kept))) for name, values in changed.items()}
-        return new_problem(self.record, self.columns | data, None, None, needs_known)
+    def _changed(self, setting: Mapping[str, Any]) -> dict[str, Any]:
+        return self.columns | {name: pd.Series(value, range(len(self.kept))) for name, value in setting.items()}
 
-    def changes(self, name: str, between: Any, at: Mapping[str, Any]) -> list[Change]:
-        """List a column's effects: its slope, or each level against the first."""
+    def _problem(self, setting: Mapping[str, Any], target: Target) -> Problem:
+        problem = new_problem(self.record, self._changed(setting), None, None, target.is_of_response)
+        warn_unless_estimable(self.record, problem)
+        return problem
+
+    def prediction(self, setting: Mapping[str, Any], target: Target) -> Sensitivity:
+        """Predict the rows, with other values in some columns."""
+        return of_prediction(self.record, self._problem(setting, target), target)
+
+    def slope(self, name: str, setting: Mapping[str, Any], target: Target) -> Sensitivity:
+        """Differentiate those predictions in one column."""
+        table = Table(self._changed(setting))
+        if table[name].dtype.kind not in "fb":
+            raise InputError(f"{name!r} holds numbers, but at= gives it {setting[name]!r}.")
+        problem = self._problem(setting, target)
+        return of_slope(self.record, problem, target, *encoded_slopes(self.encoder, name, table, Table(self.columns)))
+
+    def compared(self, name: str, between: Any) -> Sequence[Any] | None:
+        """List the values of a column to compare with the first of them, or return None if it has a slope."""
         column, variables = self.columns[name], self.encoder.recipe.variables
         factors = {label: each for label, each in self.encoder.factors.items() if name in variables[label].columns}
         if between is None and not factors and column.dtype.kind == "f":
-            return [_slope(name, column.to_numpy(), at.get(name, column))]
+            return None
         if between is None:
             own = levels_of(column.dropna())
             # The order is the fit's, which relevel or levels= may have changed.
@@ -94,56 +101,7 @@ class Rows:
             raise InputError(
                 f"Give at least two values of {name!r} to compare, not {listed(np.ravel(between).tolist())}."
             )
-        first, *others = between
-        return [Change(f"{name}[{other} - {first}]", (first, other), (-1, 1)) for other in others]
-
-
-def _slope(name: str, fitted: np.ndarray, values: Any) -> Change:
-    """Differentiate by three points, since a formula's transforms are NumPy's and beyond the reach of autodiff."""
-    try:
-        x = np.broadcast_to(np.asarray(values, float), fitted.shape)
-    except ValueError:
-        raise InputError(f"{name!r} holds numbers, but at= gives it {values!r}.") from None
-    unit, share = np.nanstd(fitted) or 1.0, 3 * tolerances.difference_step()
-    # Near zero the step shrinks, as a logarithm needs.
-    step = share * np.where(x == 0, unit, np.clip(16 * abs(x), share * unit, unit))
-    step = (x + step) - x
-    # The points stay within the data's range, beyond which a spline or a root may not be defined.
-    low, high = np.nanmin(fitted), np.nanmax(fitted)
-    shift = 1.0 * ((x >= low) & (x - step < low)) - ((x <= high) & (x + step > high))
-    multiples = np.array([-0.5 - shift, 2 * shift, 0.5 - shift]) / step
-    return Change(name, [x + (shift + k) * step for k in (-1, 0, 1)], list(np.nan_to_num(multiples)))
-
-
-def _as_array(values: Any) -> np.ndarray:
-    return values.toarray() if sparse.issparse(values) else values
-
-
-def _warn_of_jumps(record: Record, name: str, three: Sequence[Problem]) -> None:
-    for j, fitted in enumerate(record.problem.designs):
-        before, centre, after = (concrete_matrix(each.designs[j], each.rows) for each in three)
-        own = concrete_matrix(fitted, record.problem.rows)[record.present_rows]
-        bends = abs(before - 2 * centre + after)
-        jump = bends.nanmax(0).toarray() if sparse.issparse(bends) else np.fmax.reduce(bends, 0)
-        span = _as_array(own.max(0) - own.min(0))
-        if ((jump > _JUMP * span) & (span > 0)).any():
-            warn(
-                f"The model jumps or is vertical at some values of {name!r}, so its slope means nothing there. "
-                f"Compare values instead, as in variables={{{name!r}: [low, high]}}.",
-                AccuracyWarning,
-            )
-
-
-def _predicted(record: Record, new: Problem, target: Target) -> Any:
-    """Predict some rows, with gradients. The many calls for one table are no sign of a user's loop."""
-    warn_unless_estimable(record, new)
-    arrays = record.problem, record.estimate._replace(trace=None), padded(new)
-    found = run(with_gradients, (target,), *arrays, numbers=new.numbers, in_a_search=True, sparse=new.is_sparse)
-    found = np.asarray(found)[: new.rows]
-    if target.points or not new.is_sparse:
-        return found
-    designs = [sparse.csr_array(concrete_matrix(x, new.rows)) for x in new.designs]
-    return sparse.hstack([found[:, :1], *(x * found[:, j, None] for j, x in enumerate(designs, 1))], "csr")
+        return list(between)
 
 
 def _listed(values: Any) -> list[Any]:
@@ -178,26 +136,33 @@ def _effects(
     categories = record.metadata.labels.levels or target.points
     shares = counts / np.bincount(groups, counts)[groups]
     averaging = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
+    settings = [dict(zip(at, values)) for values in product(*at.values())]
+
+    def average(name: str, setting: dict[str, Any], value: Any) -> np.ndarray:
+        return rows.prediction(setting | {name: value}, target).averaged(averaging)
+
+    def changes(name: str, values: Sequence[Any] | None) -> Iterator[tuple[str, list[np.ndarray]]]:
+        """Name each effect of a column, and give its averages at each setting."""
+        if values is None:
+            yield name, [rows.slope(name, setting, target).averaged(averaging) for setting in settings]
+            return
+        first, *others = values
+        at_settings = [partial(average, name, setting) for setting in settings]
+        before = [at_setting(first) for at_setting in at_settings]
+        for other in others:
+            yield f"{name}[{other} - {first}]", [after(other) - base for after, base in zip(at_settings, before)]
+
     count = 0
     for name, between in variables.items():
-        settings = [dict(zip(at, values)) for values in product(*at.values())]
-        by_setting = [rows.changes(name, between, setting) for setting in settings]
-        count += sum(map(len, by_setting)) * len(labels) * max(len(target.points), 1)
+        values = rows.compared(name, between)
+        count += (len(values) - 1 if values else 1) * len(settings) * len(labels) * max(len(target.points), 1)
         what = f"A table of {count:,} effects of {len(record.names):,} coefficients"
         devices.require_memory(_COPIES_OF_GRADIENTS * count * len(record.names), what, "Ask for fewer at a time.")
-        for changes in zip(*by_setting):
-            for change, setting in zip(changes, settings):
-                needs_known = target.scale not in ("link", "parameter")
-                problems = [rows.problem(setting | {name: values}, needs_known) for values in change.values]
-                if len(problems) == 3:
-                    _warn_of_jumps(record, name, problems)
-                total: Any = 0
-                for problem, multiple in zip(problems, change.multiples):
-                    total = total + (_predicted(record, problem, target).T * (multiple * np.ones(len(groups)))).T
-                means = _as_array(averaging @ total.reshape(len(groups), -1)).reshape(len(labels), *total.shape[1:])
+        for effect, by_setting in changes(name, values):
+            for setting, means in zip(settings, by_setting):
                 for label, mean in zip(labels, means):
-                    key = (change.name, *setting.values(), *label)
-                    yield from [(key, mean)] if mean.ndim == 1 else zip(((*key, c) for c in categories), mean)
+                    key = (effect, *setting.values(), *label)
+                    yield from zip([(*key, each) for each in categories] if target.points else [key], mean)
 
 
 def _all_predictors(encoder: Any) -> list[str]:
@@ -233,6 +198,5 @@ def marginal_effects(
     index = pd.MultiIndex.from_tuples(keys, names=names)
     # As in a prediction, an aliased coefficient counts as 0.
     linearised = Linearised(numbers[:, 0], np.where(record.aliased, 0, numbers[:, 1:]))
-    return delta_table(
-        record, linearised, index if names[1:] else index.get_level_values(0), level, covariance, cluster
-    )
+    index = index if names[1:] else index.get_level_values(0)
+    return delta_table(record, linearised, index, level, covariance, cluster, of_averages=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from glmjax.errors import DataWarning, InputError, warn
@@ -15,6 +16,8 @@ from glmjax.fitting.formulas.table import Table
 
 Arrays = dict[str, np.ndarray]
 Source = Expression | float
+_STAND_INS = (0.0, 1.0, 1000.0)
+_MISCOUNT = 1e-3  # above the rounding of a total, and far below one trial
 
 
 @dataclass(frozen=True)
@@ -96,10 +99,38 @@ class Encoder:
         offsets, known = offsets_and_known(self.recipe, values, np.arange(table.rows), table)
         if self.totals is not None:
             name, response = self.totals
-            if all(column in table for column in response.columns):
-                counts = as_numbers(response.label, response.evaluate(table).data, table)
-                known[name] = counts.reshape(table.rows, -1).sum(axis=1)
+            if (totals := _totals(response, table)) is not None:
+                known[name] = totals
         return designs, offsets, known
+
+
+def _totals(response: Expression, table: Table) -> np.ndarray | None:
+    """Add up a response's columns in new rows, or return None if the data do not tell their totals.
+
+    They may do so without the outcome: the total of cbind(s, n - s) is the same whatever stands in for s.
+    """
+    given = {name: table[name] for name in response.columns if name in table}
+    if not given:
+        return None
+
+    def with_stand_in(number: float) -> np.ndarray:
+        columns = {}
+        for multiple, name in enumerate(response.columns, 1):
+            column = given.get(name, pd.Series(np.nan, range(table.rows)))
+            is_numeric = column.ndim == 1 and column.dtype.kind == "f"
+            columns[name] = column.fillna(multiple * number) if is_numeric else column
+        counts = as_numbers(response.label, response.evaluate(Table(columns)).data, table)
+        return counts.reshape(table.rows, -1).sum(axis=1)
+
+    is_whole = len(given) == len(response.columns)
+    try:
+        first, *others = map(with_stand_in, _STAND_INS)
+    except InputError:
+        if is_whole:
+            raise
+        return None
+    determined = np.isclose(others, first, rtol=0, atol=_MISCOUNT).all(axis=0)
+    return np.where(determined, first, np.nan) if is_whole or determined.any() else None
 
 
 def _filled_up(matrix: Any, rows: np.ndarray, count: int) -> Any:

@@ -17,19 +17,20 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from glmjax.errors import InputError
+from glmjax.errors import DataWarning, InputError, warn
 from glmjax.fitting.formulas.arithmetic import HELPERS, Arithmetic
 from glmjax.fitting.formulas.functions import FUNCTIONS, DeclaredFactor
 from glmjax.fitting.formulas.syntax import mask, unmask
 from glmjax.fitting.formulas.table import Table, as_column
 from glmjax.fitting.formulas.text import numbers_as_text
 from glmjax.habits import formula_advice
+from glmjax.model.counts import is_few, repeated_rows
 
 # An expression that calls one of these needs every row in its place, or treats missing values itself.
 _SEQUENTIAL = {"ffill", "bfill", "interpolate", "lag", "shift", "diff", "rolling", "roll"}
 _HANDLES_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", *_SEQUENTIAL}
 _PROBES = 8
-_MOST_COPIES = 2**22  # beyond this, frequencies are scaled down before rows are repeated
+_STAND_INS = 2**22  # about so many observations stand in for those that are too many to write out
 
 
 @dataclass(frozen=True)
@@ -187,22 +188,55 @@ class Expression:
         return cls(mask(name), table, {})
 
     def evaluate(self, table: Table) -> Values:
-        """Evaluate it on a table. As in R, a transform sees every row in which its own inputs are present."""
+        """Evaluate it on a table. As in R, a transform sees every row in which its own inputs are present.
+
+        It sees each as often as the table counts it, and so takes its knots, means or medians from the observations.
+        """
         present = self._present(table)
+        if table.counts is None or self._code.isidentifier() or not table.counts[present].any():
+            return self._on_rows(table, present)
+        counts = table.counts * present
+        if self._states and not any(self._states):
+            self.compute(table, _repeats(counts))
+        try:
+            values = self._on_rows(table, present)
+        except InputError:  # a row that counts for nothing may lie beyond a spline's ends
+            values = self._on_rows(table, counts > 0)
+        if self._sequential or not self.is_rowwise(table, values):
+            return self._on_observations(table, counts, values)
+        return values
+
+    def _on_rows(self, table: Table, present: np.ndarray) -> Values:
         rows = np.flatnonzero(present)
-        data, declared = self._compute(table, rows) if len(rows) else (pd.Series([], dtype=float), None)
+        data, declared = self.compute(table, rows) if len(rows) else (pd.Series([], dtype=float), None)
         if len(rows) < table.rows:
             nullable = data.astype("boolean") if data.ndim == 1 and data.dtype == bool else data
             data = nullable.set_axis(rows).reindex(range(table.rows))
         missing = _is_missing(data)
         return Values(data, declared, missing, missing & present & (not self._sees_gaps))
 
-    def learn(self, table: Table, frequencies: np.ndarray) -> None:
-        """Let transforms take their constants, such as a mean or a spline's knots, from the rows repeated."""
-        counts = np.where(self._present(table) & np.isfinite(frequencies), frequencies, 0).clip(0).round()
-        if self._states and counts.any():
-            counts = np.ceil(counts * min(1, _MOST_COPIES / counts.sum()))
-            self._compute(table, np.repeat(np.arange(table.rows), counts.astype(int)))
+    def _on_observations(self, table: Table, counts: np.ndarray, of_rows: Values) -> Values:
+        """Evaluate what depends on other rows with each row repeated, given its values `of_rows` as they stand."""
+        rows = _repeats(counts)
+        data, declared = self.compute(table, rows)
+        is_first = np.append(True, np.diff(rows) > 0)
+        firsts = data[is_first].reset_index(drop=True)
+        if not firsts.iloc[np.cumsum(is_first) - 1].reset_index(drop=True).equals(data):
+            warn(
+                f"{self.label} would differ among the observations that one row stands for, so it was computed from "
+                "the rows as they stand, without their frequencies. If that is meant, make it a column.",
+                DataWarning,
+            )
+            return of_rows
+        if len(rows) < counts.sum():
+            warn(
+                f"{self.label} depends on the other rows, and {counts.sum():,} observations are too many to write out, "
+                f"so it was computed from {len(rows):,} in about the same shares. Make it a column.",
+                DataWarning,
+            )
+        data = _overlaid(of_rows.data, firsts.set_axis(rows[is_first]))
+        missing = _is_missing(data)
+        return Values(data, declared, missing, missing & (counts > 0) & (not self._sees_gaps))
 
     def is_rowwise(self, table: Table, values: Values) -> bool:
         """Tell whether a row alone gets the value that it got among the others, which x - x.mean() does not."""
@@ -210,7 +244,7 @@ class Expression:
             return True
         for row in self._probes(table, np.flatnonzero(~values.missing)):
             try:
-                alone = self._compute(table, np.array([row]))[0].to_numpy()[0]
+                alone = self.compute(table, np.array([row]))[0].to_numpy()[0]
             except InputError:
                 return False
             among = values.data.iloc[[row]].to_numpy()[0]
@@ -234,13 +268,20 @@ class Expression:
         gaps = [_is_missing(table[name]) for name in self.columns]
         return ~np.any(gaps, axis=0) if gaps and not self._sees_gaps else np.ones(table.rows, dtype=bool)
 
-    def _compute(self, table: Table, rows: np.ndarray) -> tuple[pd.Series | pd.DataFrame, DeclaredFactor | None]:
-        columns = [_as_fitted(name, _take(table[name], rows), self._types.get(name)) for name in self.columns]
+    def inputs(self, table: Table, rows: np.ndarray) -> dict[str, Any]:
+        """Take its columns in some rows."""
+        return {name: _as_fitted(name, _take(table[name], rows), self._types.get(name)) for name in self.columns}
+
+    def compute(
+        self, table: Table, rows: np.ndarray, changed: Mapping[str, pd.Series] = MappingProxyType({})
+    ) -> tuple[pd.Series | pd.DataFrame, DeclaredFactor | None]:
+        """Compute it from some rows, which may have other values in the `changed` columns."""
+        columns = {**self.inputs(table, rows), **changed}
         try:
             try:
-                result = self._run(columns)
+                result = self.run(columns)
             except TypeError:  # JAX's functions take arrays, but no series
-                result = self._run([np.asarray(column) for column in columns])
+                result = self.run({name: np.asarray(column) for name, column in columns.items()})
             declared = result if isinstance(result, DeclaredFactor) else None
             data = _as_data(declared.values if declared else result, len(rows))
         except Exception as error:  # the user's code can raise anything
@@ -251,13 +292,30 @@ class Expression:
             raise InputError(f"Cannot evaluate {self.label}: {cause}") from error
         return data, replace(declared, values=None) if declared else None
 
-    def _run(self, columns: list[Any]) -> Any:
-        names = {**FUNCTIONS, **HELPERS, "_states": self._states}
+    def run(self, columns: Mapping[str, Any], functions: Mapping[str, Any] = FUNCTIONS) -> Any:
+        """Run its code on any values of its columns."""
+        names = {**functions, **HELPERS, "_states": self._states}
         for name, value in self._captured.items():
             names[name] = importlib.import_module(value.name) if isinstance(value, _Module) else value
-        names.update({f"_column_{position}": column for position, column in enumerate(columns)})
+        names.update({f"_column_{position}": columns[name] for position, name in enumerate(self.columns)})
         with np.errstate(all="ignore"):  # what is not finite is reported later, with its row
             return eval(self._code, names)
+
+
+def _repeats(counts: np.ndarray) -> np.ndarray:
+    """Each row's position as often as it counts or, if that is too often, in about the same shares."""
+    if not is_few(counts):
+        counts = np.maximum(np.round(counts * (_STAND_INS / counts.sum())), counts > 0)
+    return repeated_rows(counts, "A formula")
+
+
+def _overlaid(old: pd.Series | pd.DataFrame, new: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Replace the rows that `new` has. The others keep their values or, among bins that have moved, their ranks."""
+    rest = old.drop(index=new.index)
+    if new.ndim == 1 and new.dtype == "category":
+        codes = np.minimum(rest.cat.codes, len(new.cat.categories) - 1)
+        rest = pd.Series(pd.Categorical.from_codes(codes, dtype=new.dtype), rest.index)
+    return pd.concat([new, rest]).sort_index() if len(rest) else new
 
 
 def _is_missing(data: Any) -> np.ndarray:

@@ -106,7 +106,8 @@ def _are_bins(levels: list[str], mostly_distinct: bool) -> bool:
 def _level_warnings(label: str, column: pd.Series, levels: list[Any], declared: bool, table: Table) -> list[str]:
     cautions = []
     if_meant = f"If it is meant as a factor, write C({label})."
-    mostly_distinct = len(levels) > len(column) / 2
+    counts = pd.Series(1 if table.counts is None else table.counts[column.index], column.index)
+    mostly_distinct = len(levels) > counts.sum() / 2
     if is_text(column) and not declared and _are_bins(levels, mostly_distinct):
         if len(levels) > _MANY_BINS:
             cautions.append(
@@ -120,7 +121,7 @@ def _level_warnings(label: str, column: pd.Series, levels: list[Any], declared: 
             return [f"{cause} It was used as a factor with {len(levels)} levels. {if_meant}"]
         if mostly_distinct and len(levels) > _FEW_LEVELS:
             raise InputError(
-                f"{label!r} is text with {len(levels)} different values in {len(column)} rows ({listed(levels)}). "
+                f"{label!r} is text with {len(levels)} different values in {counts.sum()} rows ({listed(levels)}). "
                 f"Convert dates and measurements to numbers. {if_meant}"
             )
     if group := lookalikes(levels, spaces_only=declared):
@@ -128,7 +129,7 @@ def _level_warnings(label: str, column: pd.Series, levels: list[Any], declared: 
             f"{label!r} has the levels {listed(group)}, which differ only in spaces, capitals or punctuation and were "
             f"kept apart. To merge them, clean the column, as with .replace({group[1]!r}, {group[0]!r})."
         )
-    elif not declared and (pair := misspelling(column.value_counts().to_dict())):
+    elif not declared and (pair := misspelling(counts.groupby(column, observed=True).sum().to_dict())):
         cautions.append(
             f"{label!r} has the rare level {pair[0]!r}, which looks like a slip for {pair[1]!r} and was kept apart. "
             f"Correct it or, if it is meant, write C({label})."

@@ -26,6 +26,7 @@ from glmjax.fitting.formulas.response import read_response
 from glmjax.fitting.formulas.syntax import as_python, mask, parse_right, split, unmask
 from glmjax.fitting.formulas.table import Table
 from glmjax.fitting.formulas.totals import totals_warning
+from glmjax.model.counts import as_counts
 from glmjax.model.inputs.checks import OPEN_ENDS
 from glmjax.model.inputs.labels import Labels
 
@@ -99,11 +100,12 @@ def model_frame(
         *recipe.expressions(),
         *(each for each in sources.values() if isinstance(each, Expression)),
     ]
+    values: dict[Expression, Values] = {}
     if (counts := sources.get("frequencies")) is not None:
-        own = {counts: counts.evaluate(table)} if isinstance(counts, Expression) else {}
-        for learner in [response, *recipe.expressions()]:
-            learner.learn(table, column_of(counts, own, np.arange(table.rows), table))
-    values = {expression: expression.evaluate(table) for expression in expressions}
+        if isinstance(counts, Expression):
+            values[counts] = counts.evaluate(table)
+        table.counts = as_counts(column_of(counts, values, np.arange(table.rows), table), table.rows)
+    values = {each: values.get(each) or each.evaluate(table) for each in expressions}
     rows, notes = _drop_incomplete(values, table)
     upper = recipe.known.get("upper") if intervals else None
     if isinstance(upper, Expression) and (count := (values[response].missing != values[upper].missing).sum()):

@@ -60,6 +60,7 @@ class Table:
     """A table holds the columns of a data frame or a dict, and converts each when it is first used.
 
     `index` is that of a pandas frame, or else of the first pandas object used. All others must have the same.
+    `counts` tells how many observations each row stands for, if the fit has frequencies.
     """
 
     def __init__(self, data: Any) -> None:
@@ -77,6 +78,7 @@ class Table:
             )
         self.names = [str(name) for name, _ in pairs]
         self._given = {str(name): values for name, values in pairs}
+        self.counts: np.ndarray | None = None
         self._converted: dict[str, pd.Series | np.ndarray] = {}
         lengths = {name: len(values) for name, values in self._given.items() if np.ndim(values)}
         if len(set(lengths.values())) > 1:

@@ -13,6 +13,7 @@ from glmjax.fitting.results.fitted_values import predict
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import values_by_row
 from glmjax.model.censoring import response_limits, uncensored
+from glmjax.model.counts import median_row, modal_row, quantile
 from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.problem import Problem
 
@@ -41,20 +42,19 @@ def _chosen(x: str | None, varying: list[str]) -> str:
     return x or varying[0]
 
 
-def _typical_row(values: Any) -> int:
+def _typical_row(values: Any, counts: np.ndarray) -> int:
     """Find a row with the median of numbers, and otherwise with the commonest value."""
     if values.dtype.kind == "f":
-        return int(np.argsort(np.asarray(values).reshape(len(values), -1)[:, 0])[len(values) // 2])
-    codes = pd.Series(values).factorize(sort=True, use_na_sentinel=False)[0]
-    return int(np.argmax(codes == np.bincount(codes).argmax()))
+        return median_row(np.asarray(values).reshape(len(values), -1)[:, 0], counts)
+    return modal_row(pd.Series(values).factorize(sort=True, use_na_sentinel=False)[0], counts)
 
 
-def _typical(values: np.ndarray) -> Any:
-    return np.sort(values)[len(values) // 2]
+def _typical(values: np.ndarray, counts: np.ndarray) -> Any:
+    return values[median_row(values, counts)]
 
 
-def _typical_known(record: Record, rows: np.ndarray) -> dict[str, Any]:
-    return {name: _typical(np.asarray(x)[rows]) for name, x in record.problem.known.items() if np.ndim(x)}
+def _typical_known(record: Record, rows: np.ndarray, counts: np.ndarray) -> dict[str, Any]:
+    return {name: _typical(np.asarray(x)[rows], counts) for name, x in record.problem.known.items() if np.ndim(x)}
 
 
 def _sweep_frame(record: Record, x: str | None, rows: np.ndarray, by: str | None = None, member: int = 0) -> Sweep:
@@ -81,11 +81,11 @@ def _sweep_frame(record: Record, x: str | None, rows: np.ndarray, by: str | None
     else:
         observed, grid = column.to_numpy(), np.linspace(column.min(), column.max(), POINTS)
         swept = grid
-    new = {c: values[[member if c == by else _typical_row(values)] * len(grid)] for c, values in columns.items()}
+    counts = record.frequencies
+    new = {c: own[[member if c == by else _typical_row(own, counts)] * len(grid)] for c, own in columns.items()}
     new[name] = swept
-    return Sweep(
-        name, observed, grid, {"new": new, "known": _typical_known(record, rows)}, len(predictors) > 1, by_level
-    )
+    arguments = {"new": new, "known": _typical_known(record, rows, counts)}
+    return Sweep(name, observed, grid, arguments, len(predictors) > 1, by_level)
 
 
 def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
@@ -98,10 +98,13 @@ def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     grid, observed = np.unique(columns[name], return_inverse=True)
     if not (by_level := len(grid) == 2):
         grid, observed = np.linspace(grid[0], grid[-1], POINTS), columns[name]
-    swept = {n: grid if (c == columns[name]).all() else np.full(len(grid), _typical(c)) for n, c in columns.items()}
-    offsets = {p: _typical(np.asarray(o)[rows]) for p, o in zip(problem.row.free, problem.offsets) if o is not None}
+    counts = record.frequencies
+    held = {n: np.full(len(grid), _typical(c, counts)) for n, c in columns.items()}
+    swept = {n: grid if (c == columns[name]).all() else held[n] for n, c in columns.items()}
+    given = zip(problem.row.free, problem.offsets)
+    offsets = {p: _typical(np.asarray(o)[rows], counts) for p, o in given if o is not None}
     new = {p: np.column_stack([swept[n] for n in record.names[part]]) for p, (_, part) in parts.items()}
-    arguments = {"new": new, "offset": offsets, "known": _typical_known(record, rows)}
+    arguments = {"new": new, "offset": offsets, "known": _typical_known(record, rows, counts)}
     return Sweep(name, observed, grid, arguments, len(distinct) > 1, by_level)
 
 
@@ -128,7 +131,8 @@ def _by_category(record: Record, curve: Curve, by_level: bool) -> list[Curve]:
     problem, x, curves = record.problem, curve.x, []
     counts = np.asarray(problem.weights)[record.present_rows] * record.frequencies
     levels = record.metadata.labels.levels or problem.layout.points
-    _, bins = np.unique(x if by_level else np.quantile(x, np.arange(1, 10) / 10).searchsorted(x), return_inverse=True)
+    deciles = quantile(x, record.frequencies, np.arange(1, 10) / 10)
+    _, bins = np.unique(x if by_level else deciles.searchsorted(x), return_inverse=True)
     for level, point, band in zip(levels, problem.layout.points, curve.band.swapaxes(0, 1)):
         places, shares = (np.bincount(bins, counts * own) / np.bincount(bins, counts) for own in (x, curve.y == point))
         curves.append(Curve(str(level), places, shares, np.stack([shares, shares]), curve.grid, band))
@@ -165,7 +169,7 @@ def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
                 sweep = _sweep_designs(record, x, rows)
             else:
                 sweep = _sweep_frame(record, x, rows, by, int(np.argmax(own)))
-            band = _band(record, level, **sweep.arguments, kind=kind) / _typical(trials)
+            band = _band(record, level, **sweep.arguments, kind=kind) / _typical(trials, record.frequencies)
             offsets = (np.asarray(offset)[rows] for offset in problem.offsets if offset is not None)
             held = sweep.holds_others or any(np.ptp(offset) > 0 for offset in offsets)
         else:

@@ -7,6 +7,7 @@ import copyreg
 import pickle
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -91,7 +92,7 @@ def stored(record: Record) -> dict[str, Any]:
         "dispersion": metadata.settings.dispersion,
         "penalty": problem.penalty and problem.penalty.stored_form(metadata.penalty, problem.layout.size),
         "labels": labels | {"columns": {name: tuple(names) for name, names in metadata.labels.columns.items()}},
-        "encoder": _stored_encoder(metadata.labels.encoder),
+        **_stored_encoder(metadata.labels.encoder),
         "index": plain_index(metadata.labels.index),
     }
 
@@ -121,12 +122,20 @@ def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
     return record
 
 
-def _stored_encoder(encoder: Any) -> bytes | None:
-    """Pickle the encoder by itself, so that a formula's lost function costs only prediction from frames."""
-    if isinstance(encoder, UnopenedEncoder):
-        return encoder.pickled
+def _stored_encoder(encoder: Any) -> dict[str, bytes | None]:
+    """Pickle the encoder by itself, so that a formula's lost function costs only prediction from frames.
+
+    Its response and weights, which few predictions need, are set apart for the same reason.
+    """
+    if encoder is None or isinstance(encoder, UnopenedEncoder):
+        return {"encoder": encoder and encoder.pickled}
+    outcome = {"response": encoder.response, "weights": encoder.weights}
+    return {"encoder": _pickled(replace(encoder, response=None, weights=None)), "outcome": _pickled(outcome)}
+
+
+def _pickled(value: object) -> bytes | None:
     try:
-        return encoder and _dumps_at_work()(encoder, protocol=5)
+        return _dumps_at_work()(value, protocol=5)
     except UNPICKLABLE:
         return None
 
@@ -142,11 +151,16 @@ def _dumps_at_work() -> Callable[..., bytes]:
     return pickle.dumps
 
 
-def _encoder(pickled: bytes | None) -> Any:
+def _encoder(state: dict[str, Any]) -> Any:
+    if (pickled := state["encoder"]) is None:
+        return None
     try:
-        return pickled and pickle.loads(pickled)
+        encoder = pickle.loads(pickled)
     except Exception as error:  # unpickling runs other packages' code
-        return pickled and UnopenedEncoder(pickled, f"{type(error).__name__}: {error}")
+        return UnopenedEncoder(pickled, f"{type(error).__name__}: {error}")
+    with suppress(Exception):
+        encoder = replace(encoder, **pickle.loads(state["outcome"]))
+    return encoder
 
 
 def _in_precision(values: np.ndarray) -> np.ndarray:
@@ -183,7 +197,7 @@ def _rebuilt(state: dict[str, Any]) -> Record:
     # Nothing is fitted again, so of the method only the name is needed.
     newton = as_method("newton")
     method = replace(newton, key=state["method"], rule=replace(newton.rule, name=state["method"]))
-    labels = Labels(**state["labels"], encoder=_encoder(state["encoder"]), index=state.get("index"))
+    labels = Labels(**state["labels"], encoder=_encoder(state), index=state.get("index"))
     metadata = Metadata(family, labels, Settings(method, state["dispersion"]), state["rows"], function)
     controls = Controls(state["controls"], state["start"])
     if state["batched"] is None:

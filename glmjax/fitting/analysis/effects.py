@@ -5,6 +5,7 @@ So it passes through every term, offset and parameter, and serves every kind of 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -21,7 +22,7 @@ from glmjax.fitting.analysis.terms import encoder_of
 from glmjax.fitting.formulas.factors import is_factor, levels_of, listed
 from glmjax.fitting.formulas.slopes import encoded_slopes
 from glmjax.fitting.formulas.table import Table
-from glmjax.fitting.results.fitted_values import read_kind, support_points
+from glmjax.fitting.results.fitted_values import needs_weights, read_kind, support_points
 from glmjax.fitting.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.uncertainty import check_level, choose
@@ -66,6 +67,8 @@ class Rows:
     def _problem(self, setting: Mapping[str, Any], target: Target) -> Problem:
         problem = new_problem(self.record, self._changed(setting), None, None, target.is_of_response)
         warn_unless_estimable(self.record, problem)
+        if needs_weights(self.record, target):
+            return replace(problem, weights=np.asarray(self.record.problem.weights)[self.record.present_rows])
         return problem
 
     def prediction(self, setting: Mapping[str, Any], target: Target) -> Sensitivity:

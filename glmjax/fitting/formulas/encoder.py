@@ -64,6 +64,9 @@ class Encoder:
     widths: dict[str, int]
     totals: tuple[str, Expression] | None  # the known argument that cbind supplies, and the response
     not_rowwise: tuple[str, ...]
+    # Only some predictions need these two, and an unpickled fit may lack them.
+    response: Expression | None = None
+    weights: Source | None = None
 
     def reduced(self, new: Any, offsets: Collection[str], known: Collection[str]) -> "Encoder":
         """Copy the encoder without these offsets and known values, or any known value whose columns `new` lacks."""
@@ -123,6 +126,8 @@ def _totals(response: Expression, table: Table) -> np.ndarray | None:
         return counts.reshape(table.rows, -1).sum(axis=1)
 
     is_whole = len(given) == len(response.columns)
+    if is_whole and not any(np.any(pd.isna(column)) for column in given.values()):
+        return with_stand_in(np.nan)
     try:
         first, *others = map(with_stand_in, _STAND_INS)
     except InputError:

@@ -142,6 +142,8 @@ def model_frame(
         widths={parameter: len(names) for parameter, (_, names) in designs.items()},
         totals=(trials, response) if trials and outcome.trials is not None else None,
         not_rowwise=tuple(each.label for each in recipe.expressions() if not each.is_rowwise(table, values[each])),
+        response=response,
+        weights=sources.get("weights"),
     )
     columns = {parameter: names for parameter, (_, names) in designs.items()}
     of_frame: dict[str, Any] = {"rows": rows, "table": table, "frame_rows": table.rows, "index": table.index}

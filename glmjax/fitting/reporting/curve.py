@@ -169,7 +169,10 @@ def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
                 sweep = _sweep_designs(record, x, rows)
             else:
                 sweep = _sweep_frame(record, x, rows, by, int(np.argmax(own)))
-            band = _band(record, level, **sweep.arguments, kind=kind) / _typical(trials, record.frequencies)
+            weight = _typical(np.asarray(problem.weights)[rows], record.frequencies)
+            band = _band(record, level, **sweep.arguments, weights=weight, kind=kind) / _typical(
+                trials, record.frequencies
+            )
             offsets = (np.asarray(offset)[rows] for offset in problem.offsets if offset is not None)
             held = sweep.holds_others or any(np.ptp(offset) > 0 for offset in offsets)
         else:

@@ -78,10 +78,7 @@ def with_slopes(target: Target, problem: Problem, estimate: Estimate, new: Probl
             chances = probabilities(block, eta, target.points)[..., None]
             of_logs = log_probability_slopes(block, eta, target.points)
             return xp.concatenate([chances, xp.where(chances == 0, 0, chances * of_logs)], -1)
-        if target.scale == "link":
-            slopes = xp.eye(len(eta))[target.position, :, None]
-        else:
-            slopes = _slopes(block, target, eta)
+        slopes = xp.eye(len(eta))[target.position, :, None] if target.scale == "link" else _slopes(block, target, eta)
         return xp.column_stack([xp.broadcast_to(x, block.y.shape) for x in (_value(block, target, eta), *slopes)])
 
     return by_row(_rows(problem, estimate, new, target), of_block)

@@ -42,7 +42,7 @@ def test_fitted_and_new_rows():
 
 def test_three_components():
     known = {"mean_1": 0.3, "mean_1_2": 2.0, "mean_2_2": 8.0, "weight_2": 0.4}
-    fit = gj.fit(mixture(poisson(), TWO), np.ones(13), Y, known=known)
+    fit = gj.fit(mixture(poisson(), TWO), np.ones(13), Y, known=known, start=[0.0])
     shares = weight_of(fit), (1 - weight_of(fit)) * 0.4, (1 - weight_of(fit)) * 0.6
     right = bayes(*(share * stats.poisson.pmf(Y, mean) for share, mean in zip(shares, (0.3, 2, 8))))
     assert_allclose(fit.predict(kind="membership"), right)
@@ -58,7 +58,7 @@ def test_three_components():
 )
 def test_a_wrapped_mixture(family, known, at_zero):
     y = Y if at_zero else Y[3:]
-    fit = gj.fit(family, np.ones(len(y)), y, known=MEANS | known)
+    fit = gj.fit(family, np.ones(len(y)), y, known=MEANS | known, start=[0.0])
     first, second = (np.where(y > 0, stats.poisson.pmf(y, m), at_zero(m) if at_zero else 0) for m in MEANS.values())
     assert_allclose(fit.predict(kind="membership"), bayes(weight_of(fit) * first, (1 - weight_of(fit)) * second))
 
@@ -66,7 +66,7 @@ def test_a_wrapped_mixture(family, known, at_zero):
 def test_a_censored_row_is_judged_by_its_tails():
     y, event = Y + 0.5, np.arange(13) % 3 > 0
     family = censored(mixture(exponential(), exponential()))
-    fit = gj.fit(family, np.ones(13), y, known=MEANS | {"event": event})
+    fit = gj.fit(family, np.ones(13), y, known=MEANS | {"event": event}, start=[0.0])
     first, second = (np.exp(-y / mean) / np.where(event, mean, 1) for mean in MEANS.values())
     right = bayes(weight_of(fit) * first, (1 - weight_of(fit)) * second)
     assert_allclose(fit.predict(np.ones(13), "membership", y=y, known={"event": event}), right)

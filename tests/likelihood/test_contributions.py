@@ -39,6 +39,22 @@ def test_probabilities_of_intervals(function, y, known):
             ask()
 
 
+def test_a_known_width_of_one_is_a_distribution():
+    @gj.family(support="count", links={"rate": "log"})
+    def whole_days(y, rate, width):
+        return -rate * y + jnp.log(-jnp.expm1(-rate * width))
+
+    assert_allclose(gj.fit(whole_days, np.ones(4), LOW, known={"width": 1}).fitted, LOW.mean())
+
+
+def test_check_family_tries_counts_where_fractions_give_no_density():
+    @gj.family(support="count", links={"p": "logit"})
+    def survivors(y, p, n, gone):
+        return choose(n - gone, y) + y * jnp.log(p) + (n - gone - y) * jnp.log1p(-p)
+
+    assert gj.check_family(survivors).ok
+
+
 def test_current_status():
     @gj.family(support="positive", links={"mean": "log"})
     def inspected(y, mean, failed):

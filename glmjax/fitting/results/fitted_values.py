@@ -8,20 +8,19 @@ from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.fitting.results.membership import membership
 from glmjax.fitting.results.new_rows import prepared, read_new, sound_rows, with_weights
 from glmjax.fitting.results.record import Record
-from glmjax.fitting.results.simulation import hidden_distribution
+from glmjax.fitting.results.simulation import hidden_distribution, is_of_events
 from glmjax.fitting.results.uncertainty import check_level, choose
 from glmjax.inference.prediction import Target, intervals, predictions
 from glmjax.inference.rows import mean_needs_dispersion
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.vectors import whole
-from glmjax.model.censoring import has_distribution
 from glmjax.model.problem import Problem
 
 
 def require_mean(record: Record, what: str = "mean") -> None:
     """Refuse what rests on the mean of categories that have none."""
     record.metadata.family._require_order(what)
-    if not has_distribution(record.shapes.row):
+    if is_of_events(record):
         raise InputError(f"The fit has no {what}, since {hidden_distribution(record)}.")
     if levels := record.numeric_levels:
         raise InputError(

@@ -308,7 +308,7 @@ def _inestimable_rows(record: Record, new: Problem) -> np.ndarray:
 def _rival_columns(
     problem: Problem, position: int, holder: Absorption | None, aliased: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A predictor's columns after those that a vector holds for it, as cuts hold an intercept, and which are aliased."""
+    """A predictor's columns after those that a vector holds for it, such as an intercept, and which are aliased."""
     positions = [holder.vector, position] if holder and holder.by_column else [position]
     columns = [on_host(problem.designs[j].dense(problem.rows)) for j in positions]
     flags = [aliased[problem.layout.slices[j]] for j in positions]

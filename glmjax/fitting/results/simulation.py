@@ -10,19 +10,32 @@ import numpy as np
 from glmjax.errors import InputError
 from glmjax.fitting.results.new_rows import prepared
 from glmjax.fitting.results.record import Record
+from glmjax.fitting.results.verdicts import lacks_unit_mass
 from glmjax.inference.rows import FittedRows, fitted_arguments
 from glmjax.jaxtools.values import is_key, numpy_for
+from glmjax.likelihood.properties.contributions import is_of_known_width
 from glmjax.model.censoring import has_distribution
 from glmjax.model.inputs.categories import as_levels
 from glmjax.model.problem import Problem
 
 
+def is_of_events(record: Record) -> bool:
+    """Tell whether the rows are probabilities of events that hide the response's density. Of widths, their own tell."""
+    row = record.shapes.row
+    if not has_distribution(row):
+        return True
+    if record.is_traced or not is_of_known_width(row):
+        return False
+    with jax.core.eval_context():
+        return bool(lacks_unit_mass(record).any())
+
+
 def hidden_distribution(record: Record) -> str | None:
-    """Say why the model has no distribution, whatever its data, if it has none."""
+    """Say why the model has no distribution, be its responses whole or not, if it has none."""
     if record.is_quasi:
         mend = "Write the whole density" if record.lacks_density else "Leave out dispersion=, or use a wider family"
         return f"a quasi-likelihood fit has only a mean and a variance. {mend}"
-    if not has_distribution(record.shapes.row):
+    if is_of_events(record):
         return (
             f"{record.family.name} is censored in a way that hides the response's own. Write its density, and use "
             "gj.families.censored or interval_censored"

@@ -12,6 +12,7 @@ from glmjax.inference.estimate import Estimate
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.proofs.structure import has_series
+from glmjax.likelihood.properties.contributions import is_of_known_width
 from glmjax.model.blocks import Blocks
 from glmjax.model.censoring import is_censored
 from glmjax.model.problem import Problem
@@ -124,15 +125,20 @@ def is_built_in(part: Any) -> bool:
     return isinstance(part, NamedLink) or not isinstance(part, Link)
 
 
+def lacks_unit_mass(record: Record) -> np.ndarray:
+    """Mark those of a concrete fit's `masses` that are not 1."""
+    mass, error = record.masses
+    return ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))
+
+
 def _wrong_mass(record: Record) -> str | None:
     """Say what is wrong if the fitted densities do not have mass 1."""
     row = record.shapes.row
     # The built-in densities have their constants, and their series follow the largest terms.
     if is_built_in(record.family) or is_censored(row) or record.lacks_density:
         return None
-    mass, error = record.masses
-    wrong = ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))
-    if not wrong.any():
+    (mass, error), wrong = record.masses, lacks_unit_mass(record)
+    if not wrong.any() or is_of_known_width(row):
         return None
     worst = np.argmax(np.where(wrong, np.abs(mass - 1), -1))
     is_known = error[worst] < 1e-2

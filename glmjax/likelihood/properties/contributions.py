@@ -4,9 +4,10 @@ Trial values of known arguments may contradict each other, and a sound density c
 a probe proves nothing. Each test asks instead for an identity that no density can meet.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from itertools import combinations
+from functools import partial
+from itertools import combinations, product
 
 import jax
 import numpy as np
@@ -18,6 +19,8 @@ from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.properties.trial_values import CENSORING_CODES
 from glmjax.likelihood.row import RowLikelihood
 
+Split = list[np.ndarray]  # the function at an event, and at the two parts of that
+
 # How far each half of an interval has its y from that of the whole, in units of a known width. The response is the
 # lower end, the upper end, the middle, or the middle of twice that width.
 _HALVES = ((0, 0.5), (0, -0.5), (-0.25, 0.25), (-0.5, 0.5))
@@ -25,22 +28,29 @@ _FEWEST_SETTINGS, _FEWEST_RESPONSES = 3, 3
 
 
 @caches.cached
+def is_between_ends(row: RowLikelihood) -> bool:
+    """Whether the function is the probability between known ends, or that of either tail by a known indicator."""
+    return _any_adds_up(row, _splits_at_ends) or _any_adds_up(row, _splits_into_tails)
+
+
+@caches.cached
+def is_of_known_width(row: RowLikelihood) -> bool:
+    """Whether the function is the probability of a known width at y. For a width of 1 that can be a density too."""
+    return _any_adds_up(row, _splits_of_width)
+
+
+@caches.cached
 def hides_response(row: RowLikelihood) -> bool:
     """Whether rows are probabilities of events, written in a way that does not show the response's own density."""
-    density = row.density
-    if density.parts is not None:
-        return hides_response(replace(row, density=density.parts[0]))
-    names = [name for name in density.given if name not in density.support.named_bounds]
-    if not names or density.sketch is not None or (found := traits(row)).exponential:
+    if row.density.parts is not None:
+        return hides_response(replace(row, density=row.density.parts[0]))
+    if is_between_ends(row):
+        return True
+    # The expected information was not positive at some probe. So it is for a tail, and for values that clash.
+    if not traits(row).censored or traits(row).censoring is not None:
         return False
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        probe = Probe(row)
-        if any(_adds_up(*split) for split in _splits(probe, names)):
-            return True
-        if found.censoring is not None:
-            return False
-        # `censored` says that the expected information was not positive somewhere, as that of a tail is not.
-        return (found.censored and _has_tail(probe)) or _has_both_tails(probe, names)
+        return _has_tail(Probe(row.sketch))
 
 
 def may_be_censored(row: RowLikelihood) -> bool:
@@ -48,50 +58,65 @@ def may_be_censored(row: RowLikelihood) -> bool:
     return traits(row).censoring is not None or hides_response(row)
 
 
-def _splits(probe: Probe, names: list[str]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each way to write an interval, the function at one and at two parts of it."""
-    y, discrete = probe.y, probe.row.density.support.discrete
-    step = 2.0 if discrete else 0.3 * np.abs(y)
+def is_probability_of_events(row: RowLikelihood) -> bool:
+    """Whether the function is a sound likelihood whatever its total mass over y."""
+    return is_between_ends(row) or is_of_known_width(row)
+
+
+def _any_adds_up(row: RowLikelihood, splits: Callable[[Probe, list[str]], Iterator[Split]]) -> bool:
+    names = [name for name in row.density.given if name not in row.density.support.named_bounds]
+    if not names or row.density.parts or row.density.sketch or traits(row).exponential:
+        return False
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        return any(_adds_up(*split) for split in splits(Probe(row), names))
+
+
+def _chances(probe: Probe, y: np.ndarray, known: Mapping[str, np.ndarray | float]) -> np.ndarray:
+    return np.exp(probe.loglik(y, known={name: x + 0 * y for name, x in known.items()}))
+
+
+def _step(probe: Probe) -> np.ndarray | float:
+    return 2.0 if probe.row.density.support.discrete else 0.3 * np.abs(probe.y)
+
+
+def _splits_at_ends(probe: Probe, names: list[str]) -> Iterator[Split]:
+    """Split intervals that run from y to a known argument, or from one known argument to another."""
+    y, at = probe.y, partial(_chances, probe)
     # Between whole numbers, an interval may hold both of its ends.
-    gaps = (0, 1) if discrete else (0,)
+    gaps = (0, 1) if probe.row.density.support.discrete else (0,)
+    for side, gap in product((1, -1), gaps):
+        middle, end = y + side * _step(probe), y + 3 * side * _step(probe)
+        parts = (y, end), (y, middle), (middle + side * gap, end)
+        for name in names:
+            yield [at(first, {name: last}) for first, last in parts]
+        for one, other in combinations(names, 2):
+            yield [at(y, {one: first, other: last}) for first, last in parts]
 
-    def at(response: np.ndarray, **known: np.ndarray | float) -> np.ndarray:
-        return np.exp(probe.loglik(response, known={name: x + 0 * y for name, x in known.items()}))
 
+def _splits_of_width(probe: Probe, names: list[str]) -> Iterator[Split]:
+    """Halve intervals whose width is a known argument."""
+    y, width, at = probe.y, 2 * _step(probe), partial(_chances, probe)
     for name in names:
-        for side in (1, -1):
-            middle, end = y + side * step, y + 3 * side * step
-            whole, first = at(y, **{name: end}), at(y, **{name: middle})
-            yield from ((whole, first, at(middle + side * gap, **{name: end})) for gap in gaps)
-        whole = at(y, **{name: 2 * step})
+        whole = at(y, {name: width})
         for shifts in _HALVES:
-            first, second = (at(y + 2 * step * shift, **{name: step}) for shift in shifts)
-            yield whole, first, second
-    for one, other in combinations(names, 2):
-        for side in (1, -1):
-            middle, end = y + side * step, y + 3 * side * step
-            whole, first = at(y, **{one: y, other: end}), at(y, **{one: y, other: middle})
-            yield from ((whole, first, at(y, **{one: middle + side * gap, other: end})) for gap in gaps)
+            yield [whole, *(at(y + shift * width, {name: width / 2}) for shift in shifts)]
+
+
+def _splits_into_tails(probe: Probe, names: list[str]) -> Iterator[Split]:
+    """Split certainty into P(Y <= y) and P(Y > y), as data on current status do."""
+    if all(end is not None for end in probe.row.density.bounds(probe.known)):
+        return  # On a bounded support two densities can add up to 1.
+    for name in names:
+        chances = [_chances(probe, probe.y, {name: code}) for code in CENSORING_CODES]
+        yield from ([np.ones_like(first), first, second] for first, second in combinations(chances, 2))
 
 
 def _adds_up(whole: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
     """Whether in several settings a probability is the sum of two others, wherever none of them is negligible."""
     telling = (np.minimum(first, second) > 0.01 * whole) & (whole > 0.01) & np.isfinite(whole)
-    holds = (np.abs(first + second - whole) < _tolerance()) & (whole < 1 + _tolerance())
+    holds = (np.abs(first + second - whole) < tolerances.rounding()) & (whole < 1 + tolerances.rounding())
     proved = (holds | ~telling).all(1) & (telling.sum(1) >= _FEWEST_RESPONSES)
     return bool(proved.sum() >= _FEWEST_SETTINGS)
-
-
-def _has_both_tails(probe: Probe, names: list[str]) -> bool:
-    """Whether an indicator chooses between P(Y <= y) and P(Y > y), as in data on current status."""
-    low, high = probe.row.density.bounds(probe.known)
-    if low is not None and high is not None:
-        return False  # Here two densities can add up to 1.
-    for name in names:
-        chances = [np.exp(probe.loglik(known={name: np.full((1, 1), code)})) for code in CENSORING_CODES]
-        if any(_adds_up(np.ones_like(first), first, second) for first, second in combinations(chances, 2)):
-            return True
-    return False
 
 
 def _has_tail(probe: Probe) -> bool:
@@ -103,10 +128,10 @@ def _has_tail(probe: Probe) -> bool:
     chances = np.exp(probe.loglik())
     changes = np.diff(chances)
     steady = (changes <= 0).all(1) | (changes >= 0).all(1)
-    graded = ((chances > 0) & (chances < 1)).sum(1) >= _FEWEST_RESPONSES
+    graded = ((chances > 0.05) & (chances < 0.95)).sum(1) >= _FEWEST_RESPONSES
     ends = [np.nan_to_num(end, posinf=1e12, neginf=-1e12) for end in (low, high)]
     ends += [ends[0] - 1] if density.support.discrete else [ends[0] + 1e-12, ends[1] - 1e-12]
-    certain = np.any([np.abs(probe.loglik(end)[:, 0]) < 1e-4 for end in ends], axis=0)
+    certain = np.any([np.abs(probe.loglik(end)[:, 0]) < tolerances.slight() for end in ends], axis=0)
     return bool((steady & graded & certain & (chances.max(1) <= 1)).sum() >= _FEWEST_SETTINGS)
 
 
@@ -120,8 +145,4 @@ def is_quasi_likelihood(row: RowLikelihood) -> bool:
         probe = Probe(row)
         first, second, third = (probe.loglik(known={name: np.full((1, 1), 1 / k)}) for k in (1, 2, 3))
         bend = np.abs(first - 2 * second + third)[np.abs(first) + np.abs(third) < 30]
-    return bool(bend.size and bend.max() < 30 * _tolerance())
-
-
-def _tolerance() -> float:
-    return tolerances.rounding()
+    return bool(bend.size and bend.max() < 30 * tolerances.rounding())

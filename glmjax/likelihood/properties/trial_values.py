@@ -27,6 +27,7 @@ PARAMETERS = (0.31, 0.58, 0.83, 1.0, 1.27, 1.9, 2.6, 7.0, 40.0, 0.0, -0.37, -1.4
 # For `check_family`: more values, and only such as a plainly written density can take without overflowing.
 CHECKED_PREDICTORS = (-1.4, -0.9, -0.62, -0.37, -0.19, 0.23, 0.31, 0.44, 0.58, 0.71, 0.83, 1.27, 1.6, 1.9, 2.3, 3.4)
 CHECKED_KNOWN_VALUES = (0.23, 0.37, 0.61, 0.8, 1.3, 1.45, 1.7, 2, 3, 5)
+CHECKED_KNOWN_COUNTS = (2, 4, 7, 11, 16, 23, 40, 60)  # for sizes of samples and populations, which the others are not
 _CHECKED_POINTS = 40
 
 # For `derive`, which reads from the values that work whether an argument may be negative or 0.

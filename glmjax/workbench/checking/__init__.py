@@ -9,8 +9,9 @@ import numpy as np
 
 from glmjax.errors import InputError
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.properties.contributions import hides_response
+from glmjax.likelihood.properties.contributions import is_probability_of_events
 from glmjax.likelihood.properties.traits import Traits, traits
+from glmjax.likelihood.properties.trial_values import CHECKED_KNOWN_COUNTS
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.workbench.checking import identities, mass, tails
 from glmjax.workbench.checking.measuring import tabulate
@@ -83,11 +84,11 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
     with jax.core.eval_context(), np.errstate(all="ignore"):
         # The function is the user's, so any error may come out of it.
         try:
-            settings = trial_settings(family, given)
-            kind, is_hidden = traits(_as_fitted(settings)), hides_response(_as_fitted(settings))
+            settings = _workable_settings(family, given)
+            kind, is_of_events = traits(_as_fitted(settings)), is_probability_of_events(_as_fitted(settings))
         except Exception as error:
             return FamilyReport(name, (Finding("function", False, first_line(error), "everything."),))
-        if is_hidden:
+        if is_of_events:
             return FamilyReport(name, (Finding("censoring", None, _EVENTS),), kind.exponential, kind.canonical)
         indicators = tails.censoring_indicators(settings, kind.censoring)
         settings = settings.with_known({name: 1 - value for name, value in indicators.items()})
@@ -95,6 +96,15 @@ def check_family(family: Family, known: Mapping[str, Any] | None = None) -> Fami
     if settings.known:
         findings.append(Finding("known", None, settings.describe_known()))
     return FamilyReport(name, tuple(findings), kind.exponential, kind.canonical)
+
+
+def _workable_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSettings:
+    """The usual settings, unless the function is more often a density with counts for its known arguments."""
+    settings = trial_settings(family, given)
+    if not settings.guessed or (share := mass.total_masses(settings).right.mean()) > 0.25:
+        return settings
+    counts = trial_settings(family, given, CHECKED_KNOWN_COUNTS)
+    return counts if mass.total_masses(counts).right.mean() > share else settings
 
 
 def _as_fitted(settings: TrialSettings) -> RowLikelihood:

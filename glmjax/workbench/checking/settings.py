@@ -89,7 +89,9 @@ def read_known(family: Family, known: Mapping[str, Any] | None) -> dict[str, np.
     return dict(zip(arrays, np.broadcast_arrays(*arrays.values())))
 
 
-def trial_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSettings:
+def trial_settings(
+    family: Family, given: Mapping[str, np.ndarray], guesses: tuple[float, ...] = CHECKED_KNOWN_VALUES
+) -> TrialSettings:
     """Seeded settings that cover each link's working range."""
     random = np.random.default_rng(0)
 
@@ -100,7 +102,7 @@ def trial_settings(family: Family, given: Mapping[str, np.ndarray]) -> TrialSett
     known = {name: x[rows] for name, x in given.items()}
     known |= {name: deal(pool) + base for name, pool, base in _bound_pools(family.support, known)}
     guessed = tuple(name for name, value in family.arguments.items() if value is REQUIRED and name not in known)
-    known |= {name: deal(np.array(CHECKED_KNOWN_VALUES)) for name in guessed}
+    known |= {name: deal(np.array(guesses)) for name in guessed}
     defaults = _indicator_defaults(family, known)
     known |= {name: np.full(_COUNT, value) for name, value in defaults.items()}
     row = RowLikelihood(density_of(family, known), tuple(name for name in family._elements if name not in known))

@@ -84,31 +84,6 @@ def with_slopes(target: Target, problem: Problem, estimate: Estimate, new: Probl
     return by_row(_rows(problem, estimate, new, target), of_block)
 
 
-def with_gradients(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
-    """Each new row's prediction and then its gradient in the coefficients, along the last axis.
-
-    With a sparse design, the gradient of a single prediction is that in the linear predictors.
-    """
-
-    def of_block(block: Block) -> Array:
-        eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
-        if target.points:
-            chances = probabilities(block, eta, target.points)
-            of_logs = log_probability_slopes(block, eta, target.points)
-            by_point = xp.moveaxis(xp.where(chances[..., None] == 0, 0, chances[..., None] * of_logs), 0, -1)
-            gradients = control.map(lambda own: block.scaled_designs(tuple(own)), by_point)
-            return xp.concatenate([chances[..., None], xp.moveaxis(gradients, 0, 1)], -1)
-        if target.scale == "link":
-            slopes: Any = [float(j == target.position) for j in range(len(eta))]
-        else:
-            slopes = _slopes(block, target, eta)
-        if problem.is_sparse:
-            return xp.column_stack([_value(block, target, eta), *(slope + 0 * block.y for slope in slopes)])
-        return xp.column_stack([_value(block, target, eta), block.scaled_designs(slopes)])
-
-    return by_row(_rows(problem, estimate, new, target), of_block)
-
-
 def intervals(
     problem: Problem,
     estimate: Estimate,

@@ -78,8 +78,8 @@ def simulate(record: Record, key: Any, reps: int | None) -> Any:
     if not hasattr(key, "dtype") or not (is_key(key) or np.ndim(key)):
         raise InputError("simulate takes a random key first, as in fit.simulate(jax.random.key(0), 100).")
     rows = fitted_distributions(record, "Simulating needs")
-    draws = record.family.sample(key, () if reps is None else (reps,), **rows.arguments)
-    draws = as_levels(record.numeric_levels, record.family.support.points, draws)
+    codes = record.family.sample(key, () if reps is None else (reps,), **rows.arguments)
+    draws = as_levels(record.numeric_levels, record.family.support.points, codes)
     numpy = numpy_for((draws, rows.present))
     draws = numpy.where(rows.present, draws, np.nan)
     return draws if reps is None else numpy.moveaxis(draws, 0, -2)

@@ -2,14 +2,16 @@
 
 from functools import partial
 
+import numpy as np
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.row_expectations import mean_and_variance
-from glmjax.likelihood.differentiation import Predictors, differentiate
+from glmjax.likelihood.differentiation import Predictors, differentiate, with_slope
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
@@ -18,6 +20,14 @@ from glmjax.model.problem import Problem
 
 def pearson_statistic(objective: Objective, coef: Array) -> Array:
     """Pearson's statistic, Σ w (y - μ)² / V(μ). For a marked dispersion, y stands for the family's own statistic."""
+    problem = objective.problem
+    if problem.profiled and len(problem.traits.curve) > 1 and not problem.traits.one_statistic:
+        # There is no variance function, and the rows' scores are stretched by the curve's unequal slopes.
+        return problem.nobs * ml_dispersion(objective, coef)
+    return _sum_of_squares(objective, coef)
+
+
+def _sum_of_squares(objective: Objective, coef: Array) -> Array:
     problem, row, primary = objective.problem, objective.row, objective.problem.layout.primary
 
     def by_score(block: Block) -> Array:
@@ -29,6 +39,8 @@ def pearson_statistic(objective: Objective, coef: Array) -> Array:
         mean, variance = mean_and_variance(row, y, eta, known)
         return (y - mean) ** 2 / variance
 
+    if problem.profiled and problem.traits.curve and problem.traits.one_statistic:
+        return objective.blocks.total(partial(_squared_residual_of_curve, row), coef)
     if problem.is_classical and (problem.profiled or problem.traits.linear):
         return objective.blocks.sum(by_score)
     if problem.profiled:
@@ -45,6 +57,36 @@ def pearson_statistic(objective: Objective, coef: Array) -> Array:
     return objective.blocks.total(by_moments, coef)
 
 
+@row_kernel
+def _squared_residual_of_curve(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> Array:
+    """u² / E[W] for a nonlinear mean. The curve's slope cancels from it, so any parameter that moves the row serves."""
+
+    def by_parameter(at: Predictors) -> tuple[Array, Array]:
+        _, score, information = row.derivatives(at[0], eta, known)
+        return xp.stack(score), xp.stack([information[j][j] for j in range(len(eta))])
+
+    (score, observed), (score_slope, observed_slope) = with_slope(by_parameter, 0, (y,))
+    # The observed information is affine in the score, and equals its expectation where that is zero.
+    moves = xp.abs(score_slope) > np.finfo(score.dtype).tiny ** 0.2
+    expected = observed - score * observed_slope / xp.where(moves, score_slope, 1)
+    accuracy = xp.where(moves & (expected > 0), expected / (expected + xp.abs(observed)), 0)
+    best = xp.argmax(accuracy)
+    usable = accuracy[best] > tolerances.visible()
+    squared = score[best] ** 2 / xp.where(usable, expected[best], 1)
+    return xp.where(usable, squared, deviance_from_dispersion(row, y, eta, known))
+
+
+@row_kernel
+def deviance_from_dispersion(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> Array:
+    """A row's deviance d, from the term -d / 2φ that outweighs all others as the marked dispersion φ vanishes.
+
+    It serves for a row that no parameter moves, such as that of a dose of 0.
+    """
+    small = xp.full((), tolerances.half_precision(), y.dtype)
+    deviance = 2 * small * _in_log_dispersion(row, xp.log(small), y, eta, known).curvature
+    return xp.where(deviance > 0, deviance, 0)
+
+
 def ml_dispersion(objective: Objective, coef: Array) -> Array:
     """The marked dispersion that maximises the log-likelihood at coef. It is 0 for a perfect fit."""
 
@@ -56,7 +98,7 @@ def ml_dispersion(objective: Objective, coef: Array) -> Array:
         return Blocks(problem.at_dispersion(xp.ones(()))).sum(of_block)
 
     problem = objective.problem
-    guess = pearson_statistic(objective, coef) / problem.nobs
+    guess = _sum_of_squares(objective, coef) / problem.nobs
     start = xp.log(xp.where(guess > 0, guess, 1))
     best = maximise_scalar(partial(loglik, *control.stop_gradient((problem, coef))), start, guess > 0)
     # A last Newton step, which moves nothing, gives the estimate its derivative.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.linalg.information import Information
 from glmjax.linalg.structured import Square
@@ -93,6 +94,9 @@ def maximise(objective: Objective, solver: Solver, start: Array, reference: Refe
         lambda state: _turn(objective, solver, reference, limits, state),
         first_state(objective, solver, start),
     )
+    if objective.problem.traits.curve and solver.care is not Care.STAGE and not objective.problem.selects:
+        refuted = (state.stop == Stop.SETTLED) & ~_curvature_holds(objective, state.at)
+        state = state._replace(stop=xp.where(refuted, Stop.STUCK, state.stop))
     return _with_last_step(objective, solver, limits, state) if solver.method.quadratic else state
 
 
@@ -165,6 +169,22 @@ def _is_better(trial: Iterate, last: Position, search: Backtracking, solver: Sol
         observations = trial.objective.observations
         better &= line_search.is_credible(last.ray, last.progress, trial.point, search.step_size, observations)
     return better
+
+
+def _curvature_holds(objective: Objective, at: Position) -> Array:
+    """Whether the score changes over a short step as the observed information says it does.
+
+    Where a curve has become a step, its powers overflow, and autodiff may return a sharp peak on what is a plateau.
+    """
+    coef, progress = at.ray.coef, at.progress
+    step = 0.01 * xp.sqrt(progress.dispersion / progress.curvature) + tolerances.half_precision() * xp.abs(coef)
+    step *= 2 + xp.sin(xp.arange(len(coef)))
+    if objective.aliased is not None:
+        step = xp.where(objective.aliased, 0, step)
+    here = objective.evaluate(coef)
+    error = objective.evaluate(coef + step).score - here.score + here.information @ step
+    root = xp.sqrt(progress.curvature)
+    return ~(xp.abs(error) > root * (root * step).max() / 10).any()
 
 
 def _with_last_step(objective: Objective, solver: Solver, limits: Limits, state: State) -> State:

@@ -33,6 +33,7 @@ class Structure(NamedTuple):
     exponential: bool = False  # y and the k parameters meet only in k products T(y) g(θ)
     linear: bool = False  # and T(y) is y
     canonical: bool = False  # and g is linear in the predictors
+    one_statistic: bool = False  # there is just one such product
 
 
 class _Expansion:
@@ -93,7 +94,8 @@ def structure(density: Density, free: tuple[str, ...], linked: bool) -> Structur
         # On k + 1 points, any function of y is a combination of k indicators.
         first, *others = (expansion.at(number(y)) for y in points)
         changes = (product for other in others for product in subtract(other, first))
-        return Structure(True, len(points) == 2, all(map(expansion.is_linear_in_predictors, changes)))
+        is_binary = len(points) == 2
+        return Structure(True, is_binary, all(map(expansion.is_linear_in_predictors, changes)), is_binary)
     joint = {product: c for product, c in expansion.everywhere().items() if algebra.depends(product) == BOTH}
     if any(algebra.part(product, BOTH) for product in joint):
         return Structure()
@@ -104,9 +106,11 @@ def structure(density: Density, free: tuple[str, ...], linked: bool) -> Structur
     for product, factor in joint.items():
         statistic, moving, fixed = (algebra.part(product, depends) for depends in (RESPONSE, PARAMETERS, 0))
         table[statistic][moving] += factor * known[fixed]
-    if _rank(list(table.values())) > len(free):
+    rank = _rank(list(table.values()))
+    if rank > len(free):
         return Structure()
-    return Structure(True, table.keys() == expansion.y.keys(), all(map(expansion.is_linear_in_predictors, joint)))
+    canonical = all(map(expansion.is_linear_in_predictors, joint))
+    return Structure(True, table.keys() == expansion.y.keys(), canonical, rank == 1)
 
 
 def _rank(rows: list[Sum]) -> int:

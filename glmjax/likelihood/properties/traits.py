@@ -66,6 +66,9 @@ class Traits:
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
     absorbed: tuple[Absorption, ...] = ()  # the parameters whose intercepts those of a vector make redundant
+    curve: tuple[int, ...] = ()  # the parameters of a nonlinear mean, which act on y only through that one quantity
+    silent_rows: bool = False  # some rows say nothing of some parameter, as a hurdle's zeros say nothing of its counts
+    one_statistic: bool = False  # y meets the parameters in one product T(y) g(θ), however many they are
 
 
 @caches.cached
@@ -90,6 +93,7 @@ class _Form(NamedTuple):
     canonical: bool
     linear: bool = False
     indefinite: bool = False  # it has the exponential form, but with an expected information that no density has
+    one_statistic: bool = False
 
 
 def _probed(probe: Probe) -> Traits:
@@ -137,7 +141,37 @@ def _probed(probe: Probe) -> Traits:
         several_peaks=tuple(not (form.linear or categories) and _has_valley(probe, j, regular) for j in indices),
         units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 and not row.vectors else None,
         absorbed=tuple(_absorbed(probe, best, regular, table.score[usable & (table.loglik > -10)])),
+        curve=_curve(row, table, usable, [exact for _, exact in saturations]),
+        silent_rows=not row.vectors and _has_silent_rows(seen),
+        one_statistic=form.one_statistic,
     )
+
+
+def _curve(row: RowLikelihood, table: ProbeTable, usable: np.ndarray, saturated: list[bool]) -> tuple[int, ...]:
+    """Find the parameters of a nonlinear mean: whatever y is, the score of each is in one ratio to another's.
+
+    A lone parameter counts if it meets known arguments, and is not itself a function of the response that it fits best.
+    """
+    if row.vectors:
+        return ()
+    score = np.where((usable & (table.loglik > -200))[..., None], table.score, 0)
+    score = score / np.maximum(np.abs(score).max(1, keepdims=True), np.finfo(float).tiny)
+    products = np.einsum("syi,syj->sij", score, score)
+    squares = np.einsum("si,sj->sij", *[products.diagonal(0, 1, 2)] * 2)
+    telling = (squares > 0) & ((score != 0).any(2).sum(1) > 1)[:, None, None]
+    apart = telling & (products**2 < (1 - _tolerance()) * squares)
+    # At a few settings a score may be nothing but rounding.
+    together = apart.sum(0) < telling.sum(0) / 5
+    if (shared := np.flatnonzero(together.sum(1) > 1)).size:
+        return tuple(shared.tolist())
+    predictors = set(row.density.given) - {row.density.support.low, row.density.support.high}
+    return (0,) if predictors and not any(saturated) and not row.density.censored else ()
+
+
+def _has_silent_rows(table: ProbeTable) -> bool:
+    """Tell whether a parameter's score and information both vanish at some response that is not far out."""
+    information = table.information[..., :: table.score.shape[-1] + 1]
+    return bool(((table.score == 0) & (information == 0))[table.loglik > -10].any())
 
 
 def _form(row: RowLikelihood, table: ProbeTable, kinked: bool) -> _Form:
@@ -149,10 +183,12 @@ def _form(row: RowLikelihood, table: ProbeTable, kinked: bool) -> _Form:
     affine = bool(settings) and all(e is not None for e in expectations)
     definite = affine and all(_definite(e, each.information) for e, each in zip(expectations, settings))
     if not definite or row.density.censored:
-        return _Form(exponential=False, canonical=False, indefinite=affine and not definite)
+        one_statistic = proved.one_statistic and not kinked
+        return _Form(False, False, indefinite=affine and not definite, one_statistic=one_statistic)
     constant = (_intercepts(each.score[:, :0], each.information) is not None for each in settings)
     affine_in_y = (_intercepts(each.y[:, None], each.score) is not None for each in settings)
-    return _Form(True, canonical=proved.canonical and all(constant), linear=proved.linear and all(affine_in_y))
+    canonical, linear = proved.canonical and all(constant), proved.linear and all(affine_in_y)
+    return _Form(True, canonical, linear, one_statistic=proved.one_statistic)
 
 
 def _form_with_vectors(row: RowLikelihood, table: ProbeTable, usable: np.ndarray) -> _Form:

@@ -32,7 +32,7 @@ def fast_path(problem: Problem, solver: Solver, given: Array | None, limits: Lim
         hurry = given is None and newton and not solver.trace_rows
         start = pilot_start(objective, limits.tol if hurry else None)
     else:
-        start = start_values(objective, Information.fast, thorough=False)
+        start = start_values(objective, Information.fast, thorough=False, is_given=given is not None)
     if newton:
         limits = limits._replace(max_iter=xp.minimum(limits.max_iter, _MOST_NEWTON_STEPS))
     state = maximise(objective, solver, start.coef if given is None else given, start.reference, limits)

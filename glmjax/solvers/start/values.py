@@ -12,6 +12,7 @@ from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Edge, Objective
 from glmjax.solvers.iterate import Factorise
 from glmjax.solvers.start.candidates import Candidates, element_levels, geometric_mean, off_the_plateau
+from glmjax.solvers.start.curves import curve_levels
 from glmjax.solvers.start.guesses import RowGuess
 from glmjax.solvers.stopping import Reference
 
@@ -32,18 +33,22 @@ class Start(NamedTuple):
     constant: Array | None = None
 
 
-def start_values(objective: Objective, factorise: Factorise, thorough: bool) -> Start:
-    """A start that is cheap, or with `thorough` the best of many."""
+def start_values(objective: Objective, factorise: Factorise, thorough: bool, is_given: bool = False) -> Start:
+    """A start that is cheap, or with `thorough` the best of many. If one `is_given`, only the reference matters."""
     if objective.row.density.censored == "interval":
         # The lower ends may all be 0 or infinite, and tell nothing of the response's size.
         objective = Objective(uncensored(objective.problem), objective.basis, objective.aliased)
     guess = RowGuess(objective)
+    curve = objective.problem.traits.curve
+    # A lone parameter has no false peak for the fast path to end on, so only the robust one searches for it.
+    of_curve = bool(curve and objective.row.density.given) and (thorough or (len(curve) > 1 and not is_given))
     if not objective.problem.is_classical:
-        start = _searched_start(objective, guess, factorise, thorough, None)
+        start = _searched_start(objective, guess, factorise, thorough, of_curve, None)
     else:
         start = _scoring_start(objective, guess, factorise)
         if thorough or objective.problem.traits.saturations[0] is None:
-            start = start._replace(coef=_searched_start(objective, guess, factorise, thorough, start.coef).coef)
+            searched = _searched_start(objective, guess, factorise, thorough, of_curve, start.coef)
+            start = searched if of_curve else start._replace(coef=searched.coef)
     return start._replace(coef=_into_range(objective, start.coef, factorise)) if _fixed_edges(objective) else start
 
 
@@ -78,7 +83,7 @@ def _scoring_start(objective: Objective, guess: RowGuess, factorise: Factorise) 
 
 
 def _searched_start(
-    objective: Objective, guess: RowGuess, factorise: Factorise, thorough: bool, rival: Array | None
+    objective: Objective, guess: RowGuess, factorise: Factorise, thorough: bool, of_curve: bool, rival: Array | None
 ) -> Start:
     """Least squares for the primary parameter, then the likeliest of some constants for one parameter after another."""
     problem, blocks, row = objective.problem, objective.blocks, objective.row.sketch
@@ -150,14 +155,29 @@ def _searched_start(
         tables = {j: candidates_for(j) for j in set(order)}
         turns = xp.array([owner == j for j in order]), xp.stack([tables[j] for j in order])
         coef, _ = control.scan(improve, first, turns)
+    if of_curve:
+        # An odd stride does not fall in step with doses that repeat in pairs.
+        few = blocks.gathered(-(-problem.rows // _SEARCHED_ROWS) | 1)
+        curved = coef
+        for j, level in zip(problem.traits.curve, curve_levels(few, few.predictors(coef))):
+            curved = xp.where(owner == j, level * constant + shift, curved)
+        for j in (j for j in others if j not in problem.traits.curve):
+            curved, _ = improve(curved, (owner == j, candidates_for(j)))
+        coef = xp.where(merit(curved) > merit(coef), curved, coef)
 
-    _, u, _ = sample.map(row.derivatives, sample.predictors(coef))
+    _, u, w = sample.map(row.derivatives, sample.predictors(coef))
+    # The solver works at a marked dispersion of 1, but the squared scores grow with the true one.
+    dispersion: Array | float = 1.0
+    if problem.profiled:
+        ratio = sample.total(u[primary] ** 2) / sample.total(xp.abs(w[primary][primary]))
+        dispersion = xp.where(xp.isfinite(ratio) & (ratio > 0), ratio, 1)
     # An element may hear from the rows of one or two categories alone.
     weights = xp.stack([sample.mean(x**2) / 3 if j in apart else geometric_mean(sample, x**2) for j, x in enumerate(u)])
-    weights = xp.where(xp.isfinite(weights) & (weights > 0), 3 * weights, 1)
+    weights = xp.where(xp.isfinite(weights) & (weights > 0), 3 * weights / dispersion, 1)
     # The start may itself lie on a plateau, which must not become the standard.
-    weights = xp.maximum(weights, np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free]))
-    weight = weights[primary] * guess.total_weight / problem.rows
+    least = np.array([1e-3 * is_dimensionless(row.density.links[name]) for name in row.free])
+    weights = xp.maximum(weights, least * dispersion)
+    weight = (dispersion if problem.profiled else weights[primary]) * guess.total_weight / problem.rows
     if not (problem.profiled or is_dimensionless(row.density.links[row.free[primary]])):
         # Gains are judged against it, so it must not depend on the predictor's unit.
         size = geometric_mean(sample, residual**2)

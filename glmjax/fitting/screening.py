@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.backend import xp
 from glmjax.backend.execution import run
 from glmjax.fitting.engine import estimate_concrete
@@ -19,24 +20,32 @@ from glmjax.fitting.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude
 from glmjax.jaxtools.values import float_type
 from glmjax.linalg.designs import Dense, Design
+from glmjax.model.components import has_free_components
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.penalties.elastic_net import WeightedNet
 from glmjax.solvers.loop import Care, Solver, maximise
 from glmjax.solvers.paths.maximum import UNDECIDED, Maximum
-from glmjax.solvers.paths.selecting import climb, cold_start
+from glmjax.solvers.paths.selecting import beyond_null, climb, cold_start
 from glmjax.solvers.paths.smoothing import touches_edge
 from glmjax.solvers.start.values import Start
 from glmjax.solvers.status import Status
 from glmjax.solvers.stopping import Stop
 
 _FEWEST_COLUMNS = 32
+_MOST_RAISES = 12
+_WEAK = 0.01  # a strength, as a share of the greatest, that leaves the slopes nearly free
 _STEPS_ON_ONE_INFORMATION, _STEPS_WHEN_STALE, _MOST_INFORMATIONS = 7, 5, 4
 
 
 def evaluate(function: Callable[..., Any], *arrays: Any, fixed: tuple[Any, ...] = ()) -> Any:
     """Run a function eagerly unless told otherwise. The columns keep changing, so compiling would not repay."""
     return jax.tree.map(np.asarray, run(function, fixed, *arrays, numbers=0, in_a_search=True))
+
+
+def repays_screening(problem: Problem) -> bool:
+    """Whether one fit is better screened. A mixture with few columns is searched at its own strength, as in a batch."""
+    return not has_free_components(problem) or problem.layout.size > 2 * _FEWEST_COLUMNS
 
 
 def no_covariance(*shape: int) -> np.ndarray:
@@ -52,8 +61,14 @@ class Screening:
         self._problem, self._size = replace(problem, penalty=None), problem.layout.size
         self._unit, self._lasso = evaluate(_at_unit_strength, problem)
         self._penalised = self._unit.lasso + self._unit.ridge > 0
-        self.null, null_problem, self._cold_columns = self._unpenalised(~self._penalised)
-        cold = evaluate(cold_start, null_problem, (self.null.aliased | self._penalised)[self._cold_columns])
+        self._beyond_null = evaluate(beyond_null, self._problem, self._penalised)
+        self.null, null_problem, self._cold_columns = self._unpenalised(~self._beyond_null)
+        cold = evaluate(cold_start, null_problem, (self.null.aliased | self._beyond_null)[self._cold_columns])
+        # A penalty determines its coefficients, whatever the other columns are.
+        self.null = self.null._replace(
+            coef=np.where(self.null.aliased & self._penalised, 0, self.null.coef),
+            aliased=self.null.aliased & ~self._penalised,
+        )
         self._cold = cold._replace(coef=_scattered(cold.coef, self._cold_columns))
         self._last, self._strength = self.null, np.inf
         self._coef = np.nan_to_num(self.null.coef)
@@ -61,19 +76,74 @@ class Screening:
         self._given, self._slope = controls.start, np.zeros_like(self._coef)
         self._columns, self._narrow = np.zeros(self._size, bool), self._problem
         self._information: np.ndarray | None = None
+        self._anchor: np.ndarray | None = None
+        if has_free_components(problem) and controls.start is None and self.null.status != Status.INVALID_INPUT:
+            self._find_components()
+
+    def _find_components(self) -> None:
+        """Search a mixture's partitions under a weak penalty, and give the null model the same components.
+
+        The null model cannot tell which rows the slopes are for, and its components may have changed places.
+        """
+        greatest = self.greatest_strength()
+        if not greatest > 0:
+            return
+        self._screen(self._coef, self._entry_strengths() > 0, self._columns)
+        found = self._robustly(_WEAK * greatest, self._coef, self._controls.limits.max_iter, searches=True)
+        self._anchor = np.nan_to_num(found.coef)
+        without_slopes = self._solved(greatest / _WEAK**2, self._anchor)
+        coef = np.where(self._beyond_null, 0, without_slopes.coef)
+        if not self._is_better(self.null, without_slopes._replace(coef=coef), 0):
+            self.null = self._last = self.null._replace(coef=coef, status=without_slopes.status)
+        self._coef = np.nan_to_num(self.null.coef)
+        self._score = evaluate(_score, self._problem, self._coef)
 
     def greatest_strength(self) -> float:
-        """The least strength at which a lasso with these factors zeroes every penalised coefficient."""
-        return float(np.max(np.abs(self._score)[self._penalised] / self._lasso[self._penalised], initial=0))
+        """The least strength at which a lasso with these factors zeroes every coefficient beyond the null model."""
+        score = self._score
+        strength = float(np.max(np.abs(score)[self._beyond_null] / self._lasso[self._beyond_null], initial=0))
+        # Where the null model becomes a maximum, a mixture may still have a higher one with slopes.
+        for _ in range(0 if self._anchor is None or not self._unit.lasso.any() else _MOST_RAISES):
+            if not self._is_better(self._solved(strength, self._anchor), self.null, strength):
+                break
+            strength *= 1.5
+        self._score = score
+        return strength
 
     def fit(self, strength: float) -> Estimate:
         """The estimate at a strength."""
         if strength == 0:
-            return self._unpenalised(np.ones(self._size, bool))[0]
+            start = self._anchor if self._given is None else self._given
+            return self._unpenalised(np.ones(self._size, bool), start)[0]
         if self.null.status == Status.INVALID_INPUT:
             return self.null
         previous, last_strength = self._coef, self._strength
-        coef = self._start(strength)
+        estimate = self._solved(strength, self._start(strength))
+        if self._anchor is not None:
+            score, rival = self._score, self._solved(strength, self._anchor)
+            if self._is_better(rival, estimate, strength):
+                estimate, previous = rival, np.nan_to_num(rival.coef)
+            else:
+                self._score = score
+        if self.null.status == Status.NO_MLE:
+            estimate = estimate._replace(status=self.null.status, infinite=self.null.infinite)
+        coef = np.nan_to_num(estimate.coef)
+        smooth = estimate.status == self._last.status == Status.CONVERGED and strength != last_strength
+        self._slope = (coef - previous) / (strength - last_strength) if smooth else 0 * coef
+        self._last, self._coef, self._strength = estimate, coef, strength
+        return estimate
+
+    def _is_better(self, one: Estimate, other: Estimate, strength: float) -> bool:
+        """Whether one estimate has converged where the other has not, or else is higher by more than rounding."""
+        if (one.status == Status.CONVERGED) != (other.status == Status.CONVERGED):
+            return bool(one.status == Status.CONVERGED)
+        problem = replace(self._problem, penalty=replace(self._unit, scale=np.asarray(strength, float_type())))
+        mine, theirs = (evaluate(_value, problem, np.nan_to_num(each.coef)) for each in (one, other))
+        return bool(mine > theirs + tolerances.slight() * (1 + abs(theirs)))
+
+    def _solved(self, strength: float, coef: np.ndarray) -> Estimate:
+        """The maximum that is reached from coef, with columns added until the score of all confirms it."""
+        last_strength = self._strength
         # The strong rule: a score seldom changes faster than the strength.
         wanted = self._entry_strengths() > (2 * strength - last_strength if last_strength < 2 * strength else strength)
         iterations, kept = 0, np.zeros(self._size, bool)
@@ -91,11 +161,6 @@ class Screening:
                 wanted = ~self._columns & self._penalised
             if not wanted.any() or estimate.status not in (Status.CONVERGED, Status.BOUNDARY):
                 break
-        if self.null.status == Status.NO_MLE:
-            estimate = estimate._replace(status=self.null.status, infinite=self.null.infinite)
-        smooth = estimate.status == self._last.status == Status.CONVERGED and strength != last_strength
-        self._slope = (coef - previous) / (strength - last_strength) if smooth else 0 * coef
-        self._last, self._coef, self._strength = estimate, coef, strength
         return estimate
 
     def _start(self, strength: float) -> np.ndarray:
@@ -130,14 +195,14 @@ class Screening:
 
     def _fit_screened(self, strength: float, coef: np.ndarray, iterations: int) -> Estimate:
         columns, limits, dispersion = self._columns, self._controls.limits, self._controls.dispersion
-        penalty = WeightedNet(np.asarray(strength, float_type()), self._unit.lasso[columns], self._unit.ridge[columns])
-        problem, coef, fixed = replace(self._narrow, penalty=penalty), coef[columns], (self._settings,)
+        problem, coef, fixed = self._screened(strength), coef[columns], (self._settings,)
         cold = self._cold_on(columns)
 
         def controls(most: float) -> Controls:
             return Controls.of(limits.tol, max(min(most, limits.max_iter - iterations), 0), dispersion, coef)
 
-        for _ in range(0 if problem.traits.kinked else _MOST_INFORMATIONS):
+        # Only the robust way can follow a kink, or tell a mixture's spike.
+        for _ in range(0 if problem.traits.kinked or problem.row.density.components else _MOST_INFORMATIONS):
             if self._information is None:
                 self._information = evaluate(_information, problem, coef)
             found, stop = evaluate(
@@ -150,16 +215,29 @@ class Screening:
             if stop != Stop.EXHAUSTED:
                 break
             coef, iterations = found.coef, iterations + int(found.iterations)
-        found = evaluate(_robustly, problem, cold, controls(limits.max_iter), fixed=fixed)
-        return self._widened(found._replace(iterations=found.iterations + iterations), columns)
+        found = self._robustly(strength, _scattered(coef, columns), max(limits.max_iter - iterations, 0))
+        return found._replace(iterations=found.iterations + iterations)
 
-    def _unpenalised(self, columns: np.ndarray) -> tuple[Estimate, Problem, np.ndarray]:
+    def _robustly(self, strength: float, coef: np.ndarray, max_iter: float, searches: bool = False) -> Estimate:
+        columns = self._columns
+        controls = Controls.of(self._controls.limits.tol, max_iter, self._controls.dispersion, coef[columns])
+        problem, fixed = self._screened(strength), (self._settings, searches)
+        return self._widened(evaluate(_climbed, problem, self._cold_on(columns), controls, fixed=fixed), columns)
+
+    def _screened(self, strength: float) -> Problem:
+        lasso, ridge = self._unit.lasso[self._columns], self._unit.ridge[self._columns]
+        return replace(self._narrow, penalty=WeightedNet(np.asarray(strength, float_type()), lasso, ridge))
+
+    def _unpenalised(
+        self, columns: np.ndarray, start: np.ndarray | None = None
+    ) -> tuple[Estimate, Problem, np.ndarray]:
         """The plain fit to some columns, with its problem and that problem's columns."""
         problem, kept = self._problem, columns.copy()
         empty = [not columns[part].any() for part in problem.layout.slices]
         kept[[part.start for part, lacks in zip(problem.layout.slices, empty) if lacks]] = True
         narrow = _narrowed(problem, kept, zeroed=empty)
-        found = jax.tree.map(np.asarray, estimate_concrete(self._settings, narrow, self._controls))
+        controls = self._controls._replace(start=start)
+        found = jax.tree.map(np.asarray, estimate_concrete(self._settings, narrow, controls))
         aliased = _scattered(found.aliased, kept) & columns
         estimate = self._widened(found._replace(coef=np.where(found.aliased, 0, found.coef)), kept, aliased)
         return estimate, narrow, kept
@@ -168,7 +246,8 @@ class Screening:
         both, count = columns & self._cold_columns, columns.sum()
         information, own, mine = np.zeros((count, count), float_type()), both[columns], both[self._cold_columns]
         information[np.ix_(own, own)] = self._cold.reference.information[np.ix_(mine, mine)]
-        return Start(self._cold.coef[columns], self._cold.reference._replace(information=information))
+        constant = None if self._cold.constant is None else _scattered(self._cold.constant, self._cold_columns)[columns]
+        return Start(self._cold.coef[columns], self._cold.reference._replace(information=information), constant)
 
     def _widened(self, found: Estimate, columns: np.ndarray, aliased: np.ndarray | None = None) -> Estimate:
         aliased = self.null.aliased if aliased is None else aliased
@@ -216,6 +295,10 @@ def _score(problem: Problem, coef: Array) -> Array:
     return Objective(problem).score(coef)
 
 
+def _value(problem: Problem, coef: Array) -> Array:
+    return Objective(problem).value(coef)
+
+
 def _information(problem: Problem, coef: Array) -> Array:
     return Objective(problem).observed_information(coef)
 
@@ -234,7 +317,7 @@ def _with_held(
     return conclude(found, settings.dispersion, controls.dispersion), state.stop
 
 
-def _robustly(settings: Settings, problem: Problem, cold: Start, controls: Controls) -> Estimate:
+def _climbed(settings: Settings, searches: bool, problem: Problem, cold: Start, controls: Controls) -> Estimate:
     solver, none = Solver(settings.method, Care.ROBUST), xp.zeros(problem.layout.size, bool)
-    found = climb(problem, none, solver, controls.start, cold, controls.limits)
+    found = climb(problem, none, solver, controls.start, cold, controls.limits, searches)
     return conclude(found, settings.dispersion, controls.dispersion)

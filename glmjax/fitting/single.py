@@ -15,8 +15,8 @@ from glmjax.fitting.engine import estimate_concrete, estimate_traced
 from glmjax.fitting.options import Controls, read_options
 from glmjax.fitting.result import Fit
 from glmjax.fitting.results.record import Metadata, Record
-from glmjax.fitting.results.verdicts import verdict, warn_of_short_series
-from glmjax.fitting.screening import Screening
+from glmjax.fitting.results.verdicts import verdict, warn_of_short_series, warn_of_uninformed, why_invalid
+from glmjax.fitting.screening import Screening, repays_screening
 from glmjax.jaxtools.shards import gathered
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
@@ -113,7 +113,7 @@ def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any
         check_designs(problem, labels)
     is_quick = is_small and settings.method.runs_eagerly and own.runs_eagerly
     with nullcontext() if is_quick else progress_bar(None, "Fitting"):
-        if isinstance(own.penalty, Net) and not settings.trace_rows:
+        if isinstance(own.penalty, Net) and not settings.trace_rows and repays_screening(own):
             estimate = Screening(settings, own, controls).fit(float(own.penalty.strength))
         else:
             estimate = estimate_concrete(settings, own, controls, lambda: check_designs(problem, labels))
@@ -136,13 +136,8 @@ def _fit_shards(problem: Problem, controls: Controls, metadata: Metadata) -> Fit
 def _reported(record: Record) -> Fit:
     """Return the fit, after raising an error or warning of whatever is wrong with it."""
     status, is_pearson = record.status, record.metadata.settings.dispersion == "pearson"
-    if status == Status.INVALID_INPUT and record.controls.start is not None:
-        raise InputError(
-            "The log-likelihood or its derivatives are not finite at start. Start is on the link scale, and must "
-            "keep every row's parameters in range. Leave it out to have it derived."
-        )
     if status == Status.INVALID_INPUT:
-        raise InputError("The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode.")
+        raise InputError(why_invalid(record))
     if status != Status.CONVERGED and (message := verdict(record)):
         warn(message, ConvergenceWarning)
     elif not record.shapes.selects and (is_pearson or not record.shapes.traits.canonical):
@@ -151,5 +146,6 @@ def _reported(record: Record) -> Fit:
             warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)
         elif np.isnan(record.se).all() and not record.aliased.all():
             warn("The expected information could not be computed accurately. Standard errors are NaN.", AccuracyWarning)
+    warn_of_uninformed(record)
     warn_of_short_series(record)
     return Fit(record)

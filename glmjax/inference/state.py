@@ -1,14 +1,16 @@
 """A finished fit's objective, for what is computed on request."""
 
 from dataclasses import replace
+from functools import partial
 
 from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.inference.estimate import Estimate
 from glmjax.linalg.information import Information
-from glmjax.linalg.structured import diagonal
-from glmjax.model.basis import find_basis, in_basis
+from glmjax.linalg.structured import Square, diagonal
+from glmjax.model.basis import find_basis, in_basis, informing_rows, present_rows
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.start.guesses import RowGuess
@@ -30,23 +32,41 @@ def working_state(problem: Problem, estimate: Estimate, structured: bool = False
 
 
 def null_direction(problem: Problem, estimate: Estimate) -> Array:
-    """A change of the coefficients that moves no fitted row's predictor, and every aliased one by its own amount.
+    """A change of the coefficients that moves no informing row's predictor, and every aliased one by its own amount.
 
     A new row can be predicted if this does not move it either.
     """
     objective, _ = working_state(problem, estimate, structured=True)
     basis = objective.basis
     assert basis is not None
-    given, units = Objective(problem).blocks, xp.eye(len(problem.designs))
-    squares = diagonal(given.sum(lambda block: block.matrix(units)))
-    gram = Information.robust(objective.pinned(objective.blocks.sum(lambda block: block.matrix(units))))
+    given = Objective(problem).blocks
+
+    def gram_of(block: Block) -> Square:
+        return block.diagonal_matrix(list(informing_rows(block).astype(float)))
+
+    def moved_by(change: Array, block: Block) -> Array:
+        return block.vector([x * counts for x, counts in zip(block.changes(change), informing_rows(block))])
+
+    squares = diagonal(given.sum(gram_of))
+    gram = Information.robust(objective.pinned(objective.blocks.sum(gram_of)))
     change = estimate.aliased * (2 + xp.sin(xp.arange(len(squares)))) / xp.sqrt(xp.where(squares > 0, squares, 1))
 
     def projected(_: Array, change: Array) -> Array:
-        moved = given.sum(lambda block: block.vector(block.changes(change)))
+        moved = given.sum(partial(moved_by, change))
         return change - basis @ gram.solve(moved @ basis)
 
     return control.fori_loop(0, 2, projected, change)
+
+
+def informing(problem: Problem, _: Estimate) -> Array:
+    """Which rows say something of each parameter, of shape (rows, parameters)."""
+    return Blocks(problem).by_row(lambda block: informing_rows(block).T)
+
+
+def uninformed(problem: Problem, estimate: Estimate) -> Array:
+    """The coefficients that are aliased only because the rows which would determine them say nothing of them."""
+    by_design = find_basis(problem, RowGuess(Objective(problem)).weights, counted=present_rows).aliased
+    return estimate.aliased & ~by_design
 
 
 def at_fitted_dispersion(problem: Problem, estimate: Estimate) -> Problem:

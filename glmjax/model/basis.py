@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 
+import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
@@ -19,18 +20,52 @@ from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
+# A score that underflows is zero too. It comes back at one of these predictors, each a factor and a shift of the usual.
+_FAR_AND_NEAR = np.array([(1, 0), (1e-3, 0), (1e-9, 0), (1e4, 0), (1, -7), (1, -20), (1, 7), (1, 20)])
 
-def find_basis(problem: Problem, row_weights: Callable[[Block], Array], aliased: Array | None = None) -> Basis:
-    """A basis for each design, orthonormal under the weights if the columns need it. It carries no derivative."""
+RowMask = Callable[[Block], Array]
+
+
+def present_rows(block: Block) -> Array:
+    """For each parameter, the rows that are present. The shape is (parameters, rows)."""
+    return xp.broadcast_to(block.present, (len(block.designs), block.problem.rows))
+
+
+def informing_rows(block: Block) -> Array:
+    """For each parameter, the rows whose log-likelihood depends on it. A hurdle's zeros say nothing of its counts."""
+    traits = block.problem.traits
+    if not traits.silent_rows:
+        return present_rows(block)
+
+    def sizes_of_scores(change: Array) -> Array:
+        eta = tuple(change[0] * usual + change[1] for usual in traits.reference)
+        _, score, information = block.map(block.problem.row.sketch.derivatives, eta)
+        return xp.stack([xp.abs(u) + xp.abs(information[j][j]) + xp.zeros_like(block.y) for j, u in enumerate(score)])
+
+    sizes = control.vmap(sizes_of_scores)(xp.asarray(_FAR_AND_NEAR, block.y.dtype))
+    silent = (sizes == 0).any(0) & ~(sizes > 0).any(0)
+    return block.present & ~silent
+
+
+def find_basis(
+    problem: Problem,
+    row_weights: Callable[[Block], Array],
+    aliased: Array | None = None,
+    counted: RowMask = informing_rows,
+) -> Basis:
+    """A basis for each design, orthonormal under the weights if the columns need it. It carries no derivative.
+
+    A parameter's columns are judged on the rows that are `counted` for it.
+    """
     if problem.pattern is not None:
-        return _sparse_basis(control.stop_gradient(problem), problem.pattern, row_weights, aliased)
+        return _sparse_basis(control.stop_gradient(problem), problem.pattern, row_weights, aliased, counted)
     objective = Objective(control.stop_gradient(problem).with_penalty_scale(xp.ones(())))
     layout, heaviest = problem.layout, objective.blocks.maximum(row_weights)
     # A ridge identifies what the data do not.
     prior = objective.with_prior_information(xp.zeros((layout.size, layout.size)), xp.full(layout.size, 0.1))
 
     def add_rows(index: int, triangle: Array, block: Block) -> Array:
-        weights = row_weights(block)
+        weights = xp.where(counted(block)[index], row_weights(block), 0)
         roots = xp.sqrt(xp.where(weights > 0, xp.maximum(weights, 64 * epsilon() * heaviest), 0))
         return absorb(triangle, block.dense_design(index) * roots[:, None])
 
@@ -77,13 +112,14 @@ def _whole_columns(problem: Problem) -> Problem:
 
 
 def _sparse_basis(
-    problem: Problem, pattern: Pattern, row_weights: Callable[[Block], Array], aliased: Array | None
+    problem: Problem, pattern: Pattern, row_weights: Callable[[Block], Array], aliased: Array | None, counted: RowMask
 ) -> Basis:
     """A basis that keeps the zeros: only the whole columns are mixed, among themselves."""
 
     def without(given: Array | None) -> Basis:
         aliased = xp.zeros(problem.layout.size, bool) if given is None else xp.asarray(given)
-        inner = find_basis(_whole_columns(problem), row_weights, None if given is None else aliased[pattern.whole])
+        among_whole = None if given is None else aliased[pattern.whole]
+        inner = find_basis(_whole_columns(problem), row_weights, among_whole, counted)
         aliased = aliased.at[pattern.whole].set(inner.aliased)
         matrix, inverse = (Mixing((~aliased).astype(float), block, pattern) for block in (inner.matrix, inner.inverse))
         return Basis(matrix, inverse, aliased, inner.mixed)
@@ -91,7 +127,7 @@ def _sparse_basis(
     if aliased is not None:
         return without(aliased)
     blocks, layout = in_basis(problem, without(None)).blocks, problem.layout
-    aliased = dependent_columns(blocks.sum(lambda block: block.diagonal_matrix([xp.ones(())] * len(block.designs))))
+    aliased = dependent_columns(blocks.sum(lambda block: block.diagonal_matrix(list(counted(block).astype(float)))))
     for each in problem.traits.absorbed:
         block, part = blocks.gathered(), layout.slices[each.parameter]
         pair = block.designs[each.vector] if each.by_column else Constant(), block.designs[each.parameter]

@@ -4,18 +4,23 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from glmjax.backend import xp
-from glmjax.errors import AccuracyWarning, abridged, warn
+from glmjax.errors import AccuracyWarning, DataWarning, abridged, warn
 from glmjax.fitting.results.record import Record
 from glmjax.inference.estimate import Estimate
+from glmjax.inference.state import uninformed
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.proofs.structure import has_series
 from glmjax.likelihood.properties.contributions import is_of_known_width
 from glmjax.model.blocks import Blocks
 from glmjax.model.censoring import is_censored
+from glmjax.model.components import spikes
 from glmjax.model.problem import Problem
+from glmjax.model.validity import is_valid
 from glmjax.solvers.status import Status
 
 _MASS_TOLERANCE = 1e-4  # a row's log-likelihood is then off by too little to sway a comparison
@@ -45,6 +50,17 @@ def _meeting_elements(record: Record) -> str:
     return ", and ".join(f"{names[j - 1]} and {names[j]} meet" for j in later if gaps[j - 1] < 1e-5)
 
 
+def _which_spikes(problem: Problem, estimate: Estimate) -> Array:
+    return spikes(problem, estimate.effective_coef)
+
+
+def _spikes(record: Record) -> str:
+    """Name the parameters of a mixture's first component that is a spike."""
+    parts = record.shapes.row.density.components
+    found = np.flatnonzero(record.compute(_which_spikes)) if parts else ()
+    return " and ".join(parts[found[0]].links) if len(found) else ""
+
+
 def verdict(record: Record) -> str | None:
     """Give the cause and the mend for a single concrete fit, or None if it converged."""
     status = record.status
@@ -58,6 +74,12 @@ def verdict(record: Record) -> str | None:
         return (
             f"BOUNDARY: the likelihood is highest at the edge of a parameter's range ({_runaways(record)} on the link "
             "scale). The other coefficients are those of that limit, and a simpler family fits as well."
+        )
+    if status == Status.BOUNDARY and (spike := _spikes(record)):
+        return (
+            f"BOUNDARY: the component with {spike} is a spike on a few rows that lie close together. A mixture's "
+            "likelihood has no bound as a spread shrinks, so this maximum is spurious, and its standard errors and "
+            "tests do not hold. Use fewer components, hold their spreads fixed with known=, or give another start=."
         )
     if status == Status.BOUNDARY and (meeting := _meeting_elements(record)):
         return (
@@ -92,8 +114,29 @@ def verdict(record: Record) -> str | None:
             "here, or the steps unsuited. Run gj.check_family, give start=, or try method='newton' with safeguards."
         )
     if status == Status.INVALID_INPUT:
-        return "INVALID_INPUT: the data hold a value that cannot be fitted. gj.fit on this data set names it."
+        return "INVALID_INPUT: the data or the start cannot be fitted. gj.fit on this data set names the cause."
     return None
+
+
+def _has_valid_data(problem: Problem, _: Estimate) -> Array:
+    return is_valid(problem)
+
+
+def why_invalid(record: Record) -> str:
+    """Give the cause of INVALID_INPUT in a single fit, whose data have passed the checks on the host."""
+    if not record.compute(_has_valid_data):
+        if float_type() == np.float32:
+            return "The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode."
+        return "The data hold a value that cannot be fitted: one that is not finite, or a category with no rows."
+    if record.controls.start is not None:
+        return (
+            "The log-likelihood or its derivatives are not finite at start. Start is on the link scale, and must "
+            "keep every row's parameters in range. Leave it out to have it derived."
+        )
+    return (
+        "No start was found at which the log-likelihood and its derivatives are finite. Give start=, on the link "
+        "scale, with every row's parameters in range, or run gj.check_family."
+    )
 
 
 def status_counts(statuses: np.ndarray) -> str:
@@ -153,6 +196,19 @@ def _wrong_mass(record: Record) -> str | None:
             "families, but not the estimates."
         )
     return f"The density {record.family.name} {found}, where 1 is right, {cause}"
+
+
+def warn_of_uninformed(record: Record) -> None:
+    """Warn of coefficients that no row informs. Unlike an aliased column, that cannot be seen in the design."""
+    if not (record.shapes.traits.silent_rows and record.aliased.any()):
+        return
+    if names := [record.names[j] for j in np.flatnonzero(record.compute(uninformed))]:
+        warn(
+            f"No row informs {abridged(names)}: the rows that would tell it from the other coefficients say nothing of "
+            "its parameter, as zeros say nothing of a hurdle's counts. It is set aside as aliased, and counts as 0 in "
+            "fitted values.",
+            DataWarning,
+        )
 
 
 def warn_of_short_series(record: Record) -> None:

@@ -7,6 +7,7 @@ from glmjax import tolerances
 from glmjax.backend import xp
 from glmjax.linalg.information import Information
 from glmjax.linalg.structured import congruent, diagonal
+from glmjax.model.components import spikes
 from glmjax.model.objective import Objective
 from glmjax.solvers.existence.recession import Recession
 from glmjax.solvers.loop import State
@@ -35,6 +36,9 @@ def classify(objective: Objective, state: State, start: Start, recession: Recess
         [Status.NO_MLE, Status.BOUNDARY, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )
+    if objective.row.density.components:
+        on_spike = (status == Status.CONVERGED) & spikes(objective.problem, at.ray.coef).any()
+        status = xp.where(on_spike, Status.BOUNDARY, status)
     if recession is not None:
         part = layout.slices[layout.primary]
         # A row can seem to rise for ever where its density ends abruptly. A sharp peak refutes that.

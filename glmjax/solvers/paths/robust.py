@@ -12,6 +12,7 @@ from glmjax.backend import control, xp
 from glmjax.linalg.information import Information
 from glmjax.linalg.structured import diagonal
 from glmjax.model.basis import find_basis, in_basis
+from glmjax.model.components import has_free_components, spikes
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import is_valid
@@ -48,8 +49,8 @@ def robust_path(problem: Problem, solver: Solver, given: Array | None, limits: L
         # The smoothing takes all the steps.
         no_steps = limits._replace(max_iter=0)
         state = maximise(objective, solver._replace(method=NEWTON), start.coef, start.reference, no_steps)
-    elif problem.row.density.components and given is None and solver.safeguards:
-        state = _from_partitions(objective, solver, start, limits, Partitions(problem, objective, basis, derived))
+    elif has_free_components(problem) and given is None and solver.safeguards:
+        state = from_partitions(objective, solver, start, limits, Partitions(problem, objective, basis, derived))
     elif len(problem.designs) > 1 and free_to_choose:
         final = ~valid | (recession is not None and recession.found)
         state = _from_several_starts(objective, solver, start, limits, final)
@@ -113,23 +114,24 @@ def _from_several_starts(objective: Objective, solver: Solver, start: Start, lim
     return control.while_loop(unsatisfied, try_next, first)[1]
 
 
-def _from_partitions(objective: Objective, solver: Solver, start: Start, limits: Limits, starts: Partitions) -> State:
+def from_partitions(objective: Objective, solver: Solver, start: Start, limits: Limits, starts: Partitions) -> State:
     """The best of a mixture's runs from the start and from each partition, and then with its components in order."""
 
-    def has_arrived(state: State) -> Array:
-        return (state.stop == Stop.SETTLED) | (state.stop == Stop.FLAT)
+    def standing(state: State) -> Array:
+        """2 at a regular maximum, 1 on a spike, and 0 for a run that never arrives, as when it closes in on one row."""
+        has_arrived = (state.stop == Stop.SETTLED) | (state.stop == Stop.FLAT)
+        return xp.where(has_arrived, 2 - spikes(objective.problem, state.at.ray.coef).any().astype(int), 0)
 
-    def try_next(index: Array, best: State) -> State:
+    def try_next(index: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
+        best, best_standing = carried
         is_last = index > starts.count
-        coef = start.coef
-        if starts.count:
-            coef = control.cond(is_last, lambda: starts.in_order(best.at.ray.coef), lambda: starts.dealt(index - 1))
-            coef = xp.where(index == 0, start.coef, coef)
-        state = maximise(objective, solver, coef, start.reference, limits)
+        coef = control.cond(is_last, lambda: starts.in_order(best.at.ray.coef), lambda: starts.dealt(index - 1))
+        state = maximise(objective, solver, xp.where(index == 0, start.coef, coef), start.reference, limits)
         margin = 100 * state.at.progress.noise + tolerances.slight() * start.reference.row_weight
         higher = state.at.ray.value - best.at.ray.value > xp.where(is_last, -margin, margin)
-        # A run that never arrives is closing in on single rows, where a likelihood may have no bound.
-        better = xp.where(has_arrived(state) == has_arrived(best), higher, has_arrived(state))
-        return control.choose((best.iterations < 0) | (better & (state.iterations >= 0)), state, best)
+        own = standing(state)
+        better = xp.where(own == best_standing, higher, own > best_standing)
+        return control.choose((best.iterations < 0) | (better & (state.iterations >= 0)), (state, own), carried)
 
-    return control.fori_loop(0, starts.count + 2, try_next, first_state(objective, solver, start.coef))
+    first = first_state(objective, solver, start.coef), xp.zeros((), int)
+    return control.fori_loop(0, starts.count + 2, try_next, first)[0]

@@ -1,17 +1,17 @@
 """Starts for a mixture: each deals the rows out to the components in another way."""
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.backend import control, xp
-from glmjax.likelihood.density import Density
-from glmjax.likelihood.row import RowLikelihood
 from glmjax.linalg.information import Information
 from glmjax.model.basis import Basis, find_basis, in_basis
-from glmjax.model.blocks import Block, Blocks
-from glmjax.model.censoring import uncensored
+from glmjax.model.blocks import Block
+from glmjax.model.components import components, log_densities, places
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.start.guesses import RowGuess
@@ -32,17 +32,31 @@ class Partitions:
 
     def __init__(self, problem: Problem, objective: Objective, basis: Basis, start: Start) -> None:
         self._objective, self._basis, self._start = objective, basis, start
-        whole, free, owners = Blocks(uncensored(problem)).gathered().problem, problem.row.free, problem.layout.owners
-        own = [part for part in problem.row.density.components if part.links.keys() & set(free)]
-        self._parts = [_component(whole, part) for part in own]
+        free, owners = problem.row.free, problem.layout.owners
+        self._parts = [part for part in components(problem) if part.row.free]
+        own = [part.row.density for part in self._parts]
         self._bases = [find_basis(part, RowGuess(Objective(part)).weights) for part in self._parts]
-        self._places = [np.flatnonzero(np.isin(owners, list(map(free.index, part.row.free)))) for part in self._parts]
+        self._places = [places(problem, part) for part in self._parts]
         self._mixing = [owners == j for j, name in enumerate(free) if not any(name in part.links for part in own)]
-        self._weights = Block(whole).weighted(xp.ones_like(whole.y))
-        self._kinds = [(part.row.density.name, part.layout.widths) for part in self._parts]
-        # Components that differ in their family or their design are also tried in the reverse order.
-        self.count = len(_DEALS) * (1 if len(set(self._kinds)) == 1 else 2) if own else 0
-        self._ranks = self._rankings() if own else None
+        self._weights = Block(self._parts[0]).weighted(xp.ones_like(problem.y))
+        self._starts = [self._component_start(j, self._weights) for j in range(len(self._parts))]
+        self._ranks = self._rankings()
+        self._alike = xp.array([[self._are_alike(i, j) for j in range(len(own))] for i in range(len(own))])
+        self._orders, distinct = _distinct_orders(self._alike)
+        self.count = len(_DEALS) * distinct
+
+    def _are_alike(self, first: int, second: int) -> Array:
+        """Whether two components can change places: the same coefficients give each row the same density in both.
+
+        They may differ in their family, links, designs, offsets or known values.
+        """
+        one, other = self._parts[min(first, second)], self._parts[max(first, second)]
+        if one is other or one.layout.widths != other.layout.widths:
+            return xp.array(one is other)
+        coef = self._starts[min(first, second)]
+        coef = coef * (1 + 0.01 * xp.sin(1 + xp.arange(len(coef)))) + 1e-9
+        here, there = log_densities(one, coef), log_densities(other, coef)
+        return ((here == there) | (xp.abs(here - there) < tolerances.rounding() * (1 + xp.abs(here)))).all()
 
     def _component_start(self, index: int, weights: Array) -> Array:
         basis = self._bases[index]
@@ -54,7 +68,7 @@ class Partitions:
         index = int(np.argmax([part.layout.size for part in self._parts]))
         part = self._parts[index]
         block = Block(part)
-        fitted = block.predictors(self._component_start(index, self._weights))[part.layout.primary] + 0 * block.y
+        fitted = block.predictors(self._starts[index])[part.layout.primary] + 0 * block.y
         residual = RowGuess(Objective(part))(block) - fitted
         # Lines that cross are told apart by the residual times the distance along the common line.
         scores = [residual, xp.abs(residual), residual * (fitted - block.mean(fitted)), block.y]
@@ -68,24 +82,28 @@ class Partitions:
 
     def dealt(self, index: Array) -> Array:
         """The start from one deal. Its index is below `count`."""
-        assert self._ranks is not None
         ranking, share = xp.asarray(_DEALS, self._weights.dtype)[index % len(_DEALS)]
         k, coef = len(self._parts), self._basis.matrix @ self._start.coef
         rank = self._ranks[ranking.astype(int)]
         group = xp.minimum(xp.floor(k * rank ** (np.log(0.5) / xp.log(share))), k - 1)
-        group = xp.where(index < len(_DEALS), group, k - 1 - group)
-        for j, places in enumerate(self._places):
-            coef = coef.at[places].set(self._component_start(j, self._weights * xp.where(group == j, 1, _STRAY)))
+        order = self._orders[index // len(_DEALS)]
+        for j, own in enumerate(self._places):
+            coef = coef.at[own].set(self._component_start(j, self._weights * xp.where(group == order[j], 1, _STRAY)))
         return self._with_likeliest_mixing(self._basis.inverse @ coef)
 
     def in_order(self, working: Array) -> Array:
         """The coefficients with the components of each kind sorted by the average of their first parameter."""
         coef = self._basis.matrix @ working
-        for kind in dict.fromkeys(self._kinds):
-            alike = [j for j, own in enumerate(self._kinds) if own == kind]
-            places = np.stack([self._places[j] for j in alike])
-            levels = xp.stack([_level(self._parts[j], coef[self._places[j]]) for j in alike])
-            coef = coef.at[places.ravel()].set(coef[places][xp.argsort(levels)].ravel())
+        found = [coef[own] for own in self._places]
+        levels = xp.stack([_level(part, own) for part, own in zip(self._parts, found)])
+        # Among those of its kind, each component has a place as it stands, and a place by its level.
+        positions, ranks = np.arange(len(found)), xp.argsort(xp.argsort(levels))
+        standing = (self._alike & (positions < positions[:, None])).sum(1)
+        deserved = (self._alike & (ranks < ranks[:, None])).sum(1)
+        for i, j in permutations(range(len(found)), 2):
+            if len(found[i]) == len(found[j]):
+                moves = self._alike[i, j] & (deserved[j] == standing[i])
+                coef = coef.at[self._places[i]].set(xp.where(moves, found[j], coef[self._places[i]]))
         return self._with_likeliest_mixing(self._basis.inverse @ coef)
 
     def _with_likeliest_mixing(self, coef: Array) -> Array:
@@ -97,17 +115,15 @@ class Partitions:
         return coef
 
 
-def _component(problem: Problem, density: Density) -> Problem:
-    """The problem of fitting one component alone."""
-    own = [j for j, name in enumerate(problem.row.free) if name in density.links]
-    return replace(
-        problem,
-        designs=tuple(problem.designs[j] for j in own),
-        offsets=tuple(problem.offsets[j] for j in own),
-        known={name: x for name, x in problem.known.items() if name in density.inputs},
-        row=RowLikelihood(density, tuple(problem.row.free[j] for j in own)),
-        penalty=None,
-    )
+def _distinct_orders(alike: Array) -> tuple[Array, Array]:
+    """The orders in which to give the groups of a deal to the components, and how many of the first are distinct."""
+    k = len(alike)
+    rotations = [np.roll(np.arange(k), by) for by in range(k)]
+    orders = np.array(list(permutations(range(k))) if k <= 3 else [*rotations, *(x[::-1] for x in rotations)])
+    # An order repeats an earlier one if each group goes to the same kind of component.
+    kinds = xp.argmax(alike, 1)[np.argsort(orders, 1)]
+    repeats = ((kinds == kinds[:, None]).all(-1) & np.tri(len(orders), k=-1, dtype=bool)).any(1)
+    return xp.asarray(orders)[xp.argsort(repeats.astype(int))], (~repeats).sum()
 
 
 def _level(part: Problem, coef: Array) -> Array:

@@ -13,6 +13,7 @@ from glmjax import tolerances
 from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.indexes import in_order
 from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.model.censoring import is_censored
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.inputs.labels import NO_LABELS, Labels
@@ -81,6 +82,11 @@ def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
             raise InputError(
                 f"{problem.row.density.name} marks no dispersion, so its likelihood cannot estimate one. "
                 "Use dispersion='pearson' for a quasi-likelihood fit."
+            )
+        if dispersion == "ml" and is_quasi_likelihood(problem.row):
+            raise InputError(
+                f"{problem.row.density.name} is a quasi-likelihood, which has no maximum in {marked!r}. "
+                "Use dispersion='pearson'."
             )
         return dispersion, 1.0
     value = as_numbers(dispersion, "dispersion")

@@ -12,6 +12,7 @@ from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.row_expectations import mean_and_variance
 from glmjax.likelihood.differentiation import Predictors, differentiate, with_slope
+from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
@@ -21,8 +22,9 @@ from glmjax.model.problem import Problem
 def pearson_statistic(objective: Objective, coef: Array) -> Array:
     """Pearson's statistic, Σ w (y - μ)² / V(μ). For a marked dispersion, y stands for the family's own statistic."""
     problem = objective.problem
-    if problem.profiled and len(problem.traits.curve) > 1 and not problem.traits.one_statistic:
-        # There is no variance function, and the rows' scores are stretched by the curve's unequal slopes.
+    lacks_variance = len(problem.traits.curve) > 1 and not problem.traits.one_statistic
+    if problem.profiled and lacks_variance and not is_quasi_likelihood(problem.row):
+        # Only a variance function could take the curve's unequal slopes out of the rows' scores.
         return problem.nobs * ml_dispersion(objective, coef)
     return _sum_of_squares(objective, coef)
 

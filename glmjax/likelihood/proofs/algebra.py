@@ -11,11 +11,12 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from glmjax.jaxtools.program import COMPARISONS, Program
 from glmjax.jaxtools.replaying import callee, jax_function, run_program
-from glmjax.jaxtools.values import digest
+from glmjax.jaxtools.values import digest, is_key
 
 Product = frozenset[tuple[int, Fraction]]  # the number of each symbol, and its power
 Sum = dict[Product, Fraction]
@@ -121,6 +122,8 @@ class Algebra:
     def _read(self, value: Any) -> Sum:
         if isinstance(value, dict):
             return value
+        if is_key(value):
+            return self.symbol("array", label=digest(jax.random.key_data(value)))
         if np.ndim(value):
             return self.symbol("array", label=digest(value))
         scalar = float(np.asarray(value))
@@ -157,7 +160,7 @@ class Algebra:
             return {} if smooth and self.depends(gap) & PARAMETERS else self.symbol("eq", *values)
         if name == "select_n":
             return self._select(*values) if equation.invars[0].aval.dtype == bool and len(values) == 3 else None
-        if not equation.outvars or equation.outvars[0].aval.dtype.kind != "f":
+        if not equation.outvars or not jax.dtypes.issubdtype(equation.outvars[0].aval.dtype, np.floating):
             return None
         if name == "rem" and None not in (numbers := list(map(_as_number, values))) and numbers[1]:
             return number(math.fmod(*numbers))  # type: ignore[arg-type]

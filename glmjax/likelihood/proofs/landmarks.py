@@ -13,6 +13,7 @@ from jax import Array
 
 from glmjax.jaxtools.program import COMPARISONS, Program
 from glmjax.jaxtools.replaying import callee, run_equation, run_program
+from glmjax.jaxtools.values import is_key
 
 _MOST_ELEMENTS = 8  # a longer array holds the terms of a series, not the components of a mixture
 
@@ -39,7 +40,7 @@ def landmarks(program: Program, arguments: Sequence[Array], high: Any) -> Array 
         elif name in ("jit", "custom_jvp_call"):
             return run_program(callee(equation), inputs, apply)
         for x in inputs:
-            if not isinstance(x, _FromResponse) and np.size(x) <= _MOST_ELEMENTS:
+            if not isinstance(x, _FromResponse) and not is_key(x) and np.size(x) <= _MOST_ELEMENTS:
                 (compared if name in COMPARISONS else met)[id(x) if isinstance(x, Array) else repr(x)] = x
         curved, blended = (any(flags) for flags in zip(*from_response))
         mixtures.append(blended and name == "log")

@@ -55,7 +55,7 @@ class Traits:
     canonical: bool  # the Hessian does not depend on y
     linear: bool  # the score is affine in y
     kinked: bool  # the score jumps
-    censored: bool  # for some known values the function is no density of y
+    censored: bool  # it may be no density of y for some known values: `model.censoring.is_censored` decides
     censoring: Censoring | None  # how it is censored, if that is recognised
     dispersion_scales: bool  # the score is inversely proportional to the marked dispersion
     reference: tuple[float, ...]  # linear predictors at which the function is finite

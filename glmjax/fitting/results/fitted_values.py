@@ -83,7 +83,7 @@ def _level(interval: Any, level: Any) -> Any:
         if interval != "confidence":
             raise InputError(
                 f"interval must be True, 'confidence' or a level, not {interval!r}. For the range of a new response, "
-                "use fit.distribution(new).quantile."
+                "use fit.distribution(new).quantile, or give the predicted parameters to family.quantile."
             )
     elif not isinstance(interval, bool | np.bool_):
         if level is not None:

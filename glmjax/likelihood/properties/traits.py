@@ -30,6 +30,8 @@ from glmjax.likelihood.row import RowLikelihood, is_stationary
 
 _KINK = 0.02  # the least jump of the score, relative to its size, that counts as a kink
 
+Curve = tuple[int, ...]  # the positions of some parameters
+
 
 class Absorption(NamedTuple):
     """A scalar parameter whose intercept a vector holds, as the cuts of an ordinal model hold that of its location.
@@ -66,9 +68,18 @@ class Traits:
     several_peaks: tuple[bool, ...]  # whether one row's log-likelihood has a valley along each predictor
     units: tuple[float, ...] | None  # the power of the response's unit that each parameter is measured in
     absorbed: tuple[Absorption, ...] = ()  # the parameters whose intercepts those of a vector make redundant
-    curve: tuple[int, ...] = ()  # the parameters of a nonlinear mean, which act on y only through that one quantity
+    curves: tuple[Curve, ...] = ()  # parameters that act on y only through one quantity, such as a nonlinear mean
     silent_rows: bool = False  # some rows say nothing of some parameter, as a hurdle's zeros say nothing of its counts
     one_statistic: bool = False  # y meets the parameters in one product T(y) g(θ), however many they are
+
+    @property
+    def curve(self) -> Curve:
+        """The parameters of all curves."""
+        return tuple(sorted({j for curve in self.curves for j in curve}))
+
+    def curve_with(self, index: int) -> Curve:
+        """The parameters of the curve that this one belongs to, or none."""
+        return next((curve for curve in self.curves if index in curve), ())
 
 
 @caches.cached
@@ -141,14 +152,14 @@ def _probed(probe: Probe) -> Traits:
         several_peaks=tuple(not (form.linear or categories) and _has_valley(probe, j, regular) for j in indices),
         units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 and not row.vectors else None,
         absorbed=tuple(_absorbed(probe, best, regular, table.score[usable & (table.loglik > -10)])),
-        curve=_curve(row, table, usable, [exact for _, exact in saturations]),
+        curves=_curves(row, table, usable, [exact for _, exact in saturations]),
         silent_rows=not row.vectors and _has_silent_rows(seen),
         one_statistic=form.one_statistic,
     )
 
 
-def _curve(row: RowLikelihood, table: ProbeTable, usable: np.ndarray, saturated: list[bool]) -> tuple[int, ...]:
-    """Find the parameters of a nonlinear mean: whatever y is, the score of each is in one ratio to another's.
+def _curves(row: RowLikelihood, table: ProbeTable, usable: np.ndarray, saturated: list[bool]) -> tuple[Curve, ...]:
+    """Find the parameters of each curve: whatever y is, the score of each is in one ratio to another's.
 
     A lone parameter counts if it meets known arguments, and is not itself a function of the response that it fits best.
     """
@@ -162,10 +173,10 @@ def _curve(row: RowLikelihood, table: ProbeTable, usable: np.ndarray, saturated:
     apart = telling & (products**2 < (1 - _tolerance()) * squares)
     # At a few settings a score may be nothing but rounding.
     together = apart.sum(0) < telling.sum(0) / 5
-    if (shared := np.flatnonzero(together.sum(1) > 1)).size:
-        return tuple(shared.tolist())
+    if shared := {tuple(np.flatnonzero(line).tolist()) for line in together if line.sum() > 1}:
+        return tuple(sorted(shared))
     predictors = set(row.density.given) - {row.density.support.low, row.density.support.high}
-    return (0,) if predictors and not any(saturated) and not row.density.censored else ()
+    return ((0,),) if predictors and not any(saturated) and not row.density.censored else ()
 
 
 def _has_silent_rows(table: ProbeTable) -> bool:

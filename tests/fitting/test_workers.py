@@ -70,6 +70,15 @@ fit = gj.fit(waiting, X, y)
 ((back, cdf, loglik),) = joblib.Parallel(n_jobs=2)([joblib.delayed(in_worker)(fit)])
 assert np.allclose([back.coef[0], cdf, loglik], [np.log(2), 1 - np.exp(-0.5), -np.log(2) - 0.5])
 assert pickle.loads(pickle.dumps(fit)).family is waiting
+
+def root(x):
+    return np.sqrt(x)
+
+fit = gj.glm("y ~ root(x)", {"x": [0, 0, 4, 4], "y": [1, 3, 7, 9]}, gj.families.poisson())
+assert np.allclose(joblib.Parallel(n_jobs=2)([joblib.delayed(lambda: fit.predict({"x": [1]}))()]), np.sqrt(2 * 8))
+stored = pickle.dumps(gj.glm("root(y) ~ x", {"x": [0, 0, 1, 1], "y": [1, 9, 49, 81]}, gj.families.poisson()))
+del root
+assert np.allclose(pickle.loads(stored).predict({"x": [1]}), 8)
 fit = gj.fit(local(), X, y)
 assert np.allclose(pickle.loads(cloudpickle.dumps(fit)).coef, np.log(2))
 try:

@@ -24,7 +24,7 @@ _ZOOMS = 11  # each is by 16, so the last cell is near the rounding of x
 def slopes(
     function: RowFunction, rows: np.ndarray, x: np.ndarray, fitted: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Differentiate from both sides. Return the mean of the sides that have a slope, and in which rows one has none.
+    """Differentiate from both sides. Return the mean of the sides that have a slope, and where one has none.
 
     `fitted` and `values` are x and the function in the data, and give the scales. The function may not be defined beyond
     their range, so only a row with no slope on the inside looks there.

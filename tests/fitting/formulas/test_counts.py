@@ -88,3 +88,5 @@ def test_an_intercept_that_the_cuts_hold_leaves_predictions_determined():
     fit = gj.glm("y ~ 0 + g", data, gj.families.ordinal())
     expected = gj.glm("y ~ g", data, gj.families.ordinal()).predict(data, kind="probabilities")
     assert_allclose(fit.predict(data, kind="probabilities"), expected, rtol=1e-6)
+    fit = gj.glm("y ~ offset(q)", data, gj.families.ordinal())
+    assert_allclose(fit.predict(data, kind="probabilities"), fit.predict(kind="probabilities"))

@@ -26,8 +26,8 @@ def slopes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Differentiate from both sides. Return the mean of the sides that have a slope, and where one has none.
 
-    `fitted` and `values` are x and the function in the data, and give the scales. The function may not be defined beyond
-    their range, so only a row with no slope on the inside looks there.
+    `fitted` and `values` are x and the function in the data, and give the scales. The function may not be defined
+    beyond their range, so only a row with no slope on the inside looks there.
     """
     low, high = min(fitted.min(), x.min()), max(fitted.max(), x.max())
     if low == high:

@@ -217,6 +217,8 @@ class GLMClassifier(ClassifierMixin, _GLM):
         if len(self.classes_) == 1:
             raise InputError("A classifier needs at least two classes, and y has 1 class.")
         if takes_categories(family):
+            if np.count_nonzero(np.bincount(codes, _check_sample_weight(sample_weight, X))) == 1:
+                raise InputError("A classifier needs at least two classes, and only 1 class has any weight.")
             response = _as_categories(family, y, given, self.classes_)
         else:
             _require_binary(family, len(self.classes_), rows["known"])
@@ -233,7 +235,7 @@ class GLMClassifier(ClassifierMixin, _GLM):
             raise _not_binary(record.family)
         if (levels := record.metadata.labels.levels) is None:
             return probabilities
-        # Where the levels are text, their codes may stand for them.
+        # Codes may stand for the levels.
         places = {level: place for each in (range(len(levels)), levels) for place, level in enumerate(each)}
         return probabilities[:, [places[label] for label in self.classes_.tolist()]]
 
@@ -272,7 +274,7 @@ def _not_binary(family: Family) -> InputError:
 
 def _as_categories(family: Family, y: np.ndarray, given: Any, classes: np.ndarray) -> Any:
     """The response of a family for categories, in the order that y was `given` with, if the family has one."""
-    wanted = family._levels or (() if family._on_codes else family.support.points)
+    wanted = family._levels or (() if family._awaits_categories else family.support.points)
     if wanted and len(wanted) != len(classes):
         raise InputError(f"{family.name} is written for {len(wanted)} categories, but y has {len(classes)} classes.")
     dtype = getattr(given, "dtype", None)

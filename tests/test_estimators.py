@@ -96,6 +96,10 @@ def test_ordered_classes_keep_their_order():
         assert model.classes_.tolist() == ["high", "low", "mid"]
         np.testing.assert_allclose(model.predict_proba(X)[:, [1, 2, 0]], wanted.predict(kind="probabilities"))
         np.testing.assert_allclose(model.coef_[0], wanted.coef[:4])
+    with pytest.raises(gj.InputError, match="written for 4 categories"):
+        GLMClassifier(gj.families.ordinal(categories=4)).fit(X, declared)
+    with pytest.raises(gj.InputError, match="1 class has any weight"):
+        GLMClassifier(gj.families.ordinal()).fit(X, declared, sample_weight=y == 0)
     with pytest.warns(gj.DataWarning, match="alphabetical"):
         GLMClassifier(gj.families.ordinal()).fit(X, GRADES)
 

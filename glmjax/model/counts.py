@@ -55,12 +55,6 @@ def modal_row(codes: np.ndarray, counts: np.ndarray) -> int:
     return int(np.argmax((codes == commonest) & (counts > 0)))
 
 
-def mean(values: ArrayLike, counts: np.ndarray) -> np.ndarray:
-    """The mean over the first axis."""
-    present = counts > 0
-    return np.average(np.asarray(values)[present], axis=0, weights=counts[present])
-
-
 def quantile(values: ArrayLike, counts: np.ndarray, shares: ArrayLike) -> np.ndarray:
     """The quantiles of a vector, interpolated between order statistics as NumPy and R do by default."""
     values = np.asarray(values, float)

@@ -16,7 +16,6 @@ REPEATED = np.repeat(VALUES, COUNTS)
 def test_summaries():
     shares = np.linspace(0, 1, 23)
     assert_allclose(counts.quantile(VALUES, COUNTS, shares), np.quantile(REPEATED, shares))
-    assert_allclose(counts.mean(VALUES, COUNTS), REPEATED.mean())
     assert VALUES[counts.median_row(VALUES, COUNTS)] == np.sort(REPEATED)[7]
     assert counts.modal_row(np.array([0, 1, 2, 2, 0, 2, 1]), COUNTS) == 0
     assert counts.modal_row(np.array([0, 1, 1, 2, 1, 2, 0]), COUNTS) == 2

@@ -17,6 +17,7 @@ from glmjax.indexes import in_order
 from glmjax.likelihood.family import Family
 from glmjax.model.inputs.arrays import as_numbers, is_sparse_matrix
 from glmjax.model.inputs.building import build_problem
+from glmjax.model.inputs.categories import as_levels
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.workbench.studies.mixtures import is_mixture, is_sorted
@@ -98,7 +99,7 @@ def study_model(
         model = model_of(values)
         drawn = draw_responses(key, family, model.problem, model.coef, model.dispersion)
         data = model.data if model.problem.frequencies is None else _of_rows(model, drawn.rows)
-        data |= {"y": drawn.y, "frequencies": drawn.frequencies}
+        data |= {"y": as_levels(family._levels, family.support.points, drawn.y), "frequencies": drawn.frequencies}
         if analyse is None and options.get("start") is None and _is_mixture(model):
             data["start"] = model.coef
         return {name: value for name, value in data.items() if value is not None}

@@ -208,12 +208,12 @@ def bootstrap(
     def generate(key: Array) -> dict[str, Any]:
         if kind == "cases":
             return _as_arguments(_resampled(key, original))
-        drawn = draw_responses(key, fit.family, original, estimate.effective_coef, estimate.dispersion)
+        drawn = draw_responses(key, record.family, original, estimate.effective_coef, estimate.dispersion)
         repeated = original.map_rows(lambda values: values[drawn.rows])
         return _as_arguments(replace(repeated, y=drawn.y, frequencies=drawn.frequencies))
 
     def refit(data: dict[str, Any]) -> Fit:
-        problem = in_floats(replace(build_problem(fit.family, **data)[0], penalty=record.problem.penalty))
+        problem = in_floats(replace(build_problem(record.family, **data)[0], penalty=record.problem.penalty))
         metadata = replace(record.metadata, settings=settings, rows=problem.rows)
         return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
 

@@ -70,10 +70,12 @@ def test_a_huge_table_is_drawn_as_counts(planned):
         planned(F.poisson(), X, COEF, **options)
 
 
-def test_the_bootstrap_of_a_huge_table():
+def test_the_bootstrap_of_a_huge_table_with_reversed_levels():
     cells = np.array([6, 4, 5, 5]) * 10**9
-    fit = gj.fit(F.binomial(), [[1, 0], [1, 0], [1, 1], [1, 1]], [0, 1, 0, 1], frequencies=cells)
-    assert_allclose(gj.bootstrap(fit, reps=2000).se[1], np.sqrt((1 / cells).sum()), rtol=0.06)
+    fit = gj.fit(F.categorical([1, 0]), [[1, 0], [1, 0], [1, 1], [1, 1]], [0, 1, 0, 1], frequencies=cells)
+    result = gj.bootstrap(fit, reps=2000)
+    assert_allclose(result.coef[:, 1].mean(), np.log(4 / 6), atol=1e-5)
+    assert_allclose(result.se[1], np.sqrt((1 / cells).sum()), rtol=0.06)
 
 
 def test_truths_go_by_name(planned):
@@ -94,6 +96,13 @@ def test_truths_go_by_name(planned):
     both = {"true": lambda data: gj.fit(F.weibull(), **data), "other": analyses["other scale"]}
     with pytest.warns(gj.DataWarning, match="'shape' of 'true' and to 'sigma' of 'other'"):
         planned(F.weibull(), FRAME, [1, 2, 3, 4], analyse=both, truth=[1, 2, 3, 4])
+
+
+def test_levels_that_permute_the_codes_keep_their_meaning(planned):
+    family, x = F.ordinal(categories=[2, 1, 0]), np.linspace(-2, 2, 90)
+    generate, _ = planned(family, x, [2, -1, 1], analyse=total, truth=0)
+    fit = gj.fit(family, **generate(jax.random.key(0)))
+    assert fit.coef[0] > 0
 
 
 def test_a_written_out_mixture_keeps_its_components():

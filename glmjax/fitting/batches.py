@@ -24,6 +24,7 @@ from glmjax import devices
 from glmjax.display.progress import progress_bar
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.factorisations import deadlock_free
+from glmjax.jaxtools.forks import require_threads
 from glmjax.jaxtools.shards import without_mesh
 from glmjax.model.inputs.arrays import aligned_empty
 
@@ -141,6 +142,7 @@ def _spec(mesh: Mesh, batched: bool) -> PartitionSpec:
 
 def shared_on(mesh: Mesh | None, arrays: Any) -> Any:
     """Put a copy on every device, once for all chunks."""
+    require_threads()
     return jax.device_put(arrays, mesh and NamedSharding(mesh, PartitionSpec()))
 
 

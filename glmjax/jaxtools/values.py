@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from glmjax.jaxtools.forks import aligned_copy, has_lost_threads
+
 T = TypeVar("T")
 
 
@@ -35,6 +37,8 @@ def as_array(values: Any) -> jax.Array:
     """Make the JAX array that users get, with no compiling."""
     if isinstance(values, jax.Array):
         return values
+    if has_lost_threads() and isinstance(values, np.ndarray):
+        values = aligned_copy(values)
     with jax.core.eval_context():
         return jax.device_put(values)
 

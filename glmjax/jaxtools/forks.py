@@ -1,0 +1,54 @@
+"""A process that is forked after JAX has started has none of XLA's threads, and would wait for them for ever.
+
+So such a process runs eagerly what it can. Whatever needs those threads raises an error.
+"""
+
+import os
+
+import jax
+import numpy as np
+from jax._src import xla_bridge
+
+_ALIGNMENT = 64  # bytes, of an array that JAX takes over on a CPU without copying it
+
+_process = {"has_lost_threads": False}
+
+
+def has_lost_threads() -> bool:
+    """Tell whether this process was forked from one in which JAX had started."""
+    return _process["has_lost_threads"]
+
+
+def require_threads() -> None:
+    """Raise an error in a process where compiled code would hang."""
+    if has_lost_threads():
+        raise RuntimeError(
+            "This needs compiled code, which JAX cannot make or run in a process that was forked after JAX had "
+            'started. Start workers with the "spawn" method, as multiprocessing.get_context("spawn") does.'
+        )
+
+
+def aligned_copy(values: np.ndarray) -> np.ndarray:
+    """Copy an array to where JAX can use it as it is. JAX would leave the copying of a large one to a thread."""
+    room = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    copy = room[first : first + values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+def _before_compiling(event: str, value: float, **details: str | int) -> None:
+    if event.endswith("backend_compile_duration"):
+        require_threads()
+
+
+def _in_child() -> None:
+    # The public functions that could tell would start JAX, and take a lock that the fork may have left held.
+    if xla_bridge._backends and not has_lost_threads():
+        _process["has_lost_threads"] = True
+        # Any operation on a JAX array may compile, and JAX announces each compilation here.
+        jax.monitoring.register_scalar_listener(_before_compiling)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_in_child)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from glmjax.errors import InputError
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.forks import require_threads
 
 # A block of rows and its temporaries should stay in a core's own cache.
 _CACHED_NUMBERS = 2**15
@@ -69,16 +70,6 @@ def padded_rows(rows: int) -> int:
         return max(128, 1 << (rows - 1).bit_length())
     step = 1 << rows.bit_length() - (3 if rows < 2**16 else 5)
     return -(-rows // step) * step
-
-
-def fuses(in_callers_code: bool = False) -> bool:
-    """Whether small data sets are fitted one by one in the regions of `backend.fusion`, and not in lockstep.
-
-    That rests on how XLA treats a marked call, which it does not promise to keep. So it is for tested versions only.
-    JAX 0.12 no longer vectorises the regions' sums, and is faster in lockstep.
-    A caller's code may be spread over several devices, whose exchanges a region cannot hold.
-    """
-    return on_cpu() and jax.__version_info__ < (0, 12) and not (in_callers_code and jax.device_count() > 1)
 
 
 def group_size(rows: int, columns: int) -> int | None:
@@ -193,6 +184,7 @@ def compiled(function: Callable[..., Any], effort: Effort, static: int = 0) -> C
     """`jit` of a function whose first `static` arguments are fixed. It runs on concrete arrays only."""
 
     def run(*arguments: Any) -> Any:
+        require_threads()
         with jax.core.eval_context():
             return _jitted(function, effort, static, arguments)(*arguments)
 

@@ -72,11 +72,10 @@ def scan(
     state: T,
     inputs: Any = None,
     length: int | None = None,
-    unroll: bool = False,
 ) -> tuple[T, Any]:
     """Advance the state over the first axis of the inputs, and stack what each step gives besides."""
     if not mode.eager:
-        return lax.scan(advance, state, inputs, length, unroll=unroll)
+        return lax.scan(advance, state, inputs, length)
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for index in range(len(leaves[0]) if length is None else length):

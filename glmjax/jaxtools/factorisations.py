@@ -28,7 +28,7 @@ _ITEM_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
     + ("svd", "triangular_solve", "tridiagonal"),
     2,
 )
-_LARGEST_BY_ARITHMETIC, _LARGEST_FUSED = 8, 16
+_LARGEST_BY_ARITHMETIC = 8
 # For about this many unknowns OpenBLAS starts threads of its own, which spin while a batch holds every core.
 _THREADED_SOLVE, _LARGEST_SUBSTITUTED = 1024, 64
 
@@ -124,16 +124,6 @@ _ARITHMETIC: dict[str, Callable[..., list[Array]]] = {
     "cholesky": _cholesky_by_arithmetic,
     "triangular_solve": _substitution,
 }
-
-
-def by_arithmetic(equation: Any) -> Callable[..., list[Array]] | None:
-    """Return what does the work of an equation without LAPACK, if it factorises or solves with one small matrix."""
-    if equation.primitive is not _lapack_p or (name := equation.params["routine"].name) not in _ARITHMETIC:
-        return None
-    matrix = equation.invars[0].aval
-    if matrix.ndim > 2 or not 0 < matrix.shape[0] <= _LARGEST_FUSED:
-        return None
-    return partial(_ARITHMETIC[name], **dict(equation.params["settings"]))
 
 
 def _result_types(*operands: Any, routine: Primitive, settings: Any) -> Sequence[Any]:

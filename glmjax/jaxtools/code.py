@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from glmjax.jaxtools.program import Program, equations, is_users, literal_value
+from glmjax.jaxtools.program import Program, equations, has_users_rule, literal_value
 from glmjax.jaxtools.replaying import Apply, callee, run_equation, run_equations
 from glmjax.jaxtools.values import digest, is_key
 
@@ -130,7 +130,9 @@ class _Description:
         name, settings = equation.primitive.name, equation.params
         if name.startswith(("custom_jvp", "custom_v")):
             # The other settings are Python functions. A library's are fixed, and a user's derivative is traced.
-            traced = name.startswith("custom_jvp") and self._orders and is_users(callee(equation))
+            is_forward, is_reverse = name.startswith("custom_jvp"), name.startswith("custom_vjp")
+            users = has_users_rule(equation) if is_forward else is_reverse
+            traced = users and self._orders
             settings = {"": callee(equation), "rule": self._of_derivative(equation) if traced else ""}
         return " ".join([name, *(f"{key}={self.of(settings[key])}" for key in sorted(settings) if key != "name")])
 
@@ -140,8 +142,15 @@ class _Description:
 
         def derivative(*operands: Any) -> Any:
             own = operands[held:]
+
+            def call(*own: Any) -> list[Any]:
+                return run_equation(equation, [*operands[:held], *own])
+
+            if equation.primitive.name.startswith("custom_vjp"):
+                results, pull_back = jax.vjp(call, *own)
+                return pull_back(results)
             changes = [x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0) for x in own]
-            return jax.jvp(lambda *own: run_equation(equation, [*operands[:held], *own]), own, tuple(changes))
+            return jax.jvp(call, own, tuple(changes))
 
         try:
             return _Description(self._orders - 1).of(jax.make_jaxpr(derivative)(*types))

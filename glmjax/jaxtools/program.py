@@ -20,7 +20,9 @@ Program = Any
 
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 
-_OWN_FOLDERS = tuple(os.path.join(os.path.dirname(str(path)), "") for path in (jax.__file__, errors.__file__))
+_JAX_FOLDER, _PACKAGE_FOLDER = (os.path.join(os.path.dirname(str(each.__file__)), "") for each in (jax, errors))
+# JAX gives these their rules through `defjvps` or `jvp`, which hide where a rule was written.
+_HIDDEN_RULES = ("relu", "relu6", "log1mexp", "logit", "poch", "hyp1f1", "hyp2f1", "wofz", "erfcx", "dawsn", "zeta")
 
 
 def trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str) -> Program:
@@ -69,9 +71,28 @@ def literal_value(literal: Any) -> np.ndarray:
 
 def is_users(called: Program) -> bool:
     """Tell whether an inner jaxpr was traced from a user's function, whose name then says nothing of what it does."""
-    jaxpr: Any = getattr(called, "jaxpr", called)
-    source = jaxpr.debug_info.func_src_info or ""
-    return not source.partition(" at ")[2].startswith(_OWN_FOLDERS)
+    return not _file_of(getattr(called, "jaxpr", called)).startswith((_JAX_FOLDER, _PACKAGE_FOLDER))
+
+
+def has_users_rule(equation: Any) -> bool:
+    """Tell whether a user gave a `custom_jvp_call` its rule, which may be for a function of JAX's."""
+    called = equation.params["call_jaxpr"].jaxpr
+    if is_users(called):
+        return True
+    own_file, rules_file = _file_of(called), _file_of(equation.params["jvp_jaxpr_fun"])
+    if own_file.startswith(_PACKAGE_FOLDER) or own_file == rules_file:
+        return False
+    name = called.debug_info.func_name.lstrip("_")
+    if name not in _HIDDEN_RULES or not rules_file.startswith(_JAX_FOLDER):
+        return True
+    # A user's rule around one of those leaves JAX's own call inside, under the same name.
+    inner = (each.params["call_jaxpr"].jaxpr for each in equations(called) if each.primitive is equation.primitive)
+    return any(each.debug_info.func_name.lstrip("_") == name for each in inner)
+
+
+def _file_of(traced: Any) -> str:
+    source = traced.debug_info.func_src_info or ""
+    return source.partition(" at ")[2].rpartition(":")[0]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -6,6 +6,8 @@ from typing import Any
 
 from jax.extend.core import Literal
 
+from glmjax.jaxtools.program import has_users_rule
+
 Apply = Callable[[Any, list[Any]], list[Any]]
 
 CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
@@ -73,9 +75,11 @@ def callee(equation: Any) -> Any:
 
 
 def jax_function(equation: Any) -> str | None:
-    """Return the name of the function that a `custom_jvp_call` runs, if it is one of JAX's own."""
+    """Return the name of the function that a `custom_jvp_call` runs, if it and its rule are JAX's own."""
     called = callee(equation).jaxpr.debug_info
-    return called.func_name if "jax/_src" in called.func_src_info.replace("\\", "/") else None
+    is_in_jax = "jax/_src" in called.func_src_info.replace("\\", "/")
+    # Some versions put the rule on a private function of the same name.
+    return called.func_name.lstrip("_") if is_in_jax and not has_users_rule(equation) else None
 
 
 def is_among(atom: Any, variables: set[Any]) -> bool:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.jaxtools.shards import COPIES, ROWS, from_all_processes, is_sharded, without_mesh
 from glmjax.jaxtools.values import digest, float_type, is_traced
+from glmjax.likelihood.tracing import identity
 from glmjax.model.inputs.checks import check_responses, check_weights, fractional_counts
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
@@ -110,11 +111,13 @@ def check_sharded_responses(problem: Problem, labels: Labels) -> None:
 def require_same_call(problem: Problem, *options: Any) -> None:
     """Raise an error unless all processes fit the same model, since their sums would otherwise be added up unseen."""
     density = problem.row.density
-    words = density.name, [link.name for link in density.links.values()], problem.layout, sorted(problem.known)
+    links = [link.name for link in density.links.values()]
+    family = density.name, identity(density).fingerprints, links, density.dispersion
+    words = family, problem.layout, sorted(problem.known)
     shared = [leaf for leaf in jax.tree.leaves((problem, options)) if not is_sharded(leaf)]
     call = digest(repr((words, problem.rows, len(jax.tree.leaves(problem)))), *shared)
     if len(set(from_all_processes(problem.y.sharding.mesh, call))) > 1:
         raise InputError(
             "The processes were asked for different fits. All must make the same call, with the same family, options, "
-            "start and known values. Only the rows that they hold may differ."
+            "start and known values. Only the rows that they hold may differ, and the family may read nothing of those."
         )

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, ExitStack
+from contextvars import copy_context
 from functools import lru_cache
 from itertools import count
 from typing import Any
@@ -12,9 +13,11 @@ import numpy as np
 
 from glmjax import devices
 from glmjax.backend.eager.array import as_eager
+from glmjax.backend.eager.handover import PROBING
 from glmjax.backend.mode import switched
 from glmjax.errors import unknown_choice
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.forks import has_lost_threads
 from glmjax.jaxtools.shards import is_sharded, meshless_trace, without_mesh
 from glmjax.jaxtools.values import float_type
 
@@ -95,6 +98,8 @@ def run(
         with switched(eager=False), without_mesh():
             return devices.compiled(function, devices.effort_for(numbers), len(fixed))(*fixed, *arrays)
     way = _setting["way"] if eager and float_type() == np.float64 else "compiled"
+    if way == "auto" and has_lost_threads():
+        way = "eager"
     if way == "auto" and (numbers <= MOST_NUMBERS or (sparse and devices.on_cpu())):
         signature = (function, fixed, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         way = "eager" if in_a_search or next(_runs(signature)) < _EAGER_RUNS else "compiled"
@@ -108,7 +113,9 @@ def run(
 def probe(function: Callable[..., Any], fixed: tuple[Hashable, ...], *arrays: Any) -> Any:
     """The same for a question about a family, on a few concrete values. It is never worth compiling."""
     if float_type() == np.float64:
-        return _eagerly(function, fixed, arrays)
+        context = copy_context()
+        context.run(PROBING.set, True)
+        return context.run(_eagerly, function, fixed, arrays)
     return jax.tree.map(np.asarray, devices.compiled(function, devices.Effort.LEAST, len(fixed))(*fixed, *arrays))
 
 

@@ -1,4 +1,4 @@
-"""What each of JAX's primitives computes, in NumPy and SciPy. One that is not here is compiled by itself."""
+"""What each of JAX's primitives computes, in NumPy and SciPy. One that is not here is handed to JAX."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -9,14 +9,29 @@ import numpy as np
 from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, converted, elementwise
 
-_SAME_NAME = "abs sign exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil nextafter"
+
+def _log_gamma(x: np.ndarray) -> np.ndarray:
+    from scipy import special
+
+    return np.where(x == -np.inf, -x, special.gammaln(x))
+
+
+def _digamma(x: np.ndarray) -> np.ndarray:
+    from scipy import special
+
+    return np.where(x == 0, np.nan, special.digamma(x))
+
+
+_SAME_NAME = "abs exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil nextafter"
 ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "pow": np.power,
-    "max": np.maximum, "min": np.minimum, "rem": np.fmod, "is_finite": np.isfinite,
+    "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite, "lgamma": _log_gamma, "digamma": _digamma,
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
     "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
+    "sign": lambda x: np.where(x == 0, x, np.sign(x)),
+    "rem": lambda x, y: np.where((y == 0) & (np.result_type(x).kind != "f"), x, np.fmod(x, y)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "fmuladd": lambda a, b, c: a * b + c,
@@ -24,7 +39,7 @@ ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for 
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }  # fmt: skip
 _SCIPY = {
-    "lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "zeta": "zeta",
+    "erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "zeta": "zeta",
     "igamma": "gammainc", "igammac": "gammaincc", "regularized_incomplete_beta": "betainc",
     "bessel_i0e": "i0e", "bessel_i1e": "i1e", "polygamma": "polygamma",
 }  # fmt: skip
@@ -147,6 +162,10 @@ def _gather(
     return elementwise(np.where, inside, found, np.array(fill_value, x.dtype)) if mode.name == "FILL_OR_DROP" else found
 
 
+def _bitwise(ufunc: np.ufunc, x: EagerArray, axes: Any) -> EagerArray:
+    return EagerArray(ufunc.reduce(x.values, tuple(map(x.axis, axes))), x.depth)
+
+
 def _split(x: EagerArray, sizes: Any, axis: int) -> list[EagerArray]:
     return [EagerArray(part, x.depth) for part in np.split(x.values, np.cumsum(sizes)[:-1], x.axis(axis))]
 
@@ -179,6 +198,6 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "reduce_sum": lambda x, axes, **_: x.sum(tuple(axes)),
     "reduce_max": lambda x, axes, **_: x.max(tuple(axes)),
     "reduce_min": lambda x, axes, **_: x.min(tuple(axes)),
-    "reduce_and": lambda x, axes, **_: x.all(tuple(axes)),
-    "reduce_or": lambda x, axes, **_: x.any(tuple(axes)),
+    "reduce_and": lambda x, axes, **_: _bitwise(np.bitwise_and, x, axes),
+    "reduce_or": lambda x, axes, **_: _bitwise(np.bitwise_or, x, axes),
 }

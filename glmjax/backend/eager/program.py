@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from glmjax import devices
 from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
+from glmjax.backend.eager.handover import PROBING, by_jax
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
 from glmjax.jaxtools.program import literal_value
-from glmjax.jaxtools.replaying import callee, run_equation, run_equations
+from glmjax.jaxtools.replaying import callee, run_equation, run_equations, run_program
 
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier")
 _LONGEST_SCAN = 200
-_COMPILED_LANES = 1024  # a fixed number, so that an equation with no rule is compiled once
+
+
+class _BeyondNumpy(Exception):
+    """A program holds a value that NumPy cannot, such as a random key."""
 
 
 class _Step(NamedTuple):
@@ -27,10 +30,14 @@ class _Step(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     on_scalars: bool  # then the function takes plain arrays of lanes, and otherwise `EagerArray`s
+    has_effects: bool = False  # then it runs even if nothing reads its outputs
 
 
 class NumpyProgram:
-    """A jaxpr with its calls inlined, its constants folded, and what is repeated or unused left out."""
+    """A jaxpr with its calls inlined, its constants folded, and what is repeated or unused left out.
+
+    JAX runs any equation that has no rule here, and the whole of a program whose values NumPy cannot hold.
+    """
 
     def __init__(self, program: Any) -> None:
         self._inputs = len(program.jaxpr.invars)
@@ -38,7 +45,10 @@ class NumpyProgram:
         self._ndims = [variable.aval.ndim for variable in program.jaxpr.invars]
         self._seen: dict[Hashable, Any] = {}
         self._steps: list[_Step] = []
-        self._outputs = self._add_program(program, range(self._inputs))
+        try:
+            self._outputs = self._add_program(program, range(self._inputs))
+        except _BeyondNumpy:
+            self._outputs = self._as_one_step(program)
         self._schedule = self._scheduled()
         del self._seen, self._steps
 
@@ -50,7 +60,7 @@ class NumpyProgram:
             value = np.asarray(values[position])
             return EagerArray(value, value.ndim - self._ndims[position])
 
-        for (function, sources, targets, on_scalars), spent in self._schedule:
+        for (function, sources, targets, on_scalars, _), spent in self._schedule:
             if on_scalars and len(sources) == 2:
                 values[targets[0]] = function(values[sources[0]], values[sources[1]])
             elif on_scalars:
@@ -75,8 +85,21 @@ class NumpyProgram:
             self._seen[key] = self._new(value.ndim, value)
         return self._seen[key]
 
+    def _literal(self, literal: Any) -> int:
+        _require_numpy([literal])
+        return self._constant(literal_value(literal))
+
+    def _as_one_step(self, program: Any) -> list[int]:
+        jaxpr = program.jaxpr
+        dtypes, has_effects = [variable.aval.dtype for variable in jaxpr.invars], bool(jaxpr.effects)
+        function = by_jax(lambda *own: run_program(program, own), dtypes, [True] * self._inputs, has_effects)
+        outputs = [self._new(variable.aval.ndim) for variable in jaxpr.outvars]
+        self._steps = [_Step(function, tuple(range(self._inputs)), tuple(outputs), False, has_effects)]
+        return outputs
+
     def _add_program(self, program: Any, inputs: Sequence[int]) -> list[int]:
         jaxpr = getattr(program, "jaxpr", program)
+        _require_numpy(jaxpr.constvars)
         places = dict(zip(jaxpr.constvars, map(self._constant, getattr(program, "consts", ()))))
         places.update(zip(jaxpr.invars, inputs))
         return run_equations(
@@ -84,13 +107,16 @@ class NumpyProgram:
             places,
             jaxpr.outvars,
             lambda equation, operands: list(self._add_equation(equation, tuple(operands))),
-            lambda literal: self._constant(literal_value(literal)),
+            self._literal,
         )
 
     def _add_equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
         name = equation.primitive.name
         if name in _CALLS:
             return self._add_program(callee(equation), inputs)
+        _require_numpy(equation.outvars)
+        if name == "cond" and (branch := self._values[inputs[0]]) is not None:
+            return self._add_program(equation.params["branches"][int(branch)], inputs[1:])
         if name in _IDENTITIES:
             return inputs
         if name == "convert_element_type" and equation.invars[0].aval.dtype == equation.params["new_dtype"]:
@@ -99,39 +125,74 @@ class NumpyProgram:
             if self._values[factor] is not None and not self._ndims[factor] and self._values[factor] == 1:
                 return [other]
         key = (name, inputs, *equation.params.items())
-        if key not in self._seen:
+        if equation.effects or key not in self._seen:
             self._seen[key] = self._add_step(equation, inputs)
         return self._seen[key]
 
     def _add_step(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
-        name, rule = equation.primitive.name, elementwise_rule(equation)
-        if rule is not None:
-            function: Callable[..., Any] = partial(elementwise, rule)
-        else:
-            function = partial(ARRAY_RULES[name], **equation.params) if name in ARRAY_RULES else _looped(equation)
         constants = [self._values[position] for position in inputs]
-        if all(constant is not None for constant in constants) and (rule is not None or not inputs):
-            return [self._constant(function(*constants))]
+        mapped = [constant is None for constant in constants]
+        rule = elementwise_rule(equation) if _is_real(equation) else None
+        function = _array_function(equation, mapped) if rule is None else partial(elementwise, rule)
+        is_cheap = rule is not None or equation.primitive.name in ARRAY_RULES or not inputs
+        if is_cheap and not any(mapped) and not equation.effects:
+            results = function(*map(EagerArray, constants))
+            return list(map(self._constant, results if isinstance(results, list) else [results]))
         outputs = tuple(self._new(variable.aval.ndim) for variable in equation.outvars)
-        on_scalars = rule is not None and not self._ndims[outputs[0]]
-        self._steps.append(_Step(rule if rule and on_scalars else function, inputs, outputs, on_scalars))
+        if rule is not None and not self._ndims[outputs[0]]:
+            self._steps.append(_Step(rule, inputs, outputs, on_scalars=True))
+        else:
+            self._steps.append(_Step(function, inputs, outputs, False, bool(equation.effects)))
         return outputs
 
     def _scheduled(self) -> list[tuple[_Step, set[int]]]:
         """The steps that the outputs need, each with the values that are not read after it."""
         needed, schedule = set(self._outputs), []
         for step in reversed(self._steps):
-            if not needed.isdisjoint(step.outputs):
+            if step.has_effects or not needed.isdisjoint(step.outputs):
                 schedule.append((step, set(step.inputs) - needed))
                 needed.update(step.inputs)
         return schedule[::-1]
 
 
+def _require_numpy(variables: Sequence[Any]) -> None:
+    for variable in variables:
+        if not (isinstance(variable.aval, jax.core.ShapedArray) and isinstance(variable.aval.dtype, np.dtype)):
+            raise _BeyondNumpy
+
+
+def _is_real(equation: Any) -> bool:
+    """Whether an equation is on NumPy's own real numbers, which are all that the rules are written for."""
+    return all(atom.aval.dtype.kind in "fbiu" for atom in (*equation.invars, *equation.outvars))
+
+
+def _array_function(equation: Any, mapped: list[bool]) -> Callable[..., Any]:
+    """What carries out an equation that is not applied entry by entry."""
+    name = equation.primitive.name
+    dtypes = [atom.aval.dtype for atom in equation.invars]
+    compiled = by_jax(lambda *operands: run_equation(equation, list(operands)), dtypes, mapped, bool(equation.effects))
+    if name.startswith("debug_"):
+        return lambda *operands: [] if PROBING.get() else compiled(*operands)
+    if name == "scan" and 0 < equation.params["length"] <= _LONGEST_SCAN:
+        return _looped(equation)
+    if name not in ARRAY_RULES or not _is_real(equation):
+        return compiled
+
+    def by_rule(*operands: EagerArray) -> Any:
+        try:
+            result = ARRAY_RULES[name](*operands, **equation.params)
+        except (TypeError, ValueError, IndexError):  # NumPy refuses some things that JAX allows, as on empty arrays.
+            return compiled(*operands)
+        # NumPy widens the sums of small integers.
+        return result if isinstance(result, list) else result.astype(equation.outvars[0].aval.dtype)
+
+    return by_rule
+
+
 def _looped(equation: Any) -> Callable[..., list[EagerArray]]:
-    """A short `scan`, such as a series or a polynomial, as a loop in Python. Any other equation is compiled."""
+    """A short `scan`, such as a series or a polynomial, as a loop in Python."""
     params = equation.params
-    if equation.primitive.name != "scan" or not 0 < params["length"] <= _LONGEST_SCAN:
-        return _compiled(equation)
+    _require_numpy(equation.invars)
     # Versions of JAX count the operands in different ways, but only what is scanned has an axis more outside.
     body, inner = NumpyProgram(params["jaxpr"]), getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
     carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars))
@@ -147,23 +208,5 @@ def _looped(equation: Any) -> Callable[..., list[EagerArray]]:
             state = results[:carried]
             steps.append(results[carried:])
         return [*state, *(functions.stack(column[order]) for column in zip(*steps))]
-
-    return apply
-
-
-def _compiled(equation: Any) -> Callable[..., list[EagerArray]]:
-    """An equation that has no rule, such as a loop of the user's, run by XLA on blocks of lanes."""
-    options = devices.compiler_options(devices.Effort.LEAST)
-    run = jax.jit(jax.vmap(lambda *operands: run_equation(equation, list(operands))), compiler_options=options)
-
-    def apply(*operands: EagerArray) -> list[EagerArray]:
-        depth = max(x.depth for x in operands)
-        lanes = np.broadcast_shapes(*(x.padded(depth, x.ndim).shape[:depth] for x in operands))
-        count = int(np.prod(lanes))
-        flat = [np.broadcast_to(x.padded(depth, x.ndim), lanes + x.shape).reshape(count, *x.shape) for x in operands]
-        blocks = np.minimum(np.arange(count + -count % _COMPILED_LANES), count - 1).reshape(-1, _COMPILED_LANES)
-        parts = zip(*(run(*(x[block] for x in flat)) for block in blocks))
-        joined = [np.concatenate(part)[:count] for part in parts]
-        return [EagerArray(x.reshape(lanes + x.shape[1:]), depth) for x in joined]
 
     return apply

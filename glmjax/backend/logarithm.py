@@ -22,7 +22,8 @@ _FRACTION_BITS = 52
 
 def _by_arithmetic(x: Array, lost: Array | float = 0.0) -> Array:
     """log x + lost, from x = 2ᵏ (1 + f) and the series of 2 atanh(s), with s = f / (2 + f)."""
-    bits = lax.bitcast_convert_type(x, np.int64)
+    # Without its sign, so that the compiler computes this once for `log` and `log_size`.
+    bits = lax.bitcast_convert_type(jnp.abs(x), np.int64)
     k = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _FRACTION_BITS
     f = lax.bitcast_convert_type(bits - (k << _FRACTION_BITS), np.float64) - 1
     s, whole = f / (2 + f), k.astype(np.int32).astype(np.float64)
@@ -32,6 +33,14 @@ def _by_arithmetic(x: Array, lost: Array | float = 0.0) -> Array:
     # 2s is f - sf, so the largest term is exact.
     value = whole * _LOG_2_HIGH + (f - (s * (f - series) - (whole * _LOG_2_LOW + lost)))
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+
+
+def _log_size_by_arithmetic(x: Array) -> Array:
+    return _by_arithmetic(jnp.abs(x))
+
+
+def _log_size(x: Array) -> Array:
+    return lax.log(jnp.abs(x))
 
 
 def _log1p_by_arithmetic(x: Array) -> Array:
@@ -47,4 +56,12 @@ def _in_double(by_arithmetic: Callable[[Array], Array], usual: Callable[[Array],
 log = elementwise_primitive("log", lax.log, np.log, lambda dx, x: dx / x, partial(_in_double, _by_arithmetic, lax.log))
 log1p = elementwise_primitive(
     "log1p", lax.log1p, np.log1p, lambda dx, x: dx / (1 + x), partial(_in_double, _log1p_by_arithmetic, lax.log1p)
+)
+# log |x|, whose slope is 1 / x on both sides.
+log_size = elementwise_primitive(
+    "log_size",
+    _log_size,
+    lambda x: np.log(np.abs(x)),
+    lambda dx, x: dx / x,
+    partial(_in_double, _log_size_by_arithmetic, _log_size),
 )

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from glmjax.backend import logarithm
+from glmjax.backend.eager.primitives import ELEMENTWISE_RULES
 from glmjax.backend.kernels import elementwise_primitive
 
 Pair = tuple[Array, Array]
@@ -40,6 +41,19 @@ def data_product(data: Array, term: Array) -> Array:
     The derivatives do not ask again, so they can be computed without the term itself.
     """
     return jnp.where((data == 0) & ~jnp.isnan(term), 0, data * term)
+
+
+@jax.custom_jvp
+def vanishing_product(parameter: Array, term: Array) -> Array:
+    """The same where the factor that may be 0 is a parameter. The slope in it is then as infinite as the term."""
+    return data_product(parameter, term)
+
+
+@partial(vanishing_product.defjvp, symbolic_zeros=True)
+def _vanishing_product_jvp(primals: Pair, tangents: Pair) -> Pair:
+    (a, b), (da, db) = primals, tangents
+    terms = [masked_product(x, y) for x, y in ((da, b), (a, db)) if SymbolicZero not in (type(x), type(y))]
+    return vanishing_product(a, b), sum(terms[1:], terms[0])
 
 
 def _product_jvp(product: Callable[[Array, Array], Array], primals: Pair, tangents: Pair) -> Pair:
@@ -196,7 +210,7 @@ class _Shifted(NamedTuple):
 
     @classmethod
     def of(cls, x: Array) -> "_Shifted":
-        positive = jnp.where(x < 0, 1 - x, x)
+        positive = jnp.where(x < 0, 1 - x, jnp.abs(x))
         small, rest = jnp.minimum(positive, _SHIFT), x - jnp.round(x)
         # (x + k) (x + 7 - k), for k from 0 to 3.
         factors = tuple(small * (small + 7) + k * (7 - k) for k in range(4))
@@ -238,19 +252,11 @@ def _log_gamma(x: Array) -> Array:
     )
     total = (at.positive - 0.5) * (logarithm.log(at.large) - 1) + _stirling_series(at.large, 9)
     total += logarithm.log(jnp.where(x < 0, ratio * jnp.abs(at.sine), ratio))
-    return jnp.where((x == 1) | (x == 2), 0, jnp.where(x < 0, -total, total))
+    return jnp.where((x == 1) | (x == 2), 0, jnp.where(x == -jnp.inf, -x, jnp.where(x < 0, -total, total)))
 
 
-def _from_scipy(name: str, x: Any) -> Any:
-    from scipy import special
-
-    return getattr(special, name)(x)
-
-
-digamma = elementwise_primitive("digamma", _digamma, partial(_from_scipy, "digamma"), lambda dx, x: _trigamma(x) * dx)
-log_gamma = elementwise_primitive(
-    "log_gamma", _log_gamma, partial(_from_scipy, "gammaln"), lambda dx, x: digamma(x) * dx
-)
+digamma = elementwise_primitive("digamma", _digamma, ELEMENTWISE_RULES["digamma"], lambda dx, x: _trigamma(x) * dx)
+log_gamma = elementwise_primitive("log_gamma", _log_gamma, ELEMENTWISE_RULES["lgamma"], lambda dx, x: digamma(x) * dx)
 
 
 def _stirling_series(x: Array, length: int) -> Array:
@@ -262,9 +268,13 @@ def _stirling_series(x: Array, length: int) -> Array:
 @jax.jit
 def stirling_remainder(x: Array) -> Array:
     """log Γ(x) - (x - 1/2) log x + x - log(2π) / 2, without the cancellation at large x."""
+    return _remainder(x, jnp.log)
+
+
+def _remainder(x: Array, log: Callable[[Array], Array]) -> Array:
     large = x >= _ASYMPTOTIC_FROM
     small = jnp.where(large, 1, x)
-    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    direct = lax.lgamma(small) - (small - 0.5) * log(small) + small - math.log(2 * math.pi) / 2
     return jnp.where(large, _stirling_series(jnp.where(large, x, _ASYMPTOTIC_FROM), 7), direct)
 
 
@@ -276,6 +286,17 @@ def log_gamma_ratio(x: Array, shift: Array) -> Array:
 
 @jax.jit
 def log_beta(a: Array, b: Array) -> Array:
-    """log B(a, b), accurate for arguments of any size."""
-    leading = (0.5 - a) * jnp.log1p(b / a) + (0.5 - b) * jnp.log1p(a / b) + (math.log(2 * math.pi) - jnp.log(a + b)) / 2
-    return leading + stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(a + b)
+    """log |B(a, b)|, accurate for arguments of any size. With logs of sizes, Stirling's form holds below 0 too."""
+
+    def log1p_size(x: Array) -> Array:
+        return jnp.log1p(jnp.where(x < -1, -2 - x, x))
+
+    def pole(x: Array) -> Array:
+        return jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.inf, jnp.zeros_like(x))
+
+    remainder = partial(_remainder, log=logarithm.log_size)
+    leading = (0.5 - a) * log1p_size(b / a) + (0.5 - b) * log1p_size(a / b)
+    constant = (math.log(2 * math.pi) - logarithm.log_size(a + b)) / 2
+    value = leading + constant + remainder(a) + remainder(b) - remainder(a + b)
+    poles = pole(a) + pole(b) - pole(a + b)
+    return jnp.where((poles == 0) | jnp.isnan(a + b), value, poles)

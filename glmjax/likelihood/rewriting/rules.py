@@ -9,7 +9,7 @@ The rewrites are identities, and serve every family alike:
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from glmjax.backend import logarithm
-from glmjax.jaxtools.program import Program, is_users, literal_value
+from glmjax.backend.eager.array import converted
+from glmjax.jaxtools.program import Program, literal_value
 from glmjax.jaxtools.replaying import jax_function, run_equation, run_equations
 from glmjax.likelihood import special
 from glmjax.likelihood.rewriting.idioms import Call, with_calls
@@ -35,9 +36,11 @@ class Value:
     parts: Callable[[], tuple[Any, Any]] | None = None
     log: Lazy | None = None
     signed: bool = False  # it may be negative, and then its `log` is NaN
+    log_size: Lazy | None = None  # of its absolute value
     log_complement: Lazy | None = None
     log_excess: Lazy | None = None  # of what it exceeds 1 by
     negation: "Value | None" = None
+    stepwise: bool = False  # it varies only by jumps, as a comparison does
     depth: int = 0  # of the lazy fields, which is bounded because they recurse
 
     def split(self) -> tuple[Any, Any]:
@@ -55,19 +58,26 @@ class Value:
 
 
 _MAX_DEPTH = 40
+_STEPS = ("floor", "ceil", "round", "sign")
 
 
 def _is_literal(value: Value) -> bool:
     return isinstance(value.raw, int | float | np.generic | np.ndarray) and np.ndim(value.raw) == 0
 
 
+def _are_flat(values: Sequence[Value]) -> bool:
+    """Whether none has a slope in the parameters."""
+    return all(value.stepwise or not value.varies for value in values)
+
+
 def _derived(raw: Any, *sources: Value, negation: Value | None = None, signed: bool = False, **lazy: Any) -> Value:
     varies = any(source.varies for source in sources)
     depth = 1 + max(source.depth for source in sources)
+    stepwise = _are_flat(sources)
     if not varies or depth > _MAX_DEPTH or not any(lazy.values()):
-        return Value(raw, varies)
+        return Value(raw, varies, stepwise=stepwise)
     cached = {name: function and cache(function) for name, function in lazy.items()}
-    return Value(raw, True, negation=negation, signed=signed, depth=depth, **cached)
+    return Value(raw, True, negation=negation, signed=signed, stepwise=stepwise, depth=depth, **cached)
 
 
 def _apply(function: Callable[..., Any], *values: Value) -> Value:
@@ -120,14 +130,21 @@ def _has_log(a: Value, b: Value) -> bool:
     return any(one.positive and (other.log is not None or not other.varies) for one, other in ((a, b), (b, a)))
 
 
+def _logs(combine: Callable[[Value, Value], Value], a: Value, b: Value) -> dict[str, Lazy]:
+    """The logs of a product or a quotient, from those of its two terms."""
+    if not _has_log(a, b):
+        return {}
+    return {"log": lambda: combine(_log(a), _log(b)), "log_size": lambda: combine(_log_size(a), _log_size(b))}
+
+
 def _may_be_negative(*factors: Value) -> bool:
     return not all(factor.positive or (_is_literal(factor) and factor.raw > 0) for factor in factors)
 
 
 def _multiply(a: Value, b: Value) -> Value:
-    log = (lambda: _add(_log(a), _log(b))) if _has_log(a, b) else None
+    logs = _logs(_add, a, b)
     if a.varies == b.varies:
-        return _derived(a.raw * b.raw, a, b, log=log, signed=_may_be_negative(a, b))
+        return _derived(a.raw * b.raw, a, b, signed=_may_be_negative(a, b), **logs)
     fixed, varying = (b, a) if a.varies else (a, b)
     if fixed.equals(1):
         return varying
@@ -137,7 +154,7 @@ def _multiply(a: Value, b: Value) -> Value:
         kernel, size = varying.split()
         return times(fixed.raw, kernel), times(abs(fixed.raw), size)
 
-    return _derived(times(fixed.raw, varying.raw), a, b, parts=parts, log=log, signed=_may_be_negative(a, b))
+    return _derived(times(fixed.raw, varying.raw), a, b, parts=parts, signed=_may_be_negative(a, b), **logs)
 
 
 def _logistic(a: Value) -> Value:
@@ -153,13 +170,21 @@ def _divide(a: Value, b: Value) -> Value:
         return _exp(_negate(_log(b)), 1 / b.raw)
     if b.equals(1):
         return a
-    log = (lambda: _subtract(_log(a), _log(b))) if _has_log(a, b) else None
     parts = None if b.varies else lambda: (a.split()[0] / b.raw, a.split()[1] / abs(b.raw))
-    return _derived(a.raw / b.raw, a, b, parts=parts, log=log, signed=_may_be_negative(a, b))
+    return _derived(a.raw / b.raw, a, b, parts=parts, signed=_may_be_negative(a, b), **_logs(_subtract, a, b))
 
 
 def _log(a: Value) -> Value:
     return _apply(logarithm.log, a) if a.log is None else a.log()
+
+
+def _log_size(a: Value) -> Value:
+    if a.positive:
+        return _log(a)
+    if a.log_size is not None:
+        return a.log_size()
+    plain = _apply(logarithm.log_size, a)
+    return plain if a.log is None else _apply(lambda x, *logs: jnp.where(x < 0, *logs), a, plain, _log(a))
 
 
 def _log1p(a: Value) -> Value:
@@ -175,12 +200,33 @@ def _exp(a: Value, raw: Any = None) -> Value:
 
 
 def _power(base: Value, exponent: Value) -> Value:
-    # A negative base is legitimate under a fixed whole exponent.
-    if exponent.varies or (base.log is not None and not base.signed):
+    """A power as exp(exponent log base), which keeps its log. Only a whole exponent allows a negative base."""
+    if _are_flat([exponent]) and not base.positive:
+        return _apply(lax.pow, base, exponent)
+    if not exponent.varies:
         log = _multiply(exponent, _log(base))
-        # At a base of 0 the power is constant, but the derivatives of its log are not finite.
-        return _exp(log, jnp.where((base.raw == 0) & (exponent.raw > 0), 0, jnp.exp(log.raw)))
-    return _apply(lax.pow, base, exponent)
+        return _exp(log, jnp.where(log.raw == -jnp.inf, 0, jnp.exp(log.raw)))
+    k, log_base = exponent.raw, _log_size(base).raw
+    # At a base of 0 or infinity the power is constant in its exponent, but the slope of k log(base) is not finite.
+    at_end = jnp.isinf(log_base)
+    limit = lax.stop_gradient(jnp.where(k == 0, 0, k * log_base))
+    log_size = jnp.where(at_end, limit, k * jnp.where(at_end, 0, log_base))
+    raw = jnp.exp(log_size)
+    if base.positive:
+        return _exp(_derived(log_size, base, exponent), raw)
+    if base.varies and base.log_size is None:
+        # A base that passes through 0 still has a slope or a curvature there under these two exponents.
+        raw += jnp.where(base.raw == 0, jnp.where(k == 1, base.raw, jnp.where(k == 2, base.raw**2, 0)), 0)
+    is_whole, is_even = jnp.floor(k) == k, jnp.floor(k / 2) == k / 2
+    raw *= jnp.where(is_whole, jnp.where(jnp.signbit(base.raw) & ~is_even, -1, 1), jnp.where(base.raw < 0, jnp.nan, 1))
+    log_power = jnp.where((base.raw < 0) & ~is_even, jnp.nan, log_size)
+    return _exp(_derived(log_power, base, exponent), raw)
+
+
+def _times_log(factor: Value, log: Value) -> Value:
+    """A product that is 0 where the factor is, whether that is data or not."""
+    product = _multiply(factor, log)
+    return replace(product, raw=special.vanishing_product(factor.raw, log.raw)) if factor.varies else product
 
 
 def _softplus(x: Array) -> Array:
@@ -230,8 +276,8 @@ _RULES: dict[str, Callable[..., Value]] = {
 
 # JAX's own functions with a derivative rule attached, by the name that the trace gives them.
 _NAMED_RULES: dict[tuple[str | None, int], Callable[..., Value]] = {
-    ("xlogy", 2): lambda a, b: _multiply(a, _log(b)),
-    ("xlog1py", 2): lambda a, b: _multiply(a, _log1p(b)),
+    ("xlogy", 2): lambda a, b: _times_log(a, _log(b)),
+    ("xlog1py", 2): lambda a, b: _times_log(a, _log1p(b)),
     ("logaddexp", 2): _log_add_exp,
     ("log_ndtr", 1): lambda a: _apply(special.log_ndtr, a),
 }
@@ -240,7 +286,13 @@ _NAMED_RULES: dict[tuple[str | None, int], Callable[..., Value]] = {
 def _ndtr(a: Value) -> Value:
     # At an infinite argument, such as the last cut of an ordinal model, the derivatives would be 0 times infinity.
     raw = lax.erfc(-jnp.where(jnp.isinf(a.raw), jnp.where(a.raw > 0, 40, -40), a.raw) / 2**0.5) / 2
-    return probability(raw, lambda: special.normal_log_tails(a.raw)) if a.varies else Value(raw)
+
+    def log_tails() -> special.Pair:
+        lower, upper = special.normal_log_tails(jnp.where(jnp.isinf(a.raw), 0, a.raw))
+        at_infinity = jnp.where(a.raw > 0, 0, -jnp.inf), jnp.where(a.raw > 0, -jnp.inf, 0)
+        return jnp.where(jnp.isinf(a.raw), at_infinity[0], lower), jnp.where(jnp.isinf(a.raw), at_infinity[1], upper)
+
+    return probability(raw, log_tails) if a.varies else Value(raw)
 
 
 # JAX's betaln loses digits, and its ndtr the tails.
@@ -273,7 +325,7 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
     if name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]:
         return inputs
     if name == "convert_element_type" and _is_literal(inputs[0]):
-        return [Value(np.asarray(inputs[0].raw, params["new_dtype"]))]
+        return [Value(converted(inputs[0].raw, params["new_dtype"]))]
     if name == "dynamic_slice" and varies and params["slice_sizes"] == (1,):
         return [_apply(_element, *inputs)]
     if varies and flipped and name in SWITCHES:
@@ -281,15 +333,18 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
     if (varies or name == "lgamma") and output is not None and jnp.issubdtype(output.dtype, jnp.floating):
         rule = _RULES.get(name)
         if name == "custom_jvp_call":
-            body = params["call_jaxpr"]
-            if body.jaxpr.debug_info.func_name == "relu" and not is_users(body):
-                return _evaluate(body, inputs, flipped)
-            rule = _NAMED_RULES.get((jax_function(equation), len(inputs)))
+            called = jax_function(equation)
+            if called == "relu":
+                return _evaluate(params["call_jaxpr"], inputs, flipped)
+            rule = _NAMED_RULES.get((called, len(inputs)))
         if rule is not None:
             result = rule(*inputs)
             if jnp.shape(result.raw) == output.shape and result.raw.dtype == output.dtype:
                 return [result]
-    return [Value(raw, varies) for raw in run_equation(equation, [value.raw for value in inputs])]
+    results = run_equation(equation, [value.raw for value in inputs])
+    flat = name in _STEPS or _are_flat(inputs)
+    inexact = (jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars)
+    return [Value(raw, varies, stepwise=flat or not can_slope) for raw, can_slope in zip(results, inexact)]
 
 
 def _evaluate(program: Program, inputs: Sequence[Value], flipped: bool) -> list[Value]:

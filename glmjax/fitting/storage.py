@@ -128,7 +128,7 @@ def _stored_encoder(encoder: Any) -> dict[str, bytes | None]:
     Its response and weights, which few predictions need, are set apart for the same reason.
     """
     if encoder is None or isinstance(encoder, UnopenedEncoder):
-        return {"encoder": encoder and encoder.pickled}
+        return {"encoder": None if encoder is None else encoder.pickled}
     outcome = {"response": encoder.response, "weights": encoder.weights}
     return {"encoder": _pickled(replace(encoder, response=None, weights=None)), "outcome": _pickled(outcome)}
 

@@ -10,7 +10,7 @@ A mean may be an integral, which has first derivatives in η only. So (∂m/∂�
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,7 @@ from glmjax.linalg.sparse import concrete_matrix
 from glmjax.model.inputs.building import by_element, padded
 from glmjax.model.problem import Problem
 
-Matrix = np.ndarray | sparse.sparray
+Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 
 class Sensitivity(NamedTuple):

@@ -17,7 +17,7 @@ from scipy import special
 from glmjax import tolerances
 from glmjax.fitting.formulas.functions import FUNCTIONS
 
-Rule = Callable[..., ArrayLike]
+Rule = Callable[..., np.ndarray | float]
 
 # The derivative in each argument.
 _PARTIALS: dict[np.ufunc, tuple[Rule, ...]] = {
@@ -95,15 +95,18 @@ class Dual(NDArrayOperatorsMixin):
             return NotImplemented
         moving = [(rule, x.slope) for rule, x in zip(_PARTIALS[ufunc], arguments) if isinstance(x, Dual)]
         value = ufunc(*values)
-        return Dual(value, sum((rule(*values) * slope for rule, slope in moving), np.zeros_like(value)), self.ties)
+        total = np.zeros_like(value)
+        for rule, slope in moving:
+            total += rule(*values) * slope
+        return Dual(value, total, self.ties)
 
     def __array_function__(self, function: Callable[..., Any], _: object, arguments: Any, options: Any) -> Any:
         if function in _BY_CASES:
             return _BY_CASES[function](*arguments, **options)
         if function is not np.where or isinstance(arguments[0], Dual):
             return NotImplemented
-        condition, *branches = arguments
-        value, slope = (np.where(condition, *parts) for parts in zip(*map(_parts, branches)))
+        condition, if_true, if_false = arguments
+        value, slope = (np.where(condition, a, b) for a, b in zip(_parts(if_true), _parts(if_false)))
         return Dual(value, slope, self.ties)
 
 

@@ -38,9 +38,12 @@ def encoded_slopes(encoder: Encoder, name: str, table: Table, fitted: Table) -> 
         for parameter in terms:
             designs[parameter] = whole[parameter][0] - rest[parameter][0] + designs.get(parameter, 0)
 
-    offsets = {parameter: [each for each in own if each in slopes] for parameter, own in recipe.offsets.items()}
-    known = {argument: source for argument, source in recipe.known.items() if source in slopes}
-    offset_slopes, known_slopes = offsets_and_known(replace(recipe, offsets=offsets, known=known), slopes, rows, table)
+    part = replace(
+        recipe,
+        offsets={parameter: [each for each in own if each in slopes] for parameter, own in recipe.offsets.items()},
+        known={argument: source for argument, source in recipe.known.items() if source in slopes},
+    )
+    offset_slopes, known_slopes = offsets_and_known(part, slopes, rows, table)
     if encoder.totals is not None and name in (response := encoder.totals[1]).columns:
         known_slopes[encoder.totals[0]] = _slope(response, name, table, fitted).sum(1)
     return designs, offset_slopes, known_slopes

@@ -119,13 +119,6 @@ def absorbs_clusters(problem: Problem, estimate: Estimate, cluster: Array, group
     return (xp.abs(sums).sum(0) < tolerances.slight() * sizes.sum(0)).any()
 
 
-def working_covariance(
-    problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, whole: bool = True
-) -> tuple[Objective, Array, Square]:
-    """The first members of `chosen_covariance`."""
-    return chosen_covariance(problem, estimate, cluster, choice, whole)[:3]
-
-
 def chosen_covariance(
     problem: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, whole: bool = True, damping: float = 0
 ) -> Covariance:

@@ -1,5 +1,6 @@
 """Predictions, and confidence intervals for them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +8,13 @@ from jax import Array
 
 from glmjax import tolerances
 from glmjax.backend import control, xp
-from glmjax.inference.covariance import Choice, lost_coefficients, working_covariance
+from glmjax.inference.covariance import SANDWICHES, Choice, chosen_covariance, lost_coefficients
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.probabilities import log_probability_slopes, probabilities, with_limits
 from glmjax.inference.rows import as_distributions, mean_slopes, moments, new_or_fitted
 from glmjax.inference.wald import critical_value
 from glmjax.likelihood.differentiation import Predictors
-from glmjax.linalg.structured import LowRank, congruent
+from glmjax.linalg.structured import LowRank, Square, congruent
 from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
 
@@ -95,27 +96,30 @@ def intervals(
     student: bool,
 ) -> Array:
     """The prediction and its lower and upper limits, of shape (3, rows) or (points, 3, rows)."""
-    objective, _, covariance = working_covariance(problem, estimate, cluster, choice, whole=False)
+    objective, _, covariance, bread, floor = chosen_covariance(problem, estimate, cluster, choice, whole=False)
     basis = objective.basis
     assert basis is not None
-    covariance = congruent(basis, covariance) if isinstance(covariance, LowRank) else covariance
+    if isinstance(covariance, LowRank):
+        covariance, bread = congruent(basis, covariance), congruent(basis, bread)
     critical = critical_value(level, problem.nobs - (~estimate.aliased).sum() if student else None)
     lost, j, k = lost_coefficients(estimate), target.position, len(problem.designs)
+
+    def half_width(variance_by: Callable[[Square], Array], is_lost: Array | bool) -> Array:
+        variance = variance_by(covariance)
+        if choice.kind in SANDWICHES:
+            is_lost |= variance < floor * variance_by(bread)
+        return xp.where(is_lost, xp.nan, critical * xp.sqrt(xp.maximum(variance, 0)))
 
     def of_block(block: Block) -> Array:
         def margin(slopes: Any) -> Array:
             """The half-width of an interval, by the delta method, given the slopes in the predictors."""
             if isinstance(covariance, LowRank):
-                variance = covariance.by_row(block.designs, slopes, len(block.y), complete=cluster is None)
                 parts = zip(block.designs, problem.layout.slices, slopes)
                 reach = sum(jax.tree.map(xp.abs, x).matvec(1.0 * lost[part]) * xp.abs(u) for x, part, u in parts)
-                return xp.where(reach > 0, xp.nan, critical * xp.sqrt(xp.maximum(variance, 0)))
+                return half_width(lambda v: v.by_row(block.designs, slopes, len(block.y), cluster is None), reach > 0)
             gradients = block.scaled_designs(slopes)
             working = gradients @ basis
-            variance = ((working @ covariance) * working).sum(1)
-            # Only with clusters in several ways is a negative variance more than rounding.
-            variance = variance if len(choice.signs) > 1 else xp.maximum(variance, 0)
-            return xp.where(((gradients != 0) & lost).any(1), xp.nan, critical * xp.sqrt(variance))
+            return half_width(lambda v: ((working @ v) * working).sum(1), ((gradients != 0) & lost).any(1))
 
         eta = xp.stack([xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef)])
         if target.points:

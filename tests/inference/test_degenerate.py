@@ -39,6 +39,9 @@ def test_a_level_with_one_row():
         se = fit.table(covariance="HC0").se
     groups = DATA.groupby("g").y
     assert_allclose(se, np.sqrt(groups.var(ddof=0) / groups.size()).replace(0, np.nan))
+    with pytest.warns(gj.AccuracyWarning, match="limits are NaN"):
+        limits = fit.predict({"g": ["alone", "b"]}, interval=True, covariance="HC0")[:, 2]
+    assert_allclose(limits, fit.coef[:2] + stats.t.ppf(0.975, 396) * se[:2].to_numpy())
     fit = gj.glm("y ~ relevel(g, 'b')", DATA, gj.families.gaussian())
     with pytest.warns(gj.AccuracyWarning, match="no standard error"):
         assert fit.delta(lambda b: b[0] + b[1], covariance="HC0").se.isna().all()

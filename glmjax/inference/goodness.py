@@ -1,7 +1,7 @@
 """How well a model fits: its log-likelihood, and its deviance from the saturated and the null model."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
-from glmjax.inference.dispersion import ml_dispersion
+from glmjax.inference.dispersion import deviance_from_dispersion, ml_dispersion
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.inference.state import at_fitted_dispersion
@@ -19,6 +19,7 @@ from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived import expectation
 from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, replaced
 from glmjax.likelihood.links import NamedLink, approximate_forward
+from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood, is_stationary
 from glmjax.linalg.sparse import Sparse
@@ -150,7 +151,14 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
 def block_deviances(block: Block, eta: Predictors) -> Array:
     """Each row's unweighted deviance. As in R it is not divided by a constant dispersion."""
     problem = block.problem
-    return _unscaled(problem, block.map(lambda *args: unit_deviance(problem.row, problem.layout.primary, *args), eta))
+    row, primary = problem.row, problem.layout.primary
+    # A curve is saturated through whichever of its parameters can take it to the row's response.
+    curve = problem.traits.curve_with(primary)
+    deviances = reduce(xp.fmax, (block.map(partial(unit_deviance, row, j), eta) for j in curve or [primary]))
+    if curve and problem.profiled and not is_quasi_likelihood(row):
+        # At a dose of 0 none may be able to.
+        deviances = xp.where(deviances == 0, block.map(partial(deviance_from_dispersion, row), eta), deviances)
+    return _unscaled(problem, deviances)
 
 
 def _unscaled(problem: Problem, deviances: Array) -> Array:

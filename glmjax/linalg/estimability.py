@@ -10,7 +10,7 @@ _NEGLIGIBLE = 1e-6  # for columns scaled to a largest value of 1: above the roun
 def _relation(design: np.ndarray, aliased: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The aliased columns as combinations of the others, once each is divided by its scale, and those scales."""
     design = np.asarray(design, float)
-    scale = np.where(design.any(0), np.abs(design).max(0), 1)
+    scale = np.where(design.any(0), np.abs(design).max(0, initial=0), 1)
     design = design / scale
     return np.linalg.lstsq(design[:, ~aliased], design[:, aliased])[0], scale
 

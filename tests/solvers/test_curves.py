@@ -113,3 +113,15 @@ def test_a_curve_that_has_become_a_step_is_no_maximum():
         with warnings.catch_warnings(action="ignore", category=gj.ConvergenceWarning):
             fit = fit_curve(hill, DOSE, y, start=[10.0812, 50.6788, 0.00102815, log_slope, 1.73249])
         assert not fit.converged or fit.loglik > best.loglik - 1e-6
+
+
+def test_diagnostics_are_those_of_nonlinear_least_squares():
+    fit = fit_curve(michaelis_menten, CONC, RATE)
+    top, half = float(fit.coef[0]), float(np.exp(fit.coef[1]))
+    residuals = RATE - top * CONC / (half + CONC)
+    tangent = np.column_stack([CONC / (half + CONC), CONC / (half + CONC) ** 2])
+    leverage = np.diag(tangent @ np.linalg.pinv(tangent))
+    assert_allclose(fit.deviance, residuals @ residuals, rtol=1e-9)
+    assert_allclose(fit.leverage(), leverage, atol=1e-7)
+    cook = residuals**2 * leverage / (1 - leverage) ** 2 / (2 * fit.dispersion)
+    assert_allclose(fit.cooks_distance(), cook, atol=1e-7)

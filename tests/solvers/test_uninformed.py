@@ -24,6 +24,9 @@ def test_a_level_of_zeros_says_nothing_of_a_hurdles_counts(stored):
     assert fit.converged and np.flatnonzero(fit.aliased).tolist() == [3]
     assert_allclose(fit.coef[:3], positive.coef, rtol=1e-7)
     assert_allclose(fit.se[:3], positive.se, rtol=1e-6)
+    fit.predict(X[:2])
+    with pytest.warns(gj.DataWarning, match="depends on aliased"):
+        fit.predict(X[:3])
 
 
 def test_untreated_controls_say_nothing_of_a_drugs_potency():

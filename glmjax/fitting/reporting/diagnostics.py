@@ -11,6 +11,7 @@ from glmjax.fitting.results.fitted_values import predict
 from glmjax.fitting.results.record import Record
 from glmjax.fitting.results.simulation import no_distribution
 from glmjax.inference.diagnostics.empirical import local_line, normal_scores
+from glmjax.inference.diagnostics.influence import concerned
 from glmjax.model.censoring import is_censored
 from glmjax.model.counts import as_counts
 
@@ -35,7 +36,7 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     leverage, cook = diagnostics.leverage(record), diagnostics.cooks_distance(record)
     residuals, label = _residuals(record, leverage)
     primary = record.predictor_names[shapes.layout.primary]
-    rank = int(record.rank if shapes.row.is_categorical else np.isfinite(record.coef_of(primary)).sum())
+    rank = int(np.sum(~record.aliased & concerned(shapes)))
     # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
     with np.errstate(all="ignore"):
         scores = np.sign(diagnostics.residuals(record, "deviance")) * np.sqrt(cook * rank * (1 / leverage - 1))

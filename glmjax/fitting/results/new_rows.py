@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from glmjax.errors import DataWarning, InputError, abridged, unknown_choice, warn
 from glmjax.fitting.results.record import Record, on_host
 from glmjax.indexes import common_index, in_order
-from glmjax.inference.state import null_direction
+from glmjax.inference.state import informing, null_direction
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.family import with_levels
@@ -301,7 +301,8 @@ def _inestimable_rows(record: Record, new: Problem) -> np.ndarray:
             holder = holders.get(position)
             fitted, aliased = _rival_columns(record.problem, position, holder, record.aliased)
             rows, _ = _rival_columns(new, position, holder, record.aliased)
-            doubtful |= inestimable_rows(fitted[record.present_rows], aliased, rows)
+            informs = np.asarray(record.compute(informing))[:, position]
+            doubtful |= inestimable_rows(fitted[informs], aliased, rows)
     return doubtful
 
 

@@ -1,10 +1,12 @@
 """Leverage and Cook's distance. Both speak of the primary parameter's design, the other parameters held fixed.
 
 For categories they speak of all coefficients. A row then has a block of the hat matrix, whose mean diagonal is taken.
+For a nonlinear mean they speak of all its parameters, through the tangent plane of the curve.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 from jax import Array
 
 from glmjax import tolerances
@@ -17,6 +19,7 @@ from glmjax.linalg.cross_products import cross_product, pattern_of
 from glmjax.linalg.information import Information
 from glmjax.linalg.structured import LowRank, plus_diagonal
 from glmjax.model.blocks import Block
+from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
@@ -49,9 +52,42 @@ def _hat_of_categories(objective: Objective, coef: Array) -> Array:
     return _squared_lengths(objective, coef, roots_of_weights) / (len(points) - 1)
 
 
+def _curve(problem: Problem) -> tuple[int, ...]:
+    """The parameters of the primary one's curve, if there are several and the rows have an expected information."""
+    curve = problem.traits.curve_with(problem.layout.primary)
+    return curve if len(curve) > 1 and not is_censored(problem.row) else ()
+
+
+def _along_curve(objective: Objective, coef: Array, block: Block) -> tuple[Array, Array]:
+    """Each row's standardised score for the curve's value, and the root of its information, of shape (k, rows).
+
+    The curve's parameters all tell the same, so each row takes the one that moves it most.
+    """
+    eta, curve = block.predictors(coef), _curve(objective.problem)
+    weights, score = objective.working_weights(block, eta), block.map(objective.row.score, eta)
+    zero = xp.zeros_like(block.y)
+    own = xp.stack([weights[j][j] + zero for j in curve])
+    chosen = (xp.arange(len(curve))[:, None] == xp.argmax(own, 0)) & (own != 0)
+    scales = xp.where(chosen, xp.where(chosen, own, 1) ** -0.5, 0)
+
+    def standardised(values: Sequence[Array]) -> Array:
+        return (scales * xp.stack([values[j] + zero for j in curve])).sum(0)
+
+    return standardised(score), xp.stack([standardised(weights[j]) for j in range(len(eta))])
+
+
+def _hat_of_curve(objective: Objective, coef: Array) -> Array:
+    return _squared_lengths(objective, coef, lambda block: _along_curve(objective, coef, block)[1][None])
+
+
 def hat_values(objective: Objective, coef: Array) -> Array:
     """The diagonal of W½ X (X'WX)⁻¹ X' W½. A user's penalty adds its curvature to X'WX."""
-    values = (_hat_of_categories if objective.row.is_categorical else _hat_of_primary)(objective, coef)
+    if objective.row.is_categorical:
+        values = _hat_of_categories(objective, coef)
+    elif _curve(objective.problem):
+        values = _hat_of_curve(objective, coef)
+    else:
+        values = _hat_of_primary(objective, coef)
     return xp.where(xp.abs(values - 1) < tolerances.rounding(), 1, values)
 
 
@@ -75,6 +111,13 @@ def _unscaled_variances(objective: Objective, coef: Array, weights: Array) -> Ar
     return ((design @ inverse) * design).sum(1)
 
 
+def concerned(problem: Problem) -> np.ndarray:
+    """Which coefficients the leverage and Cook's distance speak of."""
+    if problem.row.is_categorical:
+        return np.ones(problem.layout.size, bool)
+    return np.isin(problem.layout.owners, _curve(problem) or problem.layout.primary)
+
+
 def influence(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     """Each row's leverage and Cook's distance, which is NaN at a leverage of 1."""
     objective, coef, dispersion = scaled_state(problem, estimate, structured=True)
@@ -89,8 +132,11 @@ def influence(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
 
     leverage = hat_values(objective, coef)
     if problem.row.is_categorical:
-        change, rank = _squared_lengths(objective, coef, scores), (~estimate.aliased).sum()
+        change = _squared_lengths(objective, coef, scores)
+    elif _curve(problem):
+        squares = objective.blocks.by_row(lambda b: b.weighted_singly(_along_curve(objective, coef, b)[0] ** 2))
+        change = squares * leverage
     else:
         change = objective.blocks.by_row(squared_residuals) * leverage
-        rank = (~estimate.aliased[problem.layout.slices[problem.layout.primary]]).sum()
+    rank = (~estimate.aliased & concerned(problem)).sum()
     return leverage, xp.where(leverage == 1, xp.nan, change / (1 - leverage) ** 2 / (dispersion * rank))

@@ -20,10 +20,10 @@ _LOG_2_LOW = -4.2009150726810846e-11
 _FRACTION_BITS = 52
 
 
-def _by_arithmetic(x: Array, lost: Array | float = 0.0) -> Array:
-    """log x + lost, from x = 2ᵏ (1 + f) and the series of 2 atanh(s), with s = f / (2 + f)."""
-    # Without its sign, so that the compiler computes this once for `log` and `log_size`.
-    bits = lax.bitcast_convert_type(jnp.abs(x), np.int64)
+def _size_by_arithmetic(x: Array, lost: Array | float = 0.0) -> Array:
+    """log |x| + lost, from |x| = 2ᵏ (1 + f) and the series of 2 atanh(s), with s = f / (2 + f)."""
+    size = jnp.abs(x)
+    bits = lax.bitcast_convert_type(size, np.int64)
     k = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _FRACTION_BITS
     f = lax.bitcast_convert_type(bits - (k << _FRACTION_BITS), np.float64) - 1
     s, whole = f / (2 + f), k.astype(np.int32).astype(np.float64)
@@ -32,11 +32,12 @@ def _by_arithmetic(x: Array, lost: Array | float = 0.0) -> Array:
         series = (series + 2 / power) * (s * s)
     # 2s is f - sf, so the largest term is exact.
     value = whole * _LOG_2_HIGH + (f - (s * (f - series) - (whole * _LOG_2_LOW + lost)))
-    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+    return jnp.where(size == 0, -jnp.inf, jnp.where(size < jnp.inf, value, size))
 
 
-def _log_size_by_arithmetic(x: Array) -> Array:
-    return _by_arithmetic(jnp.abs(x))
+def _by_arithmetic(x: Array, lost: Array | float = 0.0) -> Array:
+    """log x + lost. The compiler does the work once for this and for log |x|."""
+    return jnp.where(x < 0, jnp.nan, _size_by_arithmetic(x, lost))
 
 
 def _log_size(x: Array) -> Array:
@@ -63,5 +64,5 @@ log_size = elementwise_primitive(
     _log_size,
     lambda x: np.log(np.abs(x)),
     lambda dx, x: dx / x,
-    partial(_in_double, _log_size_by_arithmetic, _log_size),
+    partial(_in_double, _size_by_arithmetic, _log_size),
 )

@@ -68,6 +68,18 @@ masked_product.defjvp(partial(_product_jvp, masked_product), symbolic_zeros=True
 data_product.defjvp(partial(_product_jvp, data_product), symbolic_zeros=True)
 
 
+@jax.custom_jvp
+def signed_exp(sign: Array, log_size: Array) -> Array:
+    """sign exp(log_size), for a sign that has no slope. Its derivatives then cost no more than those of exp."""
+    return sign * jnp.exp(log_size)
+
+
+@signed_exp.defjvp
+def _signed_exp_jvp(primals: Pair, tangents: Pair) -> Pair:
+    value = signed_exp(*primals)
+    return value, value * tangents[1]
+
+
 def _log1p_on_unit_interval(x: Array) -> Array:
     # 2 atanh(x / (2 + x)) by its series: unlike log1p, this vectorises in every version of XLA.
     upper = x > math.sqrt(2) - 1
@@ -239,7 +251,9 @@ def _digamma(x: Array) -> Array:
     series = inverse / 2 + inverse**2 * polynomial(inverse**2, [b / (2 * k) for k, b in enumerate(_BERNOULLI, start=1)])
     recurrence = (2 * at.positive + 7) * ((a + b) * (c * d) + (c + d) * (a * b)) / (a * b * c * d)
     total = logarithm.log(at.large) - series - jnp.where(at.positive < _SHIFT, recurrence, 0)
-    return jnp.where(x > 0, total, jnp.where(at.sine == 0, jnp.nan, total - at.cosine / at.sine))
+    is_negative_pole = (at.sine == 0) & (x != 0)
+    reflected = jnp.where(x == 0, 0, total) - at.cosine / jnp.where(x == 0, x, at.sine)
+    return jnp.where(x > 0, total, jnp.where(is_negative_pole, jnp.nan, reflected))
 
 
 def _log_gamma(x: Array) -> Array:

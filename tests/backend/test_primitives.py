@@ -73,7 +73,7 @@ IN_SOME_VERSIONS = {"stack", "unstack", "fmuladd", "polynomial"}
 
 ONE_FLOAT = """
     abs sign exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil neg is_finite asin acos
-    atan asinh acosh atanh rsqrt logistic lgamma digamma erf erfc erf_inv bessel_i0e bessel_i1e
+    atan asinh acosh atanh rsqrt logistic lgamma erf erfc erf_inv bessel_i0e bessel_i1e
 """
 TWO_NUMBERS = "add sub mul div rem max min lt le gt ge eq ne"
 
@@ -92,7 +92,7 @@ ON_EDGES |= {name: (getattr(lax, name), MODERATE[2:], FLOATS) for name in ("igam
 ON_EDGES |= {f"to {kind}": (methodcaller("astype", kind), FLOATS) for kind in ("i8", "i4", "u1", "u8", "?", "f4")}
 ON_EDGES |= {
     "signs of integers": (lambda i: (-i, abs(i), jnp.sign(i), i**3, i.astype(np.int8), i.astype(np.uint32)), INTEGERS),
-    "bits": (lambda i, j: (i & j, i | j, i ^ j, ~i, i // j, i % j), INTEGERS, INTEGERS),
+    "bits": (lambda i, j: (i & j, i | j, i ^ j, ~i, i >> j, i // j, i % j), INTEGERS, INTEGERS),
     "truths": (lambda p, q: (p & q, p | q, p ^ q, ~p, lax.max(p, q), p < q), BOOLEANS, BOOLEANS),
     "whole powers": (lambda x, i: (x**0, x**1, x**5, x**-2, lax.pow(x, i)), FLOATS, INTEGERS),
     "sign of zero": (lambda x: 1 / lax.sign(x), FLOATS),
@@ -104,7 +104,8 @@ ON_EDGES |= {
         INTEGERS,
         FLOATS,
     ),
-    # At their poles, JAX and SciPy differ on whether these are infinite or NaN.
+    # At their poles, versions of JAX and SciPy differ on whether these are infinite or NaN.
+    "digamma": (lambda x: finite_part(lax.digamma(x)), FLOATS),
     "zeta": (lambda x, q: finite_part(lax.zeta(x, q)), MODERATE, MODERATE[~(MODERATE < 0)]),
     "polygamma": (lambda n, x: finite_part(lax.polygamma(n, x)), np.arange(4.0), MODERATE),
     "betainc": (lax.betainc, MODERATE, MODERATE, FLOATS),

@@ -19,7 +19,7 @@ def _log_gamma(x: np.ndarray) -> np.ndarray:
 def _digamma(x: np.ndarray) -> np.ndarray:
     from scipy import special
 
-    return np.where(x == 0, np.nan, special.digamma(x))
+    return special.digamma(x)
 
 
 _SAME_NAME = "abs exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh floor ceil nextafter"
@@ -28,6 +28,7 @@ ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for 
     "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite, "lgamma": _log_gamma, "digamma": _digamma,
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
     "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert,
+    "shift_right_arithmetic": np.right_shift,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
     "sign": lambda x: np.where(x == 0, x, np.sign(x)),

@@ -209,18 +209,19 @@ def _power(base: Value, exponent: Value) -> Value:
     k, log_base = exponent.raw, _log_size(base).raw
     # At a base of 0 or infinity the power is constant in its exponent, but the slope of k log(base) is not finite.
     at_end = jnp.isinf(log_base)
-    limit = lax.stop_gradient(jnp.where(k == 0, 0, k * log_base))
-    log_size = jnp.where(at_end, limit, k * jnp.where(at_end, 0, log_base))
-    raw = jnp.exp(log_size)
+    limit = lax.stop_gradient(jnp.where(at_end & (k != 0), k * log_base, 0))
+    log_size = k * jnp.where(at_end, 0, log_base) + limit
     if base.positive:
-        return _exp(_derived(log_size, base, exponent), raw)
+        return _exp(_derived(log_size, base, exponent))
+    is_whole = jnp.floor(k) == k
+    is_even = jnp.floor(k / 2) == k / 2
+    sign = jnp.where(is_whole, jnp.where(jnp.signbit(base.raw) & ~is_even, -1, 1), jnp.where(base.raw < 0, jnp.nan, 1))
+    raw = special.signed_exp(sign.astype(log_size.dtype), log_size)
     if base.varies and base.log_size is None:
         # A base that passes through 0 still has a slope or a curvature there under these two exponents.
         raw += jnp.where(base.raw == 0, jnp.where(k == 1, base.raw, jnp.where(k == 2, base.raw**2, 0)), 0)
-    is_whole, is_even = jnp.floor(k) == k, jnp.floor(k / 2) == k / 2
-    raw *= jnp.where(is_whole, jnp.where(jnp.signbit(base.raw) & ~is_even, -1, 1), jnp.where(base.raw < 0, jnp.nan, 1))
-    log_power = jnp.where((base.raw < 0) & ~is_even, jnp.nan, log_size)
-    return _exp(_derived(log_power, base, exponent), raw)
+    log = log_size + jnp.where((base.raw < 0) & ~is_even, jnp.nan, 0)
+    return _exp(_derived(log, base, exponent), raw)
 
 
 def _times_log(factor: Value, log: Value) -> Value:
@@ -237,6 +238,11 @@ def _log_softplus(x: Array) -> Array:
     """Compute log softplus(x). Far below 0 it is x, and the plain formula's derivatives would overflow."""
     far = x < -40
     return jnp.where(far, x, jnp.log(_softplus(jnp.where(far, 0, x))))
+
+
+def _log_ndtr(x: Array) -> Array:
+    # At an infinite argument the derivatives would be 0 times infinity. At 40 the value is 0 already.
+    return special.log_ndtr(jnp.where(x == jnp.inf, 40, x))
 
 
 def _log_add_exp(a: Value, b: Value) -> Value:
@@ -279,7 +285,7 @@ _NAMED_RULES: dict[tuple[str | None, int], Callable[..., Value]] = {
     ("xlogy", 2): lambda a, b: _times_log(a, _log(b)),
     ("xlog1py", 2): lambda a, b: _times_log(a, _log1p(b)),
     ("logaddexp", 2): _log_add_exp,
-    ("log_ndtr", 1): lambda a: _apply(special.log_ndtr, a),
+    ("log_ndtr", 1): lambda a: _apply(_log_ndtr, a),
 }
 
 

@@ -93,7 +93,7 @@ STAND_INS = {
     "log1p": (logarithm.log1p, jnp.log1p),
     "log_size": (logarithm.log_size, lambda x: log(abs(x))),
     "log_gamma": (own.log_gamma, lax.lgamma),
-    "digamma": (own.digamma, lax.digamma),
+    "digamma": (own.digamma, lambda x: jnp.where(x == 0, -1 / x, lax.digamma(x))),  # Older JAX has NaN at 0.
     "log_ndtr": (own.log_ndtr, special.log_ndtr),
     "logistic": (lambda x: own.logistic_tails(x)[0], lax.logistic),
     "log logistic": (lambda x: own.logistic_log_tails(x)[0], jax.nn.log_sigmoid),

@@ -124,7 +124,7 @@ class Algebra:
             return value
         if is_key(value):
             return self.symbol("array", label=digest(jax.random.key_data(value)))
-        if np.ndim(value):
+        if np.ndim(value) or np.iscomplexobj(value):
             return self.symbol("array", label=digest(value))
         scalar = float(np.asarray(value))
         if math.isfinite(scalar):

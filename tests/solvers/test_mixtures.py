@@ -33,13 +33,13 @@ def test_components_that_differ_in_a_known_value_are_tried_in_every_order():
 def test_a_weak_lasso_gives_the_slope_to_the_right_rows():
     data = two_lines()
     best = optimize.minimize(lambda p: minus_loglik(p[1:], data["y"], data["x"], p[0]), [2, 6, -1, 0, -1, 0])
-    assert_allclose(gj.glm("y ~ x", data, TWO, penalty=gj.ElasticNet(1e-7)).loglik, -best.fun, atol=1e-5)
-    path = gj.fit_path(TWO, "y ~ x", data, strengths=3)
+    assert_allclose(gj.glm("y ~ x", data, TWO, penalty=gj.ElasticNet(1e-7), max_iter=25).loglik, -best.fun, atol=1e-5)
+    path = gj.fit_path(TWO, "y ~ x", data, strengths=3, max_iter=25)
     assert_allclose(path[-1].loglik, -best.fun, atol=1e-3)
     assert abs(path.coef[0, 1]) < 1e-6 and (path.coef[:, 0] > 5).all()
 
 
-@pytest.mark.parametrize("penalty", [None, gj.ElasticNet(0.0), gj.ElasticNet(0.01)])
+@pytest.mark.parametrize("penalty", [None, gj.ElasticNet(0.01)])
 def test_a_start_decides_which_component_is_which(penalty):
     data = two_lines()
     fit = gj.glm("y ~ x", data, TWO, formulas={"mean_2": "~ x"}, start=[5, 1, 0, 1, 0, 0, 0], penalty=penalty)

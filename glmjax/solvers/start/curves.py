@@ -34,20 +34,23 @@ def curve_levels(block: Block, eta: Predictors) -> Array:
         total = block.total(block.map(row.kernel, predictors(levels)))
         return xp.where(xp.isfinite(total), total, -xp.inf)
 
-    def newton(levels: Array, moving: Array) -> Array:
+    def newton(levels: Array, moving: Array) -> tuple[Array, Array]:
+        """The levels after one step, and the log-likelihood there."""
         _, u, w = block.map(row.derivatives, predictors(levels))
-        score = xp.where(moving, xp.stack([block.total(u[j]) for j in curve]), 0)
-        matrix = xp.stack([xp.stack([block.total(w[i][j]) for j in curve]) for i in curve])
-        matrix = xp.where(moving & moving[:, None], matrix, 0)
+        sums = block.total(xp.stack([xp.stack([u[i], *(w[i][j] for j in curve)]) for i in curve]))
+        score = xp.where(moving, sums[:, 0], 0)
+        matrix = xp.where(moving & moving[:, None], sums[:, 1:], 0)
         diagonal = xp.abs(xp.diagonal(matrix))
         step = Information.fast(matrix + xp.diag(xp.where(diagonal > 0, _DAMPING * diagonal, 1))).solve(score)
         trials = levels + _STEP_SIZES.astype(levels.dtype)[:, None] * xp.where(xp.isfinite(step), step, 0)
-        return trials[xp.argmax(control.vmap(value)(trials))]
+        values = control.vmap(value)(trials)
+        return trials[xp.argmax(values)], values.max()
 
     def climbed(levels: Array, moving: Array, steps: int) -> Array:
         """The levels after some steps, the likeliest first."""
-        levels = control.fori_loop(0, steps, lambda _, last: control.vmap(newton)(last, moving), levels)
-        return levels[xp.argsort(-control.vmap(value)(levels))]
+        first = levels, xp.zeros(len(levels), levels.dtype)
+        levels, values = control.fori_loop(0, steps, lambda _, last: control.vmap(newton)(last[0], moving), first)
+        return levels[xp.argsort(-values)]
 
     random = np.random.default_rng(0)
     drawn, is_height = zip(*(_draws(block, j, _DRAWS_FOR_EACH_PARAMETER * len(curve), random) for j in curve))

@@ -58,7 +58,7 @@ def by_jax(
             results = compiled()(*(x[which] if each else x for x, each in zip(flat, mapped)))
             return [np.asarray(x) if in_blocks else np.asarray(x)[None] for x in results]
 
-        turns = np.arange(max(count, 1))
+        turns: np.ndarray = np.arange(max(count, 1))
         if in_blocks:
             turns = np.pad(turns, (0, -len(turns) % _LANES), mode="edge").reshape(-1, _LANES)
         joined = [np.concatenate(parts)[:count] for parts in zip(*map(on, turns))]

@@ -130,11 +130,11 @@ def _has_log(a: Value, b: Value) -> bool:
     return any(one.positive and (other.log is not None or not other.varies) for one, other in ((a, b), (b, a)))
 
 
-def _logs(combine: Callable[[Value, Value], Value], a: Value, b: Value) -> dict[str, Lazy]:
-    """The logs of a product or a quotient, from those of its two terms."""
+def _logs(combine: Callable[[Value, Value], Value], a: Value, b: Value) -> tuple[Lazy | None, Lazy | None]:
+    """The log of a product or a quotient and that of its size, from those of its two terms."""
     if not _has_log(a, b):
-        return {}
-    return {"log": lambda: combine(_log(a), _log(b)), "log_size": lambda: combine(_log_size(a), _log_size(b))}
+        return None, None
+    return lambda: combine(_log(a), _log(b)), lambda: combine(_log_size(a), _log_size(b))
 
 
 def _may_be_negative(*factors: Value) -> bool:
@@ -142,9 +142,10 @@ def _may_be_negative(*factors: Value) -> bool:
 
 
 def _multiply(a: Value, b: Value) -> Value:
-    logs = _logs(_add, a, b)
+    log, log_size = _logs(_add, a, b)
+    signed = _may_be_negative(a, b)
     if a.varies == b.varies:
-        return _derived(a.raw * b.raw, a, b, signed=_may_be_negative(a, b), **logs)
+        return _derived(a.raw * b.raw, a, b, log=log, log_size=log_size, signed=signed)
     fixed, varying = (b, a) if a.varies else (a, b)
     if fixed.equals(1):
         return varying
@@ -154,7 +155,7 @@ def _multiply(a: Value, b: Value) -> Value:
         kernel, size = varying.split()
         return times(fixed.raw, kernel), times(abs(fixed.raw), size)
 
-    return _derived(times(fixed.raw, varying.raw), a, b, parts=parts, signed=_may_be_negative(a, b), **logs)
+    return _derived(times(fixed.raw, varying.raw), a, b, parts=parts, log=log, log_size=log_size, signed=signed)
 
 
 def _logistic(a: Value) -> Value:
@@ -170,8 +171,9 @@ def _divide(a: Value, b: Value) -> Value:
         return _exp(_negate(_log(b)), 1 / b.raw)
     if b.equals(1):
         return a
+    log, log_size = _logs(_subtract, a, b)
     parts = None if b.varies else lambda: (a.split()[0] / b.raw, a.split()[1] / abs(b.raw))
-    return _derived(a.raw / b.raw, a, b, parts=parts, signed=_may_be_negative(a, b), **_logs(_subtract, a, b))
+    return _derived(a.raw / b.raw, a, b, parts=parts, log=log, log_size=log_size, signed=_may_be_negative(a, b))
 
 
 def _log(a: Value) -> Value:

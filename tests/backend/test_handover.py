@@ -36,7 +36,7 @@ TERMS = {
     "scatter": lambda m, z: (m * GRID).at[1].add(z).at[z.astype(int)].set(1.0).sum(),
     "diagonal": lambda m, z: jnp.diag(m * MATRIX + z).sum(),
     "multivariate normal": lambda m, z: stats.multivariate_normal.logpdf(jnp.stack([m, z]), jnp.zeros(2), MATRIX) / 9,
-    "complex numbers": lambda m, z: jnp.exp(lax.complex(z, m)).imag / 9,
+    "complex numbers": lambda m, z: jnp.exp(1j * m + z).imag / 9,
     "a key": lambda m, z: m * jax.random.uniform(jax.random.key(0)),
     "a key from outside, and from data": lambda m, z: m * jax.random.uniform(jax.random.fold_in(KEY, (z > 0) * 1)),
     "pure_callback": lambda m, z: sine_by_callback(m),

@@ -135,6 +135,8 @@ def as_one_of_two(folder, port, process):
 
     fit, results = in_processes(put)
     results["different"] = outcome(lambda: gj.fit(POISSON, put(X), put(COUNTS), start=[process, 0, 0]))
+    own = gj.Family(lambda y, mean: -((y - mean) ** 2) / (2.0 + process), support="real", links={"mean": "identity"})
+    results["own family"] = outcome(lambda: gj.fit(own, put(X), put(COUNTS)))
     results["elsewhere"] = outcome(lambda: gj.check_existence(POISSON, put(X), put(COUNTS)))
     results["pickle"] = outcome(lambda: pickle.dumps(fit))
     if process == 0:

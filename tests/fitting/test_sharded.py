@@ -70,6 +70,6 @@ def test_in_two_processes_of_which_one_dies_at_last(tmp_path):
         found = pickle.loads((tmp_path / f"{process}.pickle").read_bytes())
         for name in expected:
             assert_same(found[name], expected[name])
-        assert "asked for different fits" in found["different"][0]
+        assert all("asked for different fits" in found[name][0] for name in ("different", "own family"))
         assert all("Other processes hold rows" in found[name][0] for name in ("elsewhere", "pickle"))
     assert found["alone"][0] == pytest.approx(fit.table().to_numpy())

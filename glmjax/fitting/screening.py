@@ -34,6 +34,7 @@ from glmjax.solvers.stopping import Stop
 
 _FEWEST_COLUMNS = 32
 _MOST_RAISES = 12
+_ROWS_FOR_EACH_SLOPE = 12
 _WEAK = 0.01  # a strength, as a share of the greatest, that leaves the slopes nearly free
 _STEPS_ON_ONE_INFORMATION, _STEPS_WHEN_STALE, _MOST_INFORMATIONS = 7, 5, 4
 
@@ -88,8 +89,17 @@ class Screening:
         greatest = self.greatest_strength()
         if not greatest > 0:
             return
-        self._screen(self._coef, self._entry_strengths() > 0, self._columns)
+        # With too many columns, a weakly penalised component would fit its rows exactly.
+        room = max(int(evaluate(_observations, self._problem)) // _ROWS_FOR_EACH_SLOPE, 1)
+        # The null model's score speaks for one component's rows, and that of the cold start for all.
+        scores = np.stack([self._score, evaluate(_score, self._problem, self._cold.coef)])
+        pulls = np.abs(scores) / np.where(self._beyond_null, self._lasso, np.inf)
+        strongest = np.argsort(-pulls, kind="stable")[:, :room]
+        columns = (~self._beyond_null | np.isin(np.arange(self._size), strongest)) & ~self.null.aliased
+        self._narrow_to(columns)
         found = self._robustly(_WEAK * greatest, self._coef, self._controls.limits.max_iter, searches=True)
+        if found.status != Status.CONVERGED:
+            return
         self._anchor = np.nan_to_num(found.coef)
         without_slopes = self._solved(greatest / _WEAK**2, self._anchor)
         coef = np.where(self._beyond_null, 0, without_slopes.coef)
@@ -102,8 +112,10 @@ class Screening:
         """The least strength at which a lasso with these factors zeroes every coefficient beyond the null model."""
         score = self._score
         strength = float(np.max(np.abs(score)[self._beyond_null] / self._lasso[self._beyond_null], initial=0))
+        if self._anchor is None or not self._unit.lasso.any():
+            return strength
         # Where the null model becomes a maximum, a mixture may still have a higher one with slopes.
-        for _ in range(0 if self._anchor is None or not self._unit.lasso.any() else _MOST_RAISES):
+        for _ in range(_MOST_RAISES):
             if not self._is_better(self._solved(strength, self._anchor), self.null, strength):
                 break
             strength *= 1.5
@@ -190,7 +202,10 @@ class Screening:
         count = needed.sum() + min((wanted & ~needed).sum(), max(needed.sum(), _FEWEST_COLUMNS))
         room = max(_FEWEST_COLUMNS, _rounded_up(int(count)))
         order = np.argsort(-np.where(needed, np.inf, self._entry_strengths()), kind="stable")
-        self._columns = layout.for_all_elements(np.isin(np.arange(self._size), order[usable[order]][:room]))
+        self._narrow_to(np.isin(np.arange(self._size), order[usable[order]][:room]))
+
+    def _narrow_to(self, columns: np.ndarray) -> None:
+        self._columns = self._problem.layout.for_all_elements(columns)
         self._narrow, self._information = _narrowed(self._problem, self._columns), None
 
     def _fit_screened(self, strength: float, coef: np.ndarray, iterations: int) -> Estimate:
@@ -293,6 +308,10 @@ def _at_unit_strength(problem: Problem) -> tuple[WeightedNet, Array]:
 
 def _score(problem: Problem, coef: Array) -> Array:
     return Objective(problem).score(coef)
+
+
+def _observations(problem: Problem) -> Array:
+    return problem.nobs
 
 
 def _value(problem: Problem, coef: Array) -> Array:

@@ -57,7 +57,7 @@ def _which_spikes(problem: Problem, estimate: Estimate) -> Array:
 def _spikes(record: Record) -> str:
     """Name the parameters of a mixture's first component that is a spike."""
     parts = record.shapes.row.density.components
-    found = np.flatnonzero(record.compute(_which_spikes)) if parts else ()
+    found = np.flatnonzero(record.compute(_which_spikes)) if parts else np.empty(0, int)
     return " and ".join(parts[found[0]].links) if len(found) else ""
 
 

@@ -93,7 +93,7 @@ def _quantile_residuals(record: Record, key: Any) -> Any:
         stretch = through, numpy.where(through < above, through_upper - through, above - beyond), beyond
         below, width, above = (numpy.where(y < upper, *pair) for pair in zip(stretch, (below, width, above)))
     if discrete or atoms or censoring is not None:
-        key = jax.random.key(_SEED, impl=sampling.THREEFRY) if key is None else sampling.as_key(key)
+        key = sampling.as_key(jax.random.key(_SEED, impl=sampling.THREEFRY) if key is None else key)
         share = numpy.asarray(jax.random.uniform(key, y.shape, y.dtype, minval=epsilon()))
         below, above = below + share * width, above + (1 - share) * width
     if numpy is np:

@@ -12,6 +12,7 @@ from jax import Array
 from glmjax.backend import control, xp
 from glmjax.backend.execution import run
 from glmjax.errors import InputError
+from glmjax.jaxtools.forks import require_threads
 from glmjax.jaxtools.values import is_key
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.derived.broadcasting import NODES_A_ROW, common_shape
@@ -114,6 +115,7 @@ def as_size(size: Any) -> tuple[int, ...]:
 
 def as_key(key: Any) -> Array:
     """A Threefry key, the only kind that all of JAX's samplers take."""
+    require_threads()
     if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(key)
     if not is_key(key) or key.ndim:

@@ -95,9 +95,9 @@ def ends_passed(y: Any, low: Any, high: Any, discrete: bool, atoms: Iterable[flo
 def _between(y: Any, low: Any, high: Any, closed: bool) -> Any:
     inside = abs(y) < math.inf
     if low is not None:
-        inside &= y >= low if closed else y > low
+        inside = inside & (y >= low if closed else y > low)
     if high is not None:
-        inside &= y <= high if closed else y < high
+        inside = inside & (y <= high if closed else y < high)
     return inside
 
 

@@ -1,9 +1,11 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import glmjax as gj
 from tests.inference.examples import DATA, R, fitted
@@ -45,3 +47,16 @@ def test_levels_are_drawn_in_the_order_of_the_fit(term, order):
     assert [label.get_text() for label in ax.get_xticklabels()] == list(order)
     assert_allclose(ax.lines[0].get_ydata(), data.groupby("g", observed=True)["count"].mean()[list(order)], rtol=1e-6)
     assert_allclose(ax.collections[-1].get_offsets()[:, 0], [order.index(level) - 0.1 for level in data.g])
+
+
+def test_a_pickled_formula_fit_says_that_its_curve_is_of_one_column():
+    fit = gj.glm("cases ~ quarter + I(quarter**2)", gj.datasets.load("aids"), gj.families.poisson())
+    with pytest.warns(gj.DataWarning, match="lost in pickling"):
+        pickle.loads(pickle.dumps(fit)).plot_curve("quarter", ax=Figure().subplots())
+
+
+def test_a_rootogram_of_trials_that_differ_by_row():
+    y, trials = np.array([1, 2, 4, 3]), np.array([3, 4, 5, 8])
+    fit = gj.fit(gj.families.binomial(), np.ones(4), y, known={"trials": trials})
+    tops = [bar.get_y() + bar.get_height() for bar in fit.plot_rootogram(ax=Figure().subplots()).patches]
+    np.testing.assert_allclose(tops, np.sqrt(stats.binom.pmf(np.arange(5)[:, None], trials, 0.5).sum(1)), rtol=1e-7)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmjax.backend.execution import probe
 from glmjax.display.curve_plots import POINTS, Curve, draw_curves, level_text
-from glmjax.errors import InputError, unknown_choice
+from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.fitting.formulas.factors import is_factor, levels_of
 from glmjax.fitting.results.fitted_values import predict
 from glmjax.fitting.results.record import Record
@@ -95,6 +95,12 @@ def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     # A column that two parameters share is one predictor.
     distinct = {values.tobytes(): name for name, values in reversed(columns.items()) if np.ptp(values) > 0}
     name = _chosen(x, [name for name in columns if name in distinct.values()])
+    if record.metadata.labels.formula is not None and len(distinct) > 1:
+        warn(
+            f"The fit's data frame was lost in pickling, so the curve varies the design's column {name!r} alone, and "
+            "holds each other column at its median, even one that is made from the same variable. Fit it again.",
+            DataWarning,
+        )
     grid, observed = np.unique(columns[name], return_inverse=True)
     if not (by_level := len(grid) == 2):
         grid, observed = np.linspace(grid[0], grid[-1], POINTS), columns[name]

@@ -51,7 +51,10 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_the_kind_is_proved_whatever_the_sizes(name):
     family, *kind = KINDS[name]
-    assert list(structure(density_of(family, family.parameters[1:]), family.parameters[:1], True)) == kind
+    proved = structure(density_of(family, family.parameters[1:]), family.parameters[:1], True)
+    assert [proved.exponential, proved.linear, proved.canonical] == kind
+    # With one parameter, an exponential family has one statistic.
+    assert proved.one_statistic == proved.exponential
 
 
 def test_a_hurdle_is_exponential_in_both_parameters():

@@ -4,15 +4,22 @@ VENV ?= .venv
 OLDEST ?= $(VENV)-oldest
 NEWEST ?= $(VENV)-newest
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+SEED ?= 0
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-oldest test-newest test-install lint docs experiments bench clean
+.PHONY: demo test conformance test-oldest test-newest test-install lint docs experiments bench clean
 
 demo: $(VENV)/.has-plot
 	$(RUN) -m experiments.demo
 
+# The tests run a process on each core, and OpenBLAS's own threads would only wait for each other.
+test conformance test-oldest test-newest: export OPENBLAS_NUM_THREADS = 1
+
 test: $(VENV)/.has-test
 	$(RUN) -m $(PYTEST)
+
+conformance: $(VENV)/.has-test
+	CONFORMANCE=$(SEED) $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests/conformance tests/released
 
 # Every lower bound of pyproject.toml, exactly. It needs Python 3.11 or 3.12, which those versions have wheels for.
 test-oldest:

@@ -3,18 +3,13 @@
 from glmjax import _precision  # noqa: F401  # isort: skip
 import typing as _typing
 
-from glmjax import datasets, families
+from glmjax import _released, datasets, families  # noqa: F401
 from glmjax.backend.execution import execution
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, DataWarning, InputError
-from glmjax.fitting import storage as _storage  # noqa: F401  # makes fits picklable
 from glmjax.fitting.by_formula import glm
 from glmjax.fitting.many import fit_many
-from glmjax.fitting.models import Model
-from glmjax.fitting.nested_tests import Anova, anova
+from glmjax.fitting.model import Model
 from glmjax.fitting.path import Path, fit_path
-from glmjax.fitting.result import Fit
-from glmjax.fitting.results.distribution import FittedDistribution
-from glmjax.fitting.results.profiles import Profile
 from glmjax.fitting.single import fit
 from glmjax.habits import advice as _advice
 from glmjax.likelihood.family import Family, family
@@ -22,6 +17,10 @@ from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Integers, Interval
 from glmjax.likelihood.vectors import Vector
 from glmjax.penalties.elastic_net import ElasticNet
+from glmjax.results import storage as _storage  # noqa: F401  # makes fits picklable
+from glmjax.results.distribution import FittedDistribution
+from glmjax.results.fit import Anova, Fit, anova
+from glmjax.results.profiles import Profile
 from glmjax.solvers.existence.linear_program import Existence, check_existence
 from glmjax.solvers.iterate import Iterate, StepRule
 from glmjax.solvers.status import Status

@@ -8,7 +8,6 @@ import numpy as np
 
 from glmjax import families
 from glmjax.errors import DataWarning, InputError, import_extra, unknown_choice, warn
-from glmjax.fitting.result import record_of
 from glmjax.fitting.single import fit_problem
 from glmjax.indexes import common_index, in_order, index_of
 from glmjax.likelihood.family import Family
@@ -18,6 +17,7 @@ from glmjax.model.inputs.categories import takes_categories
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.penalties.elastic_net import ElasticNet
+from glmjax.results.fit import record_of
 
 import_extra("sklearn", "sklearn")
 

@@ -6,15 +6,14 @@ import os
 import jax
 import pytest
 
-from glmjax import devices
-from glmjax.backend import execution
+from glmjax.backend import compiling, execution
 
 # Tracing makes millions of long-lived objects, which the collector would search again and again.
 gc.set_threshold(200_000, 50, 100)
 
 # Tests that start a process of their own still get the options that users get.
-_options = devices.compiler_options
-devices.compiler_options = lambda effort=None: _options(devices.Effort.LEAST)
+_options = compiling.compiler_options
+compiling.compiler_options = lambda effort=None: _options(compiling.Effort.LEAST)
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glmjax import devices
+from glmjax.backend import compiling, tuning
 from glmjax.backend.eager.array import as_eager
 from glmjax.backend.eager.handover import PROBING
 from glmjax.backend.mode import switched
@@ -96,18 +96,18 @@ def run(
         return caches.jit(function, static_argnums=range(len(fixed)))(*fixed, *arrays)
     if any(map(is_sharded, leaves)):
         with switched(eager=False), without_mesh():
-            return devices.compiled(function, devices.effort_for(numbers), len(fixed))(*fixed, *arrays)
+            return compiling.compiled(function, compiling.effort_for(numbers), len(fixed))(*fixed, *arrays)
     way = _setting["way"] if eager and float_type() == np.float64 else "compiled"
     if way == "auto" and has_lost_threads():
         way = "eager"
-    if way == "auto" and (numbers <= MOST_NUMBERS or (sparse and devices.on_cpu())):
+    if way == "auto" and (numbers <= MOST_NUMBERS or (sparse and tuning.on_cpu())):
         signature = (function, fixed, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         way = "eager" if in_a_search or next(_runs(signature)) < _EAGER_RUNS else "compiled"
     if way == "eager":
         return _eagerly(function, fixed, arrays)
     with switched(eager=False):
-        effort = devices.effort_for(numbers, repeated=in_a_search or in_a_loop)
-        return devices.compiled(function, effort, len(fixed))(*fixed, *arrays)
+        effort = compiling.effort_for(numbers, repeated=in_a_search or in_a_loop)
+        return compiling.compiled(function, effort, len(fixed))(*fixed, *arrays)
 
 
 def probe(function: Callable[..., Any], fixed: tuple[Hashable, ...], *arrays: Any) -> Any:
@@ -116,7 +116,7 @@ def probe(function: Callable[..., Any], fixed: tuple[Hashable, ...], *arrays: An
         context = copy_context()
         context.run(PROBING.set, True)
         return context.run(_eagerly, function, fixed, arrays)
-    return jax.tree.map(np.asarray, devices.compiled(function, devices.Effort.LEAST, len(fixed))(*fixed, *arrays))
+    return jax.tree.map(np.asarray, compiling.compiled(function, compiling.Effort.LEAST, len(fixed))(*fixed, *arrays))
 
 
 def _eagerly(function: Callable[..., Any], fixed: tuple[Hashable, ...], arrays: Any) -> Any:

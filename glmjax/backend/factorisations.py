@@ -8,7 +8,7 @@ from typing import Any
 
 from glmjax.backend.eager import factorisations as eager
 from glmjax.backend.mode import mode
-from glmjax.jaxtools import factorisations as compiled
+from glmjax.jaxtools import lapack as compiled
 
 
 def _either_way(name: str) -> Callable[..., Any]:

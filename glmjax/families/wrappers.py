@@ -13,9 +13,9 @@ from jax import Array
 from glmjax.errors import AccuracyWarning, DataWarning, InputError, warn
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.arguments import REQUIRED
-from glmjax.likelihood.derived import broadcasting
-from glmjax.likelihood.derived.expectation import ACCURACY, total_mass
-from glmjax.likelihood.derived.tail_integrals import log_tails
+from glmjax.likelihood.expectations import broadcasting
+from glmjax.likelihood.expectations.expectation import ACCURACY, total_mass
+from glmjax.likelihood.expectations.tail_integrals import log_tails
 from glmjax.likelihood.family import Branch, Family, Origin, pinned
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.properties.traits import traits

@@ -11,7 +11,6 @@ import numpy as np
 
 from glmjax.backend.execution import probe
 from glmjax.errors import InputError
-from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit_problem
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import inverse_with_slope
@@ -20,6 +19,7 @@ from glmjax.model.inputs.building import as_dict, build_problem, by_parameter, r
 from glmjax.model.inputs.categories import on_levels, read_categories, takes_categories
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
+from glmjax.results.fit import Fit
 
 
 def glm(
@@ -69,7 +69,7 @@ def formula_problem(
     caller: FrameType,
 ) -> tuple[Family, Problem, Labels]:
     """What the arguments of `glm` stand for, among the variables of the caller."""
-    from glmjax.fitting.formulas.frame import ModelFrame, model_frame
+    from glmjax.formulas.frame import ModelFrame, model_frame
 
     known, primary = read_known(family, known)
     others = by_parameter(as_dict(formulas, "formulas", "{'shape': '~ g'}"), "formulas", family, known, primary)

@@ -9,15 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices
+from glmjax.backend import tuning
+from glmjax.backend.batches import Batched, map_in_chunks, map_in_groups, pick
 from glmjax.errors import ConvergenceWarning, DataWarning, InputError, warn
-from glmjax.fitting import engine
-from glmjax.fitting.batches import Batched, map_in_chunks, map_in_groups, pick
-from glmjax.fitting.options import Controls, Settings, read_options
-from glmjax.fitting.result import Fit
-from glmjax.fitting.results.record import Metadata, Record
-from glmjax.fitting.results.source import Source
-from glmjax.fitting.results.verdicts import status_counts, warn_of_short_series
+from glmjax.estimation import engine
+from glmjax.estimation.options import Controls, Settings, read_options
 from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
@@ -32,8 +28,11 @@ from glmjax.model.inputs.checks import (
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.model.validity import has_fractional_counts
-from glmjax.solvers.paths.maximum import UNDECIDED
+from glmjax.results.fit import Fit
+from glmjax.results.record import Metadata, Record, Source
+from glmjax.results.verdicts import status_counts, warn_of_short_series
 from glmjax.solvers.status import Status
+from glmjax.solvers.strategies.maximum import UNDECIDED
 
 
 def fit_many(
@@ -73,7 +72,7 @@ def fit_many(
     axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
     metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"), batched)
     if is_traced((problem, controls)):
-        problem, group = in_floats(problem), devices.group_size(problem.rows, problem.layout.size)
+        problem, group = in_floats(problem), tuning.group_size(problem.rows, problem.layout.size)
         estimate = map_in_groups(partial(engine.estimate_traced, settings), (problem, controls), axes, group)
         return Fit(Record(problem, estimate, controls, metadata))
     check_shared(problem, labels)
@@ -110,10 +109,10 @@ def _one(path: engine.Path, settings: Settings, problem: Problem, controls: Cont
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
     """Fit all by the fast path, and then by the robust one the few that it gave up on, which so hold up no other."""
     shared = len(problem.designs) == 1 and np.ndim(jax.tree.leaves(problem.designs)[0]) == 2 and problem.weights is None
-    chunk = devices.chunk_size(problem.rows, problem.layout.size)
-    group = (devices.shared_design_group_size if shared else devices.group_size)(problem.rows, problem.layout.size)
+    chunk = tuning.chunk_size(problem.rows, problem.layout.size)
+    group = (tuning.shared_design_group_size if shared else tuning.group_size)(problem.rows, problem.layout.size)
     fit_all = partial(map_in_chunks, _one, unit="fits")
-    robustly = partial(fit_all, (engine.robust, settings), (problem, controls), axes, *devices.straggler_sizes(chunk))
+    robustly = partial(fit_all, (engine.robust, settings), (problem, controls), axes, *tuning.straggler_sizes(chunk))
     if not engine.has_fast_path(settings, problem):
         return robustly()
     estimate, fractional = fit_all((engine.fast, settings), (problem, controls), axes, chunk, group)

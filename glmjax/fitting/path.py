@@ -12,16 +12,12 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.display.path_plots import draw_path
+from glmjax.display.fit_plots import draw_path
 from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
+from glmjax.estimation.options import read_options
+from glmjax.estimation.screening import Screening, evaluate, no_covariance
 from glmjax.fitting.by_formula import formula_problem
-from glmjax.fitting.options import read_options
-from glmjax.fitting.result import Fit, record_of
-from glmjax.fitting.results.record import Metadata, Record
-from glmjax.fitting.results.uncertainty import values_by_row
-from glmjax.fitting.results.verdicts import status_counts, verdict
-from glmjax.fitting.screening import Screening, evaluate, no_covariance
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import unit_deviance
 from glmjax.jaxtools.values import float_type, is_traced
@@ -35,6 +31,10 @@ from glmjax.model.inputs.checks import check_designs, check_responses
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.penalties.elastic_net import ElasticNet
+from glmjax.results.covariance import values_by_row
+from glmjax.results.fit import Fit, record_of
+from glmjax.results.record import Metadata, Record
+from glmjax.results.verdicts import status_counts, verdict
 from glmjax.solvers.status import Status
 
 _STRENGTHS = 100

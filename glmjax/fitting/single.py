@@ -11,12 +11,9 @@ from jax import Array
 from glmjax.backend.execution import MOST_NUMBERS
 from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, ConvergenceWarning, InputError, warn
-from glmjax.fitting.engine import estimate_concrete, estimate_traced
-from glmjax.fitting.options import Controls, read_options
-from glmjax.fitting.result import Fit
-from glmjax.fitting.results.record import Metadata, Record
-from glmjax.fitting.results.verdicts import verdict, warn_of_short_series, warn_of_uninformed, why_invalid
-from glmjax.fitting.screening import Screening, repays_screening
+from glmjax.estimation.engine import estimate_concrete, estimate_traced
+from glmjax.estimation.options import Controls, read_options
+from glmjax.estimation.screening import Screening, repays_screening
 from glmjax.jaxtools.shards import gathered
 from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.family import Family
@@ -33,6 +30,9 @@ from glmjax.model.inputs.sharded import (
 )
 from glmjax.model.problem import Problem
 from glmjax.penalties.elastic_net import ElasticNet, Net
+from glmjax.results.fit import Fit
+from glmjax.results.record import Metadata, Record
+from glmjax.results.verdicts import verdict, warn_of_short_series, warn_of_uninformed, why_invalid
 from glmjax.solvers.status import Status
 
 

@@ -7,9 +7,9 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, factorisations, xp
 from glmjax.inference import long_sandwich
-from glmjax.inference.diagnostics.influence import hat_values
+from glmjax.inference.distribution import primary_score_and_weight
 from glmjax.inference.estimate import Estimate, information_for_covariance, information_kind
-from glmjax.inference.rows import primary_score_and_weight
+from glmjax.inference.influence import hat_values
 from glmjax.inference.state import scaled_state
 from glmjax.jaxtools.values import epsilon
 from glmjax.linalg.information import Information, positive_root

@@ -10,8 +10,8 @@ from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.derived.row_expectations import mean_and_variance
 from glmjax.likelihood.differentiation import Predictors, differentiate, with_slope
+from glmjax.likelihood.expectations.row_expectations import mean_and_variance
 from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks

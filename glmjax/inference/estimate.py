@@ -13,8 +13,8 @@ from glmjax.linalg.structured import blanked, congruent, symmetric
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.solvers.paths.maximum import Maximum
 from glmjax.solvers.status import Status
+from glmjax.solvers.strategies.maximum import Maximum
 from glmjax.solvers.trace import Trace
 
 

@@ -16,8 +16,8 @@ from glmjax.inference.state import at_fitted_dispersion
 from glmjax.jaxtools.shards import row_at
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.derived import expectation
 from glmjax.likelihood.differentiation import Derivatives, Predictors, differentiate, replaced
+from glmjax.likelihood.expectations import expectation
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.likelihood.properties.traits import traits

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from glmjax import devices
 from glmjax.backend import control, xp
+from glmjax.backend.memory import require_memory
 from glmjax.linalg.cross_products import level_entries
 from glmjax.linalg.structured import LowRank, require_room_for_square
 from glmjax.model.blocks import Block
@@ -39,6 +39,6 @@ def whole(block: Block, scores: list[Array], bread: LowRank, cluster: Array, gro
     """The clustered sandwich with all its entries."""
     require_room_for_square(len(bread))
     what = f"The whole clustered covariance of {len(bread):,} coefficients"
-    devices.require_memory(5 * groups * len(bread), what, "Standard errors, tables and intervals do not need it.")
+    require_memory(5 * groups * len(bread), what, "Standard errors, tables and intervals do not need it.")
     changes = xp.concatenate([x.sums_by(cluster, groups, u) for x, u in zip(block.designs, scores)], 1) @ bread
     return changes.T @ changes

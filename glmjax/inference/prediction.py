@@ -9,9 +9,16 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.inference.covariance import SANDWICHES, Choice, chosen_covariance, lost_coefficients
+from glmjax.inference.distribution import (
+    as_distributions,
+    log_probability_slopes,
+    mean_slopes,
+    moments,
+    new_or_fitted,
+    probabilities,
+    with_limits,
+)
 from glmjax.inference.estimate import Estimate
-from glmjax.inference.probabilities import log_probability_slopes, probabilities, with_limits
-from glmjax.inference.rows import as_distributions, mean_slopes, moments, new_or_fitted
 from glmjax.inference.wald import critical_value
 from glmjax.likelihood.differentiation import Predictors
 from glmjax.linalg.structured import LowRank, Square, congruent

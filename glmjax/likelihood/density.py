@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from glmjax.jaxtools.program import Program
+from glmjax.jaxtools.programs import Program
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Support
 from glmjax.likelihood.vectors import Vectors

@@ -21,8 +21,8 @@ from glmjax.jaxtools.pickling import by_name_or_value
 from glmjax.jaxtools.values import as_floats, float_type, is_traced, numpy_for
 from glmjax.likelihood.arguments import other_arguments
 from glmjax.likelihood.density import Density, Known
-from glmjax.likelihood.derived import broadcasting, expectation, sampling, tails
 from glmjax.likelihood.differentiation import Predictors, as_square
+from glmjax.likelihood.expectations import broadcasting, expectation, sampling, tails
 from glmjax.likelihood.links import Link, NamedLink, as_link
 from glmjax.likelihood.properties.contributions import may_be_censored
 from glmjax.likelihood.properties.traits import traits

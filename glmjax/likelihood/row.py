@@ -15,7 +15,7 @@ from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
 from glmjax.backend.kernels import row_kernel
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.replaying import by_output
+from glmjax.jaxtools.programs import by_output
 from glmjax.jaxtools.shards import meshless_trace
 from glmjax.jaxtools.values import epsilon, float_type
 from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known

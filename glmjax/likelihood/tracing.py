@@ -12,14 +12,13 @@ import jax.numpy as jnp
 
 from glmjax.errors import InputError
 from glmjax.jaxtools.caches import Recent
-from glmjax.jaxtools.code import Computation
-from glmjax.jaxtools.program import Program, equations, trace
-from glmjax.jaxtools.replaying import run_program
+from glmjax.jaxtools.fingerprints import Computation
+from glmjax.jaxtools.programs import Program, equations, run_program, trace
 from glmjax.jaxtools.snapshot import Opaque, Same, snapshot
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.density import Density
-from glmjax.likelihood.derived.tail_integrals import tail_integrals_p
+from glmjax.likelihood.expectations.tail_integrals import tail_integrals_p
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.supplied import Supplied
 from glmjax.likelihood.supports import Support

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices
-from glmjax.backend import control, xp
+from glmjax.backend import control, tuning, xp
 
 # Up to so many columns, a design is faster with its rows on the last axis.
 _NARROW = 12
@@ -114,7 +113,7 @@ class Dense(Design):
         return self.matrix.T if self.transposed is None else self.transposed
 
     def prepared(self, reused: bool) -> "Dense":
-        if not (reused and devices.keeps_products(*self.matrix.shape)):
+        if not (reused and tuning.keeps_products(*self.matrix.shape)):
             return Dense(self.matrix, self.matrix.T)
         # XLA's own transposition of a narrow matrix is several times slower.
         x = control.barrier(xp.concatenate([self.matrix[None, :, j] for j in range(self.width)]))
@@ -138,7 +137,7 @@ class Dense(Design):
             place = np.zeros((len(x), len(x)), int)
             place[np.tril_indices(len(x))] = np.arange(len(self.pair_products))
             return (self.pair_products @ weights)[np.maximum(place, place.T)]
-        if other is self and devices.halves_products(len(x)):
+        if other is self and tuning.halves_products(len(x)):
             half = len(x) // 2
             top = _left_factor(x[:half] * weights) @ x[:half].T
             bottom = _left_factor(x[half:] * weights) @ x.T
@@ -160,7 +159,7 @@ def row_sum(values: Array, weights: Array) -> Array:
 
 def _left_factor(columns: Array) -> Array:
     """On a CPU, XLA would fold the transpose of a wide factor into X'WX, which then runs at half the speed."""
-    return control.barrier(columns) if len(columns) > _NARROW and devices.on_cpu() else columns
+    return control.barrier(columns) if len(columns) > _NARROW and tuning.on_cpu() else columns
 
 
 def as_design(matrix: Any) -> Design:

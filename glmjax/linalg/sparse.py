@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices, tolerances
-from glmjax.backend import control, xp
+from glmjax import tolerances
+from glmjax.backend import control, tuning, xp
+from glmjax.backend.memory import require_memory
 from glmjax.jaxtools.values import digest
 from glmjax.linalg.designs import Dense, Design
 
@@ -104,7 +105,7 @@ class Sparse(Design):
         slot[slot < 0] = by_level.shape[1] + np.arange(len(rest)) - (np.cumsum(counts) - counts)[rest]
         shape = rows, by_level.shape[1] + int(counts.max(initial=0))
         what = f"A sparse design of {rows:,} rows with up to {shape[1] + len(whole):,} entries each"
-        devices.require_memory(_WORKING_COPIES * rows * (shape[1] + len(whole)), what)
+        require_memory(_WORKING_COPIES * rows * (shape[1] + len(whole)), what)
         entries, places = np.zeros(shape), np.zeros(shape, np.int32)
         entries[row, slot], places[row, slot] = value, column
         pattern = Pattern((rows, width), whole, by_level, digest(level, len(by_level)))
@@ -215,7 +216,7 @@ class Sparse(Design):
         """X as an array, if there is room for that. A concrete design gives one of NumPy's."""
         height, width = self.pattern.shape
         what = f"This cannot use a sparse design, and one of {height:,} rows and {width:,} columns made dense"
-        devices.require_memory(_WORKING_COPIES * height * width, what)
+        require_memory(_WORKING_COPIES * height * width, what)
         if isinstance(self.entries, np.ndarray):
             return self.to_scipy().toarray()
         return self.sums_by(xp.arange(rows), rows, xp.ones(rows))
@@ -226,7 +227,7 @@ def best_design(matrix: Any) -> Design:
     if isinstance(matrix, np.ndarray):
         return Dense(np.ascontiguousarray(matrix))
     design, (rows, width) = Sparse.of(matrix), matrix.shape
-    return design if devices.keeps_sparse(rows, width, design.entries.shape[1]) else Dense(design.dense(rows))
+    return design if tuning.keeps_sparse(rows, width, design.entries.shape[1]) else Dense(design.dense(rows))
 
 
 def concrete_matrix(design: Design, rows: int) -> Any:

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices
 from glmjax.backend import xp
+from glmjax.backend.memory import require_memory
 from glmjax.linalg.designs import Design
 from glmjax.linalg.sparse import Pattern, Sparse
 
@@ -278,7 +278,7 @@ def filled_inverse(pattern: Pattern | None, size: int, value: float) -> Square:
 def require_room_for_square(size: int) -> None:
     """Raise an error unless a whole matrix in so many coefficients fits in memory."""
     advice = "Standard errors, tables and intervals do not need it."
-    devices.require_memory(6 * size**2, f"The whole covariance of {size:,} coefficients", advice)
+    require_memory(6 * size**2, f"The whole covariance of {size:,} coefficients", advice)
 
 
 def as_dense(matrix: Square) -> Array:

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices
-from glmjax.backend import control, xp
+from glmjax.backend import control, tuning, xp
 from glmjax.backend.mode import mode
 from glmjax.jaxtools.shards import localised, on_each_shard, row_at, shard_count
 from glmjax.likelihood.density import PRIOR_WEIGHT, Known
@@ -144,10 +143,10 @@ class Blocks:
         self.problem = problem
         self._sharded = shard_count(problem.y) > 1
         self._length = (
-            problem.rows if self._sharded else devices.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
+            problem.rows if self._sharded else tuning.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
         )
         if mode.eager:
-            self._length = max(self._length, devices.eager_block_rows(problem.rows, problem.layout.size))
+            self._length = max(self._length, tuning.eager_block_rows(problem.rows, problem.layout.size))
         self._count = -(-problem.rows // self._length)
         self._stand_in = None
         if problem.masked:
@@ -233,7 +232,7 @@ def by_row(problem: Problem, function: Callable[[Block], Any]) -> Any:
     """A result for each row as it stands, absent ones too, computed a block at a time. Rows are on its first axis."""
     if shard_count(problem.y) > 1:
         return _on_each_shard(problem, lambda own: by_row(own, function))
-    length = devices.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
+    length = tuning.block_rows(problem.rows, problem.layout.size, problem.is_sparse)
     if problem.rows == length:
         return function(Block(problem))
     count = -(-problem.rows // length)

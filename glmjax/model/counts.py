@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from glmjax.devices import require_memory
+from glmjax.backend.memory import require_memory
 
 # Up to so many repeats, observations are dealt or drawn one by one, exactly as the repeated rows are.
 _MOST_REPEATS = 2**22

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices, tolerances
-from glmjax.backend import control, xp
+from glmjax import tolerances
+from glmjax.backend import control, tuning, xp
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.derived.row_expectations import Matrix
 from glmjax.likelihood.differentiation import Predictors, replaced
+from glmjax.likelihood.expectations.row_expectations import Matrix
 from glmjax.model.blocks import Block, RowFunction
 
 _FEWEST_ROWS = 129
@@ -84,7 +84,7 @@ def _by_row(
 ) -> T:
     """Each turn integrates at one stretch's nodes or else at some rows, so that the integral is compiled once."""
     y, eta, known = arguments
-    rows, length = len(y), devices.integrals_at_once(len(y))
+    rows, length = len(y), tuning.integrals_at_once(len(y))
     x = xp.broadcast_to(eta[primary], rows)
     others = [leaf for leaf in jax.tree.leaves((eta[:primary], eta[primary + 1 :], known)) if leaf.ndim]
     slots = np.arange(length)

@@ -11,7 +11,7 @@ from glmjax.model.layout import Layout
 from glmjax.model.penalty import Penalty
 from glmjax.penalties.elastic_net import ElasticNet, Net
 from glmjax.penalties.jeffreys import Jeffreys
-from glmjax.penalties.user_function import UserFunction, stored_function
+from glmjax.penalties.smooth import UserFunction, stored_function
 
 # The penalties that users ask for by name. Each is made from its scale alone.
 NAMED: dict[str, type[Penalty]] = {Jeffreys.name: Jeffreys}

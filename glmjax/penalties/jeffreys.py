@@ -9,8 +9,8 @@ from jax import Array
 from glmjax.backend import control, xp
 from glmjax.backend.kernels import row_kernel
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.derived.row_expectations import expected_information
 from glmjax.likelihood.differentiation import Predictors, as_square
+from glmjax.likelihood.expectations.row_expectations import expected_information
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.linalg.information import Information, whitening
 from glmjax.model.blocks import Block

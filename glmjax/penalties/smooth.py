@@ -1,12 +1,24 @@
-"""Penalties that are a smooth function of the coefficients alone, whose derivatives come from autodiff."""
+"""Penalties that are a smooth function of the coefficients alone, such as a user's own, with their derivatives."""
 
+import pickle
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
+from glmjax import tolerances
+from glmjax.backend import control
+from glmjax.backend.execution import probe
 from glmjax.backend.kernels import array_kernel
+from glmjax.jaxtools.fingerprints import Code, Computation
+from glmjax.jaxtools.pickling import or_advice
+from glmjax.jaxtools.programs import trace
+from glmjax.jaxtools.values import digest
 from glmjax.model.objective import Objective
 from glmjax.model.penalty import Penalty, PenaltyTerms
 
@@ -41,3 +53,54 @@ def _value(function: Callable[..., Array], penalty: Smooth, coef: Array) -> Arra
 def _expansion(function: Callable[..., Array], penalty: Smooth, coef: Array) -> PenaltyTerms:
     at = penalty, coef
     return PenaltyTerms(function(*at), jax.grad(function, 1)(*at), jax.hessian(function, 1)(*at))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UserFunction(Smooth):
+    """A traced function, apart from the numbers that it reads. So a path of strengths compiles once."""
+
+    numbers: tuple[Any, ...]
+    code: Code = field(metadata={"static": True})
+    name = "function"
+    description = "a function of coef"
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Array], size: int, scale: Any) -> "UserFunction":
+        """Trace the function anew for each fit, so that it is never stale and may close over traced values."""
+        code, numbers = Computation.of(trace(function, [(size,)], "The penalty"))
+        return cls(scale, tuple(numbers), code)
+
+    def function(self, coef: Array) -> Array:
+        return self.code.run(self.numbers, [coef])[0]
+
+    def stored_form(self, given: Any, size: int) -> dict[str, Any]:
+        """The function by its name, or a quadratic one, such as a ridge, by its numbers. That may be a lambda."""
+        if np.ndim(scale := np.asarray(self.scale)):
+            raise pickle.PicklingError(
+                "Fits that vmap made with a penalty function are pickled one by one, as many[i]."
+            )
+        points = np.random.default_rng(0).normal(size=(8, size)) * np.array([0, *np.geomspace(1e-4, 1e8, 7)])[:, None]
+        values, gradients, hessians = probe(control.vmap(Smooth.expansion, (None, 0)), (), self, points)
+        terms = {"constant": values[0], "gradient": gradients[0], "hessian": hessians[0]}
+        with np.errstate(all="ignore"):
+            if np.allclose([_quadratic(at, **terms) for at in points], values, rtol=tolerances.rounding(), atol=0):
+                return {"kind": "quadratic", "scale": scale, **terms}
+        now = UserFunction.of(given, size, scale)
+        if now.code.key != self.code.key or digest(*now.numbers) != digest(*self.numbers):
+            raise pickle.PicklingError(
+                "The penalty, or something that it reads, has changed since this fit. Fit it again."
+            )
+        advice = "The penalty cannot be pickled: define it at the top level of a module"
+        return {"kind": self.name, "scale": scale, "function": or_advice(given, advice)}
+
+
+def stored_function(state: Mapping[str, Any]) -> Callable[[Array], Array]:
+    """The function of the coefficients that `UserFunction.stored_form` holds."""
+    if state["kind"] == UserFunction.name:
+        return state["function"]
+    return partial(_quadratic, **{name: state[name] for name in ("constant", "gradient", "hessian")})
+
+
+def _quadratic(coef: Any, constant: Any, gradient: Any, hessian: Any) -> Array:
+    return constant + coef @ gradient + coef @ (hessian @ coef) / 2

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import InputError
-from glmjax.fitting.models import Model, evaluate, problem_of, require_concrete_model
+from glmjax.fitting.model import Model, evaluate, problem_of, require_concrete_model
 from glmjax.jaxtools.values import as_floats
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.derived.expectation import ACCURACY
 from glmjax.likelihood.differentiation import Derivatives, Predictors
+from glmjax.likelihood.expectations.expectation import ACCURACY
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.inputs.arrays import as_numbers

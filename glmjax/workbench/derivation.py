@@ -90,7 +90,7 @@ def derive(family: Family, *, known: Mapping[str, Any] | Iterable[str] | str | N
         shape**2/scale**2
     """
     sympy = import_extra("sympy", "symbolic")
-    from glmjax.workbench.symbolic.algebra import tidy
+    from glmjax.workbench.symbolic.simplification import tidy
     from glmjax.workbench.symbolic.working import Working
 
     require_family(family)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from glmjax import devices
+from glmjax.backend import compiling
 from glmjax.backend.execution import execution
-from glmjax.display.races import draw_gaps, draw_paths
+from glmjax.display.race_plots import draw_gaps, draw_paths
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice
-from glmjax.fitting.models import Model, problem_of, require_concrete_model
-from glmjax.fitting.result import Fit, record_of
+from glmjax.fitting.model import Model, problem_of, require_concrete_model
+from glmjax.results.fit import Fit, record_of
 from glmjax.solvers.methods import as_method
 
 if TYPE_CHECKING:
@@ -156,7 +156,7 @@ def _heights(race: Race, centre: np.ndarray, columns: list[int], grid: np.ndarra
     slopes = np.linalg.lstsq(correlation[np.ix_(columns, columns)], correlation[columns])[0]
     points = centre + (grid - centre[columns]) / scale[columns] @ slopes * scale
     points[..., columns] = grid
-    options = devices.compiler_options(devices.Effort.SOME)
+    options = compiling.compiler_options(compiling.Effort.SOME)
     run = jax.jit(lambda rows: jax.lax.map(race.model.loglik, rows), compiler_options=options)
     heights = np.asarray(run(points.reshape(-1, len(centre)))).reshape(grid.shape[:-1])
     return np.where(np.isfinite(heights), heights, np.nan)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import glmjax as gj
-from glmjax import devices
+from glmjax.backend import tuning
 from tests.conformance.cases import Case
 
 
@@ -140,7 +140,7 @@ def shuffled_rows(case, fit):
 
 
 def _storage(sparse):
-    return lambda: patch.object(devices, "keeps_sparse", lambda rows, columns, entries=1: sparse and columns >= 32)
+    return lambda: patch.object(tuning, "keeps_sparse", lambda rows, columns, entries=1: sparse and columns >= 32)
 
 
 def sparse(case, fit):

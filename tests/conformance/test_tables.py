@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import glmjax as gj
-from glmjax import devices
-from glmjax.backend import execution
+from glmjax.backend import compiling, execution, tuning
 from glmjax.linalg import designs, information, least_squares
 from glmjax.model import interpolation
 from tests.conformance import refusals
@@ -56,15 +55,15 @@ def test_every_option_of_a_fit_is_chosen():
 
 
 THRESHOLDS = {
-    "padding": lambda rows, columns: devices.padded_rows(rows) > rows,
-    "blocks of rows": lambda rows, columns: devices.block_rows(rows, columns) < rows,
-    "eager blocks of rows": lambda rows, columns: devices.eager_block_rows(rows, columns) < rows,
+    "padding": lambda rows, columns: tuning.padded_rows(rows) > rows,
+    "blocks of rows": lambda rows, columns: tuning.block_rows(rows, columns) < rows,
+    "eager blocks of rows": lambda rows, columns: tuning.eager_block_rows(rows, columns) < rows,
     "compiling": lambda rows, columns: rows * columns > execution.MOST_NUMBERS,
-    "the compiler's effort": lambda rows, columns: devices.effort_for(rows * columns) is devices.Effort.FULL,
-    "lockstep": lambda rows, columns: devices.group_size(rows, columns) > 1,
-    "products of pairs": devices.keeps_products,
-    "halved products": lambda rows, columns: devices.halves_products(columns),
-    "sparse storage": devices.keeps_sparse,
+    "the compiler's effort": lambda rows, columns: compiling.effort_for(rows * columns) is compiling.Effort.FULL,
+    "lockstep": lambda rows, columns: tuning.group_size(rows, columns) > 1,
+    "products of pairs": tuning.keeps_products,
+    "halved products": lambda rows, columns: tuning.halves_products(columns),
+    "sparse storage": tuning.keeps_sparse,
     "shared integrals": lambda rows, columns: rows >= interpolation._FEWEST_ROWS,
     "narrow designs": lambda rows, columns: columns > designs._NARROW,
     "the sweep operator": lambda rows, columns: columns > information._LARGEST_SWEPT,

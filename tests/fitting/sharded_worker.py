@@ -17,7 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxlib import _jax
 
 import glmjax as gj
-from glmjax import devices
+from glmjax.backend import compiling
 
 ROWS = 800
 POISSON = gj.families.poisson()
@@ -88,14 +88,14 @@ def record_messages(sizes):
 
     def compiled(function, effort, static=0):
         def run(*arguments):
-            jitted = devices._jitted(function, effort, static, arguments)
+            jitted = compiling._jitted(function, effort, static, arguments)
             for types in re.findall(exchange, jitted.lower(*arguments).compile().as_text()):
                 sizes.extend(math.prod(map(int, shape.split(","))) for shape in re.findall(r"\[([\d,]+)\]", types))
             return jitted(*arguments)
 
         return run
 
-    devices.compiled = compiled
+    compiling.compiled = compiled
 
 
 def on_eight_devices():
@@ -144,14 +144,14 @@ def as_one_of_two(folder, port, process):
     (folder / f"{process}.pickle").write_bytes(pickle.dumps(results))
     if process == 1:
         # It dies after the checks, so the other is left in the compiled fit.
-        devices.compiled = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        compiling.compiled = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     gj.fit(POISSON, put(X), put(COUNTS))
     (folder / "survived").touch()
 
 
 if __name__ == "__main__":
-    hasty = devices.compiler_options
-    devices.compiler_options = lambda effort=None: hasty(devices.Effort.LEAST)
+    hasty = compiling.compiler_options
+    compiling.compiler_options = lambda effort=None: hasty(compiling.Effort.LEAST)
     if len(sys.argv) == 2:
         Path(sys.argv[1], "devices.pickle").write_bytes(pickle.dumps(on_eight_devices()))
     else:

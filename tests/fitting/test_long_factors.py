@@ -12,9 +12,9 @@ import pytest
 from scipy import sparse
 
 import glmjax as gj
-from glmjax import devices
-from glmjax.fitting.result import record_of
+from glmjax.backend import memory, tuning
 from glmjax.linalg.sparse import Sparse
+from glmjax.results.fit import record_of
 
 LEVELS, ROWS = 36, 700
 poisson = gj.families.poisson()
@@ -35,7 +35,7 @@ def eagerly():
 @contextmanager
 def small_as_long():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(devices, "keeps_sparse", lambda rows, columns, entries=1: columns >= 5)
+        patch.setattr(tuning, "keeps_sparse", lambda rows, columns, entries=1: columns >= 5)
         yield
 
 
@@ -216,7 +216,7 @@ def test_terms_are_tested_with_no_dense_design(monkeypatch):
 
 
 def test_a_model_too_large_is_refused(monkeypatch):
-    monkeypatch.setattr(devices, "memory", lambda: 1e8)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e8)
     data = frame(20_000, 2000).assign(other=pd.Categorical(np.arange(20_000) % 1500))
     with pytest.raises(gj.InputError, match=r"needs about 0\.5 GB.*The term other has 1,499"):
         gj.glm("z ~ g + other", data, gj.families.gaussian())

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
 from glmjax.backend import xp
-from glmjax.fitting import storage
-from glmjax.fitting.result import record_of
 from glmjax.model.penalty import Penalty, PenaltyTerms
 from glmjax.penalties import NAMED
+from glmjax.results import storage
+from glmjax.results.fit import record_of
 from tests.inference.examples import DATA, MODELS, NEW, R, X, fitted, lifetime
 
 

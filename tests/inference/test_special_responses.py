@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import glmjax as gj
-from glmjax.likelihood.derived import tail_integrals
+from glmjax.likelihood.expectations import tail_integrals
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of

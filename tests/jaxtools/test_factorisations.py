@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from glmjax.jaxtools import factorisations as safe
+from glmjax.jaxtools import lapack as safe
 
 RANDOM = np.random.default_rng(0)
 

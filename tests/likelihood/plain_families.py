@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 import glmjax as gj
-from glmjax import devices
+from glmjax.backend import compiling
 from glmjax.likelihood.differentiation import differentiate
 from glmjax.likelihood.distribution import Distribution
 
 
 def hasty_jit(function):
-    return jax.jit(function, compiler_options=devices.compiler_options(devices.Effort.LEAST))
+    return jax.jit(function, compiler_options=compiling.compiler_options(compiling.Effort.LEAST))
 
 
 @gj.family(support="real", links={"location": "identity", "scale": "log"})

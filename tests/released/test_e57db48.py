@@ -6,7 +6,7 @@ import pickle
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from glmjax.fitting.result import record_of
+from glmjax.results.fit import record_of
 from tests.released.examples import NEW
 from tests.released.make_e57db48 import FOLDER, NEW_DATA, answers_of
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from glmjax import devices
+from glmjax.backend import compiling
 from glmjax.backend.eager.array import EagerArray
-from glmjax.jaxtools.factorisations import deadlock_free
 from glmjax.jaxtools.forks import require_threads
+from glmjax.jaxtools.lapack import deadlock_free
 
 # While it is set, a function is being tried on made-up values, which its prints and callbacks should not be shown.
 PROBING = ContextVar("probing", default=False)
@@ -36,7 +36,7 @@ def by_jax(
     @cache
     def compiled() -> Callable[..., Sequence[Array]]:
         whole = jax.vmap(function, tuple(0 if each else None for each in mapped)) if in_blocks else function
-        return jax.jit(deadlock_free(whole), compiler_options=devices.compiler_options(devices.Effort.LEAST))
+        return jax.jit(deadlock_free(whole), compiler_options=compiling.compiler_options(compiling.Effort.LEAST))
 
     def apply(*operands: EagerArray) -> list[EagerArray]:
         require_threads()

@@ -11,8 +11,7 @@ from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
 from glmjax.backend.eager.handover import PROBING, by_jax
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
-from glmjax.jaxtools.program import literal_value
-from glmjax.jaxtools.replaying import callee, run_equation, run_equations, run_program
+from glmjax.jaxtools.programs import callee, literal_value, run_equation, run_equations, run_program
 
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier")

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from glmjax.jaxtools.program import COMPARISONS, Program
-from glmjax.jaxtools.replaying import callee, jax_function, run_program
+from glmjax.jaxtools.programs import COMPARISONS, Program, callee, jax_function, run_program
 from glmjax.jaxtools.values import digest, is_key
 
 Product = frozenset[tuple[int, Fraction]]  # the number of each symbol, and its power

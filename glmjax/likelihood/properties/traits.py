@@ -14,8 +14,7 @@ import numpy as np
 from glmjax import tolerances
 from glmjax.errors import InputError
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.program import equations, trace
-from glmjax.jaxtools.replaying import divide
+from glmjax.jaxtools.programs import divide, equations, trace
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.differentiation import replaced
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.scipy import special
 
-from glmjax.jaxtools.code import operation
+from glmjax.jaxtools.fingerprints import operation
 from glmjax.jaxtools.values import float_type
 
 # Each function with its number of arguments, and primitives or call names of which its trace holds one.

@@ -19,8 +19,7 @@ from jax import Array, lax
 
 from glmjax.backend import logarithm
 from glmjax.backend.eager.array import converted
-from glmjax.jaxtools.program import Program, literal_value
-from glmjax.jaxtools.replaying import jax_function, run_equation, run_equations
+from glmjax.jaxtools.programs import Program, jax_function, literal_value, run_equation, run_equations
 from glmjax.likelihood import special
 from glmjax.likelihood.rewriting.idioms import Call, with_calls
 

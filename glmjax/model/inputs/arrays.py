@@ -1,6 +1,5 @@
 """Turns what users pass into arrays of floats."""
 
-import math
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from glmjax import devices
+from glmjax.backend import tuning
+from glmjax.backend.memory import aligned_empty
 from glmjax.errors import InputError
 from glmjax.jaxtools.shards import spans_processes
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.linalg.designs import Design
 from glmjax.linalg.sparse import best_design
 
-_ALIGNMENT = 64  # XLA reads an array at such an address in place
 _PARALLEL_BYTES = 2**23
 
 
@@ -88,16 +87,6 @@ def column_names(design: Any) -> tuple[str, ...] | None:
     return tuple(map(str, columns))
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An uninitialised array at an address from which XLA reads without a copy."""
-    size = dtype.itemsize * math.prod(shape)
-    if size < 2**16:
-        return np.empty(shape, dtype)
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[first : first + size].view(dtype).reshape(shape)
-
-
 def padded_copy(values: Any, rows: int) -> np.ndarray:
     """A copy in floats, filled up with its first row. A fit keeps it, so later changes by the caller do no harm."""
     values = np.asarray(values)
@@ -107,7 +96,7 @@ def padded_copy(values: Any, rows: int) -> np.ndarray:
     if copy.nbytes < _PARALLEL_BYTES:
         copy[:given] = values
     else:
-        ends = np.linspace(0, given, devices.workers() + 1).astype(int)
+        ends = np.linspace(0, given, tuning.workers() + 1).astype(int)
         with ThreadPoolExecutor(len(ends) - 1) as pool:
             list(pool.map(lambda part: np.copyto(copy[part], values[part]), map(slice, ends[:-1], ends[1:])))
     copy[given:] = values[0]

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from glmjax import devices, families
-from glmjax.backend import xp
+from glmjax import families
+from glmjax.backend import tuning, xp
 from glmjax.errors import InputError, unknown_choice
 from glmjax.habits import family_advice
 from glmjax.indexes import common_batch_index, common_index
@@ -245,7 +245,7 @@ def _padded_counts(frequencies: Any, weights: np.ndarray) -> np.ndarray:
 
 def padded(problem: Problem) -> Problem:
     """A concrete problem's own copy, filled up with rows of weight zero to a length that others share."""
-    given, rows = problem.rows, devices.padded_rows(problem.rows)
+    given, rows = problem.rows, tuning.padded_rows(problem.rows)
     weights = np.zeros(rows, float_type())
     weights[:given] = 1 if problem.weights is None else problem.weights
     leaders = problem.layout.leaders

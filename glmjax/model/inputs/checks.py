@@ -1,21 +1,23 @@
 """Checks the values of concrete data, and names the first bad row."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from glmjax import devices
+from glmjax.backend.memory import require_memory
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.linalg.sparse import Sparse
 from glmjax.model.censoring import is_possible
 from glmjax.model.inputs.labels import Labels, term_of
-from glmjax.model.inputs.totals import ADVICE, summed_columns
 from glmjax.model.problem import Problem
 from glmjax.model.validity import are_counts, needs_every_category
 
 OPEN_ENDS = "An open end of an interval is -inf or inf, and not a missing value as in R."
 _COPIES_OF_INFORMATION = 12
+_ROUNDING = 1e-3  # a sheet saves fractions as it shows them, so their total is a little off
+ADVICE = "It was fitted as an observation. If it is none, drop it."
 
 
 def _first(bad: np.ndarray, labels: Labels) -> tuple[int, str]:
@@ -69,7 +71,7 @@ def check_size(problem: Problem, labels: Labels) -> None:
     cause = f"{len(shared):,} of them belong to no one level of the longest factor"
     cause = "A penalty, or a design with no long factor, needs the whole information" if pattern is None else cause
     advice = f"{cause}. " + f"The term {term} has {count:,} of them: drop it, or merge its levels." * (count > 1)
-    devices.require_memory(_COPIES_OF_INFORMATION * size * len(shared), f"A fit of {size:,} coefficients", advice)
+    require_memory(_COPIES_OF_INFORMATION * size * len(shared), f"A fit of {size:,} coefficients", advice)
 
 
 def _present(problem: Problem) -> Any:
@@ -223,3 +225,31 @@ def _outside_support(problem: Problem, y: Any, known: Any, outside: np.ndarray, 
         f"{labels.response} is {y[index]:g} in {place}, outside the support of {density.name}: {density.support}"
         f"{bounds}. {mend} the value, or choose a family that allows it."
     )
+
+
+def _is_sum(values: np.ndarray, row: int) -> bool:
+    others = np.delete(values, row)
+    others = others[np.isfinite(others) & (others != 0)]
+    if len(others) < 3 or not abs(values[row]) > np.abs(others).max():
+        return False
+    return bool(abs(values[row] - others.sum()) <= _ROUNDING * abs(others.sum()) * (others % 1 != 0).any())
+
+
+def _could_be_summary(values: np.ndarray) -> bool:
+    """Whether the last value is blank, the largest or the mean, as in a row that sums up the rest."""
+    others = values[:-1][np.isfinite(values[:-1])]
+    return not (len(others) and values[-1] < others.max()) or bool(np.isclose(values[-1], others.mean(), _ROUNDING))
+
+
+def summed_columns(columns: Mapping[str, np.ndarray], row: int) -> list[str]:
+    """The columns in which a row holds the sum of all other rows, if that is too much for chance.
+
+    One column may do so by chance, as the doses 1, 1, 2, 4, 8 do. It counts only in the last row, if the sum dwarfs
+    its terms and no other column speaks against it.
+    """
+    names = [name for name, values in columns.items() if _is_sum(values, row)]
+    if len({columns[name].tobytes() for name in names}) != 1:
+        return names
+    sizes = np.abs(np.nan_to_num(columns[names[0]]))
+    dwarfs = row == len(sizes) - 1 and sizes[-1] >= 3 * sizes[:-1].max() and np.count_nonzero(sizes) > 5
+    return names if dwarfs and all(map(_could_be_summary, columns.values())) else []

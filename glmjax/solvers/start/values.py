@@ -11,9 +11,8 @@ from glmjax.model.blocks import Block
 from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Edge, Objective
 from glmjax.solvers.iterate import Factorise
-from glmjax.solvers.start.candidates import Candidates, element_levels, geometric_mean, off_the_plateau
 from glmjax.solvers.start.curves import curve_levels
-from glmjax.solvers.start.guesses import RowGuess
+from glmjax.solvers.start.guesses import Candidates, RowGuess, element_levels, geometric_mean, off_the_plateau
 from glmjax.solvers.stopping import Reference
 
 _SEARCHED_ROWS = 128

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmjax import tolerances
-from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.expectations.expectation import ACCURACY
 from glmjax.likelihood.properties.probing import ProbeTable
 from glmjax.likelihood.properties.traits import traits
 from glmjax.workbench.checking.measuring import average

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import Literal
 
-from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.expectations.expectation import ACCURACY
 from glmjax.likelihood.proofs.structure import has_series
 from glmjax.likelihood.properties.probing import ProbeTable
 from glmjax.workbench.checking import repairs

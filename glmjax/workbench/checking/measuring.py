@@ -9,8 +9,8 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.derived.tails import log_tails
 from glmjax.likelihood.differentiation import Predictors
+from glmjax.likelihood.expectations.tails import log_tails
 from glmjax.likelihood.properties.probing import ProbeTable, on_arrays, probe_table
 from glmjax.likelihood.properties.trial_values import near_responses
 from glmjax.likelihood.quadrature.adaptive import integrate

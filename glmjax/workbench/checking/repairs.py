@@ -13,10 +13,10 @@ from jax import Array
 from jax.extend.core import Literal
 
 from glmjax.backend.kernels import row_kernel
-from glmjax.jaxtools.replaying import run_equation, run_program
+from glmjax.jaxtools.programs import run_equation, run_program
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
-from glmjax.likelihood.derived.expectation import ACCURACY
+from glmjax.likelihood.expectations.expectation import ACCURACY
 from glmjax.likelihood.properties.probing import on_arrays
 from glmjax.workbench.checking.settings import TrialSettings
 

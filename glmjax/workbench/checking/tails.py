@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from glmjax import devices
-from glmjax.likelihood.derived.expectation import ACCURACY
-from glmjax.likelihood.derived.sampling import THREEFRY
+from glmjax.backend import compiling
+from glmjax.likelihood.expectations.expectation import ACCURACY
+from glmjax.likelihood.expectations.sampling import THREEFRY
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.properties.censoring import Censoring
 from glmjax.likelihood.properties.probing import on_arrays
@@ -140,7 +140,7 @@ def _sampler(family: Family, reference: _Reference) -> Finding:
 
     settings, spoils = reference.settings, "simulations and studies, but no fit."
 
-    @partial(jax.jit, compiler_options=devices.compiler_options(devices.Effort.LEAST))
+    @partial(jax.jit, compiler_options=compiling.compiler_options(compiling.Effort.LEAST))
     def draw(values: dict[str, jax.Array]) -> jax.Array:
         return family._supplied.draws(jax.random.key(0, impl=THREEFRY), (_DRAWS, len(settings)), values)
 

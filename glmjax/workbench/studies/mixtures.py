@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.fitting.screening import evaluate
+from glmjax.estimation.screening import evaluate
 from glmjax.likelihood.differentiation import replaced
 from glmjax.model.blocks import Blocks
 from glmjax.model.inputs.building import padded

@@ -11,7 +11,6 @@ from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.fitting.many import check_shared
-from glmjax.fitting.result import Fit
 from glmjax.fitting.single import fit
 from glmjax.indexes import in_order
 from glmjax.likelihood.family import Family
@@ -20,6 +19,7 @@ from glmjax.model.inputs.building import build_problem
 from glmjax.model.inputs.categories import as_levels
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
+from glmjax.results.fit import Fit
 from glmjax.workbench.studies.mixtures import is_mixture, is_sorted
 from glmjax.workbench.studies.naming import Naming
 from glmjax.workbench.studies.responses import draw_responses

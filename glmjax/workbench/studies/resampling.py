@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array
 
 from glmjax.errors import ConvergenceWarning, InputError, unknown_choice, warn
-from glmjax.fitting.engine import estimate_traced
-from glmjax.fitting.result import Fit, record_of
-from glmjax.fitting.results.record import Record
-from glmjax.fitting.results.simulation import no_distribution
-from glmjax.fitting.results.uncertainty import check_level
-from glmjax.linalg.estimability import confounded
+from glmjax.estimation.engine import estimate_traced
+from glmjax.linalg.basis import confounded
 from glmjax.model.counts import as_counts, draw_positions, resample
 from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.inputs.building import build_problem, in_floats
 from glmjax.model.problem import Problem
+from glmjax.results.covariance import check_level
+from glmjax.results.distribution import no_distribution
+from glmjax.results.fit import Fit, record_of
+from glmjax.results.record import Record
 from glmjax.solvers.status import Status
-from glmjax.workbench.studies.execution.drawing import replicate_key
+from glmjax.workbench.studies.drawing import replicate_key
 from glmjax.workbench.studies.mixtures import is_mixture
 from glmjax.workbench.studies.responses import draw_responses
 from glmjax.workbench.studies.result import Estimates, Study, losses_of

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.errors import InputError
-from glmjax.inference.rows import rows_at
+from glmjax.inference.distribution import rows_at
 from glmjax.likelihood.family import Family
 from glmjax.model.censoring import is_censored
 from glmjax.model.counts import as_counts, is_few, repeated_rows

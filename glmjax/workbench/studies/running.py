@@ -1,5 +1,6 @@
 """Runs a study."""
 
+import hashlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
@@ -9,13 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from glmjax.backend.batches import in_threads
 from glmjax.display.progress import progress_bar
 from glmjax.errors import ConvergenceWarning, InputError, warn
-from glmjax.fitting.batches import in_threads
-from glmjax.workbench.studies.checkpoints.folder import Checkpoint, identity
-from glmjax.workbench.studies.execution import processes
-from glmjax.workbench.studies.execution.analyses import read_analyses
-from glmjax.workbench.studies.execution.plans import Plan
+from glmjax.workbench.studies.analyses import read_analyses
+from glmjax.workbench.studies.checkpoints import Checkpoint, identity
+from glmjax.workbench.studies.plans import Plan
 from glmjax.workbench.studies.result import COLUMNS, Study, losses_of
 from glmjax.workbench.studies.scenarios import Scenario, read_grid
 from glmjax.workbench.studies.truths import read_truth
@@ -65,7 +65,7 @@ def study(
     plans = [Plan(scenario, generate, analyses, seed, chunk_size) for scenario in scenarios]
     truths = [read_truth(truth, plan.scenario, plan.outputs) for plan in plans]
     folder = None if checkpoint is None else Checkpoint(checkpoint, seed, plans)
-    processes.require_agreement(repr((seed, reps, [(identity(plan), plan.record) for plan in plans])))
+    require_agreement(repr((seed, reps, [(identity(plan), plan.record) for plan in plans])))
     if folder:
         folder.create()
     with progress_bar(reps * len(plans), "replicates") as advance:
@@ -93,7 +93,7 @@ def _run(plan: Plan, reps: int, checkpoint: Checkpoint | None, advance: Callable
     """Compute or load the records of one scenario."""
     records = np.zeros(reps, plan.record)
     chunks = checkpoint and checkpoint.chunks(plan, records)
-    owners, missing = processes.assign(chunks.load() if chunks else np.zeros(reps, bool), plan.stride)
+    owners, missing = assign(chunks.load() if chunks else np.zeros(reps, bool), plan.stride)
     advance(max(0, reps - len(missing) * jax.process_count()))
 
     def finish(result: tuple[np.ndarray, np.ndarray]) -> None:
@@ -110,6 +110,48 @@ def _run(plan: Plan, reps: int, checkpoint: Checkpoint | None, advance: Callable
         finally:
             if chunks:
                 chunks.save()
-    processes.exchange(records, owners)
+    exchange(records, owners)
     records.flags.writeable = False
     return records
+
+
+def _from_all(values: np.ndarray) -> np.ndarray:
+    """Return each process's vector, stacked. It travels as bytes, so that any type survives."""
+    if jax.process_count() == 1:
+        return values[None]
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.ascontiguousarray(process_allgather(values.view(np.uint8))).view(values.dtype)
+
+
+def require_agreement(identity: str) -> None:
+    """Raise an error unless all processes were asked for the same study."""
+    hashes = _from_all(np.frombuffer(hashlib.sha256(identity.encode()).digest(), np.uint8))
+    if (differs := (hashes != hashes[0]).any(1)).any():
+        raise InputError(
+            f"Processes 0 and {differs.argmax()} were asked for different studies. All must make the same call, with "
+            "the same seed, reps, grid and constants: seed any design that is made with NumPy."
+        )
+
+
+def assign(done: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the process that answers for each replicate, and the replicates that this process is to compute.
+
+    Whoever found a run of `stride` replicates in a checkpoint answers for it, so the folder need not be shared.
+    """
+    found = _from_all(np.logical_and.reduceat(done, np.arange(0, len(done), stride)))
+    owners, missing = found.argmax(0).astype(np.int32), ~found.any(0)
+    for process, share in enumerate(np.array_split(np.flatnonzero(missing), len(found))):
+        owners[share] = process
+    owners, missing = (np.repeat(runs, stride)[: len(done)] for runs in (owners, missing))
+    return owners, np.flatnonzero(missing & (owners == jax.process_index()))
+
+
+def exchange(records: np.ndarray, owners: np.ndarray) -> None:
+    """Fill in the records that other processes answer for."""
+    if jax.process_count() == 1:
+        return
+    own, padded = records[owners == jax.process_index()], np.zeros(np.bincount(owners).max(), records.dtype)
+    padded[: len(own)] = own
+    for process, theirs in enumerate(_from_all(padded)):
+        records[owners == process] = theirs[: np.count_nonzero(owners == process)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.model.inputs.arrays import as_numbers
-from glmjax.workbench.studies.execution.analyses import Output
+from glmjax.workbench.studies.analyses import Output
 from glmjax.workbench.studies.naming import Naming, matches, unmatchable
 from glmjax.workbench.studies.scenarios import Scenario
 

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jax.scipy import special
 
-from glmjax.jaxtools.program import is_users
-from glmjax.jaxtools.replaying import run_program
+from glmjax.jaxtools.programs import is_users, run_program
 
 # Some versions of JAX trace these as their bare numerical recipes, under no name.
 _UNNAMED: dict[str, tuple[Callable[..., Any], int]] = {

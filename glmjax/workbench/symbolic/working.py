@@ -11,12 +11,12 @@ import numpy as np
 import sympy as sp
 
 from glmjax.errors import InputError
-from glmjax.jaxtools.program import trace
+from glmjax.jaxtools.programs import trace
 from glmjax.likelihood.arguments import REQUIRED
 from glmjax.likelihood.family import Family
-from glmjax.workbench.symbolic.algebra import in_statistics, is_zero, multipliers, tidy
 from glmjax.workbench.symbolic.evidence import Evidence
 from glmjax.workbench.symbolic.operations import exact
+from glmjax.workbench.symbolic.simplification import in_statistics, is_zero, multipliers, tidy
 from glmjax.workbench.symbolic.translation import Translation
 
 E = sp.Function("E")

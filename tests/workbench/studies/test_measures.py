@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import glmjax as gj
-from glmjax.workbench.studies.execution import analyses
+from glmjax.workbench.studies import analyses
 from tests.workbench.studies.examples import COEF, GAUSSIAN, X, draws, least_squares, regression
 
 SD = 1.5 * np.sqrt(np.diag(np.linalg.inv(X.T @ X)))

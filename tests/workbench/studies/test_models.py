@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import glmjax as gj
-from glmjax.fitting.result import record_of
+from glmjax.results.fit import record_of
 from glmjax.workbench.studies import models
-from glmjax.workbench.studies.execution.analyses import _kept
-from glmjax.workbench.studies.execution.plans import Plan
+from glmjax.workbench.studies.analyses import _kept
 from glmjax.workbench.studies.mixtures import is_mixture
+from glmjax.workbench.studies.plans import Plan
 from glmjax.workbench.studies.responses import Drawn
 from glmjax.workbench.studies.scenarios import Scenario
 from glmjax.workbench.studies.truths import read_truth

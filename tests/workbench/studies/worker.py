@@ -11,7 +11,7 @@ import numpy as np
 from jaxlib import _jax
 
 import glmjax as gj
-from glmjax import devices
+from glmjax.backend import compiling, tuning
 from tests.workbench.studies.examples import GAUSSIAN, X, draws, regressions
 
 
@@ -25,7 +25,7 @@ def on_three_devices_until_killed(folder):
     result = regressions(chunk_size=64)
     with jax.set_mesh(jax.make_mesh((3,), ("theirs",))):
         many = gj.fit_many(GAUSSIAN, X, np.tile(result.estimates("y").coef, (20, 1))[:-7])
-    save(result, folder / "devices.npz", many=many.coef, devices=devices.local_mesh().size)
+    save(result, folder / "devices.npz", many=many.coef, devices=tuning.local_mesh().size)
     replace = os.replace
 
     def die_in_the_second_chunk(source, target):
@@ -55,8 +55,8 @@ def as_one_of_two(folder, port, process):
 
 
 if __name__ == "__main__":
-    hasty = devices.compiler_options
-    devices.compiler_options = lambda effort=None: hasty(devices.Effort.LEAST)
+    hasty = compiling.compiler_options
+    compiling.compiler_options = lambda effort=None: hasty(compiling.Effort.LEAST)
     if len(sys.argv) == 2:
         on_three_devices_until_killed(Path(sys.argv[1]))
     else:

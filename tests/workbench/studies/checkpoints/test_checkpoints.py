@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmjax as gj
-from glmjax import devices
-from glmjax.workbench.studies.checkpoints import folder as checkpoints
-from glmjax.workbench.studies.execution import drawing
+from glmjax.backend import tuning
+from glmjax.workbench.studies import checkpoints as checkpoints
+from glmjax.workbench.studies import drawing
 from tests.workbench.studies.examples import as_drawn, draws, regressions, uniforms
 
 
@@ -210,10 +210,10 @@ def test_of_two_studies_that_start_at_once_the_later_shares_the_folder_or_is_ref
 
 def test_a_checkpoint_resumes_on_another_kind_of_device(tmp_path, whole, monkeypatch):
     def tuned(data):
-        return data if devices.on_cpu() else jnp.abs(data)
+        return data if tuning.on_cpu() else jnp.abs(data)
 
     draws(analyse=tuned, reps=96, checkpoint=tmp_path)
     with monkeypatch.context() as patch, pytest.warns(gj.DataWarning, match="another kind of device"):
-        patch.setattr(devices, "on_cpu", lambda: False)
+        patch.setattr(tuning, "on_cpu", lambda: False)
         assert_array_equal(draws(analyse=tuned, reps=128, checkpoint=tmp_path).estimates().coef, whole[:128])
     assert_array_equal(draws(analyse=tuned, checkpoint=tmp_path).estimates().coef, whole)

@@ -1,0 +1,170 @@
+"""The fit of one problem: the fast path, and the robust one only where that gives up."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from glmjax import tolerances
+from glmjax.backend import control, tuning, xp
+from glmjax.backend.batches import Batched, map_on_cores, pick
+from glmjax.backend.execution import run
+from glmjax.estimation.options import Controls, Settings
+from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
+from glmjax.inference.state import working_state
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.lapack import deadlock_free
+from glmjax.linalg.information import Information
+from glmjax.linalg.structured import congruent
+from glmjax.model.problem import Problem
+from glmjax.solvers.loop import Care, Solver
+from glmjax.solvers.status import Status
+from glmjax.solvers.strategies.fast import fast_path
+from glmjax.solvers.strategies.lasso import selecting_path
+from glmjax.solvers.strategies.maximum import UNDECIDED
+from glmjax.solvers.strategies.robust import robust_path
+
+Path = Callable[[Settings, Problem, Controls], Estimate]
+_MOST_TURNS = 50
+
+
+def has_fast_path(settings: Settings, problem: Problem) -> bool:
+    """Tell whether the fast path can verify a maximum of this problem."""
+    awkward = problem.traits.kinked or problem.has_several_peaks or problem.selects
+    return settings.safeguards and settings.method.monotone and not awkward
+
+
+def _alternates(settings: Settings, problem: Problem) -> bool:
+    """Tell whether the penalty weighs against a log-likelihood that an estimated dispersion divides."""
+    return problem.penalises_information and problem.profiled and settings.dispersion != "given"
+
+
+def _estimate(care: Care, settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    """Estimate the coefficients by the fast or the robust path."""
+    solver = Solver(settings.method, care, settings.safeguards, settings.trace_rows)
+    path = fast_path if care is Care.FAST else selecting_path if problem.selects else robust_path
+
+    def solve(problem: Problem) -> Estimate:
+        maximum = path(problem, solver, controls.start, controls.limits)
+        return conclude(maximum, settings.dispersion, controls.dispersion)
+
+    if not _alternates(settings, problem):
+        return solve(problem)
+
+    def unsettled(carried: tuple[Estimate, Array, Array]) -> Array:
+        estimate, used, turns = carried
+        return (xp.abs(estimate.dispersion - used) > tolerances.negligible() * used) & (turns < _MOST_TURNS)
+
+    def again(carried: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
+        estimate, _, turns = carried
+        return solve(problem.with_penalty_scale(estimate.dispersion)), estimate.dispersion, turns + 1
+
+    first = control.zeros_from(solve, problem), xp.ones(()), xp.zeros((), int)
+    estimate, _, _ = control.while_loop(unsettled, again, first)
+    return estimate
+
+
+fast: Path = caches.jit(deadlock_free(partial(_estimate, Care.FAST)), static_argnums=0)
+robust: Path = caches.jit(deadlock_free(partial(_estimate, Care.ROBUST)), static_argnums=0)
+
+
+def estimate_concrete(
+    settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], Any] = lambda: None
+) -> Estimate:
+    """Fit concrete data. The robust path is neither run nor compiled unless it is needed."""
+    eager = settings.method.runs_eagerly and problem.runs_eagerly
+    by_path = partial(run, _estimate, numbers=problem.numbers, eager=eager, sparse=problem.is_sparse)
+    if has_fast_path(settings, problem):
+        estimate = by_path((Care.FAST, settings), problem, controls, in_a_loop=True)
+        status = np.asarray(estimate.status)
+        if int(status) != UNDECIDED:
+            return estimate._replace(status=status)
+    before_robust()
+    return by_path((Care.ROBUST, settings), problem, controls)
+
+
+@partial(caches.jit, static_argnums=0)
+def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    """The estimate inside compiled code. Under `vmap` it is computed as `fit_many` would."""
+    if not has_fast_path(settings, problem):
+        return robust(settings, problem, controls)
+
+    @custom_vmap
+    def one(*inputs: Any) -> Estimate:
+        estimate = fast(settings, *inputs)
+        return lax.cond(estimate.status == UNDECIDED, lambda: robust(settings, *inputs), lambda: estimate)
+
+    @one.def_vmap
+    def many(count: int, flags: list[Any], *inputs: Any) -> tuple[Estimate, Any]:
+        batched, group = tuple(jax.tree.leaves(flags)), tuning.group_size(problem.rows, problem.layout.size)
+        estimate = map_on_cores(partial(fast, settings), inputs, batched, group)
+        estimate = _with_stragglers(settings, estimate, inputs, batched)
+        return estimate, jax.tree.map(lambda _: True, estimate)
+
+    return one(problem, controls)
+
+
+def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batched: Batched) -> Estimate:
+    """A batch's estimates, with the undecided data sets gathered and refitted by the robust path."""
+    if not (count := len(estimate.status)):
+        return estimate
+    size = min(count, tuning.straggler_group())
+
+    def refit_one(index: Array) -> Estimate:
+        return robust(settings, *pick(inputs, batched, lambda leaf: leaf[index]))
+
+    def refit_some(current: Estimate) -> Estimate:
+        undecided = current.status == UNDECIDED
+        chosen = jnp.argmax(undecided) if size == 1 else jnp.nonzero(undecided, size=size, fill_value=count)[0]
+        refitted = refit_one(chosen) if size == 1 else jax.vmap(refit_one)(chosen)
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), current, refitted)
+
+    return lax.while_loop(lambda current: (current.status == UNDECIDED).any(), refit_some, estimate)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def estimate_traced(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    """Fit under any JAX transformation."""
+    return _both_paths(settings, problem, controls)
+
+
+@estimate_traced.defjvp
+def _estimate_jvp(settings: Settings, primals: tuple[Problem, Controls], tangents: Any) -> tuple[Estimate, Estimate]:
+    estimate = estimate_traced(settings, *primals)
+    coef, cov, dispersion = _implicit_changes(settings, estimate, primals, tangents)
+
+    def still(leaf: Array) -> Any:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return estimate, jax.tree.map(still, estimate)._replace(coef=coef, cov=cov, dispersion=dispersion)
+
+
+@partial(caches.jit, static_argnums=0)
+def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tangents: Any) -> tuple[Array, ...]:
+    """Differentiate the estimate: the score stays zero, so d coef = (observed information)⁻¹ d score."""
+
+    def through(problem: Problem, controls: Controls, shift: Array) -> tuple[Array, Array, Array]:
+        objective, coef = working_state(problem, estimate, structured=True)
+        assert objective.basis is not None
+        coef += shift
+        dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.dispersion)
+        cov = congruent(objective.basis, Information.plain(information_for_covariance(objective, coef)).inverse)
+        return objective.evaluate(coef).score, cov * dispersion, dispersion
+
+    objective, coef = working_state(primals[0], estimate, structured=True)
+    assert objective.basis is not None
+    zeros = jnp.zeros_like(coef)
+    score_change = jax.jvp(lambda problem, controls: through(problem, controls, zeros)[0], primals, tangents)[1]
+    change = Information.plain(objective.evaluate(coef).information).inverse @ score_change
+    _, (_, cov_change, dispersion_change) = jax.jvp(through, (*primals, zeros), (*tangents, change))
+    # The theorem holds only at a smooth interior maximum, and not while the penalty follows the dispersion.
+    excluded = primals[0].traits.kinked or _alternates(settings, primals[0])
+    smooth = (estimate.status == Status.CONVERGED) & (not excluded)
+    factor = jnp.where(smooth, 1, jnp.nan)
+    return objective.basis @ change * factor, cov_change * factor, dispersion_change * factor

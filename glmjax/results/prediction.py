@@ -1,0 +1,216 @@
+"""Fitted and predicted values, and a mixture's membership. Any NaN in them is explained in a warning."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.inference.distribution import mean_needs_dispersion, memberships
+from glmjax.inference.prediction import Target, intervals, predictions
+from glmjax.jaxtools.values import float_type, is_traced, numpy_for
+from glmjax.likelihood.tracing import density_of
+from glmjax.likelihood.vectors import whole
+from glmjax.model.problem import Problem
+from glmjax.results.covariance import check_level, choose
+from glmjax.results.distribution import hidden_distribution, is_of_events
+from glmjax.results.new_rows import new_responses, prepared, read_new, sound_rows, with_weights
+from glmjax.results.record import Record, on_host
+
+
+def require_mean(record: Record, what: str = "mean") -> None:
+    """Refuse what rests on the mean of categories that have none."""
+    record.metadata.family._require_order(what)
+    if is_of_events(record):
+        raise InputError(f"The fit has no {what}, since {hidden_distribution(record)}.")
+    if levels := record.numeric_levels:
+        raise InputError(
+            f"The categories {levels} are fitted by their order alone, so the model has no {what} on their scale. "
+            "Weigh them by predict(kind='probabilities')."
+        )
+
+
+def support_points(record: Record, rows: Problem | None = None) -> range:
+    """List the values of a finite support, across all rows where its ends are known values."""
+    density, known = record.shapes.row.density, record.shapes.known | ({} if rows is None else rows.known)
+    ends = density.support.ends({**density.defaults, **known})
+    if is_traced(ends):
+        raise InputError("The number of probabilities depends on a traced bound. Predict outside jit and vmap.")
+    if not (density.support.discrete and np.isfinite(np.nanmax(ends[1]) - np.nanmin(ends[0]))):
+        raise InputError(
+            f"kind='probabilities' needs finitely many values, but {density.name} is on {density.support}. "
+            "fit.distribution().pdf(y) gives the probability or density of any value."
+        )
+    if reason := hidden_distribution(record):
+        raise InputError(f"The fit has no probabilities, since {reason}.")
+    return range(int(np.ceil(np.nanmin(ends[0]))), int(np.nanmax(ends[1])) + 1)
+
+
+def read_kind(record: Record, kind: str) -> Target | list[Target]:
+    """Read a kind of prediction. That of a vector is a list, with a target for each element."""
+    layout = record.shapes.layout
+    places: dict[str, Any] = {name: j for j, name in enumerate(record.predictor_names)}
+    places |= record.shapes.row.vectors
+    kinds = {name: ("parameter", place) for name, place in places.items()}
+    kinds |= {scale: (scale, layout.primary) for scale in ("mean", "probabilities")}
+    kinds["link"] = "link", places[whole(layout.parameters[layout.primary])]
+    kinds |= {f"{scale}:{name}": (scale, place) for scale in ("link", "parameter") for name, place in places.items()}
+    if isinstance(kind, str) and kind in kinds:
+        scale, place = kinds[kind]
+        if scale == "mean":
+            require_mean(record)
+        return [Target(scale, j) for j in place] if isinstance(place, range) else Target(scale, place)
+    if kind in record.family.parameters:
+        is_dispersion = kind == record.family.dispersion and record.shapes.profiled
+        where = "is one number, in fit.dispersion" if is_dispersion else "was fixed by known="
+        raise InputError(f"{kind!r} has no coefficients to predict from: it {where}.")
+    if kind == "membership":
+        raise InputError("Membership is given the response, and only predict computes it.")
+    raise unknown_choice("kind of prediction", kind, [*kinds, "membership"])
+
+
+def needs_weights(record: Record, target: Target) -> bool:
+    """Tell whether a prediction changes with the prior weight that divides a marked dispersion."""
+    if record.shapes.row.density.dispersion is None:
+        return False
+    return target.scale == "probabilities" or (target.scale == "mean" and mean_needs_dispersion(record.shapes))
+
+
+def _level(interval: Any, level: Any) -> Any:
+    """Return the confidence level, or None for no interval."""
+    if interval is None:
+        return level
+    if isinstance(interval, str):
+        if interval != "confidence":
+            raise InputError(
+                f"interval must be True, 'confidence' or a level, not {interval!r}. For the range of a new response, "
+                "use fit.distribution(new).quantile, or give the predicted parameters to family.quantile."
+            )
+    elif not isinstance(interval, bool | np.bool_):
+        if level is not None:
+            raise InputError("Give the level once: as interval=0.9, or as interval=True, level=0.9.")
+        return interval
+    return (0.95 if level is None else level) if interval else None
+
+
+def predict(
+    record: Record,
+    new: Any = None,
+    kind: str = "mean",
+    interval: Any = None,
+    level: Any = None,
+    offset: Any = None,
+    known: Any = None,
+    covariance: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    y: Any = None,
+) -> Any:
+    """Predict as `Fit.predict` describes."""
+    level = _level(interval, level)
+    if isinstance(kind, str) and kind == "membership" and kind not in record.metadata.family.parameters:
+        if any(option is not None for option in (level, covariance, cluster)):
+            raise InputError("Membership probabilities have no interval. gj.bootstrap shows how much they vary.")
+        return membership(record, new, y, offset, known)
+    if y is not None:
+        raise InputError("y= is only for kind='membership'. No other prediction depends on the response.")
+    target = read_kind(record, kind)
+    arguments = new, level, offset, known, covariance, cluster, weights
+    if isinstance(target, Target):
+        return _predict(record, target, *arguments)
+    parts = [_predict(record, each, *arguments) for each in target]
+    return numpy_for(parts).stack(parts, -1 if level is None else -2)
+
+
+def _predict(
+    record: Record,
+    target: Target,
+    new: Any,
+    level: Any,
+    offset: Any,
+    known: Any,
+    covariance: Any,
+    cluster: Any,
+    weights: Any,
+) -> Any:
+    rows = read_new(record, new, offset, known, needs_known=target.is_of_response)
+    rows = with_weights(record, rows, new, weights, needs_weights(record, target))
+    count = record.metadata.rows if rows is None else rows.rows
+    if level is not None:
+        check_level(level)
+    elif covariance is not None or cluster is not None:
+        raise InputError("covariance= and cluster= only change an interval. Add interval=True.")
+    if target.scale == "probabilities":
+        target = target._replace(points=support_points(record, rows if count else None))
+    if count == 0:
+        axes = [len(target.points)] * bool(target.points) + [3] * (level is not None)
+        return np.empty((*record.batch_shape, 0, *axes), float_type())
+    ready = prepared(rows)
+    if level is None:
+        values = record.compute(predictions, ready, fixed=(target,))
+    else:
+        choice, codes = choose(record, covariance, cluster)
+        values = record.compute(intervals, ready, level, codes, fixed=(target, choice, record.wald_df is not None))
+    values = values[..., :count]
+    if rows is not None and rows.weights is not None:
+        numpy = numpy_for((values, rows.weights))
+        values = numpy.where(numpy.isnan(rows.weights), np.nan, values)
+    first = len(record.batch_shape)
+    if not is_traced(values):
+        _warn_of_gaps(record, rows, target, values.sum(first) if target.points else values, level is not None)
+    return numpy_for(values).moveaxis(values, -1, first)
+
+
+def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
+    """Explain any NaN in a warning, unless missing data or the fit's status explain it."""
+    problem, count = rows or record.shapes, values.shape[-1]
+    sound = np.asarray(record.converged)[..., None] & np.ones(count, bool)
+    centre = values[..., 0, :] if with_limits else values
+    if not (np.isnan(values).any() and sound.any()):
+        return
+    sound &= sound_rows(problem, count, rows is not None, target.is_of_response)
+    if (gaps := np.isnan(centre) & sound).any():
+        cause = "the mean does not exist or could not be computed, or " if target.scale == "mean" else ""
+        cause += "".join(f"the elements of {name} cross there, or " for name in problem.layout.ordered)
+        warn(
+            f"The prediction of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
+            f"{cause}a linear predictor is out of its link's range. kind='link' is always defined.",
+            AccuracyWarning,
+        )
+    elif with_limits and (np.isnan(values[..., 1, :]) & sound).any():
+        warn("The limits are NaN, since this covariance is. See fit.covariance for the cause.", AccuracyWarning)
+
+
+def membership(
+    record: Record, new: object, y: ArrayLike | None, offset: object, known: Mapping[str, ArrayLike] | None
+) -> ArrayLike:
+    """Return the probability of each component given the response, with the components on the last axis."""
+    family, given = record.family, record.shapes.row.density.given
+    if not (branches := family._origin.branches):
+        raise InputError(
+            f"kind='membership' is the probability of each component of a mixture, and {family.name} was not made by "
+            "gj.families.mixture. For the probability of each value of the response, use kind='probabilities'."
+        )
+    if new is None and y is not None:
+        raise InputError("y= belongs to new rows. Pass the design or the data as well.")
+    rows = read_new(record, new, offset, known, needs_known=True, observed=True)
+    count = record.metadata.rows if rows is None else rows.rows
+    if count == 0:
+        return np.empty((*record.batch_shape, 0, len(branches)), float_type())
+    if rows is not None:
+        rows = replace(rows, y=new_responses(record, new, y, count))
+    joints = tuple(density_of(family._joint(branch), given) for branch in branches)
+    values = record.compute(memberships, prepared(rows), fixed=(joints,))[..., :count]
+    if not is_traced(values):
+        problem = rows or record.problem
+        gaps = np.isnan(values).any(-2) & np.asarray(record.converged)[..., None]
+        gaps &= ~np.isnan(on_host(problem.y)[..., :count]) & sound_rows(problem, count, rows is not None, True)
+        if gaps.any():
+            warn(
+                f"The membership is NaN in {gaps.sum():,} of {gaps.size:,} rows: no component of the fitted "
+                f"{family.name} can give that response, or a linear predictor is out of its link's range.",
+                AccuracyWarning,
+            )
+    return numpy_for(values).moveaxis(values, -1, -2)

@@ -1,0 +1,232 @@
+"""What the summary of a fit says, in the order of R's summary.glm."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from glmjax.backend import xp
+from glmjax.display.reports import Note, Report, Section, number, p_text
+from glmjax.display.summaries import batch_section, coefficient_section, deviance_section, selection_section
+from glmjax.errors import abridged
+from glmjax.estimation.engine import estimate_concrete
+from glmjax.estimation.options import read_options
+from glmjax.inference.covariance import INFORMATIONS
+from glmjax.inference.estimate import Estimate
+from glmjax.inference.goodness import has_intercept
+from glmjax.linalg.designs import Dense
+from glmjax.model.censoring import response_limits
+from glmjax.model.inputs.labels import term_of
+from glmjax.model.problem import Problem
+from glmjax.results.covariance import choose, quiet_covariance, wald_tests
+from glmjax.results.record import Record, on_host
+from glmjax.results.verdicts import doubts_about_loglik, status_counts, verdict
+from glmjax.solvers.status import Status
+
+_LONG_TERM = 50
+_NO_TESTS = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
+
+
+def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
+    """Gather the sections of a fit's summary, or of a batch's overview."""
+    record.require_concrete("summary")
+    selects, notes = record.shapes.selects, list(record.metadata.labels.notes)
+    if selects and covariance is None and cluster is None:
+        se, source, notes = None, [], [_NO_TESTS, *notes]
+    else:
+        se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
+        source, notes = [_source_of_errors(record, covariance, cluster)], notes + ([doubt] if doubt else [])
+    if record.is_batch:
+        return Report.of(_heading(record), *_overview(record, se), source, [Note(note) for note in notes])
+    trouble, method = verdict(record), "proximal Newton" if selects else record.metadata.settings.method.rule.name
+    return Report.of(
+        _heading(record),
+        [Note(trouble)] if trouble else [],
+        _coefficients(record, se, fold),
+        [*_constants(record), *_dispersion(record), *source],
+        _goodness(record),
+        [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
+        [Note(note) for note in (*notes, *_cautions(record))],
+    )
+
+
+def _coefficients(record: Record, se: np.ndarray | None, fold: bool) -> Section:
+    """List the coefficients with their tests or, with no standard errors, those that a penalty selected."""
+    if se is None:
+        return selection_section(record.printed_names, record.coef)
+    tests, letter = wald_tests(record, se), "z" if record.wald_df is None else "t"
+    folded = _long_terms(record) if fold else {}
+    return coefficient_section(record.printed_names, tests, letter, record.infinite, np.sum(record.aliased), folded)
+
+
+def _long_terms(record: Record) -> dict[str, list[int]]:
+    """Find the terms that are too long to list, each with the positions of its coefficients."""
+    names, pattern = record.names, record.shapes.pattern
+    terms = [term_of(name) for name in names]
+    if pattern is not None and record.metadata.labels.formula is None:
+        own = np.setdiff1d(pattern.by_level, len(names))
+        terms = list(np.where(np.isin(np.arange(len(names)), own), f"{names[own[0]]} to {names[own[-1]]}", terms))
+    positions = defaultdict(list)
+    for position, term in enumerate(terms):
+        positions[str(term)].append(position)
+    return {term: found for term, found in positions.items() if len(found) >= _LONG_TERM}
+
+
+def _heading(record: Record) -> Section:
+    metadata, shapes = record.metadata, record.shapes
+    links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
+    lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
+    lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
+    if shapes.penalty is not None:
+        lines.append(f"Penalty: {shapes.penalty.description}")
+    if not record.is_batch:
+        rows = len(record.present_rows)
+        absent, grouped = metadata.rows - rows, f" in {rows:,} rows" * (rows != record.nobs)
+        lines.append(
+            f"Observations: {record.nobs:,}{grouped}" + (f" (and {absent:,} of weight zero)" if absent else "")
+        )
+        lines += _censoring(record)
+    return lines
+
+
+def _censored_counts(problem: Problem, _: Estimate) -> Array:
+    """Count the right, left and interval censored rows. An interval that reaches an end of the support is open."""
+    (lower, upper), density = response_limits(problem), problem.row.density
+    low, high = density.support.ends({**density.defaults, **problem.known})
+    right, left = upper >= high, lower < low if density.support.discrete else lower <= low
+    return xp.stack(
+        [(problem.copies * (side & (lower < upper))).sum() for side in (right, left & ~right, ~left & ~right)]
+    )
+
+
+def _censoring(record: Record) -> list[str]:
+    if record.shapes.traits.censoring is None:
+        return []
+    counts = dict(zip(("right", "left", "interval"), record.compute(_censored_counts).round().astype(int)))
+    return ["Censored: " + (", ".join(f"{count:,} {side}" for side, count in counts.items() if count) or "none")]
+
+
+def _at_first_coefficients(problem: Problem, estimate: Estimate) -> dict[str, Array]:
+    """Evaluate each parameter at its first coefficient, which for a constant gives its value."""
+    return problem.row.parameters(tuple(estimate.coef[part.start] for part in problem.layout.slices))
+
+
+def _has_intercept(problem: Problem, _: Estimate) -> Array:
+    return has_intercept(problem)
+
+
+def _constants(record: Record) -> list[str]:
+    """List the constant parameters on their own scale."""
+    shapes = record.shapes
+    links, names = shapes.row.density.links, record.predictor_names
+    values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
+    return [
+        f"{shown} = {number(values[name])} (its coefficient is on the {links[name].name} scale)"
+        for name, shown, design, offset in zip(shapes.row.free, names, shapes.designs, shapes.offsets)
+        if design.is_constant and offset is None and links[name].name != "identity"
+    ] + [
+        f"{name} = {number(value)} (known)"
+        for name, value in shapes.known.items()
+        if name in links and not np.ndim(value)
+    ]
+
+
+def _dispersion(record: Record) -> list[str]:
+    kind = record.metadata.settings.dispersion
+    if kind == "none" and not (record.shapes.is_classical and record.family.dispersion is None):
+        return []
+    how = {"pearson": ", by Pearson's statistic", "ml": ", by maximum likelihood"}.get(kind, "")
+    return [f"(Dispersion parameter for {record.family.name} family taken to be {number(record.dispersion, 7)}{how})"]
+
+
+def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> str:
+    choice, codes = choose(record, covariance, cluster)
+    if choice.kind in INFORMATIONS:
+        return f"Standard errors from the {choice.kind} information"
+    if codes is None:
+        return f"Standard errors from the {choice.kind} sandwich"
+    weights = record.shapes.weights
+    present = on_host(weights) > 0 if np.ndim(weights) == 1 else slice(record.metadata.rows)
+    ways = codes[present].T[: len(choice.signs).bit_length()]  # the other columns are their intersections
+    counts = " by ".join(f"{len(np.unique(way)):,}" for way in ways)
+    return f"Standard errors from the {choice.kind} sandwich, with {counts} clusters"
+
+
+def _deviances(record: Record, df: int) -> list[str]:
+    """Lay out the deviances, the null model having `df` fewer coefficients."""
+    return deviance_section(float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid)
+
+
+def _goodness(record: Record) -> Section:
+    shapes = record.shapes
+    lines: list[str] = []
+    # The null model holds the other parameters as they are, which is no model at all if they follow designs.
+    if shapes.row.is_categorical:
+        lines += _deviances(record, int(record.rank) - len(shapes.layout.points) + 1)
+    elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
+        rank = np.sum(record.estimated[shapes.layout.slices[shapes.layout.primary]])
+        intercept = bool(record.compute(_has_intercept))
+        df = int(rank - intercept)
+        lines += _deviances(record, df)
+        if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
+            lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
+            lines += _null_test(record, intercept, df, held) if df and shapes.penalty is None else []
+    if record.is_quasi:
+        return [*lines, "AIC: NA (a quasi-likelihood has none)"]
+    lines.append(f"Log-likelihood: {number(record.loglik, 7)}  on {int(record.parameter_count)}  parameters")
+    return [*lines, f"AIC: {number(record.criterion(), 7)}"]
+
+
+def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:
+    """Test against the null model by likelihood ratio, with the other parameters estimated afresh."""
+    from scipy.special import chdtrc
+
+    problem, kind = record.problem, record.metadata.settings.dispersion
+    designs = tuple(
+        x if x.is_constant else Dense(np.full((problem.rows, 1), float(intercept))) for x in problem.designs
+    )
+    dispersion = float(record.dispersion) if kind == "given" else None
+    problem, settings, controls = read_options(replace(problem, designs=designs), dispersion=dispersion)
+    estimate = estimate_concrete(settings, problem, controls)
+    null = Record(problem, estimate, controls, replace(record.metadata, settings=settings))
+    (own_loglik, _), (null_loglik, _) = record.maximised, null.maximised
+    statistic = 2 * float(own_loglik - null_loglik)
+    statistic /= float(record.dispersion) if record.is_quasi else 1
+    if not ({record.status, null.status} <= {Status.CONVERGED, Status.BOUNDARY} and -1e-4 < statistic < np.inf):
+        return ["No likelihood-ratio test: this fit or the null model's did not reach its maximum."]
+    statistic, scaled = max(statistic, 0), ", over the dispersion" * record.is_quasi
+    return [
+        f"Likelihood-ratio test against the null model, with {held} refitted{scaled}:",
+        f"  {number(statistic)}  on {df}  degrees of freedom, p-value {p_text(chdtrc(df, statistic))}",
+    ]
+
+
+def _cautions(record: Record) -> Iterator[str]:
+    """Yield what a reader of a single fit's table should know."""
+    if record.aliased.any():
+        yield f"Aliased, since earlier columns determine them: {abridged(compress(record.names, record.aliased))}."
+    if record.converged and not record.shapes.selects and (np.isnan(record.se) & ~record.aliased).any():
+        lost = np.isnan(record.dispersion)
+        cause = "the dispersion could not be estimated" if lost else "the information is not accurate"
+        yield f"There are no standard errors, since {cause}."
+    if record.converged and record.shapes.has_several_peaks:
+        yield "This likelihood can have several peaks. To look for a higher one, fit again with other start= values."
+    if not record.is_quasi:
+        yield from doubts_about_loglik(record)
+
+
+def _overview(record: Record, se: np.ndarray | None) -> tuple[Section, Section]:
+    statuses, size = record.status, len(record.names)
+    converged = np.asarray(record.converged).ravel()
+    counts = [f"{statuses.size:,} data sets of {record.metadata.rows:,} rows: {status_counts(statuses)}"]
+    if not converged.all():
+        first = "".join(f"[{index}]" for index in np.unravel_index(converged.argmin(), statuses.shape))
+        counts.append(f"many{first}.summary() explains the first that did not converge.")
+    if not converged.any():
+        return counts, []
+    errors = None if se is None else se.reshape(-1, size)[converged]
+    return counts, batch_section(record.printed_names, record.coef.reshape(-1, size)[converged], errors)

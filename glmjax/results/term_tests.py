@@ -1,0 +1,216 @@
+"""Tests of terms: each dropped, each added, or all in sequence. Every model is fitted to the fit's own rows."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.sparse.linalg
+from scipy import sparse
+
+from glmjax.errors import InputError, unknown_choice
+from glmjax.estimation.engine import estimate_concrete
+from glmjax.formulas.frame import wider_design
+from glmjax.inference.dispersion import pearson_statistic
+from glmjax.inference.estimate import Estimate
+from glmjax.likelihood.vectors import whole
+from glmjax.linalg.sparse import best_design, concrete_matrix
+from glmjax.model.inputs.arrays import padded_copy
+from glmjax.model.objective import Objective
+from glmjax.model.problem import Problem
+from glmjax.results.delta import wald_test
+from glmjax.results.record import Record
+from glmjax.results.terms import Term, encoder_of, terms_in, terms_of, with_first_parameter
+from glmjax.results.tests import check_test, compare_records, upper_tail
+
+Columns = tuple[Any, Sequence[str]]  # a design, and the names of its columns
+_COLUMNS = ["df", "statistic", "p_value", "aic"]
+_MOST_STEPS = 200  # of the least squares that give a start
+
+
+def _columns(record: Record, position: int) -> Columns:
+    problem = record.problem
+    names = record.metadata.labels.columns.get(whole(problem.row.free[position]), ("Intercept",))
+    return concrete_matrix(problem.designs[position], problem.rows)[: record.metadata.rows], names
+
+
+def _has_components(record: Record) -> bool:
+    """Tell whether a search from scratch might deal out the parameters' roles anew, as it would a mixture's."""
+    problem = record.problem
+    return bool(problem.row.density.components) or (problem.has_several_peaks and record.controls.start is not None)
+
+
+def _nearest_start(record: Record, changes: Mapping[int, Columns]) -> np.ndarray:
+    """Find the coefficients for other designs whose predictors are nearest to the fit's, by least squares."""
+    layout, rows = record.problem.layout, record.present_rows
+    roots = sparse.diags_array(np.sqrt(record.frequencies * np.asarray(record.problem.weights)[rows]))
+    parts = []
+    for leader, part in zip(layout.leaders, layout.slices):
+        coef = np.nan_to_num(record.coef[part])
+        if leader not in changes:
+            parts.append(coef)
+            continue
+        old, old_names = _columns(record, leader)
+        new, names = changes[leader]
+        estimated = {name: b for name, b, aliased in zip(old_names, coef, record.aliased[part]) if not aliased}
+        start = np.array([estimated.get(name, 0.0) for name in names or ("0",)])
+        if kept := [j for j, name in enumerate(names) if name in estimated]:
+            design = roots @ sparse.csr_array(new)[rows][:, kept]
+            lengths = scipy.sparse.linalg.norm(design, axis=0)
+            lost = roots @ (old @ coef)[rows] - design @ start[kept]
+            start[kept] += scipy.sparse.linalg.lsmr(design / lengths, lost, maxiter=_MOST_STEPS)[0] / lengths
+        parts.append(start)
+    return np.concatenate(parts).astype(record.coef.dtype)
+
+
+def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
+    """Fit again, with other designs for the parameters at some positions."""
+    designs, labels = list(record.problem.designs), record.metadata.labels
+    columns = dict(labels.columns)
+    for position, (matrix, names) in changes.items():
+        # A predictor with no term left keeps one column of zeros, which is aliased.
+        design = best_design(matrix if names else np.zeros((matrix.shape[0], 1), matrix.dtype))
+        design = jax.tree.map(lambda leaf: padded_copy(leaf, record.problem.rows), design)
+        designs = [design if leader == position else own for own, leader in zip(designs, record.problem.layout.leaders)]
+        columns[whole(record.problem.row.free[position])] = tuple(names) or ("0",)
+    problem = replace(record.problem, designs=tuple(designs))
+    controls = record.controls._replace(start=_nearest_start(record, changes) if _has_components(record) else None)
+    settings = replace(record.metadata.settings, trace_rows=0)
+    metadata = replace(record.metadata, settings=settings, labels=replace(labels, columns=columns))
+    return Record(problem, estimate_concrete(settings, problem, controls), controls, metadata)
+
+
+def _without(record: Record, terms: Sequence[Term]) -> Record:
+    changes = {}
+    for position in {term.position for term in terms}:
+        matrix, names = _columns(record, position)
+        kept = ~np.any([term.columns for term in terms if term.position == position], axis=0)
+        changes[position] = matrix[:, kept], [name for name, keep in zip(names, kept) if keep]
+    return _refitted(record, changes) if terms else record
+
+
+def _check(record: Record, what: str, test: str, covariance: str | None, cluster: Any) -> None:
+    record.require_no_selection(what)
+    encoder_of(record, what)
+    record.require_single(what)
+    if record.shapes.penalty is not None:
+        raise InputError(
+            f"{what} compares maxima of the likelihood, and this fit is penalised. Use fit.wald_test(term)."
+        )
+    check_test(record, record, test, robust=covariance is not None or cluster is not None)
+
+
+def _pearson(problem: Problem, estimate: Estimate) -> Any:
+    return pearson_statistic(Objective(problem), estimate.effective_coef)
+
+
+def _test(
+    fit: Record, small: Record, large: Record, test: str, covariance: str | None, cluster: Any, in_turn: bool = False
+) -> list[float]:
+    """Make a row of the table. As in R the dispersion is that of the user's fit, and the AIC that of the other."""
+    other = small if large is fit and not in_turn else large
+    aic = np.nan if other.is_quasi or not other.at_supremum else float(other.criterion())
+    if (df := int(large.rank - small.rank)) == 0:
+        return [0, np.nan, np.nan, aic]
+    if large is not fit and fit.metadata.settings.dispersion == "pearson":
+        ratio, own = fit.estimate.dispersion / large.estimate.dispersion, large.estimate
+        large = replace(large, estimate=own._replace(dispersion=fit.estimate.dispersion, cov=ratio * own.cov))
+    if test == "wald" and large.has_long_factor and large.at_supremum and not large.aliased.any():
+        # The term's own coefficients are then the hypothesis, and no design need be made dense to find it.
+        result = wald_test(large, sorted(set(large.names) - set(small.names)), test, covariance, cluster)
+    else:
+        result = compare_records(small, large, test, covariance, cluster)
+    if test != "f":
+        return [df, float(result.statistic), float(result.p_value), aic]
+    # R's anova divides by the whole fit's Pearson statistic, and its drop1 and add1 by the larger model's deviance.
+    base = fit if in_turn else large
+    spread = large.deviance if large.shapes.is_classical and not in_turn else base.compute(_pearson)
+    statistic = float(result.statistic) * (large.compute(_pearson) / large.df_resid) / (spread / base.df_resid)
+    return [df, statistic, upper_tail(statistic * df, df, base.df_resid), aic]
+
+
+def _table(rows: Mapping[str, list[float]]) -> pd.DataFrame:
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _COLUMNS, dtype=float)
+    return table.astype({"df": int})
+
+
+def drop1(record: Record, test: str, covariance: str | None, cluster: Any) -> pd.DataFrame:
+    """Test each term that no interaction holds."""
+    _check(record, "drop1", test, covariance, cluster)
+    terms = terms_of(record, "drop1")
+    outer = [term for term in terms if not any(map(term.is_margin_of, terms))]
+    return _table({t.name: _test(record, _without(record, [t]), record, test, covariance, cluster) for t in outer})
+
+
+def in_sequence(record: Record, test: str, covariance: str | None, cluster: Any) -> pd.DataFrame:
+    """Test each term in the model of those before it."""
+    _check(record, "anova of one fit", test, covariance, cluster)
+    terms, rows = terms_of(record, "anova of one fit"), {}
+    small = _without(record, terms)
+    for count, term in enumerate(terms, 1):
+        large = _without(record, terms[count:])
+        rows[term.name], small = _test(record, small, large, test, covariance, cluster, in_turn=True), large
+    return _table(rows)
+
+
+def add1(
+    record: Record, terms: Any, test: str, covariance: str | None, cluster: Any, scope: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Test each of some new terms whose margins the model has."""
+    _check(record, "add1", test, covariance, cluster)
+    record = with_first_parameter(record)
+    encoder, labels, rows = encoder_of(record, "add1", with_data=True), record.metadata.labels, {}
+    present = terms_of(record, "add1")
+    assert labels.rows is not None
+    for parameter, text in _formulas(record, terms).items():
+        position, own = record.shapes.layout.groups[parameter].start, encoder.recipe.terms.get(parameter, ((),))
+        matrix, names, products, factors = wider_design(encoder, own, text, labels.table, labels.rows, scope)
+        had = {term.variables for term in present if term.position == position}
+        new = [term for term in terms_in(record, position, products, names, factors) if term.variables not in had]
+        old, old_names = _columns(record, position)
+        for term in new:
+            if any(other.is_margin_of(term) for other in new):
+                continue
+            _require_margins(term, had)
+            added = _side_by_side(old, matrix, term.columns)
+            large = _refitted(record, {position: (added, [*old_names, *np.array(names)[term.columns]])})
+            rows[term.name] = _test(record, record, large, test, covariance, cluster)
+    if not rows:
+        raise InputError(f"There is nothing to add: the model has all of {terms!r} already.")
+    return _table(rows)
+
+
+def _side_by_side(old: Any, new: Any, columns: Any) -> Any:
+    """Put some columns of a new matrix beside a design. Either may be sparse."""
+    if not (sparse.issparse(old) or sparse.issparse(new)):
+        return np.column_stack([old, new[:, columns]])
+    return sparse.hstack([sparse.csr_array(old), sparse.csr_array(new)[:, columns]])
+
+
+def _require_margins(term: Term, had: set[frozenset[str]]) -> None:
+    for variable in sorted(term.variables):
+        if (margin := term.variables - {variable}) and margin not in had:
+            raise InputError(
+                f"{term.name} cannot be added before its margin {':'.join(sorted(margin))}. Add that first or, for a "
+                "nested term, fit both models and use gj.anova(small, large)."
+            )
+
+
+def _formulas(record: Record, terms: Any) -> dict[str, str]:
+    """Read the terms to add, as the right side of a formula for each parameter."""
+    layout, table = record.shapes.layout, record.metadata.labels.table
+    free, primary, pieces = layout.groups, whole(layout.parameters[layout.primary]), dict[str, list[str]]()
+    for parameter, given in (terms if isinstance(terms, Mapping) else {None: terms}).items():
+        for text in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+            if not isinstance(text, str):
+                raise InputError(f"Terms are text, as in add1(['x', 'a:b']) or add1({{'shape': 'x'}}), not {text!r}.")
+            owner, prefix = parameter or primary, re.match(r"(\w+):(.*)", text)
+            if parameter is None and prefix and prefix[1] in record.family.parameters and prefix[1] not in table:
+                owner, text = prefix.groups()
+            if owner not in free:
+                raise unknown_choice("parameter with coefficients", owner, free)
+            pieces.setdefault(owner, []).append(text.split("~", 1)[-1])
+    return {parameter: " + ".join(texts) for parameter, texts in pieces.items()}

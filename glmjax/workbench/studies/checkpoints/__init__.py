@@ -1,1 +1,0 @@
-"""Keeps a study's finished replicates on disk, so that the same call resumes."""

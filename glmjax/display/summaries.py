@@ -64,7 +64,7 @@ def selection_section(names: Sequence[str], coef: np.ndarray) -> Section:
     return [title, TextTable([("", "Estimate"), *rows])] if len(chosen) else [title]
 
 
-def deviance_section(null: float, residual: float, df_null: int, df_resid: int) -> list[str]:
+def deviance_section(null: float, residual: float, df_null: str, df_resid: str) -> list[str]:
     """Lay out the null and residual deviances."""
     texts = [f"{x:.0f}" if x >= 1e5 else number(x) for x in (null, residual)]
     rows = zip(("    Null", "Residual"), texts, (df_null, df_resid))

@@ -15,7 +15,7 @@ from glmjax.backend import control, tuning, xp
 from glmjax.backend.batches import Batched, map_on_cores, pick
 from glmjax.backend.execution import run
 from glmjax.estimation.options import Controls, Settings
-from glmjax.inference.estimate import Estimate, conclude, estimate_dispersion, information_for_covariance
+from glmjax.inference.estimate import Estimate, conclude, effective_df, estimate_dispersion, information_for_covariance
 from glmjax.inference.state import working_state
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.lapack import deadlock_free
@@ -50,7 +50,7 @@ def _estimate(care: Care, settings: Settings, problem: Problem, controls: Contro
     path = fast_path if care is Care.FAST else selecting_path if problem.selects else robust_path
 
     def solve(problem: Problem) -> Estimate:
-        maximum = path(problem, solver, controls.start, controls.limits)
+        maximum = path(problem.with_penalty_on_data(), solver, controls.start, controls.limits)
         return conclude(maximum, settings.dispersion, controls.dispersion)
 
     if not _alternates(settings, problem):
@@ -136,35 +136,36 @@ def estimate_traced(settings: Settings, problem: Problem, controls: Controls) ->
 @estimate_traced.defjvp
 def _estimate_jvp(settings: Settings, primals: tuple[Problem, Controls], tangents: Any) -> tuple[Estimate, Estimate]:
     estimate = estimate_traced(settings, *primals)
-    coef, cov, dispersion = _implicit_changes(settings, estimate, primals, tangents)
+    coef, cov, dispersion, edf = _implicit_changes(settings, estimate, primals, tangents)
 
     def still(leaf: Array) -> Any:
         is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
 
-    return estimate, jax.tree.map(still, estimate)._replace(coef=coef, cov=cov, dispersion=dispersion)
+    return estimate, jax.tree.map(still, estimate)._replace(coef=coef, cov=cov, dispersion=dispersion, edf=edf)
 
 
 @partial(caches.jit, static_argnums=0)
 def _implicit_changes(settings: Settings, estimate: Estimate, primals: Any, tangents: Any) -> tuple[Array, ...]:
     """Differentiate the estimate: the score stays zero, so d coef = (observed information)⁻¹ d score."""
 
-    def through(problem: Problem, controls: Controls, shift: Array) -> tuple[Array, Array, Array]:
+    def through(problem: Problem, controls: Controls, shift: Array) -> tuple[Array, ...]:
         objective, coef = working_state(problem, estimate, structured=True)
-        assert objective.basis is not None
         coef += shift
-        dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.dispersion)
-        cov = congruent(objective.basis, Information.plain(information_for_covariance(objective, coef)).inverse)
-        return objective.evaluate(coef).score, cov * dispersion, dispersion
+        inverse = Information.plain(information_for_covariance(objective, coef)).inverse
+        edf = effective_df(objective, coef, inverse)
+        dispersion = estimate_dispersion(objective, coef, settings.dispersion, controls.dispersion, edf)
+        cov = congruent(objective.basis, inverse) * dispersion
+        return objective.evaluate(coef).score, objective.for_user(coef), cov, dispersion, edf
 
     objective, coef = working_state(primals[0], estimate, structured=True)
     assert objective.basis is not None
     zeros = jnp.zeros_like(coef)
     score_change = jax.jvp(lambda problem, controls: through(problem, controls, zeros)[0], primals, tangents)[1]
     change = Information.plain(objective.evaluate(coef).information).inverse @ score_change
-    _, (_, cov_change, dispersion_change) = jax.jvp(through, (*primals, zeros), (*tangents, change))
+    _, (_, *changes) = jax.jvp(through, (*primals, zeros), (*tangents, change))
     # The theorem holds only at a smooth interior maximum, and not while the penalty follows the dispersion.
     excluded = primals[0].traits.kinked or _alternates(settings, primals[0])
     smooth = (estimate.status == Status.CONVERGED) & (not excluded)
     factor = jnp.where(smooth, 1, jnp.nan)
-    return objective.basis @ change * factor, cov_change * factor, dispersion_change * factor
+    return tuple(each * factor for each in changes)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from glmjax import tolerances
 from glmjax.errors import InputError, no_expected_information, unknown_choice
@@ -16,6 +17,7 @@ from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.model.censoring import is_censored
 from glmjax.model.inputs.arrays import as_numbers
+from glmjax.model.inputs.building import as_dict
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 from glmjax.penalties import as_penalty
@@ -115,6 +117,29 @@ def _start(problem: Problem, start: Any, labels: Labels) -> Any:
     return numpy.where(numpy.isnan(start), 0, start)
 
 
+def _held(problem: Problem, fixed: Any, labels: Labels) -> Array | np.ndarray | None:
+    """Read `fixed` as a value for each coefficient, with NaN for those that are free."""
+    fixed = as_dict(dict(fixed.items()) if hasattr(fixed, "items") else fixed, "fixed", "{'x': 0.3}")
+    if not fixed:
+        return None
+    names = labels.coefficient_names(problem.layout)
+    numpy = jnp if is_traced(list(fixed.values())) else np
+    data_sets, held = problem.y.shape[:-1], numpy.full(len(names), np.nan, float_type())
+    for name, given in fixed.items():
+        if name not in names and name in problem.row.density.links:
+            raise InputError(
+                f"{name!r} is a parameter, and fixed= takes coefficients. Hold it by known={{{name!r}: ...}}."
+            )
+        if name not in names:
+            raise unknown_choice("coefficient in fixed", name, names)
+        value = as_numbers(given, f"fixed[{name!r}]")
+        if value.shape not in ((), data_sets) or not (is_traced(value) or np.isfinite(value).all()):
+            each = ", or one for each data set" if data_sets else ""
+            raise InputError(f"fixed[{name!r}] must be one finite number on the link scale{each}, not {given!r}.")
+        held = numpy.where(np.array(names) == name, numpy.asarray(value, float_type())[..., None], held)
+    return held
+
+
 def require_expected_information(problem: Problem, what: str) -> None:
     """Raise an error that names `what` if the family has no expected information."""
     if is_censored(problem.row):
@@ -129,6 +154,7 @@ def read_options(
     *,
     method: Any = "auto",
     start: Any = None,
+    fixed: Any = None,
     dispersion: Any = None,
     penalty: Any = None,
     tol: Any = None,
@@ -137,18 +163,20 @@ def read_options(
     safeguards: bool = True,
     **misspelt: Any,
 ) -> tuple[Problem, Settings, Controls]:
-    """Check the options of `fit`. Return the problem with its penalty, and the rest of the options."""
+    """Check the options of `fit`. Return the problem with its penalty and held coefficients, and the rest."""
     for name in misspelt:
         raise unknown_choice("option", name, [*_DATA, *read_options.__kwdefaults__])  # type: ignore[misc]
     method = as_method(method)
     if method.scoring:
         require_expected_information(problem, method.rule.name)
     kind, value = _dispersion(problem, dispersion)
+    if fixed is not None:
+        problem = replace(problem, held=_held(problem, fixed, labels))
     if penalty is not None:
         scale = np.asarray(value, float_type()) if not is_traced(value) else value
-        problem = replace(problem, penalty=as_penalty(penalty, problem.layout, labels, scale))
+        problem = replace(problem, penalty=as_penalty(penalty, problem, labels, scale))
         if problem.selects and not (method.is_newton and safeguards):
-            raise InputError("An ElasticNet is fitted by proximal Newton steps. Leave out method= and safeguards=.")
+            raise InputError("A lasso is fitted by proximal Newton steps. Leave out method= and safeguards=.")
         if problem.penalises_information:
             require_expected_information(problem, f"The penalty {penalty!r}")
     if trace or not (safeguards and method.takes_sparse) or problem.penalises_information:

@@ -1,6 +1,6 @@
 """Elastic-net fits of concrete data, at one strength after another, each on the few columns that can matter.
 
-The strong rule guesses those columns, and the score of all columns then checks the guess. The information is held
+The strong rule guesses those columns, and the score of all columns then checks the guess. The information is kept
 from step to step and from strength to strength for as long as it serves, since it costs far more than the score.
 """
 
@@ -46,6 +46,8 @@ def evaluate(function: Callable[..., Any], *arrays: Any, fixed: tuple[Any, ...] 
 
 def repays_screening(problem: Problem) -> bool:
     """Whether one fit is better screened. A mixture with few columns is searched at its own strength, as in a batch."""
+    if not problem.selects or problem.held is not None:
+        return False
     return not has_free_components(problem) or problem.layout.size > 2 * _FEWEST_COLUMNS
 
 
@@ -221,7 +223,12 @@ class Screening:
             if self._information is None:
                 self._information = evaluate(_information, problem, coef)
             found, stop = evaluate(
-                _with_held, problem, self._information, cold, controls(_STEPS_ON_ONE_INFORMATION), fixed=fixed
+                _on_stale_information,
+                problem,
+                self._information,
+                cold,
+                controls(_STEPS_ON_ONE_INFORMATION),
+                fixed=fixed,
             )
             if found.iterations > _STEPS_WHEN_STALE or found.status == UNDECIDED:
                 self._information = None
@@ -322,11 +329,11 @@ def _information(problem: Problem, coef: Array) -> Array:
     return Objective(problem).observed_information(coef)
 
 
-def _with_held(
+def _on_stale_information(
     settings: Settings, problem: Problem, information: Array, cold: Start, controls: Controls
 ) -> tuple[Estimate, Array]:
     """The estimate, CONVERGED or UNDECIDED, after some steps on one information, and why the loop stopped."""
-    objective, solver = Objective(problem).holding(information), Solver(settings.method, Care.FAST)
+    objective, solver = Objective(problem, stale_information=information), Solver(settings.method, Care.FAST)
     state = maximise(objective, solver, controls.start, cold.reference, controls.limits)
     coef, verified = state.at.ray.coef, state.stop == Stop.SETTLED
     if objective.edges:

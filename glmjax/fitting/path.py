@@ -110,6 +110,8 @@ class Path:
             raise IndexError(f"There is no fit {index} on a path of {len(self)}.")
         record = record_of(self._first)
         fields: dict[str, Any] = {name: np.asarray(values[index]) for name, values in self._fields.items()}
+        # Earlier releases stored no edf, and counted the coefficients that are not zero.
+        fields.setdefault("edf", np.asarray(np.count_nonzero(np.nan_to_num(fields["coef"])), float))
         estimate = record.estimate._replace(**fields, cov=no_covariance(len(self.names)))
         net: Any = record.problem.penalty
         problem = replace(record.problem, penalty=replace(net, strength=np.asarray(self.strengths[index])))
@@ -177,6 +179,8 @@ def fit_path(
         )
     net = ElasticNet(1.0, l1_ratio, factors, standardize)
     problem, settings, controls = read_options(problem, labels, penalty=net, **options)
+    # A path is screened even if it is a ridge's, since each fit then starts from the last.
+    problem = replace(problem, penalty=replace(problem.penalty, has_lasso=True))  # type: ignore[type-var]
     if is_traced((problem, controls, strengths)):
         raise InputError("fit_path needs concrete numbers. Under jit or vmap use gj.fit with penalty=gj.ElasticNet.")
     check_responses(problem, labels)
@@ -191,7 +195,7 @@ def fit_path(
         estimates = _along(screening, strengths, advance)
         if fold_count:
             loss, loss_se = _cross_validate(record, strengths, estimates, held_out, advance)
-    varying = ("coef", "dispersion", "status", "iterations", "aliased", "infinite")
+    varying = ("coef", "dispersion", "status", "iterations", "aliased", "infinite", "edf")
     fields = {name: np.stack([getattr(estimate, name) for estimate in estimates]) for name in varying}
     path = Path(strengths, fields["coef"], record.names, fields["status"], loss, loss_se, Fit(record), fields)
     if len(failed := np.flatnonzero(path.status != Status.CONVERGED)):

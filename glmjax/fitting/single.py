@@ -47,6 +47,7 @@ def fit(
     known: Mapping[str, Any] | None = None,
     method: Any = "auto",
     start: Any = None,
+    fixed: Mapping[str, Any] | None = None,
     dispersion: str | float | None = None,
     penalty: str | ElasticNet | Callable[[Array], Array] | None = None,
     tol: float | None = None,
@@ -70,6 +71,8 @@ def fit(
         known: the function's other arguments, and parameters to hold fixed: scalars, or one value a row.
         method: "auto", "newton", "fisher", "irls", "lbfgs", an Optax optimiser or a `StepRule`.
         start: coefficients to start from, flat or as a dict by parameter. None derives them.
+        fixed: coefficients to hold, by name, at values on the link scale. They stay in `coef` with a standard error
+            of 0, and count in no degrees of freedom.
         dispersion: "pearson" (the default where one is marked), "ml", or a number.
         penalty: "jeffreys", an `ElasticNet`, or a smooth function of `coef` to subtract from the log-likelihood.
         tol: the distance from the maximum, in standard errors, at which to stop. About 1e-8 by default.
@@ -91,13 +94,15 @@ def fit(
     problem, labels = build_problem(family, X, y, weights, offset, known, frequencies=frequencies, shards=True)
     stopping = {"tol": tol, "max_iter": max_iter}
     solver = {"method": method, "start": start, "trace": trace, "safeguards": safeguards}
-    return fit_problem(family, problem, labels, dispersion=dispersion, penalty=penalty, **solver, **stopping)
+    return fit_problem(
+        family, problem, labels, dispersion=dispersion, penalty=penalty, fixed=fixed, **solver, **stopping
+    )
 
 
 def fit_problem(family: Family, problem: Problem, labels: Labels, **options: Any) -> Fit:
     """Fit a problem that has been built already. The options are those of `fit`."""
     problem, settings, controls = read_options(problem, labels, **options)
-    if not problem.selects:  # Screening holds no matrix over all columns.
+    if not repays_screening(problem):  # Screening holds no matrix over all columns.
         check_size(problem, labels)
     metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"))
     if is_traced((problem, controls)):
@@ -140,7 +145,7 @@ def _reported(record: Record) -> Fit:
         raise InputError(why_invalid(record))
     if status != Status.CONVERGED and (message := verdict(record)):
         warn(message, ConvergenceWarning)
-    elif not record.shapes.selects and (is_pearson or not record.shapes.traits.canonical):
+    elif record.shapes.has_errors and (is_pearson or not record.shapes.traits.canonical):
         if np.isnan(record.estimate.dispersion):
             cause = "no residual degrees of freedom are left" if record.df_resid <= 0 else "the variance is not finite"
             warn(f"The dispersion cannot be estimated, since {cause}. Standard errors are NaN.", AccuracyWarning)

@@ -168,9 +168,8 @@ def _sandwich(bread: Array, scores: Array, factor: Array | float) -> Array:
 
 def _counts(objective: Objective) -> tuple[Array, Array]:
     """The number of rows, and the residual degrees of freedom."""
-    assert objective.aliased is not None
     rows = objective.problem.nobs
-    return rows, rows - (~objective.aliased).sum()
+    return rows, rows - objective.rank
 
 
 def _long_sandwich(

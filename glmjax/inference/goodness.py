@@ -174,8 +174,10 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
 
 
 def has_intercept(problem: Problem) -> Array:
-    """Whether the primary design has a constant column."""
+    """Whether the primary design has a constant column that is not held."""
     own = problem.designs[problem.layout.primary]
+    if problem.held is not None:
+        own = own.masked(~problem.is_held[problem.layout.slices[problem.layout.primary]])
     design = own.whole if isinstance(own, Sparse) else own.dense(problem.rows)
     first = row_at(design, xp.argmax(problem.present))
     return (((design == first) | ~problem.present[:, None]).all(0) & (first != 0)).any()

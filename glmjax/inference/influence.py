@@ -16,7 +16,7 @@ from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import scaled_state
 from glmjax.linalg.cross_products import cross_product, pattern_of
 from glmjax.linalg.information import Information
-from glmjax.linalg.structured import LowRank, plus_diagonal
+from glmjax.linalg.structured import LowRank, as_dense, plus_diagonal
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
@@ -99,14 +99,18 @@ def _unscaled_variances(objective: Objective, coef: Array, weights: Array) -> Ar
     """x'(X'WX)⁻¹x for each row x of the primary design."""
     layout, blocks = objective.problem.layout, objective.blocks
     part = layout.slices[layout.primary]
-    if objective.problem.pattern is not None and objective.aliased is not None:
+    problem, immobile = objective.problem, objective.immobile[part].astype(float)
+    if problem.pattern is not None and (problem.penalty is None or len(problem.designs) == 1):
         own = (blocks.gathered().designs[layout.primary],)
         if (pattern := pattern_of(own)) is not None:
-            gram = plus_diagonal(cross_product(own, lambda *_: weights, pattern), objective.aliased[part].astype(float))
-            return Information.robust(gram).inverse.by_row(own, [1.0], len(weights))
+            gram = plus_diagonal(cross_product(own, lambda *_: weights, pattern), immobile)
+            inverse = Information.robust(objective.with_prior_information(gram, coef)).inverse
+            return inverse.by_row(own, [1.0], len(weights))
     design = blocks.by_row(lambda block: block.dense_design(layout.primary))
-    added = objective.with_prior_information(objective.pinned(xp.zeros((layout.size, layout.size))), coef)
-    inverse = Information.robust((design.T * weights) @ design + added[part, part]).inverse
+    added = xp.diag(immobile)
+    if problem.has_prior_information and (penalty := objective.penalty_terms(coef)):
+        added += as_dense(penalty.hessian)[part, part]
+    inverse = Information.robust((design.T * weights) @ design + added).inverse
     return ((design @ inverse) * design).sum(1)
 
 
@@ -137,5 +141,5 @@ def influence(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
         change = squares * leverage
     else:
         change = objective.blocks.by_row(squared_residuals) * leverage
-    rank = (~estimate.aliased & concerned(problem)).sum()
+    rank = (~objective.immobile & concerned(problem)).sum()
     return leverage, xp.where(leverage == 1, xp.nan, change / (1 - leverage) ** 2 / (dispersion * rank))

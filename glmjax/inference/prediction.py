@@ -108,7 +108,7 @@ def intervals(
     assert basis is not None
     if isinstance(covariance, LowRank):
         covariance, bread = congruent(basis, covariance), congruent(basis, bread)
-    critical = critical_value(level, problem.nobs - (~estimate.aliased).sum() if student else None)
+    critical = critical_value(level, problem.nobs - estimate.edf if student else None)
     lost, j, k = lost_coefficients(estimate), target.position, len(problem.designs)
 
     def half_width(variance_by: Callable[[Square], Array], is_lost: Array | bool) -> Array:

@@ -1,6 +1,5 @@
 """A finished fit's objective, for what is computed on request."""
 
-from dataclasses import replace
 from functools import partial
 
 from jax import Array
@@ -22,10 +21,10 @@ def working_state(problem: Problem, estimate: Estimate, structured: bool = False
     Whatever inverts an information matrix should work here, and map back through `objective.basis`. Sparse designs
     are made dense, unless the caller can take an information and a basis that are `structured`.
     """
-    aliased = estimate.aliased
-    if problem.penalty is not None and problem.selects:
+    problem, aliased = problem.with_penalty_on_data(), estimate.aliased
+    if problem.selects:
         # Under a small change of the data, the coefficients that were not selected stay at zero.
-        problem, aliased = replace(problem, penalty=problem.penalty.on(problem)), aliased | (estimate.coef == 0)
+        aliased = aliased | (estimate.coef == 0)
     problem = problem if structured else problem.densified()
     basis = find_basis(problem, RowGuess(Objective(control.stop_gradient(problem))).weights, aliased)
     return in_basis(problem, basis), basis.inverse @ estimate.effective_coef
@@ -65,7 +64,9 @@ def informing(problem: Problem, _: Estimate) -> Array:
 
 def uninformed(problem: Problem, estimate: Estimate) -> Array:
     """The coefficients that are aliased only because the rows which would determine them say nothing of them."""
-    by_design = find_basis(problem, RowGuess(Objective(problem)).weights, counted=present_rows).aliased
+    by_design = find_basis(
+        problem.with_penalty_on_data(), RowGuess(Objective(problem)).weights, counted=present_rows
+    ).aliased
     return estimate.aliased & ~by_design
 
 

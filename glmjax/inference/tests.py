@@ -1,5 +1,6 @@
 """Tests of a small model within a large one. The small one is written in the large one's coefficients."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from glmjax.likelihood.links import NamedLink, approximate_forward, inverses_wit
 from glmjax.linalg.cross_products import cross_product, pattern_of
 from glmjax.linalg.designs import Design
 from glmjax.linalg.information import Information, block_diagonal
-from glmjax.linalg.structured import Square, plus_diagonal
-from glmjax.model.blocks import Block
+from glmjax.linalg.structured import Square, cut_loose, plus_diagonal
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.censoring import is_censored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
@@ -102,11 +103,10 @@ def _regressed(wanted: Array, designs: list[Design], present: Array, aliased: Ar
 
 
 def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
-    assert large.aliased is not None
     objective, coef = working_state(small, estimate, structured=True)
     inner, outer = objective.blocks.gathered(), large.blocks.gathered()
     eta, present, ones = inner.predictors(coef), outer.present[:, None], xp.ones_like(outer.y)
-    rank = (~estimate.aliased).sum()
+    rank = objective.rank
     parts: list[Array] = []
     nested, slices = xp.array(True), large.problem.layout.slices
     # A vector may hold what the small model gives to a location, as free cuts hold the proportional odds.
@@ -125,7 +125,7 @@ def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
         offset = 0 if outer.offsets[j] is None else outer.offsets[j]
         wanted, width = xp.column_stack([target - offset, columns]) * present, outer.designs[j].width
         used = [j, vectors[j].vector] if j in vectors else [j]
-        aliased = xp.concatenate([large.aliased[slices[i]] for i in used])
+        aliased = xp.concatenate([large.immobile[slices[i]] for i in used])
         solution, residuals = _regressed(wanted, [outer.designs[i] for i in used], outer.present, aliased)
         size = xp.abs(wanted).max(0).at[0].add(xp.abs(target).max())
         nested &= (xp.abs(residuals).max(0) <= tolerances.half_precision() * size).all()
@@ -153,17 +153,17 @@ def _same_rows(small: Problem, large: Problem) -> Array:
 
 def _wald(large: Problem, estimate: Estimate, cluster: Array | None, choice: Choice, within: Embedding) -> Array:
     """The distance from the small model's subspace, measured along the contrasts that vanish on it."""
-    _, coef, covariance, bread, floor = chosen_covariance(large, estimate, cluster, choice)
+    objective, coef, covariance, bread, floor = chosen_covariance(large, estimate, cluster, choice)
     # A sandwich's own diagonal would not do for the units: it may be zero or negative in what is not tested.
     scale = xp.sqrt(xp.diagonal(bread))
-    span = xp.column_stack([within.span / scale[:, None], xp.diag(estimate.aliased.astype(scale.dtype))])
+    span = xp.column_stack([within.span / scale[:, None], xp.diag(objective.immobile.astype(scale.dtype))])
     lengths = xp.linalg.norm(span, axis=0)
     axes = factorisations.svd(span / xp.where(lengths > 0, lengths, 1))[0]
-    tested = xp.arange(len(coef)) >= within.rank + estimate.aliased.sum()
+    tested = xp.arange(len(coef)) >= within.rank + objective.immobile.sum()
     contrasts = axes * tested / scale[:, None]
     spread = Information.robust(contrasts.T @ covariance @ contrasts + xp.diag(~tested))
     degenerate = floor * (spread.inverse * (contrasts.T @ bread @ contrasts)).sum() > 1
-    distance = (coef - within.coef) @ contrasts
+    distance = xp.where(objective.immobile, 0, coef - within.coef) @ contrasts
     return xp.where(spread.definite & ~degenerate, distance @ spread.solve(distance), xp.nan)
 
 
@@ -208,7 +208,7 @@ def compare_nested(
     if request.test == "wald":  # It needs the small model's whole span.
         small, large = small.densified(), large.densified()
     objective, coef = working_state(large, estimate, structured=True)
-    within, rank = _embed(small, restricted, objective), (~estimate.aliased).sum()
+    within, rank = _embed(small, restricted, objective), objective.rank
     if request.test == "wald":
         statistic = _wald(large, estimate, cluster, request.choice, within)
     elif request.test == "score":
@@ -221,3 +221,14 @@ def compare_nested(
     else:
         statistic = _gain(objective, coef, within.coef) / estimate.dispersion
     return NestedTest(statistic, rank - within.rank, _same_rows(small, large), within.nested)
+
+
+def nearest_start(problem: Problem, estimate: Estimate, reduced: Problem) -> Array:
+    """The coefficients of a problem that holds more of them, whose predictors are nearest to the estimate's."""
+    before = estimate.effective_coef
+    lost = before - reduced.with_held_values(before)
+    objective = Objective(replace(reduced, penalty=None), aliased=estimate.aliased)
+    block, ones = objective.blocks.gathered(), [xp.ones(())] * len(problem.designs)
+    gram = cut_loose(block.diagonal_matrix(ones), objective.immobile)
+    overlap = block.vector(Blocks(problem).gathered().changes(lost))
+    return before + Information.robust(gram).solve(xp.where(objective.immobile, 0, overlap))

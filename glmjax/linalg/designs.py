@@ -44,6 +44,10 @@ class Design(ABC):
     def dense(self, rows: int) -> Any:
         """X as an array of shape (rows, width)."""
 
+    @abstractmethod
+    def masked(self, kept: Array) -> "Design":
+        """The design with zeros in the columns that are not kept."""
+
     @property
     def stored(self) -> int:
         """How many numbers a row holds."""
@@ -73,7 +77,9 @@ class Design(ABC):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constant(Design):
-    """A column of ones: the parameter is the same in every row."""
+    """A column of ones: the parameter is the same in every row. Where it is `masked`, `kept` may make them zeros."""
+
+    kept: Array | None = None
 
     is_constant = True
 
@@ -81,18 +87,24 @@ class Constant(Design):
     def width(self) -> int:
         return 1
 
+    def _times_column(self, values: Array) -> Array:
+        return values if self.kept is None else values * self.kept
+
     def matvec(self, coef: Array) -> Array:
         # It stays a scalar, so its functions are computed once and not for each row.
-        return coef[0]
+        return self._times_column(coef[0])
 
     def rmatvec(self, values: Array) -> Array:
-        return row_sum(values, xp.ones_like(values))[None]
+        return self._times_column(row_sum(values, xp.ones_like(values))[None])
 
     def gram(self, weights: Array, other: Design) -> Array:
-        return other.rmatvec(weights)[None, :]
+        return self._times_column(other.rmatvec(weights)[None, :])
 
-    def dense(self, rows: int) -> Any:
-        return xp.ones((rows, 1))
+    def dense(self, rows: int) -> Array:
+        return self._times_column(xp.ones((rows, 1)))
+
+    def masked(self, kept: Array) -> "Constant":
+        return Constant(kept[0])
 
 
 @jax.tree_util.register_dataclass
@@ -118,6 +130,9 @@ class Dense(Design):
         # XLA's own transposition of a narrow matrix is several times slower.
         x = control.barrier(xp.concatenate([self.matrix[None, :, j] for j in range(self.width)]))
         return Dense(self.matrix, x, xp.concatenate([x[j] * x[: j + 1] for j in range(len(x))]))
+
+    def masked(self, kept: Array) -> "Dense":
+        return Dense(self.matrix * kept)
 
     def take(self, columns: np.ndarray) -> "Dense":
         """Some columns of the design."""

@@ -132,6 +132,10 @@ class Sparse(Design):
         kept = np.nonzero(values)
         return sparse.csr_array((values[kept], (kept[0], columns[kept])), self.shape)
 
+    def masked(self, kept: Array) -> "Sparse":
+        whole = self.whole * kept[self.pattern.whole]
+        return replace(self, whole=whole, entries=self.entries * kept[self.places.astype(int)])
+
     def take(self, columns: np.ndarray) -> "Sparse":
         """Some columns of a concrete design."""
         return Sparse.of(self.to_scipy()[:, columns])

@@ -110,6 +110,9 @@ class Bordered(Structured):
         blocks, border = self.blocks * rows[:, :, None] * columns[:, None], self.border * rows[:, :, None] * shared
         return Bordered(blocks, border, self.corner * shared_rows[:, None] * shared, self.pattern)
 
+    def __add__(self, other: "Bordered") -> "Bordered":
+        return jax.tree.map(xp.add, self, other)
+
     def __mul__(self, factors: Array) -> "Bordered":
         return self.scaled(xp.ones(len(self)), factors * xp.ones(len(self)))
 
@@ -239,6 +242,48 @@ def diagonal(matrix: Square) -> Array:
 def plus_diagonal(matrix: Square, values: Array) -> Square:
     """The matrix with values added to its diagonal."""
     return matrix.plus_diagonal(values) if isinstance(matrix, Bordered) else matrix + xp.diag(values)
+
+
+def diagonal_in_basis(values: Array, basis: Square | None, pattern: Pattern | None) -> Square:
+    """basis' @ diag(values) @ basis, as a curvature changes with the coefficients. With a pattern it is `Bordered`."""
+    if pattern is None:
+        return xp.diag(values) if basis is None else (basis.T * values) @ basis
+    levels, depth = pattern.by_level.shape
+    shared, whole = len(pattern.shared), pattern.whole
+    corner = xp.zeros((shared, shared))
+    if basis is not None:
+        places = 1.0 * (whole[:, None] == pattern.shared)
+        corner = diagonal_in_basis(values[whole], basis.block @ places.astype(values.dtype), None)
+        values = (values * basis.kept).at[whole].set(0, unique_indices=True)
+    empty = Bordered(xp.zeros((levels, depth, depth)), xp.zeros((levels, depth, shared)), corner, pattern)
+    return empty.plus_diagonal(values)
+
+
+def with_unit_columns(basis: Square, which: Array, unit: float) -> Square:
+    """A basis in which some coefficients, which it mixes with no other, are multiplied by `unit`."""
+    if not isinstance(basis, Mixing):
+        return xp.where(which & np.eye(len(basis), dtype=bool), unit, basis)
+    block = with_unit_columns(basis.block, which[basis.pattern.whole], unit)
+    return replace(basis, kept=xp.where(which, unit, basis.kept), block=block)
+
+
+def identity(pattern: Pattern | None, size: int) -> Square:
+    """The basis that changes nothing, in the form that goes with a pattern."""
+    return xp.eye(size) if pattern is None else Mixing(xp.ones(size), xp.eye(len(pattern.whole)), pattern)
+
+
+def trace_of_product(inverse: Square, matrix: Square) -> Array:
+    """The trace of an inverse times a symmetric matrix of the same pattern."""
+    if not isinstance(inverse, LowRank):
+        return (inverse * matrix).sum()
+    return (inverse.blocks * matrix.blocks).sum() + ((inverse.factor @ inverse.core) * (matrix @ inverse.factor)).sum()
+
+
+def cut_loose(matrix: Square, which: Array) -> Square:
+    """The matrix with the rows and columns of the identity in some places."""
+    kept = 1.0 - which
+    others = matrix.scaled(kept, kept) if isinstance(matrix, Bordered) else matrix * kept * kept[:, None]
+    return plus_diagonal(others, 1.0 * which)
 
 
 def quadratic(matrix: Square, vector: Array) -> Array:

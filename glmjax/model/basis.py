@@ -3,20 +3,22 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.jaxtools.values import epsilon
+from glmjax.likelihood.vectors import whole as whole_name
 from glmjax.linalg.basis import Basis, exact_product, orthonormalise, unless_well_conditioned
 from glmjax.linalg.cross_products import cross_product, dependent_columns, pattern_of
 from glmjax.linalg.designs import Constant, Dense, Design
 from glmjax.linalg.information import block_diagonal, positive_root
 from glmjax.linalg.least_squares import absorb
-from glmjax.linalg.sparse import Pattern, Sparse
-from glmjax.linalg.structured import Mixing
-from glmjax.model.blocks import Block
+from glmjax.linalg.sparse import Sparse
+from glmjax.linalg.structured import Mixing, Square, diagonal, diagonal_in_basis, with_unit_columns
+from glmjax.model.blocks import Block, Blocks
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
@@ -24,6 +26,20 @@ from glmjax.model.problem import Problem
 _FAR_AND_NEAR = np.array([(1, 0), (1e-3, 0), (1e-9, 0), (1e4, 0), (1, -7), (1, -20), (1, 7), (1, 20)])
 
 RowMask = Callable[[Block], Array]
+
+
+class _Judgement(NamedTuple):
+    """What columns are judged by, beside themselves. The first two are arguments of `find_basis`.
+
+    Attributes:
+        prior: the information that a penalty adds, or None.
+        apart: the columns to leave out since they are held, or None.
+    """
+
+    row_weights: Callable[[Block], Array]
+    counted: RowMask
+    prior: Square | None
+    apart: Array | None
 
 
 def present_rows(block: Block) -> Array:
@@ -55,14 +71,30 @@ def find_basis(
 ) -> Basis:
     """A basis for each design, orthonormal under the weights if the columns need it. It carries no derivative.
 
-    A parameter's columns are judged on the rows that are `counted` for it.
+    A parameter's columns are judged on the rows that are `counted` for it. A held one is mixed with no other.
     """
-    if problem.pattern is not None:
-        return _sparse_basis(control.stop_gradient(problem), problem.pattern, row_weights, aliased, counted)
-    objective = Objective(control.stop_gradient(problem).with_penalty_scale(xp.ones(())))
-    layout, heaviest = problem.layout, objective.blocks.maximum(row_weights)
-    # A ridge identifies what the data do not.
-    prior = objective.with_prior_information(xp.zeros((layout.size, layout.size)), xp.full(layout.size, 0.1))
+    problem = control.stop_gradient(problem)
+    apart = None if problem.held is None else problem.layout.for_all_elements(problem.is_held)
+    basis_of = _dense_basis if problem.pattern is None else _sparse_basis
+    basis = basis_of(problem, _Judgement(row_weights, counted, _prior_information(problem), apart), aliased)
+    if apart is None:
+        return basis
+    matrix, inverse = (with_unit_columns(each, apart, 1.0) for each in (basis.matrix, basis.inverse))
+    return Basis(matrix, inverse, basis.aliased & ~apart, basis.mixed)
+
+
+def _prior_information(problem: Problem) -> Square | None:
+    """The curvature of a penalty such as a ridge, which identifies what the data do not."""
+    if not problem.has_prior_information:
+        return None
+    terms = Objective(problem.with_penalty_scale(xp.ones(()))).penalty_terms(xp.full(problem.layout.size, 0.1))
+    return terms and terms.hessian
+
+
+def _dense_basis(problem: Problem, judgement: _Judgement, aliased: Array | None) -> Basis:
+    row_weights, counted, prior, apart = judgement
+    layout, blocks = problem.layout, Blocks(problem)
+    heaviest = blocks.maximum(row_weights)
 
     def add_rows(index: int, triangle: Array, block: Block) -> Array:
         weights = xp.where(counted(block)[index], row_weights(block), 0)
@@ -77,22 +109,27 @@ def find_basis(
             before = block.dense_design(vector) if whole_design else xp.ones_like(block.y)[:, None]
             return absorb(triangle, xp.column_stack([before, block.dense_design(index)]) * block.present[:, None])
 
-        triangle = objective.blocks.fold(add, xp.zeros((width + layout.widths[index],) * 2))
+        triangle = blocks.fold(add, xp.zeros((width + layout.widths[index],) * 2))
         return orthonormalise(triangle, problem.rows).aliased[width:]
 
-    if aliased is None and problem.traits.absorbed and not problem.has_prior_information:
+    if aliased is None and problem.traits.absorbed and prior is None:
         aliased = xp.zeros(layout.size, bool)
         for each in problem.traits.absorbed:
             part = layout.slices[each.parameter]
-            aliased = aliased.at[part].set(aliased[part] | redundant(each.parameter, each.vector, each.by_column))
+            absorbed = redundant(each.parameter, each.vector, each.by_column) & _is_free(problem, each.vector)
+            aliased = aliased.at[part].set(aliased[part] | absorbed)
+    if apart is not None:
+        aliased = apart if aliased is None else aliased | apart
 
     def of_parameter(index: int) -> Basis:
         part = layout.slices[index]
         if layout.constant[index]:
             return Basis(xp.ones((1, 1)), xp.ones((1, 1)), xp.zeros(1, bool), xp.array(False))
-        top = reduce(xp.add, (prior[own, own] for own, first in zip(layout.slices, layout.leaders) if first == index))
-        top = positive_root(xp.nan_to_num(top, posinf=0, neginf=0)) if problem.has_prior_information else top
-        triangle = objective.blocks.fold(partial(add_rows, index), top)
+        top = xp.zeros((layout.widths[index],) * 2)
+        if prior is not None:
+            elements = [prior[own, own] for own, leader in zip(layout.slices, layout.leaders) if leader == index]
+            top = positive_root(xp.nan_to_num(reduce(xp.add, elements), posinf=0, neginf=0))
+        triangle = blocks.fold(partial(add_rows, index), top)
         triangle = triangle if aliased is None else xp.where(aliased[part], 0, triangle)
         return unless_well_conditioned(orthonormalise(triangle, problem.rows))
 
@@ -106,34 +143,49 @@ def find_basis(
     )
 
 
+def _is_free(problem: Problem, vector: int) -> Array:
+    """Whether no coefficient of the vector at this position is held. One that is can absorb no shift."""
+    return ~problem.is_held[problem.layout.span(whole_name(problem.row.free[vector]))].any()
+
+
 def _whole_columns(problem: Problem) -> Problem:
-    """The problem with only those columns of its sparse designs that are stored whole."""
-    return replace(problem, designs=tuple(Dense(x.whole) if isinstance(x, Sparse) else x for x in problem.designs))
+    """The data with only those columns of their sparse designs that are stored whole."""
+    designs = tuple(Dense(x.whole) if isinstance(x, Sparse) else x for x in problem.designs)
+    return replace(problem.data_only, designs=designs)
 
 
-def _sparse_basis(
-    problem: Problem, pattern: Pattern, row_weights: Callable[[Block], Array], aliased: Array | None, counted: RowMask
-) -> Basis:
+def _sparse_basis(problem: Problem, judgement: _Judgement, aliased: Array | None) -> Basis:
     """A basis that keeps the zeros: only the whole columns are mixed, among themselves."""
+    pattern, layout = problem.pattern, problem.layout
+    assert pattern is not None
+    prior = None if judgement.prior is None else xp.maximum(diagonal(judgement.prior), 0)
+    among_whole = judgement._replace(
+        prior=None if prior is None else xp.diag(prior[pattern.whole]),
+        apart=None if judgement.apart is None else judgement.apart[pattern.whole],
+    )
 
     def without(given: Array | None) -> Basis:
-        aliased = xp.zeros(problem.layout.size, bool) if given is None else xp.asarray(given)
-        among_whole = None if given is None else aliased[pattern.whole]
-        inner = find_basis(_whole_columns(problem), row_weights, among_whole, counted)
+        aliased = xp.zeros(layout.size, bool) if given is None else xp.asarray(given)
+        inner = _dense_basis(_whole_columns(problem), among_whole, None if given is None else aliased[pattern.whole])
         aliased = aliased.at[pattern.whole].set(inner.aliased)
         matrix, inverse = (Mixing((~aliased).astype(float), block, pattern) for block in (inner.matrix, inner.inverse))
         return Basis(matrix, inverse, aliased, inner.mixed)
 
     if aliased is not None:
         return without(aliased)
-    blocks, layout = in_basis(problem, without(None)).blocks, problem.layout
-    aliased = dependent_columns(blocks.sum(lambda block: block.diagonal_matrix(list(counted(block).astype(float)))))
+    objective = in_basis(problem, without(None))
+    blocks = objective.blocks
+    gram = blocks.sum(lambda block: block.diagonal_matrix(list(judgement.counted(block).astype(float))))
+    if prior is not None:
+        return without(dependent_columns(gram + diagonal_in_basis(prior, objective.basis, pattern)))
+    aliased = dependent_columns(gram)
     for each in problem.traits.absorbed:
         block, part = blocks.gathered(), layout.slices[each.parameter]
         pair = block.designs[each.vector] if each.by_column else Constant(), block.designs[each.parameter]
         if (own := pattern_of(pair)) is not None:
             gram = cross_product(pair, lambda *_, present=block.present: present.astype(float), own)
-            aliased = aliased.at[part].set(aliased[part] | dependent_columns(gram)[pair[0].width :])
+            found = dependent_columns(gram)[pair[0].width :] & _is_free(problem, each.vector)
+            aliased = aliased.at[part].set(aliased[part] | found)
     return without(aliased)
 
 

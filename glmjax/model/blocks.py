@@ -36,7 +36,9 @@ class Block:
         self.y, self.offsets, self.present = problem.y, problem.offsets, problem.present
         leaders = problem.layout.leaders
         prepared = {j: problem.designs[j].prepared(reused) for j in dict.fromkeys(leaders)}
-        self.designs = tuple(prepared[j] for j in leaders)
+        self.designs = self._whole_designs = tuple(prepared[j] for j in leaders)
+        if problem.held is not None:
+            self._move_held_to_offsets(reused)
         self.known, self.multiplier = dict(problem.known), problem.weights
         dispersion = problem.row.density.dispersion
         if dispersion is not None and problem.profiled:
@@ -47,6 +49,15 @@ class Block:
         self._single = self.multiplier
         if problem.frequencies is not None:
             self.multiplier = self.weighted(problem.frequencies)
+
+    def _move_held_to_offsets(self, reused: bool) -> None:
+        """A held coefficient is then like an aliased one: its column is zero, and nothing depends on its value."""
+        problem = self.problem
+        is_held = localised(problem.is_held)
+        known_parts = self.changes(problem.with_held_values(xp.zeros(problem.layout.size)))
+        self.offsets = tuple(x if offset is None else x + offset for x, offset in zip(known_parts, self.offsets))
+        parts = zip(problem.designs, problem.layout.slices)
+        self.designs = tuple(design.masked(~is_held[part]).prepared(reused) for design, part in parts)
 
     def changes(self, coef: Array) -> Predictors:
         """X times coef for each parameter."""
@@ -91,7 +102,9 @@ class Block:
         if isinstance(weights, Stacked) and not self.problem.is_sparse:
             groups = list(self.problem.layout.groups.values())
             parts = {(a, b): self._of_groups(weights, a, b) for a in groups for b in groups if b.start <= a.start}
-            return xp.block([[parts[a, b] if (a, b) in parts else parts[b, a].T for b in groups] for a in groups])
+            whole = xp.block([[parts[a, b] if (a, b) in parts else parts[b, a].T for b in groups] for a in groups])
+            is_held = self.problem.is_held
+            return whole if self.problem.held is None else xp.where(is_held | is_held[:, None], 0, whole)
         return cross_product(self.designs, lambda i, j: self._for_each_row(weights[i][j]), self.problem.pattern)
 
     def diagonal_matrix(self, weights: Sequence[Array]) -> Square:
@@ -102,7 +115,7 @@ class Block:
 
     def _of_groups(self, weights: Stacked, first: range, second: range) -> Array:
         """The part of X'WX for the elements of two parameters, in code whose length does not depend on their sizes."""
-        x, z, k = self.designs[first.start], self.designs[second.start], len(weights)
+        x, z, k = self._whole_designs[first.start], self._whole_designs[second.start], len(weights)
         (i, j), places = _distinct_pairs(len(first), len(second), first == second)
         entries = weights.values.reshape(-1, k * k)[:, (first.start + i) * k + second.start + j]
         entries = xp.broadcast_to(self.weighted(entries.T), (len(i), self.problem.rows))
@@ -210,8 +223,8 @@ class Blocks:
                 return values
             return xp.where(present.reshape((-1,) + (1,) * (values.ndim - 1)), values, stand_in)
 
-        cleaned = jax.tree.map(clean, replace(part, penalty=None), replace(self._stand_in, penalty=None))
-        return replace(cleaned, weights=xp.where(present, part.weights, 0), masked=False, penalty=part.penalty)
+        cleaned = jax.tree.map(clean, part.data_only, self._stand_in.data_only)
+        return part.with_data(replace(cleaned, weights=xp.where(present, part.weights, 0), masked=False))
 
     def _block(self, index: Array | int) -> Block:
         length, rows = self._length, self.problem.rows
@@ -225,7 +238,7 @@ class Blocks:
 
 
 def _on_each_shard(problem: Problem, function: Callable[[Problem], T]) -> T:
-    return on_each_shard(lambda own: function(replace(own, penalty=problem.penalty)), replace(problem, penalty=None))
+    return on_each_shard(lambda own: function(problem.with_data(own)), problem.data_only)
 
 
 def by_row(problem: Problem, function: Callable[[Block], Any]) -> Any:

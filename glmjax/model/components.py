@@ -30,6 +30,7 @@ def _component(problem: Problem, density: Density) -> Problem:
     own = [j for j, name in enumerate(problem.row.free) if name in density.links]
     return replace(
         problem,
+        held=None if problem.held is None else problem.held[np.flatnonzero(np.isin(problem.layout.owners, own))],
         designs=tuple(problem.designs[j] for j in own),
         offsets=tuple(problem.offsets[j] for j in own),
         known={name: x for name, x in problem.known.items() if name in density.inputs},

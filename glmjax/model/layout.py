@@ -3,10 +3,34 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
 from glmjax.likelihood.vectors import Vectors, whole
+
+Mask = TypeVar("Mask", np.ndarray, Array)
+
+
+class Term(NamedTuple):
+    """A product of variables in one parameter's formula. Without a formula, each column is a term.
+
+    Attributes:
+        name: the variables, after the parameter's name unless that is the primary one.
+        position: that of the parameter, or of a vector's first element.
+        variables: their labels.
+        columns: which columns of the parameter's design are the term's.
+    """
+
+    name: str
+    position: int
+    variables: frozenset[str]
+    columns: np.ndarray
+
+    def is_margin_of(self, other: "Term") -> bool:
+        """Whether the other term is an interaction that holds this one."""
+        return self.position == other.position and self.variables < other.variables
 
 
 @dataclass(frozen=True)
@@ -19,6 +43,7 @@ class Layout:
         constant: which of them have no design of their own, and so one value for all rows.
         vectors: the family's vectors, by name.
         points: the support, if there are vectors and it is finite.
+        terms: the terms of the designs. Compiled code does not depend on them, so only a fit's layout has them.
     """
 
     parameters: tuple[str, ...]
@@ -26,6 +51,7 @@ class Layout:
     constant: tuple[bool, ...]
     vectors: Vectors = field(default_factory=dict, compare=False)
     points: range = range(0)
+    terms: tuple[Term, ...] = field(default=(), compare=False)
 
     @property
     def size(self) -> int:
@@ -61,6 +87,13 @@ class Layout:
         group = self.groups[name]
         return slice(self.slices[group[0]].start, self.slices[group[-1]].stop)
 
+    def coefficients_of(self, *terms: Term) -> np.ndarray:
+        """Which coefficients belong to some terms. A vector has some for each of its elements."""
+        chosen = np.zeros(self.size, bool)
+        for term in terms:
+            chosen[self.slices[term.position]] |= term.columns
+        return self.for_all_elements(chosen)
+
     @property
     def owners(self) -> np.ndarray:
         """For each coefficient, the position of its parameter."""
@@ -76,10 +109,14 @@ class Layout:
         """Which coefficients belong to the primary parameter, or to another element of its vector."""
         return np.array(self.leaders)[self.owners] == self.primary
 
-    def for_all_elements(self, chosen: np.ndarray) -> np.ndarray:
+    def for_all_elements(self, chosen: Mask) -> Mask:
         """A choice of coefficients, widened so that the elements of a vector have the same columns."""
-        parts = [chosen[self.span(name)].reshape(len(group), -1) for name, group in self.groups.items()]
-        return np.concatenate([np.tile(part.any(0), len(part)) for part in parts])
+        partners = np.tile(np.arange(self.size), (max(map(len, self.groups.values())), 1))
+        for name, group in self.groups.items():
+            span = self.span(name)
+            elements = np.arange(span.start, span.stop).reshape(len(group), -1)
+            partners[: len(group), span] = np.tile(elements, len(group))
+        return chosen[partners].sum(0) > 0
 
     @property
     def secondary(self) -> list[int]:

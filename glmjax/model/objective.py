@@ -1,8 +1,8 @@
 """The objective: the penalised log-likelihood of the coefficients, with its score and both informations."""
 
-import copy
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -19,7 +19,7 @@ from glmjax.likelihood.expectations.information_table import information_table
 from glmjax.likelihood.expectations.row_expectations import Matrix, expected_information
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.special import masked_product
-from glmjax.linalg.structured import Square, filled_inverse, plus_diagonal
+from glmjax.linalg.structured import Square, filled_inverse, identity, plus_diagonal, with_unit_columns
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.interpolation import information_scales, interpolated
 from glmjax.model.penalty import PenaltyTerms
@@ -38,6 +38,7 @@ class Point(NamedTuple):
         magnitude: the summed sizes of the terms in the value, which set its rounding error.
         dispersion: Σu² / ΣW for the primary parameter, a rough estimate that gives gains their unit.
         resolution: ΣW offset², which with the coefficients sets how finely the predictors are rounded.
+        thresholds: if the value has a corner where a coefficient is zero, the score that it takes to pull each off it.
     """
 
     value: Array
@@ -46,6 +47,7 @@ class Point(NamedTuple):
     magnitude: Array
     dispersion: Array
     resolution: Array
+    thresholds: Array | None = None
 
 
 class WorkingData(NamedTuple):
@@ -82,49 +84,90 @@ class Edge(NamedTuple):
         return self.side * (eta[self.parameter] - (self.position if self.after is None else eta[self.after]))
 
 
+@dataclass(frozen=True, eq=False)
 class Objective:
-    """What the solvers maximise.
+    """The penalised log-likelihood of a problem, as a function of its working coefficients.
 
-    The coefficients may be working ones, with the user's equal to `basis` @ coef. An `aliased` one has a column of
-    zeros, and a 1 on the diagonal of every information matrix keeps it at zero.
+    An aliased or held coefficient has a column of zeros, and a 1 on the diagonal of every information keeps it still.
+
+    Attributes:
+        problem: the data, with the designs of the working coefficients.
+        basis: the user's coefficients are this times the working ones, but for those that are held. None leaves them.
+        aliased: which columns earlier ones determine. None if that was not looked into.
+        smoothing: a width by which `evaluate` rounds off a kink, and that of its log barrier at each edge.
+        stale_information: what `evaluate` takes for the log-likelihood's information, and so costs far less.
+        integrates_for_steps: if False, a step of scoring is NaN where the family's table has no entry.
+        blocks: the way to the rows. It is made at once, so that a loop does not make it again at every turn.
     """
 
-    def __init__(self, problem: Problem, basis: Square | None = None, aliased: Array | None = None) -> None:
-        self.problem, self.row, self.blocks = problem, problem.row, Blocks(problem)
-        self.basis, self.aliased = basis, aliased
-        self.observations = problem.rows
-        self.smoothing: Array | None = None
-        self.held_information: Array | None = None
-        # If False, a step of scoring is NaN where the family's table has no entry, and no quadrature is compiled.
-        self.integrates_for_steps = True
-        self.edges = tuple(
-            Edge(j, position, side)
-            for j, limits in enumerate(problem.traits.ranges)
-            for position, side in zip(limits, (1, -1))
-            if np.isfinite(position)
-        )
-        ordered = [group for name, group in problem.layout.groups.items() if name in problem.layout.ordered]
-        self.edges += tuple(Edge(j, 0.0, 1, j - 1) for group in ordered for j in group[1:])
+    problem: Problem
+    basis: Square | None = None
+    aliased: Array | None = None
+    smoothing: Array | None = None
+    stale_information: Array | None = None
+    integrates_for_steps: bool = True
+    blocks: Blocks = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        if self.blocks is not None and self.blocks.problem is problem:
+            return
+        object.__setattr__(self, "blocks", Blocks(problem))
+        if problem.held is not None:
+            basis = identity(problem.pattern, problem.layout.size) if self.basis is None else self.basis
+            object.__setattr__(self, "basis", with_unit_columns(basis, problem.is_held, 0.0))
+
+    @property
+    def row(self) -> RowLikelihood:
+        """The log-likelihood of one row."""
+        return self.problem.row
+
+    @property
+    def observations(self) -> int:
+        """The number of rows, over which the rounding and the tolerance of a gain are shared."""
+        return self.problem.rows
+
+    @cached_property
+    def edges(self) -> tuple[Edge, ...]:
+        """The ends of the predictors' ranges."""
+        layout, edges = self.problem.layout, []
+        for j, limits in enumerate(self.problem.traits.ranges):
+            edges += [Edge(j, position, side) for position, side in zip(limits, (1, -1)) if np.isfinite(position)]
+        for name in layout.ordered:
+            edges += [Edge(j, 0.0, 1, j - 1) for j in layout.groups.get(name, range(0))[1:]]
+        return tuple(edges)
+
+    @property
+    def immobile(self) -> Array:
+        """Which coefficients are aliased or held."""
+        return self.problem.is_held if self.aliased is None else self.aliased | self.problem.is_held
+
+    @property
+    def rank(self) -> Array:
+        """The number of coefficients that are neither aliased nor held."""
+        return (~self.immobile).sum()
 
     def smoothed(self, width: Array | None) -> "Objective":
-        """The objective whose `evaluate` rounds off a kink and has a log barrier at each edge, both of this width."""
-        result = copy.copy(self)
-        result.smoothing = width
-        return result
+        """The objective with this width of `smoothing`."""
+        return replace(self, smoothing=width)
 
-    def holding(self, information: Array) -> "Objective":
-        """The objective whose `evaluate` takes this for the log-likelihood's information, and so costs far less."""
-        result = copy.copy(self)
-        result.held_information = information
-        return result
+    def released(self, coef: Array) -> tuple["Objective", Array]:
+        """The objective in which no coefficient is held, and the same point in its working coefficients."""
+        problem = self.problem
+        if problem.held is None:
+            return self, coef
+        basis = with_unit_columns(self.basis, problem.is_held, 1.0)
+        return replace(self, problem=replace(problem, held=None), basis=basis), problem.with_held_values(coef)
 
     def for_user(self, coef: Array) -> Array:
         """The user's coefficients that these working ones stand for."""
-        return coef if self.basis is None else self.basis @ coef
+        return self.problem.with_held_values(coef if self.basis is None else self.basis @ coef)
 
     def pinned(self, matrix: Square) -> Square:
-        """An information matrix that keeps the aliased coefficients at zero."""
-        return matrix if self.aliased is None else plus_diagonal(matrix, self.aliased.astype(float))
+        """An information matrix that keeps the aliased and held coefficients still."""
+        if self.aliased is None and self.problem.held is None:
+            return matrix
+        return plus_diagonal(matrix, self.immobile.astype(float))
 
     def filled_inverse(self, size: int, value: float) -> Square:
         """An inverse of the information in its form, but filled with one value, as the first state of a loop."""
@@ -150,7 +193,7 @@ class Objective:
             return {
                 "value": block.total(self.in_range(value, eta)),
                 "score": block.vector(u),
-                "information": block.matrix(w) if self.held_information is None else zero,
+                "information": block.matrix(w) if self.stale_information is None else zero,
                 "magnitude": block.total(block.map(self.row.magnitude, eta)) if exact_magnitude else zero,
                 "resolution": zero if offset is None else block.total(curvature * offset**2),
                 "squares": block.total(block.weighted(u[primary] ** 2)),
@@ -158,10 +201,12 @@ class Objective:
             }
 
         sums = self.blocks.sum(of_block)
-        if self.held_information is not None:
-            sums["information"] = self.held_information
+        if self.stale_information is not None:
+            sums["information"] = self.stale_information
         squares, curvature = sums.pop("squares"), sums.pop("curvature")
         point = Point(**sums, dispersion=xp.where(curvature > 0, squares / curvature, 0))
+        if self.problem.penalty is not None and self.problem.selects:
+            point = point._replace(thresholds=self.problem.penalty.thresholds)
         point = point if exact_magnitude else point._replace(magnitude=xp.abs(point.value))
         if (penalty := self.penalty_terms(coef)) is not None:
             point = point._replace(

@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from glmjax.linalg.structured import Square
+
 
 class PenaltyTerms(NamedTuple):
     """A penalty's value with its first two derivatives in the coefficients."""
 
     value: Array
     gradient: Array
-    hessian: Array
+    hessian: Square
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,23 @@ class Penalty(ABC):
         name: what a stored fit calls it, and what users write in `penalty=` if it is one of `NAMED`.
         from_information: whether it is a function of the expected information. Such a penalty changes with the
             dispersion, and its curvature is no information about the coefficients, as that of a ridge is.
-        selects: whether it has a corner at zero, as the lasso's has. Its gradient then counts a corner's slope as 0,
-            `thresholds` gives that slope, and the fit has no standard errors.
+        allows_errors: False if a fit is to give no standard errors, tests or intervals.
     """
 
     scale: Any
     name: ClassVar[str]
     from_information: ClassVar[bool] = False
-    selects: ClassVar[bool] = False
+    allows_errors: ClassVar[bool] = True
+
+    @property
+    def selects(self) -> bool:
+        """Whether it may have a corner at zero. Its gradient counts that slope as 0, and `thresholds` gives it."""
+        return False
+
+    @property
+    def keeps_structure(self) -> bool:
+        """Whether its Hessian is diagonal, and so can be added to the information of a long factor."""
+        return False
 
     @property
     def description(self) -> str:

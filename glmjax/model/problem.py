@@ -36,6 +36,7 @@ class Problem:
         masked: whether absent rows may hold anything, NaN included.
         penalty: what is subtracted from the log-likelihood, or None.
         frequencies: how many observations each row stands for, or None. Where one is zero, so is the weight.
+        held: for each coefficient the value that it is held at, or NaN if it is free. None if all are free.
     """
 
     designs: tuple[Design, ...]
@@ -48,6 +49,7 @@ class Problem:
     masked: bool = field(metadata=_STATIC)
     penalty: Penalty | None = None
     frequencies: Any = None
+    held: Any = None
 
     @property
     def cache_owner(self) -> Any:
@@ -88,8 +90,30 @@ class Problem:
 
     @property
     def pattern(self) -> Pattern | None:
-        """The structure of the information, or None where it is an array: with no long factor, or with a penalty."""
-        return pattern_of(self.designs) if self.penalty is None else None
+        """The structure of the information, or None with no long factor, or with a penalty that ties its levels."""
+        return pattern_of(self.designs) if self.penalty is None or self.penalty.keeps_structure else None
+
+    @property
+    def is_held(self) -> Array:
+        """Which coefficients are held at a value."""
+        return xp.zeros(self.layout.size, bool) if self.held is None else ~xp.isnan(self.held)
+
+    def with_held_values(self, coef: Array) -> Array:
+        """The user's coefficients, with those that are held put at their values."""
+        return coef if self.held is None else xp.where(self.is_held, self.held, coef)
+
+    def holding(self, which: Array, values: Array | float) -> "Problem":
+        """The problem with some more of its coefficients held."""
+        return replace(self, held=xp.where(which, values, xp.nan if self.held is None else self.held))
+
+    @property
+    def data_only(self) -> "Problem":
+        """The problem without what speaks of its coefficients, so that every array in it runs over the rows."""
+        return replace(self, penalty=None, held=None)
+
+    def with_data(self, other: "Problem") -> "Problem":
+        """The other problem's data, with this one's penalty and held coefficients."""
+        return replace(other, penalty=self.penalty, held=self.held)
 
     def densified(self) -> "Problem":
         """The problem with its sparse designs stored whole, if there is room for that."""
@@ -121,6 +145,11 @@ class Problem:
     def selects(self) -> bool:
         """Whether the penalty sets coefficients to zero, as the lasso does."""
         return self.penalty is not None and self.penalty.selects
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether the fit gives standard errors, tests and intervals."""
+        return self.penalty is None or self.penalty.allows_errors
 
     @property
     def runs_eagerly(self) -> bool:
@@ -157,6 +186,10 @@ class Problem:
         if not self.profiled:
             return self
         return replace(self, known={**self.known, str(self.row.density.dispersion): dispersion}, profiled=False)
+
+    def with_penalty_on_data(self) -> "Problem":
+        """The problem with what its penalty takes from the user's columns worked out, before those are changed."""
+        return self if self.penalty is None else replace(self, penalty=self.penalty.on(self))
 
     def with_penalty_scale(self, scale: Array) -> "Problem":
         """The problem with its penalty, if it has one, multiplied by another dispersion."""

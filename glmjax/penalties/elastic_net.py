@@ -12,6 +12,7 @@ from glmjax.backend import xp
 from glmjax.errors import InputError, unknown_choice
 from glmjax.indexes import in_order
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
+from glmjax.linalg.structured import diagonal_in_basis
 from glmjax.model.inputs.arrays import as_numbers
 from glmjax.model.layout import Layout
 from glmjax.model.objective import Objective
@@ -59,14 +60,30 @@ class ElasticNet:
                 raise InputError(f"{name} must be one number {wanted}, not {given!r}.{several}")
 
 
+@dataclass(frozen=True)
+class _AnyNet(Penalty):
+    """What both forms of the penalty share. Without `has_lasso` it is known to be a ridge, which is smooth."""
+
+    has_lasso: bool = field(default=True, kw_only=True, metadata={"static": True})
+
+    allows_errors = False
+
+    @property
+    def selects(self) -> bool:
+        return self.has_lasso
+
+    @property
+    def keeps_structure(self) -> bool:
+        return not self.has_lasso
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class WeightedNet(Penalty):
+class WeightedNet(_AnyNet):
     """Σ lasso_j |β_j| + ridge_j β_j² / 2, in the units of the log-likelihood and of the user's coefficients."""
 
     lasso: Any
     ridge: Any
-    selects = True
 
     @property
     def thresholds(self) -> Array:
@@ -83,14 +100,13 @@ class WeightedNet(Penalty):
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
         own, basis, ridge = objective.for_user(coef), objective.basis, self.scale * self.ridge
         gradient = xp.where(own == 0, 0, self.thresholds * xp.sign(own)) + ridge * own
-        if basis is None:
-            return PenaltyTerms(self.value(objective, coef), gradient, xp.diag(ridge))
-        return PenaltyTerms(self.value(objective, coef), gradient @ basis, (basis.T * ridge) @ basis)
+        hessian = diagonal_in_basis(ridge, basis, objective.problem.pattern)
+        return PenaltyTerms(self.value(objective, coef), gradient if basis is None else gradient @ basis, hessian)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Net(Penalty):
+class Net(_AnyNet):
     """An `ElasticNet` with a factor for each coefficient. Its weights depend on the data, so `on` must come first."""
 
     strength: Any
@@ -98,14 +114,14 @@ class Net(Penalty):
     factors: Any
     standardize: bool = field(metadata={"static": True})
     name = "elastic net"
-    selects = True
 
     @classmethod
     def of(cls, given: ElasticNet, layout: Layout, names: Sequence[str]) -> "Net":
         """The penalty for coefficients of these names."""
         numbers = 1.0, given.strength, given.l1_ratio, _factors(given.factors, layout, names)
         scale, strength, l1_ratio, factors = (numpy_for(x).asarray(x, float_type()) for x in numbers)
-        return cls(scale, strength, l1_ratio, factors, bool(given.standardize))
+        is_ridge = not is_traced((strength, l1_ratio)) and l1_ratio == 0 and strength > 0
+        return cls(scale, strength, l1_ratio, factors, bool(given.standardize), has_lasso=not is_ridge)
 
     @property
     def description(self) -> str:
@@ -120,14 +136,15 @@ class Net(Penalty):
         # A column of zeros is no intercept. With a penalty its coefficient is 0, and not undefined.
         factors = xp.where(self.factors == _BY_COLUMN, (variance > 0) | (mean == 0), self.factors)
         sd = xp.sqrt(xp.where((variance > 0) & self.standardize, variance, 1))
-        size = self.strength * weights.sum() * factors
-        return WeightedNet(self.scale, size * self.l1_ratio * sd, size * (1 - self.l1_ratio) * sd**2)
+        size = self.strength * weights.sum() * xp.where(problem.is_held, 0, factors)
+        lasso, ridge = size * self.l1_ratio * sd, size * (1 - self.l1_ratio) * sd**2
+        return WeightedNet(self.scale, lasso, ridge, has_lasso=self.has_lasso)
 
     def value(self, objective: Objective, coef: Array) -> Array:
         return self.terms(objective, coef).value
 
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
-        assert objective.basis is None, "The columns' standard deviations are those of the user's design."
+        assert objective.aliased is None, "The columns' standard deviations are those of the user's design."
         return self.on(objective.problem).terms(objective, coef)
 
 

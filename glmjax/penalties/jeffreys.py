@@ -21,17 +21,20 @@ from glmjax.model.penalty import Penalty, PenaltyTerms
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Jeffreys(Penalty):
-    """Minus half the log-determinant of the expected information, X'WX."""
+    """Minus half the log-determinant of the expected information, X'WX, of all coefficients, be they held or not."""
 
     name = "jeffreys"
     description = "Jeffreys' prior (Firth)"
     from_information = True
 
     def value(self, objective: Objective, coef: Array) -> Array:
+        objective, coef = objective.released(coef)
         return -self.scale / 2 * Information.plain(objective.expected_information(coef)).logdet
 
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
         """The penalty with its derivatives, by the chain rule through each row's W, which autodiff differentiates."""
+        free = ~objective.problem.is_held
+        objective, coef = objective.released(coef)
         information = objective.expected_information(coef)
         whitener, k = whitening(information), len(objective.row.free)
         inverse = whitener.T @ whitener
@@ -50,7 +53,8 @@ class Jeffreys(Penalty):
         slopes = whitener @ slopes @ whitener.T
         hessian = curvature - xp.einsum("iab,jab->ij", slopes, slopes)
         logdet = -2 * xp.log(xp.diagonal(whitener)).sum()
-        return PenaltyTerms(*(-self.scale / 2 * term for term in (logdet, gradient, hessian)))
+        terms = logdet, gradient * free, hessian * free * free[:, None]
+        return PenaltyTerms(*(-self.scale / 2 * term for term in terms))
 
 
 @row_kernel

@@ -3,7 +3,7 @@
 import pickle
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,18 @@ import numpy as np
 from jax import Array
 
 from glmjax import tolerances
-from glmjax.backend import control
+from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
 from glmjax.backend.kernels import array_kernel
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.pickling import or_advice
 from glmjax.jaxtools.programs import trace
-from glmjax.jaxtools.values import digest
+from glmjax.jaxtools.values import digest, float_type, is_traced
+from glmjax.linalg.structured import diagonal_in_basis
 from glmjax.model.objective import Objective
 from glmjax.model.penalty import Penalty, PenaltyTerms
+
+_PROBED_SIZES = np.geomspace(1e-3, 1e2, 6)
 
 
 class Smooth(Penalty):
@@ -38,10 +41,15 @@ class Smooth(Penalty):
         return self.scale * _value(type(self).function, self, objective.for_user(coef))
 
     def terms(self, objective: Objective, coef: Array) -> PenaltyTerms:
-        value, gradient, hessian = self.expansion(objective.for_user(coef))
-        if objective.basis is not None:
-            gradient, hessian = gradient @ objective.basis, objective.basis.T @ hessian @ objective.basis
-        return PenaltyTerms(self.scale * value, self.scale * gradient, self.scale * hessian)
+        coef, basis, pattern = objective.for_user(coef), objective.basis, objective.problem.pattern
+        if pattern is None:
+            value, gradient, hessian = self.expansion(coef)
+            hessian = self.scale * (hessian if basis is None else basis.T @ hessian @ basis)
+        else:
+            # A diagonal matrix times ones is its diagonal.
+            value, gradient, curvatures = _along(type(self).function, self, coef, xp.ones_like(coef))
+            hessian = diagonal_in_basis(self.scale * curvatures, basis, pattern)
+        return PenaltyTerms(self.scale * value, self.scale * (gradient if basis is None else gradient @ basis), hessian)
 
 
 @array_kernel
@@ -55,6 +63,13 @@ def _expansion(function: Callable[..., Array], penalty: Smooth, coef: Array) -> 
     return PenaltyTerms(function(*at), jax.grad(function, 1)(*at), jax.hessian(function, 1)(*at))
 
 
+@array_kernel
+def _along(function: Callable[..., Array], penalty: Smooth, coef: Array, direction: Array) -> tuple[Array, ...]:
+    """The function, its gradient, and its Hessian times a direction."""
+    (value, gradient), (_, change) = jax.jvp(jax.value_and_grad(partial(function, penalty)), (coef,), (direction,))
+    return value, gradient, change
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class UserFunction(Smooth):
@@ -62,6 +77,7 @@ class UserFunction(Smooth):
 
     numbers: tuple[Any, ...]
     code: Code = field(metadata={"static": True})
+    is_separable: bool = field(default=False, metadata={"static": True})
     name = "function"
     description = "a function of coef"
 
@@ -70,6 +86,22 @@ class UserFunction(Smooth):
         """Trace the function anew for each fit, so that it is never stale and may close over traced values."""
         code, numbers = Computation.of(trace(function, [(size,)], "The penalty"))
         return cls(scale, tuple(numbers), code)
+
+    @property
+    def keeps_structure(self) -> bool:
+        return self.is_separable
+
+    def probed_for_structure(self, size: int) -> "UserFunction":
+        """The penalty, marked as separable if its Hessian acts as a diagonal one at points near and far."""
+        if is_traced(self.numbers):
+            return self
+        draws = np.random.default_rng(0).normal(size=(2, len(_PROBED_SIZES), size)).astype(float_type())
+        points, directions = draws[0] * _PROBED_SIZES[:, None].astype(draws.dtype), draws[1]
+        along = control.vmap(partial(_along, UserFunction.function), (None, 0, 0))
+        *_, curvatures = probe(along, (), replace(self, scale=None), points, np.ones_like(points))
+        *_, changes = probe(along, (), replace(self, scale=None), points, directions)
+        agree = np.allclose(changes, curvatures * directions, rtol=tolerances.rounding(), atol=0)
+        return replace(self, is_separable=bool(agree))
 
     def function(self, coef: Array) -> Array:
         return self.code.run(self.numbers, [coef])[0]

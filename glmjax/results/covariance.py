@@ -196,8 +196,11 @@ def wald_intervals(record: Record, level: float, se: Any, centre: Any = None) ->
 def wald_tests(record: Record, se: np.ndarray, estimates: Any = None) -> dict[str, np.ndarray]:
     """Return the columns of a table of coefficients, or of other estimates, for the given standard errors."""
     coef = record.coef if estimates is None else estimates
+    # What only held coefficients make up has no error, and so no test.
+    tested = np.where((se == 0) & record.is_held.any(), np.nan, se)
     with np.errstate(all="ignore"):
-        return {"estimate": coef, "se": se, "statistic": coef / se, "p_value": two_sided_p(coef, se, record.wald_df)}
+        statistic = coef / tested
+    return {"estimate": coef, "se": se, "statistic": statistic, "p_value": two_sided_p(coef, tested, record.wald_df)}
 
 
 def coefficient_table(record: Record, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
@@ -205,7 +208,7 @@ def coefficient_table(record: Record, level: float, covariance: str | None, clus
     import pandas as pd
 
     record.require_concrete("table")
-    untested = record.shapes.selects and covariance is None and cluster is None
+    untested = not record.shapes.has_errors and covariance is None and cluster is None
     se = None if untested else standard_errors(record, covariance, cluster)
     return wald_table(record, record.coef, se, level, pd.Index(record.names, name="coefficient"))
 

@@ -147,7 +147,7 @@ def _by_category(record: Record, curve: Curve, by_level: bool) -> list[Curve]:
 
 def _band(record: Record, level: float, **arguments: Any) -> np.ndarray:
     """Predict with limits, which are NaN after selection."""
-    if record.shapes.selects:
+    if not record.shapes.has_errors:
         return predict(record, **arguments)[..., None] * [1, np.nan, np.nan]
     return predict(record, **arguments, level=level)
 

@@ -21,7 +21,6 @@ from glmjax.model.inputs.arrays import as_numbers
 from glmjax.results import covariance as uncertainty
 from glmjax.results.covariance import wald_table
 from glmjax.results.record import Record
-from glmjax.results.terms import coefficients_of, terms_of
 from glmjax.results.tests import Anova, as_anova, described
 
 if TYPE_CHECKING:
@@ -198,7 +197,7 @@ def _named(record: Record, names: Sequence[str]) -> np.ndarray:
     """Find the positions of the coefficients that some names of coefficients or terms stand for."""
     places: dict[str, Any] = {name: [j] for j, name in enumerate(record.names)}
     if record.metadata.labels.formula is not None and not places.keys() >= set(names):
-        places |= {term.name: coefficients_of(record, term) for term in terms_of(record, "Testing a term")}
+        places |= {term.name: np.flatnonzero(record.layout.coefficients_of(term)) for term in record.layout.terms}
     unordered = {_as_in_a_formula(name): own for name, own in places.items()}
     found: list[Any] = [places.get(name, unordered.get(_as_in_a_formula(name))) for name in names]
     for name, own in zip(names, found):
@@ -214,11 +213,11 @@ def _hypothesis(record: Record, h: Any) -> tuple[Linearised, str]:
     numpy, size = numpy_for((record.estimate, h if is_traced(h) else None)), len(record.names)
     names = [h] if isinstance(h, str) else list(h) if np.iterable(h) and not hasattr(h, "columns") else []
     if names and all(isinstance(name, str) for name in names):
-        # A term is tested by those of its coefficients that are not aliased.
+        # A term is tested by those of its coefficients that are neither aliased nor held.
         places = _named(record, names)
         require_memory(_COPIES_OF_CONSTRAINTS * len(places) * size, f"A test of {len(places):,} coefficients")
         chosen = 1.0 * (places[:, None] == np.arange(size))
-        matrix, words = chosen * ~record.aliased[..., None, :], f"no {', '.join(names)}"
+        matrix, words = chosen * (~record.aliased & ~record.is_held)[..., None, :], f"no {', '.join(names)}"
     else:
         ordered = h[list(record.names)] if set(getattr(h, "columns", ())) == set(record.names) else h
         matrix = numpy.atleast_2d(as_numbers(in_order(ordered, record.names, "h"), "h")) * 1.0

@@ -27,7 +27,6 @@ from glmjax.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.results.prediction import needs_weights, read_kind, support_points
 from glmjax.results.record import Record
 from glmjax.results.sensitivities import Sensitivity, of_prediction, of_slope
-from glmjax.results.terms import encoder_of
 
 _MOST_LEVELS = 200  # of a factor that the user did not name, since each level takes a prediction of all rows
 _COPIES_OF_GRADIENTS = 6
@@ -37,7 +36,7 @@ class Rows:
     """The fitted rows of a data frame, which can be predicted with some columns changed."""
 
     def __init__(self, record: Record) -> None:
-        self.record, self.encoder = record, encoder_of(record, "marginal_effects", with_data=True)
+        self.record, self.encoder = record, record.metadata.labels.encoder
         labels: Any = record.metadata.labels
         self.table, self.kept = labels.table, labels.rows[record.present_rows]
         self.expressions = [*self.encoder.recipe.expressions(), *(self.encoder.totals or ())[1:]]
@@ -182,7 +181,8 @@ def marginal_effects(
     record: Record, variables: Any, at: Any, by: Any, kind: str, level: float, covariance: str | None, cluster: Any
 ) -> pd.DataFrame:
     """Tabulate the effects, as `Fit.marginal_effects` describes."""
-    encoder = encoder_of(record, "marginal_effects", with_data=True)
+    record.require_frame("marginal_effects")
+    encoder = record.metadata.labels.encoder
     record.require_single("marginal_effects")
     check_level(level)
     choose(record, covariance, cluster)

@@ -165,7 +165,9 @@ class Fit:
             >>> print(np.array(fit.p_value).round(3))
             [0.041 0.032]
         """
-        return as_array(two_sided_p(self._record.coef, self._record.se, self._record.wald_df))
+        record = self._record
+        se = numpy_for((record.estimate, record.is_held)).where(record.is_held, np.nan, record.se)
+        return as_array(two_sided_p(record.coef, se, record.wald_df))
 
     @property
     def dispersion(self) -> Array:
@@ -236,8 +238,22 @@ class Fit:
         return _scalar_or_array(self._record.nobs)
 
     @property
+    def edf(self) -> Array:
+        """The effective number of coefficients, which `df_resid`, Pearson's dispersion, `aic` and `bic` use.
+
+        Under a smooth penalty with curvature P it is the trace of (I + P)⁻¹ I, where I is the information behind `cov`.
+        Otherwise it counts the coefficients that are neither aliased, nor held, nor set to zero by a lasso.
+
+        Examples:
+            >>> ridge = gj.fit(gj.families.gaussian(), np.ones(4), [1, 2, 4, 5], penalty=lambda coef: 2 * coef[0] ** 2)
+            >>> round(float(ridge.edf), 6)
+            0.5
+        """
+        return as_array(self._record.edf)
+
+    @property
     def df_resid(self) -> Any:
-        """The residual degrees of freedom: `nobs` less the number of coefficients that are not aliased.
+        """The residual degrees of freedom: `nobs` less `edf`.
 
         Examples:
             >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
@@ -594,7 +610,9 @@ class Fit:
         return wald_test(self._record, h, test, covariance, cluster)
 
     def drop1(self, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
-        """Test each term of the formulas by fitting the same rows without it. One that an interaction holds stays.
+        """Test each term by fitting the same rows without it. One that an interaction holds stays.
+
+        Without a formula each column is a term.
 
         Args:
             test, covariance, cluster: as in `anova`.
@@ -857,7 +875,7 @@ def record_of(fit: Fit) -> Record:
 
 
 def _scalar_or_array(values: Any) -> Any:
-    return values if isinstance(values, int) else as_array(values)
+    return values if isinstance(values, int | float) else as_array(values)
 
 
 def anova(

@@ -58,7 +58,7 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     leverage, cook = diagnostics.leverage(record), diagnostics.cooks_distance(record)
     residuals, label = _residuals(record, leverage)
     primary = record.predictor_names[shapes.layout.primary]
-    rank = int(np.sum(~record.aliased & concerned(shapes)))
+    rank = int(np.sum(~record.aliased & ~record.is_held & concerned(shapes)))
     # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
     with np.errstate(all="ignore"):
         scores = np.sign(diagnostics.residuals(record, "deviance")) * np.sqrt(cook * rank * (1 / leverage - 1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from glmjax.display.progress import progress_bar
 from glmjax.errors import AccuracyWarning, InputError, warn
-from glmjax.inference.profiles import Lost, Path, Surface
+from glmjax.inference.profiles import Crest, Lost, Surface
 from glmjax.inference.wald import critical_value
 from glmjax.results.covariance import check_level
 from glmjax.results.record import Record
@@ -78,22 +78,23 @@ def _obstacle(record: Record) -> str | None:
     return None
 
 
-def _surface(record: Record) -> Surface:
-    return Surface(record.problem, record.estimate, record.metadata.settings.dispersion == "ml")
+def _crest(record: Record, index: int) -> Crest:
+    surface = Surface(record.problem, record.estimate, index, record.metadata.settings.dispersion == "ml")
+    return Crest(surface, float(record.coef[index]), float(record.se[index]))
 
 
-def _limits(record: Record, path: Path, index: int, level: float, doubts: set[str]) -> tuple[float, float]:
+def _limits(record: Record, crest: Crest, index: int, level: float, doubts: set[str]) -> tuple[float, float]:
     def limit(side: int) -> float:
         if record.infinite[index] == side:
             return side * np.inf
         try:
-            return path.limit(side, float(critical_value(level, None)))
+            return crest.limit(side, float(critical_value(level, None)))
         except Lost:
             doubts.add(f"The profile of {record.names[index]} could not be followed to a limit, which is left NaN.")
             return np.nan
 
     limits = limit(-1), limit(1)
-    if path.lowest < -1e-3:
+    if crest.lowest < -1e-3:
         doubts.add(
             f"The profile of {record.names[index]} found a higher likelihood than the fit's, which is then only a "
             "local maximum. The interval is not to be trusted. Fit again from another start=."
@@ -107,10 +108,9 @@ def _intervals(record: Record, level: float, doubts: set[str]) -> np.ndarray:
         return limits
     if float(record.estimate.dispersion) == 0:
         return np.stack([record.coef, record.coef], axis=1)
-    surface = _surface(record)
-    for index in np.flatnonzero(~record.aliased).tolist():
-        path = Path(surface, index, float(record.coef[index]), float(record.se[index]))
-        limits[index] = _limits(record, path, index, level, doubts)
+    limits[record.is_held] = record.coef[record.is_held, None]
+    for index in np.flatnonzero(record.estimated).tolist():
+        limits[index] = _limits(record, _crest(record, index), index, level, doubts)
     return limits
 
 
@@ -132,13 +132,13 @@ def profile_intervals(record: Record, level: float) -> Any:
     return limits
 
 
-def _grid(path: Path, side: int, limit: float, runaway: int) -> np.ndarray:
+def _grid(crest: Crest, side: int, limit: float, runaway: int) -> np.ndarray:
     """Choose values on one side, to a little past the limit. A runaway's begin where its plateau ends."""
     if runaway == side:
         return np.empty(0)
     if not np.isfinite(limit):
-        return path.estimate + np.linspace(0, 4 * side * path.unit, _POINTS_A_SIDE + 1)[1:]
-    start = path.limit(side, _PLATEAU_ROOT) if runaway else path.estimate
+        return crest.estimate + np.linspace(0, 4 * side * crest.unit, _POINTS_A_SIDE + 1)[1:]
+    start = crest.limit(side, _PLATEAU_ROOT) if runaway else crest.estimate
     return start + np.linspace(0, 1.3 * (limit - start), _POINTS_A_SIDE * (2 if runaway else 1) + 1)[1:]
 
 
@@ -150,25 +150,27 @@ def profile(record: Record, name: str | int, level: float) -> Profile:
     index, aliased = record.position_of(name), record.aliased
     if aliased[index]:
         raise InputError(f"{record.names[index]} is aliased, so the likelihood does not depend on it.")
+    if record.is_held[index]:
+        raise InputError(f"{record.names[index]} is held by fixed=, so it has no profile. Fit again with it free.")
     if obstacle := _obstacle(record):
         raise InputError(obstacle)
     if float(record.estimate.dispersion) == 0:
         raise InputError("The fit is perfect, so its profile is a single point.")
     doubts: set[str] = set()
     se = float(record.se[index])
-    path = Path(_surface(record), index, float(record.coef[index]), se)
-    interval = _limits(record, path, index, level, doubts)
+    crest = _crest(record, index)
+    interval = _limits(record, crest, index, level, doubts)
     if doubts:
         warn(" ".join(sorted(doubts)), AccuracyWarning)
     runaway = int(record.infinite[index])
-    points = {} if runaway else {path.estimate: (0.0, record.coef)}
+    points = {} if runaway else {crest.estimate: (0.0, record.coef)}
     for side, limit in zip((-1, 1), interval):
         # The curve ends early at the edge of the range.
         with suppress(Lost):
-            for value in _grid(path, side, limit, runaway):
-                points[value] = path.at(value)
-    points = points or {path.estimate: (0.0, record.coef)}
+            for value in _grid(crest, side, limit, runaway):
+                points[value] = crest.at(value)
+    points = points or {crest.estimate: (0.0, record.coef)}
     values = np.array(sorted(points))
     statistic, coef = map(np.array, zip(*(points[value] for value in values)))
     coef = np.where(aliased, np.nan, coef)
-    return Profile(record.names[index], values, statistic, coef, path.estimate, se, level, interval)
+    return Profile(record.names[index], values, statistic, coef, crest.estimate, se, level, interval)

@@ -31,6 +31,7 @@ from glmjax.linalg.structured import LowRank, as_dense, diagonal
 from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.inputs.categories import on_levels
 from glmjax.model.inputs.labels import Labels
+from glmjax.model.layout import Layout
 from glmjax.model.problem import Problem
 from glmjax.model.validity import has_fractional_counts
 from glmjax.solvers.status import Status
@@ -189,6 +190,11 @@ class Record:
         return levels if are_recoded(levels, self.metadata.family.support.points) else None
 
     @remembered
+    def layout(self) -> Layout:
+        """Where the coefficients of each parameter and of each term lie."""
+        return replace(self.shapes.layout, terms=self.metadata.labels.terms(self.shapes.layout))
+
+    @remembered
     def names(self) -> tuple[str, ...]:
         return self.metadata.labels.coefficient_names(self.shapes.layout)
 
@@ -309,9 +315,20 @@ class Record:
         return np.ones(len(rows)) if frequencies is None else np.asarray(frequencies)[rows]
 
     @property
+    def is_held(self) -> Any:
+        """Which coefficients are held at a value."""
+        held = self.shapes.held
+        if held is None:
+            return np.zeros(self.shapes.layout.size, bool)
+        # The axis of `fit_many` comes after those of `vmap`, and a shared array lacks it.
+        lacks_axis = self.metadata.batched is not None and 1 < np.ndim(held) <= len(self.batch_shape)
+        return ~numpy_for(held).isnan(on_host(held)[..., None, :] if lacks_axis else on_host(held))
+
+    @property
     def estimated(self) -> Any:
-        """Which coefficients are neither aliased nor set to zero by a penalty."""
-        return ~self.aliased & (self.coef != 0) if self.shapes.selects else ~self.aliased
+        """Which coefficients are neither aliased, nor held, nor set to zero by a penalty."""
+        free = ~self.aliased & ~self.is_held
+        return free & (self.coef != 0) if self.shapes.selects else free
 
     @property
     def rank(self) -> Any:
@@ -319,13 +336,22 @@ class Record:
         return self.estimated.sum(-1)
 
     @property
+    def edf(self) -> Any:
+        return on_host(self.estimate.edf)
+
+    @property
     def parameter_count(self) -> Any:
-        """The number of estimated parameters, a dispersion among them."""
-        return self.rank + (self.shapes.profiled and self.metadata.settings.dispersion != "given")
+        """The effective number of estimated parameters, a dispersion among them."""
+        return self.edf + (self.shapes.profiled and self.metadata.settings.dispersion != "given")
 
     @property
     def df_resid(self) -> Any:
-        return self._count(self.nobs - self.rank)
+        if not self.shapes.has_prior_information:
+            return self._count(self.nobs - self.rank)
+        df = self.nobs - self.edf
+        if self.is_batch or is_traced(df):
+            return df
+        return int(df) if float(df).is_integer() else float(df)
 
     @property
     def wald_df(self) -> Any:
@@ -409,11 +435,19 @@ class Record:
 
     def require_no_selection(self, what: str) -> None:
         """Raise an error that names `what` if a penalty chose the coefficients. Every test and interval must ask."""
-        if self.shapes.selects:
+        if not self.shapes.has_errors:
             raise InputError(
                 f"{what} does not hold for an ElasticNet fit, since it ignores that the data chose and shrank the "
                 "coefficients. Choose the columns on one part of the data, and fit them without a penalty on the rest."
             )
+
+    def require_frame(self, what: str) -> None:
+        """Raise an error that names `what` unless the fit still has its formula and its data frame."""
+        labels = self.metadata.labels
+        if labels.formula is None:
+            raise InputError(f"{what} needs a formula, and this fit has none. Fit it with gj.glm.")
+        if not hasattr(labels.encoder, "recipe") or labels.table is None:
+            raise InputError(f"{what} needs the fit's data frame, which was lost in pickling. Fit it again.")
 
     def require_single(self, what: str) -> None:
         """Raise an error that names `what` unless this is one concrete fit."""

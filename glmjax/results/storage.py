@@ -41,7 +41,7 @@ from glmjax.solvers.trace import Trace
 
 VERSION = 1
 
-_ESTIMATE = ("coef", "cov", "dispersion", "status", "iterations", "aliased", "infinite")
+_ESTIMATE = ("coef", "cov", "dispersion", "status", "iterations", "aliased", "infinite", "edf")
 _TRACE = ("coef", "loglik", "score", "information", "step_size")
 _LABELS = ("response", "formula", "notes", "rows", "frame_rows", "levels")
 _DATA = ("designs", "y", "weights", "offsets", "known")
@@ -49,7 +49,7 @@ _DATA = ("designs", "y", "weights", "offsets", "known")
 
 def _stored_data(problem: Problem) -> dict[str, Any]:
     """Return the problem's arrays by name, with None for the design of a constant."""
-    names = _DATA if problem.frequencies is None else (*_DATA, "frequencies")
+    names = (*_DATA, *(name for name in ("frequencies", "held") if getattr(problem, name) is not None))
     designs = tuple(x.stored_form() if isinstance(x, Sparse) else as_matrix(x) for x in problem.designs)
     return {name: getattr(problem, name) for name in names} | {"designs": designs}
 
@@ -66,10 +66,10 @@ def stored(record: Record) -> dict[str, Any]:
     refuse_other_processes(problem.y)
     if not record.is_batch:
         problem = problem.map_rows(lambda values: on_host(values)[: metadata.rows])
-    if problem.selects:
+    if not problem.has_errors:
         estimate = estimate._replace(cov=None)
     flags = metadata.batched and jax.tree.unflatten(jax.tree.structure(problem), metadata.batched)
-    if record.has_long_factor:
+    if isinstance(estimate.cov, LowRank):
         estimate = estimate._replace(cov=tuple(jax.tree.leaves(estimate.cov)))
     arrays = {
         "data": _stored_data(problem),
@@ -180,6 +180,11 @@ copyreg.pickle(Fit, lambda fit: (restore, (stored(record_of(fit)),)))
 def _rebuilt(state: dict[str, Any]) -> Record:
     family, free, data = state["family"], tuple(state["free"]), state["data"]
     fields, trace = jax.tree.map(_in_precision, (state["estimate"], state["trace"]))
+    if "edf" not in fields:
+        # Earlier releases counted the coefficients. Only an elastic net has no covariance, and its zeros did not count.
+        counted = ~fields["aliased"] & ((fields["coef"] != 0) | (fields["cov"] is not None))
+        fields["edf"] = np.asarray(counted.sum(-1), float_type())
+    is_structured = isinstance(fields["cov"], tuple)
     estimate = Estimate(**fields, trace=trace and Trace(**trace))
     if estimate.cov is None:
         estimate = estimate._replace(cov=no_covariance(*estimate.coef.shape))
@@ -188,9 +193,9 @@ def _rebuilt(state: dict[str, Any]) -> Record:
     problem = Problem(**_opened_data(data), row=row, profiled=profiled, masked=data["weights"] is not None)
     function = None
     if state["penalty"] is not None:
-        penalty, function = from_stored_form(state["penalty"], problem.layout.size)
+        penalty, function = from_stored_form(state["penalty"], problem.layout.size, is_structured)
         problem = replace(problem, penalty=jax.tree.map(_in_precision, penalty) if function is None else penalty)
-    if problem.pattern is not None:
+    if is_structured and problem.pattern is not None:
         blocks, factor, core = estimate.cov
         estimate = estimate._replace(cov=LowRank(blocks, factor, core, problem.pattern))
     # Nothing is fitted again, so of the method only the name is needed.

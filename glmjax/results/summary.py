@@ -34,15 +34,18 @@ _NO_TESTS = "There are no standard errors or p-values, since the usual ones igno
 def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
     """Gather the sections of a fit's summary, or of a batch's overview."""
     record.require_concrete("summary")
-    selects, notes = record.shapes.selects, list(record.metadata.labels.notes)
-    if selects and covariance is None and cluster is None:
+    untested, notes = not record.shapes.has_errors, list(record.metadata.labels.notes)
+    if untested and covariance is None and cluster is None:
         se, source, notes = None, [], [_NO_TESTS, *notes]
     else:
         se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
         source, notes = [_source_of_errors(record, covariance, cluster)], notes + ([doubt] if doubt else [])
     if record.is_batch:
         return Report.of(_heading(record), *_overview(record, se), source, [Note(note) for note in notes])
-    trouble, method = verdict(record), "proximal Newton" if selects else record.metadata.settings.method.rule.name
+    trouble, method = (
+        verdict(record),
+        "proximal Newton" if record.shapes.selects else record.metadata.settings.method.rule.name,
+    )
     return Report.of(
         _heading(record),
         [Note(trouble)] if trouble else [],
@@ -156,9 +159,15 @@ def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> s
     return f"Standard errors from the {choice.kind} sandwich, with {counts} clusters"
 
 
+def _count(df: float) -> str:
+    """Write degrees of freedom, which under a smooth penalty are not whole."""
+    return f"{df:.0f}" if df == round(df) else f"{df:.2f}"
+
+
 def _deviances(record: Record, df: int) -> list[str]:
     """Lay out the deviances, the null model having `df` fewer coefficients."""
-    return deviance_section(float(record.null_deviance), float(record.deviance), record.df_resid + df, record.df_resid)
+    null_df = _count(record.nobs - int(record.rank) + df)
+    return deviance_section(float(record.null_deviance), float(record.deviance), null_df, _count(record.df_resid))
 
 
 def _goodness(record: Record) -> Section:
@@ -174,10 +183,12 @@ def _goodness(record: Record) -> Section:
         lines += _deviances(record, df)
         if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
-            lines += _null_test(record, intercept, df, held) if df and shapes.penalty is None else []
+            lines += (
+                _null_test(record, intercept, df, held) if df and shapes.penalty is None and shapes.held is None else []
+            )
     if record.is_quasi:
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
-    lines.append(f"Log-likelihood: {number(record.loglik, 7)}  on {int(record.parameter_count)}  parameters")
+    lines.append(f"Log-likelihood: {number(record.loglik, 7)}  on {_count(float(record.parameter_count))}  parameters")
     return [*lines, f"AIC: {number(record.criterion(), 7)}"]
 
 
@@ -207,9 +218,11 @@ def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]
 
 def _cautions(record: Record) -> Iterator[str]:
     """Yield what a reader of a single fit's table should know."""
+    if record.is_held.any():
+        yield f"Held by fixed=, and so not estimated: {abridged(compress(record.names, record.is_held))}."
     if record.aliased.any():
         yield f"Aliased, since earlier columns determine them: {abridged(compress(record.names, record.aliased))}."
-    if record.converged and not record.shapes.selects and (np.isnan(record.se) & ~record.aliased).any():
+    if record.converged and record.shapes.has_errors and (np.isnan(record.se) & ~record.aliased).any():
         lost = np.isnan(record.dispersion)
         cause = "the dispersion could not be estimated" if lost else "the information is not accurate"
         yield f"There are no standard errors, since {cause}."

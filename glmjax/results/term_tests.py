@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-import scipy.sparse.linalg
 from scipy import sparse
 
 from glmjax.errors import InputError, unknown_choice
@@ -16,25 +16,19 @@ from glmjax.estimation.engine import estimate_concrete
 from glmjax.formulas.frame import wider_design
 from glmjax.inference.dispersion import pearson_statistic
 from glmjax.inference.estimate import Estimate
+from glmjax.inference.tests import nearest_start
 from glmjax.likelihood.vectors import whole
 from glmjax.linalg.sparse import best_design, concrete_matrix
 from glmjax.model.inputs.arrays import padded_copy
+from glmjax.model.inputs.labels import Labels, terms_in
+from glmjax.model.layout import Term
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.results.delta import wald_test
 from glmjax.results.record import Record
-from glmjax.results.terms import Term, encoder_of, terms_in, terms_of, with_first_parameter
-from glmjax.results.tests import check_test, compare_records, upper_tail
+from glmjax.results.tests import check_test, compare_records, upper_tail, with_first_parameter
 
-Columns = tuple[Any, Sequence[str]]  # a design, and the names of its columns
 _COLUMNS = ["df", "statistic", "p_value", "aic"]
-_MOST_STEPS = 200  # of the least squares that give a start
-
-
-def _columns(record: Record, position: int) -> Columns:
-    problem = record.problem
-    names = record.metadata.labels.columns.get(whole(problem.row.free[position]), ("Intercept",))
-    return concrete_matrix(problem.designs[position], problem.rows)[: record.metadata.rows], names
 
 
 def _has_components(record: Record) -> bool:
@@ -43,58 +37,44 @@ def _has_components(record: Record) -> bool:
     return bool(problem.row.density.components) or (problem.has_several_peaks and record.controls.start is not None)
 
 
-def _nearest_start(record: Record, changes: Mapping[int, Columns]) -> np.ndarray:
-    """Find the coefficients for other designs whose predictors are nearest to the fit's, by least squares."""
-    layout, rows = record.problem.layout, record.present_rows
-    roots = sparse.diags_array(np.sqrt(record.frequencies * np.asarray(record.problem.weights)[rows]))
-    parts = []
-    for leader, part in zip(layout.leaders, layout.slices):
-        coef = np.nan_to_num(record.coef[part])
-        if leader not in changes:
-            parts.append(coef)
-            continue
-        old, old_names = _columns(record, leader)
-        new, names = changes[leader]
-        estimated = {name: b for name, b, aliased in zip(old_names, coef, record.aliased[part]) if not aliased}
-        start = np.array([estimated.get(name, 0.0) for name in names or ("0",)])
-        if kept := [j for j, name in enumerate(names) if name in estimated]:
-            design = roots @ sparse.csr_array(new)[rows][:, kept]
-            lengths = scipy.sparse.linalg.norm(design, axis=0)
-            lost = roots @ (old @ coef)[rows] - design @ start[kept]
-            start[kept] += scipy.sparse.linalg.lsmr(design / lengths, lost, maxiter=_MOST_STEPS)[0] / lengths
-        parts.append(start)
-    return np.concatenate(parts).astype(record.coef.dtype)
-
-
-def _refitted(record: Record, changes: Mapping[int, Columns]) -> Record:
-    """Fit again, with other designs for the parameters at some positions."""
-    designs, labels = list(record.problem.designs), record.metadata.labels
-    columns = dict(labels.columns)
-    for position, (matrix, names) in changes.items():
-        # A predictor with no term left keeps one column of zeros, which is aliased.
-        design = best_design(matrix if names else np.zeros((matrix.shape[0], 1), matrix.dtype))
-        design = jax.tree.map(lambda leaf: padded_copy(leaf, record.problem.rows), design)
-        designs = [design if leader == position else own for own, leader in zip(designs, record.problem.layout.leaders)]
-        columns[whole(record.problem.row.free[position])] = tuple(names) or ("0",)
-    problem = replace(record.problem, designs=tuple(designs))
-    controls = record.controls._replace(start=_nearest_start(record, changes) if _has_components(record) else None)
+def _refitted(record: Record, problem: Problem, labels: Labels, start: np.ndarray | None) -> Record:
+    controls = record.controls._replace(start=start)
     settings = replace(record.metadata.settings, trace_rows=0)
-    metadata = replace(record.metadata, settings=settings, labels=replace(labels, columns=columns))
+    metadata = replace(record.metadata, settings=settings, labels=labels)
     return Record(problem, estimate_concrete(settings, problem, controls), controls, metadata)
 
 
 def _without(record: Record, terms: Sequence[Term]) -> Record:
-    changes = {}
-    for position in {term.position for term in terms}:
-        matrix, names = _columns(record, position)
-        kept = ~np.any([term.columns for term in terms if term.position == position], axis=0)
-        changes[position] = matrix[:, kept], [name for name, keep in zip(names, kept) if keep]
-    return _refitted(record, changes) if terms else record
+    """Fit again with some terms held at zero. A coefficient that is held already keeps its value."""
+    if not terms:
+        return record
+    problem = record.problem
+    held = np.full_like(record.coef, np.nan) if problem.held is None else problem.held
+    dropped = record.layout.coefficients_of(*terms) & ~record.is_held
+    reduced = replace(problem, held=np.where(dropped, 0, held))
+    start = record.compute(nearest_start, reduced) if _has_components(record) else None
+    return _refitted(record, reduced, record.metadata.labels, start)
+
+
+def _with_term(record: Record, term: Term, matrix: Any, names: Sequence[str]) -> Record:
+    """Fit again with a new term, whose columns are among those of a matrix, after those of its parameter."""
+    problem, labels, layout = record.problem, record.metadata.labels, record.shapes.layout
+    old = concrete_matrix(problem.designs[term.position], problem.rows)[: record.metadata.rows]
+    design = best_design(_side_by_side(old, matrix, term.columns))
+    design = jax.tree.map(lambda leaf: padded_copy(leaf, problem.rows), design)
+    changed = [leader == term.position for leader in layout.leaders]
+    designs = tuple(design if is_changed else own for own, is_changed in zip(problem.designs, changed))
+    ends = np.repeat([part.stop for part in compress(layout.slices, changed)], term.columns.sum())
+    held = None if problem.held is None else np.insert(problem.held, ends, np.nan)
+    start = np.insert(np.nan_to_num(record.coef), ends, 0) if _has_components(record) else None
+    parameter = whole(layout.parameters[term.position])
+    columns = *labels.columns.get(parameter, ("Intercept",)), *compress(names, term.columns)
+    labels = replace(labels, columns={**labels.columns, parameter: columns})
+    return _refitted(record, replace(problem, designs=designs, held=held), labels, start)
 
 
 def _check(record: Record, what: str, test: str, covariance: str | None, cluster: Any) -> None:
     record.require_no_selection(what)
-    encoder_of(record, what)
     record.require_single(what)
     if record.shapes.penalty is not None:
         raise InputError(
@@ -120,7 +100,8 @@ def _test(
         large = replace(large, estimate=own._replace(dispersion=fit.estimate.dispersion, cov=ratio * own.cov))
     if test == "wald" and large.has_long_factor and large.at_supremum and not large.aliased.any():
         # The term's own coefficients are then the hypothesis, and no design need be made dense to find it.
-        result = wald_test(large, sorted(set(large.names) - set(small.names)), test, covariance, cluster)
+        tested = set(large.names) - set(compress(small.names, ~small.is_held))
+        result = wald_test(large, sorted(tested), test, covariance, cluster)
     else:
         result = compare_records(small, large, test, covariance, cluster)
     if test != "f":
@@ -140,7 +121,7 @@ def _table(rows: Mapping[str, list[float]]) -> pd.DataFrame:
 def drop1(record: Record, test: str, covariance: str | None, cluster: Any) -> pd.DataFrame:
     """Test each term that no interaction holds."""
     _check(record, "drop1", test, covariance, cluster)
-    terms = terms_of(record, "drop1")
+    terms = record.layout.terms
     outer = [term for term in terms if not any(map(term.is_margin_of, terms))]
     return _table({t.name: _test(record, _without(record, [t]), record, test, covariance, cluster) for t in outer})
 
@@ -148,7 +129,7 @@ def drop1(record: Record, test: str, covariance: str | None, cluster: Any) -> pd
 def in_sequence(record: Record, test: str, covariance: str | None, cluster: Any) -> pd.DataFrame:
     """Test each term in the model of those before it."""
     _check(record, "anova of one fit", test, covariance, cluster)
-    terms, rows = terms_of(record, "anova of one fit"), {}
+    terms, rows = record.layout.terms, {}
     small = _without(record, terms)
     for count, term in enumerate(terms, 1):
         large = _without(record, terms[count:])
@@ -161,22 +142,23 @@ def add1(
 ) -> pd.DataFrame:
     """Test each of some new terms whose margins the model has."""
     _check(record, "add1", test, covariance, cluster)
+    record.require_frame("add1")
     record = with_first_parameter(record)
-    encoder, labels, rows = encoder_of(record, "add1", with_data=True), record.metadata.labels, {}
-    present = terms_of(record, "add1")
+    labels, present, rows = record.metadata.labels, record.layout.terms, {}
+    encoder = labels.encoder
     assert labels.rows is not None
     for parameter, text in _formulas(record, terms).items():
         position, own = record.shapes.layout.groups[parameter].start, encoder.recipe.terms.get(parameter, ((),))
         matrix, names, products, factors = wider_design(encoder, own, text, labels.table, labels.rows, scope)
         had = {term.variables for term in present if term.position == position}
-        new = [term for term in terms_in(record, position, products, names, factors) if term.variables not in had]
-        old, old_names = _columns(record, position)
+        new = [
+            term for term in terms_in(record.layout, position, products, names, factors) if term.variables not in had
+        ]
         for term in new:
             if any(other.is_margin_of(term) for other in new):
                 continue
             _require_margins(term, had)
-            added = _side_by_side(old, matrix, term.columns)
-            large = _refitted(record, {position: (added, [*old_names, *np.array(names)[term.columns]])})
+            large = _with_term(record, term, matrix, names)
             rows[term.name] = _test(record, record, large, test, covariance, cluster)
     if not rows:
         raise InputError(f"There is nothing to add: the model has all of {terms!r} already.")

@@ -1,6 +1,6 @@
 """Tests of one fit within another."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -14,9 +14,9 @@ from glmjax.inference.tests import NestedTest, Request, compare_nested
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.tracing import identity
+from glmjax.linalg.designs import Dense
 from glmjax.results.covariance import choose
 from glmjax.results.record import Record, compute_on
-from glmjax.results.terms import with_first_parameter
 from glmjax.solvers.status import Status
 
 TESTS = {"lr": "Likelihood-ratio", "score": "Score", "wald": "Wald", "f": "F"}
@@ -190,3 +190,22 @@ def described(record: Record) -> str:
     """Name a fit's model in a line."""
     fixed = ", ".join(name for name in record.family.parameters if name in record.shapes.known)
     return (record.metadata.labels.formula or ", ".join(record.names)) + f" ({fixed} known)" * bool(fixed)
+
+
+def with_first_parameter(record: Record) -> Record:
+    """Free the first parameter, on one aliased column, if its formula left it none, as `y ~ 1` does beside cuts."""
+    problem, first = record.shapes, record.metadata.family.parameters[0]
+    recipe = getattr(record.metadata.labels.encoder, "recipe", None)
+    if recipe is None or first not in problem.known or first in recipe.known or record.is_traced:
+        return record
+    problem = replace(
+        problem,
+        row=replace(problem.row, free=(first, *problem.row.free)),
+        designs=(Dense(np.zeros((problem.rows, 1), problem.y.dtype)), *problem.designs),
+        offsets=(None, *problem.offsets),
+        held=None if problem.held is None else np.append(np.nan, problem.held),
+        known={name: values for name, values in problem.known.items() if name != first},
+    )
+    fillers = {"coef": np.nan, "cov": np.nan, "aliased": True, "infinite": 0}
+    own = {name: np.pad(getattr(record, name), (1, 0), constant_values=x) for name, x in fillers.items()}
+    return replace(record, data=problem.densified(), estimate=record.estimate._replace(**own, trace=None))

@@ -28,7 +28,7 @@ FRACTIONS = "the response is not a whole number in every row, and so has no prob
 
 
 def _runaways(record: Record) -> str:
-    lost = np.isnan(record.se) & ~record.aliased & np.isfinite(record.dispersion) & (not record.shapes.selects)
+    lost = np.isnan(record.se) & ~record.aliased & np.isfinite(record.dispersion) & (record.shapes.has_errors)
     return abridged(
         f"{name} → {'+' if sign > 0 else '-'}inf" if sign else f"{name} undetermined"
         for name, sign, undetermined in zip(record.names, record.infinite, lost)

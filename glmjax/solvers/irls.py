@@ -22,8 +22,8 @@ def irls(at: Iterate) -> Array:
     """The step of IRLS: to the weighted least-squares fit of the working response."""
     size = len(at.coef)
     regression = at.objective.fold_working_data(_with_block, LeastSquares.empty(size), at.coef)
-    if at.objective.aliased is not None:
-        regression = regression.with_rows(xp.eye(size) * at.objective.aliased, xp.zeros(size))
+    if at.objective.aliased is not None or at.objective.problem.held is not None:
+        regression = regression.with_rows(xp.eye(size) * at.objective.immobile, xp.zeros(size))
     if at.penalty is None:
         return regression.solve() - at.coef
     # The penalty enters by its quadratic approximation: its curvature as more rows, and its gradient as a slope.

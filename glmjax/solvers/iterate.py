@@ -10,8 +10,10 @@ from jax import Array
 from glmjax.backend import xp
 from glmjax.errors import InputError
 from glmjax.linalg.information import Information, positive_root
+from glmjax.linalg.structured import Bordered, Square
 from glmjax.model.objective import Objective, Point
 from glmjax.model.penalty import PenaltyTerms
+from glmjax.solvers.target import Target
 
 Factorise = Callable[[Array], Information]
 
@@ -34,10 +36,16 @@ class Iterate:
         True
     """
 
-    def __init__(self, objective: Objective, coef: Array, point: Point, factorise: Factorise) -> None:
+    def __init__(self, target: Target, coef: Array, point: Point, factorise: Factorise) -> None:
         self.coef, self.loglik = coef, point.value
         self.score, self.observed_information = point.score, point.information
-        self.objective, self.point, self._factorise = objective, point, factorise
+        self.target, self.point, self._factorise = target, point, factorise
+
+    @property
+    def objective(self) -> Objective:
+        """The target, for a rule that reads its rows."""
+        assert isinstance(self.target, Objective)
+        return self.target
 
     @cached_property
     def expected_information(self) -> Array:
@@ -87,9 +95,11 @@ class Iterate:
         """matrix⁻¹ vector for a symmetric matrix, made positive definite first unless safeguards are off."""
         return self._factorise(matrix).inverse @ vector
 
-    def _penalised(self, information: Array) -> Array:
+    def _penalised(self, information: Square) -> Square:
         if self.penalty is None:
             return information
+        if isinstance(information, Bordered):
+            return information + self.penalty.hessian
         root = positive_root(self.penalty.hessian)
         return information + root.T @ root
 

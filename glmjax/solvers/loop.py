@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.linalg.information import Information
 from glmjax.linalg.structured import Square
-from glmjax.model.objective import Objective
 from glmjax.solvers import line_search, stopping
 from glmjax.solvers.iterate import Iterate
 from glmjax.solvers.line_search import Backtracking, Ray
 from glmjax.solvers.methods import Method
-from glmjax.solvers.proximal import iterate_at
+from glmjax.solvers.proximal import ProximalIterate
 from glmjax.solvers.stopping import Limits, Progress, Reference, Stop
+from glmjax.solvers.target import Target
 from glmjax.solvers.trace import Trace
 
 
@@ -87,34 +86,31 @@ class State(NamedTuple):
     trace: Trace | None
 
 
-def maximise(objective: Objective, solver: Solver, start: Array, reference: Reference, limits: Limits) -> State:
-    """Run a solver on an objective from `start` until it stops."""
+def maximise(target: Target, solver: Solver, start: Array, reference: Reference, limits: Limits) -> State:
+    """Run a solver on a target from `start` until it stops."""
     state = control.while_loop(
         lambda state: state.stop == Stop.RUNNING,
-        lambda state: _turn(objective, solver, reference, limits, state),
-        first_state(objective, solver, start),
+        lambda state: _turn(target, solver, reference, limits, state),
+        first_state(target, solver, start),
     )
-    if objective.problem.traits.curve and solver.care is not Care.STAGE and not objective.problem.selects:
-        refuted = (state.stop == Stop.SETTLED) & ~_curvature_holds(objective, state.at)
-        state = state._replace(stop=xp.where(refuted, Stop.STUCK, state.stop))
-    return _with_last_step(objective, solver, limits, state) if solver.method.quadratic else state
+    return _with_last_step(target, solver, limits, state) if solver.method.quadratic else state
 
 
-def first_state(objective: Objective, solver: Solver, start: Array) -> State:
+def first_state(target: Target, solver: Solver, start: Array) -> State:
     """The state before the start has been evaluated: a step of zero leads to it."""
     init, size = solver.method.rule.init, len(start)
-    memory = init and control.zeros_from(lambda coef: init(_visit(objective, solver, coef)), start)
+    memory = init and control.zeros_from(lambda coef: init(_visit(target, solver, coef)), start)
     nan, zero = xp.full((), xp.nan, start.dtype), xp.zeros((), int)
-    ray, inverse = Ray(start, nan, xp.zeros_like(start), nan), objective.filled_inverse(size, xp.nan)
+    ray, inverse = Ray(start, nan, xp.zeros_like(start), nan), target.filled_inverse(size, xp.nan)
     at = Position(ray, Progress.unknown(size), inverse, memory)
     trace = Trace.empty(solver.trace_rows, size) if solver.trace_rows else None
     return State(at, Backtracking(zero, zero), zero - 1, zero + Stop.RUNNING, trace)
 
 
-def _turn(objective: Objective, solver: Solver, reference: Reference, limits: Limits, state: State) -> State:
+def _turn(target: Target, solver: Solver, reference: Reference, limits: Limits, state: State) -> State:
     """Evaluate one trial point, and accept it or shorten the step."""
     last, search, is_start = state.at, state.search, state.iterations < 0
-    trial = _visit(objective, solver, last.ray.coef + search.step_size * last.ray.step)
+    trial = _visit(target, solver, last.ray.coef + search.step_size * last.ray.step)
 
     information = trial.observed if solver.safeguards else solver.care.factorise(trial.observed_information)
     progress, stop = _judge(trial, information, last.progress, solver, reference, limits)
@@ -122,7 +118,7 @@ def _turn(objective: Objective, solver: Solver, reference: Reference, limits: Li
     ray = Ray(trial.coef, trial.loglik, step, (step * trial.score).sum())
 
     accepted = xp.isfinite(trial.loglik + progress.decrement) & (is_start | _is_better(trial, last, search, solver))
-    if objective.edges and solver.care is not Care.STAGE:
+    if target.edges and solver.care is not Care.STAGE:
         search = search.noting_edge(trial.point)
     stuck = is_start | search.hopeless | xp.isnan(last.ray.step).any() | (trial.coef == last.ray.coef).all()
     stuck |= not solver.safeguards
@@ -137,16 +133,19 @@ def _turn(objective: Objective, solver: Solver, reference: Reference, limits: Li
     return State(at, search.after(accepted), iterations, stop.astype(int), trace)
 
 
-def _visit(objective: Objective, solver: Solver, coef: Array) -> Iterate:
-    point = objective.evaluate(coef, exact_magnitude=solver.care is not Care.FAST)
-    return iterate_at(objective, coef, point, solver.care.factorise if solver.safeguards else Information.plain)
+def _visit(target: Target, solver: Solver, coef: Array) -> Iterate:
+    point = target.evaluate(coef, exact_magnitude=solver.care is not Care.FAST)
+    factorise = solver.care.factorise if solver.safeguards else Information.plain
+    if point.thresholds is None:
+        return Iterate(target, coef, point, factorise)
+    return ProximalIterate(target, coef, point, factorise)
 
 
 def _judge(
     trial: Iterate, information: Information, last: Progress, solver: Solver, reference: Reference, limits: Limits
 ) -> tuple[Progress, Array]:
     """The progress at a trial point, and the `Stop` that holds if it is accepted."""
-    observations, newton = trial.objective.observations, solver.method.is_newton
+    observations, newton = trial.target.observations, solver.method.is_newton
     # Newton's last step squares the error, so it may stop once the predictors, not their sum, are within tol.
     tolerance = limits.tol**2 * (observations if newton else 1)
     step = trial.newton_step(information)
@@ -166,31 +165,15 @@ def _is_better(trial: Iterate, last: Position, search: Backtracking, solver: Sol
         return True
     better = line_search.gains(last.ray, last.progress, trial.point)
     if solver.care is Care.ROBUST:
-        observations = trial.objective.observations
+        observations = trial.target.observations
         better &= line_search.is_credible(last.ray, last.progress, trial.point, search.step_size, observations)
     return better
 
 
-def _curvature_holds(objective: Objective, at: Position) -> Array:
-    """Whether the score changes over a short step as the observed information says it does.
-
-    Where a curve has become a step, its powers overflow, and autodiff may return a sharp peak on what is a plateau.
-    """
-    coef, progress = at.ray.coef, at.progress
-    step = 0.01 * xp.sqrt(progress.dispersion / progress.curvature) + tolerances.half_precision() * xp.abs(coef)
-    step *= 2 + xp.sin(xp.arange(len(coef)))
-    if objective.aliased is not None:
-        step = xp.where(objective.aliased, 0, step)
-    here = objective.evaluate(coef)
-    error = objective.evaluate(coef + step).score - here.score + here.information @ step
-    root = xp.sqrt(progress.curvature)
-    return ~(xp.abs(error) > root * (root * step).max() / 10).any()
-
-
-def _with_last_step(objective: Objective, solver: Solver, limits: Limits, state: State) -> State:
+def _with_last_step(target: Target, solver: Solver, limits: Limits, state: State) -> State:
     """The step that was too small to matter is already paid for, and gives the last digits."""
     ray = state.at.ray
     take = (state.stop == Stop.SETTLED) & (state.iterations < limits.max_iter) & xp.isfinite(ray.slope)
     coef, iterations = xp.where(take, ray.coef + ray.step, ray.coef), state.iterations + take
-    trace = state.trace and state.trace.record(take, iterations, _visit(objective, solver, coef), solver.method, 1.0)
+    trace = state.trace and state.trace.record(take, iterations, _visit(target, solver, coef), solver.method, 1.0)
     return state._replace(at=state.at._replace(ray=ray._replace(coef=coef)), iterations=iterations, trace=trace)

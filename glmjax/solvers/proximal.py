@@ -15,8 +15,9 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, factorisations, xp
 from glmjax.linalg.information import Information
-from glmjax.model.objective import Objective, Point
+from glmjax.model.objective import Point
 from glmjax.solvers.iterate import Factorise, Iterate
+from glmjax.solvers.target import Target
 
 
 class ProximalIterate(Iterate):
@@ -26,33 +27,28 @@ class ProximalIterate(Iterate):
     information is that of the face that the step leads to. So the loop shortens and stops as it does for any step.
     """
 
-    def __init__(self, objective: Objective, coef: Array, point: Point, factorise: Factorise) -> None:
-        assert objective.problem.penalty is not None
-        self._thresholds = thresholds = objective.problem.penalty.thresholds
+    def __init__(self, target: Target, coef: Array, point: Point, factorise: Factorise) -> None:
+        assert point.thresholds is not None
+        self._thresholds = thresholds = point.thresholds
         self._smooth_score = score = point.score + thresholds * xp.sign(coef)
         steepest = xp.where(coef == 0, score - xp.clip(score, -thresholds, thresholds), point.score)
         # With more columns than rows a face can be singular. Damping changes the steps there, but not where they end.
         diagonal = xp.abs(xp.diagonal(point.information))
         damped = point.information + xp.diag(xp.where(diagonal == 0, 1, tolerances.rounding() * diagonal))
-        super().__init__(objective, coef, point._replace(score=steepest, information=damped), factorise)
+        super().__init__(target, coef, point._replace(score=steepest, information=damped), factorise)
 
     @cached_property
-    def _target(self) -> Array:
+    def _destination(self) -> Array:
         matrix = _definite(self.observed_information, (self.coef != 0) | (self._thresholds == 0))
         return maximise_model(matrix, self._smooth_score, self.coef, self._thresholds)
 
     @cached_property
     def observed(self) -> Information:
-        face = (self._target != 0) | (self._thresholds == 0)
+        face = (self._destination != 0) | (self._thresholds == 0)
         return self._factorise(_on_face(self.observed_information, face))._replace(escape=None)
 
     def newton_step(self, information: Information) -> Array:
-        return self._target - self.coef
-
-
-def iterate_at(objective: Objective, coef: Array, point: Point, factorise: Factorise) -> Iterate:
-    """The kind of iterate that the objective's penalty calls for."""
-    return (ProximalIterate if objective.problem.selects else Iterate)(objective, coef, point, factorise)
+        return self._destination - self.coef
 
 
 def _on_face(matrix: Array, face: Array) -> Array:

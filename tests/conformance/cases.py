@@ -49,6 +49,7 @@ class Case:
         known: numbers, or names of columns.
         columns: the columns that `weights`, `frequencies` and `offset` name.
         on_arrays: whether it is fitted by `fit`, and not by formula.
+        held: the value at which `fixed` holds the coefficient of the last term, or its last element's.
     """
 
     family: gj.Family
@@ -62,6 +63,7 @@ class Case:
     columns: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
     on_arrays: bool = False
+    held: float | None = None
 
     def having(self, **parts):
         """The case with more entries in some of its dicts."""
@@ -113,10 +115,22 @@ class Case:
         """The keywords of `glm` that describe the data."""
         return {"formulas": self.formulas, "known": self.known, **self.columns}
 
+    @property
+    def keywords(self):
+        """The options, with `fixed` under the name that this way of fitting gives the coefficient."""
+        if self.held is None:
+            return self.options
+        column = "v"
+        if self.on_arrays:
+            column = f"x{self.designs(self.frame)[self.main].shape[1] - 1}"
+        return self.options | {
+            "fixed": {f"{self.main}[2]:{column}" if "unordered" in self.facts else column: self.held}
+        }
+
     def fit(self):
         if self.on_arrays:
-            return gj.fit(self.family, **self.arrays(), **self.options)
-        return gj.glm(self.formula, self.frame, self.family, **self.by_formula(), **self.options)
+            return gj.fit(self.family, **self.arrays(), **self.keywords)
+        return gj.glm(self.formula, self.frame, self.family, **self.by_formula(), **self.keywords)
 
     def rows(self, frame=None):
         """The keywords with which a fit takes new rows."""
@@ -152,6 +166,11 @@ def _started(case):
     return case.having(options={"start": 0.99 * np.nan_to_num(case.fit().coef)})
 
 
+def _fixed(case):
+    """Hold the coefficient of a further predictor. A formula and an array give it different names."""
+    return replace(case, terms=(*case.terms, "v"), held=0.1)
+
+
 def _held(case):
     specimen = SPECIMENS[family_in(case.facts)]
     return replace(case.having(known=dict([specimen.second])), second=None)
@@ -168,6 +187,7 @@ OPTIONS = {
     "design": {
         "full rank": _set(),
         "offset": _columns(offset="o"),
+        "fixed": _fixed,
         "aliased": lambda case: replace(case, terms=(*case.terms, "twin")),
     },
     "second": {
@@ -233,7 +253,7 @@ def _frame(specimen, size, seed):
     frame = frame.assign(n=1 + 2 * (frame.x > 0.3) + (codes == 2), w0=frame.w * (np.arange(n) % 11 != 3))
     drawn = specimen.draw(r, 0.7 * frame.x.to_numpy() + 0.3 * (codes % 3 - 1))
     drawn = drawn if isinstance(drawn, dict) else {"y": drawn}
-    return frame.assign(twin=2 * frame.x, **drawn), {name: name for name in drawn if name != "y"}
+    return frame.assign(twin=2 * frame.x, v=np.sin(7 * frame.z), **drawn), {name: name for name in drawn if name != "y"}
 
 
 def make_case(choices, seed=0):

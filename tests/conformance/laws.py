@@ -80,7 +80,7 @@ def on_arrays(case, fit):
 
 def through_model(case, fit):
     case = replace(case, on_arrays=True)
-    return _twin(case, gj.Model(case.family, **case.arrays()).fit(**case.options))
+    return _twin(case, gj.Model(case.family, **case.arrays()).fit(**case.keywords))
 
 
 def _with_another(case):
@@ -98,11 +98,12 @@ def _with_another(case):
 def _many(case):
     own, shared = _with_another(case)
     known = shared.pop("known") | own["known"]
-    return gj.fit_many(case.family, Y=own["y"], known=known, **shared, **case.options)
+    return gj.fit_many(case.family, Y=own["y"], known=known, **shared, **case.keywords)
 
 
 def batch(case, fit):
-    case, many = replace(case, on_arrays=True), _many(case)
+    case = replace(case, on_arrays=True)
+    many = _many(case)
 
     def answer(question):
         return question.ask(many[1], case) if question.has("single") else np.asarray(question.ask(many, case))[1]
@@ -114,7 +115,7 @@ def vmapped(case, fit):
     case, (own, shared) = replace(case, on_arrays=True), _with_another(case)
 
     def fit_one(data):
-        return gj.fit(case.family, **shared | data | {"known": shared["known"] | data["known"]}, **case.options)
+        return gj.fit(case.family, **shared | data | {"known": shared["known"] | data["known"]}, **case.keywords)
 
     # A traced response cannot tell a family its categories.
     case = replace(case, family=fit.family)
@@ -204,6 +205,14 @@ def never_truncated(case, fit):
     return _twin(replace(case, family=gj.families.truncated(case.family, high=np.inf)))
 
 
+def held_as_offset(case, fit):
+    def moved(frame):
+        return frame.assign(o=case.held * frame.v)
+
+    twin = replace(_restarted(case), terms=case.terms[:-1], held=None).having(columns={"offset": "o"})
+    return _changed(twin, moved)
+
+
 def default_solver(case, fit):
     return _twin(case.without(None))
 
@@ -228,5 +237,6 @@ LAWS = {
     "renamed": Law(renamed, spares="placed", where="plain"),
     "never censored": Law(never_censored, "likelihood", where=f"{UNWRAPPED}, {ONE_SOLVER}, not jeffreys"),
     "never truncated": Law(never_truncated, spares="placed", where=UNWRAPPED),
+    "held as offset": Law(held_as_offset, "invariant", where="fixed, not unordered, unpenalised or ridge"),
     "default solver": Law(default_solver, spares="solver", where="not auto"),
 }

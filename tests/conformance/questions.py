@@ -207,7 +207,11 @@ QUESTIONS = {
         where="unpenalised, not kinked, unmarked or dispersion is a parameter, not named",
     ),
     "coef on a path": Question(
-        lambda fit, case: fit.coef, f"coef formula costly {TABLE}", "fit_path", _on_path, where="lasso or ridge"
+        lambda fit, case: fit.coef,
+        f"coef formula costly {TABLE}",
+        "fit_path",
+        _on_path,
+        where="lasso or ridge, not fixed",
     ),
     "names": Question(lambda fit, case: len(set(fit.names)), f"{TABLE} {ANY}", equals=lambda fit, _: len(fit.coef)),
     "coef_of": Question(lambda fit, case: fit.coef_of(case.main), "likelihood"),
@@ -228,7 +232,13 @@ QUESTIONS = {
         where="trace",
     ),
     "nobs": _member("nobs", ANY, equals=lambda fit, case: case.counts.sum()),
-    "df_resid": _member("df_resid", ANY),
+    "df_resid": _member("df_resid", ANY, equals=lambda fit, case: fit.nobs - fit.edf),
+    "edf": _member(
+        "edf",
+        "invariant unitless",
+        equals=lambda fit, case: _total(case, fit.leverage()),
+        equal_where="classical, not lasso",
+    ),
     "loglik": _member(
         "loglik",
         "invariant likelihood",
@@ -320,6 +330,7 @@ QUESTIONS = {
         lambda fit, case: fit.table().to_numpy(),
         f"coef {TABLE}",
         equals=lambda fit, case: np.column_stack([fit.coef, fit.se, fit.coef / fit.se, fit.p_value, fit.confint()]),
+        equal_where="not fixed",
     ),
     "delta": Question(
         lambda fit, case: fit.delta(lambda b: jnp.exp(b[_position(case)])).se.iloc[0],

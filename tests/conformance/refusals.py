@@ -52,7 +52,7 @@ ERRORS = [
     Refusal("unmarked, ml", "fit", "marks no dispersion"),
     Refusal("dispersion is a parameter, not default dispersion", "fit", "leave out dispersion="),
     Refusal("censored, fisher or irls or jeffreys", "fit", "does not define the expected information"),
-    Refusal("lasso or ridge, fisher or irls or lbfgs or unguarded", "fit", "proximal Newton steps"),
+    Refusal("lasso, fisher or irls or lbfgs or unguarded", "fit", "proximal Newton steps"),
     Refusal("censored", "covariance expected", "does not define the expected information"),
     Refusal("censored", "plot_rootogram", "needs every count"),
     Refusal("kinked", "covariance observed", "kink"),
@@ -75,6 +75,7 @@ WARNINGS = [
 
 # Questions whose answer may hold NaN without a word.
 GAPS = [
+    Refusal("fixed", "p_value|table"),
     Refusal("aliased", "coef.*|cov.*|se|p_value|confint.*|table|trace|plot_coefficients"),
     Refusal("lasso or ridge", "cov|se|p_value"),
 ]

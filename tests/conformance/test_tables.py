@@ -48,7 +48,7 @@ def test_every_option_of_a_fit_is_chosen():
     for options in OPTIONS.values():
         for choice in options:
             case = make_case(("family gamma", choice))
-            chosen |= {name for name, value in (case.by_formula() | case.options).items() if value is not None}
+            chosen |= {name for name, value in (case.by_formula() | case.keywords).items() if value is not None}
     for function in gj.fit, gj.glm, gj.fit_many:
         parameters = inspect.signature(function).parameters.values()
         assert {each.name for each in parameters if each.kind is each.KEYWORD_ONLY} <= chosen

@@ -260,5 +260,6 @@ def padded(problem: Problem) -> Problem:
         problem.profiled,
         masked=problem.masked and not weights[:given].all(),
         penalty=problem.penalty,
+        held=problem.held,
         frequencies=None if problem.frequencies is None else _padded_counts(problem.frequencies, weights),
     )

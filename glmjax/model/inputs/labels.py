@@ -1,7 +1,7 @@
 """The names and notes that go with a model but take no part in its arithmetic."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmjax.likelihood.vectors import whole
-from glmjax.model.layout import Layout
+from glmjax.model.layout import Layout, Term
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Labels:
         """The first design's columns go by their own names, others by "parameter:column", constants by parameter."""
         names: list[str] = []
         for j, (own, parameter) in enumerate(zip(self.predictor_names(layout), map(whole, layout.parameters))):
-            columns = self.columns.get(parameter) or tuple(map("x{}".format, range(layout.widths[j])))
+            columns = self.columns_of(layout, j)
             if layout.constant[j] or (parameter in layout.ordered and tuple(columns) == ("Intercept",)):
                 names.append(own)
             else:
@@ -68,6 +68,23 @@ class Labels:
             names[layout.slices[j].start] = f"{layout.parameters[j]}:Intercept"
         return tuple(names)
 
+    def terms(self, layout: Layout) -> tuple[Term, ...]:
+        """The terms of all designs, parameter by parameter: those of the formulas, or else one for each column."""
+        recipe, terms = getattr(self.encoder, "recipe", None), []
+        for name, (position, *_) in layout.groups.items():
+            columns = self.columns_of(layout, position)
+            if recipe is not None:
+                terms += terms_in(layout, position, recipe.terms.get(name, ()), columns, self.encoder.factors)
+            elif not layout.constant[position]:
+                products = [[column] for column in columns if column != "Intercept"]
+                terms += terms_in(layout, position, products, columns, ())
+        return tuple(terms)
+
+    def columns_of(self, layout: Layout, position: int) -> Sequence[str]:
+        """The names of the columns of one predictor's design."""
+        unnamed = tuple(map("x{}".format, range(layout.widths[position])))
+        return self.columns.get(whole(layout.parameters[position])) or unnamed
+
 
 NO_LABELS = Labels()
 
@@ -75,3 +92,22 @@ NO_LABELS = Labels()
 def term_of(column: str) -> str:
     """The name of a column without its levels: "zip:age" for "zip[T.2041]:age"."""
     return re.sub(r"\[.*?\](?=:|$)", "", column)
+
+
+def terms_in(
+    layout: Layout, position: int, products: Sequence[Sequence[str]], columns: Sequence[str], factors: Collection[str]
+) -> list[Term]:
+    """Share out a design's columns among the products of variables. The intercept is no term."""
+    prefix = "" if position == layout.primary else f"{whole(layout.parameters[position])}:"
+    unclaimed, terms = np.ones(len(columns), bool), []
+    for product in filter(None, products):
+        pattern = re.compile(_column_pattern(product, factors), re.DOTALL)
+        claimed = unclaimed & np.array([pattern.fullmatch(f"{column}:") is not None for column in columns], bool)
+        terms.append(Term(prefix + ":".join(product), position, frozenset(product), claimed))
+        unclaimed = unclaimed & ~claimed
+    return terms
+
+
+def _column_pattern(product: Sequence[str], factors: Collection[str]) -> str:
+    """Match the names of a term's columns. A factor may be absent, where the term stands in for a missing margin."""
+    return "".join(rf"({re.escape(label)}(\[((?!\]:).)*\])?:){'?' * (label in factors)}" for label in product)

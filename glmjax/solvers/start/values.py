@@ -7,6 +7,7 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.likelihood.links import is_dimensionless
+from glmjax.linalg.structured import diagonal, plus_diagonal
 from glmjax.model.blocks import Block
 from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Edge, Objective
@@ -64,7 +65,9 @@ def _less_offset(block: Block, index: int, eta: Array) -> Array:
 def _with_ridge(objective: Objective, matrix: Array) -> Array:
     """The matrix with a slight ridge if there is a penalty, which may be all that makes the design full rank."""
     matrix = objective.pinned(matrix)
-    return matrix + 1e-6 * xp.diag(xp.diagonal(matrix) + 1e-6) if objective.problem.has_prior_information else matrix
+    if not objective.problem.has_prior_information:
+        return matrix
+    return plus_diagonal(matrix, 1e-6 * (diagonal(matrix) + 1e-6))
 
 
 def _scoring_start(objective: Objective, guess: RowGuess, factorise: Factorise) -> Start:

@@ -28,7 +28,7 @@ from glmjax.solvers.strategies.smoothing import with_smoothing
 def selecting_path(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
     """Maximise over all columns at once, with any status."""
     assert problem.penalty is not None
-    penalty, plain = problem.penalty.on(problem), replace(problem, penalty=None)
+    penalty, plain = problem.penalty, replace(problem, penalty=None)
     penalised = penalty.penalised
     excluded = beyond_null(plain, penalised)
     null = robust_path(_without(plain, excluded).problem, solver._replace(trace_rows=0), None, limits)

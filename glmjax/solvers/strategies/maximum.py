@@ -12,10 +12,10 @@ from glmjax.linalg.structured import Square, congruent, diagonal
 from glmjax.model.components import spikes
 from glmjax.model.objective import Objective
 from glmjax.solvers.existence.recession import Recession
-from glmjax.solvers.loop import State
+from glmjax.solvers.loop import Solver, State, maximise
 from glmjax.solvers.start.values import Start
 from glmjax.solvers.status import Status
-from glmjax.solvers.stopping import COLLAPSE, Stop
+from glmjax.solvers.stopping import COLLAPSE, Limits, Reference, Stop
 from glmjax.solvers.trace import Trace
 
 # The status from the fast path when it has no answer.
@@ -97,3 +97,21 @@ def _kind_of_end(objective: Objective, state: State, start: Start) -> tuple[Arra
     identified = Information.robust(products(start.coef)).inflation < 1 / tolerances.rounding()
     regular = xp.max(progress.curvature * diagonal(state.at.inverse)) < 1 / tolerances.rounding()
     return flat & identified, settled & (identified | regular)
+
+
+def verified_run(objective: Objective, solver: Solver, start: Array, reference: Reference, limits: Limits) -> State:
+    """A run of the loop. On a curve it counts as stuck unless the score changes as the observed information says.
+
+    Where a curve has become a step, its powers overflow, and autodiff may return a sharp peak on what is a plateau.
+    """
+    state = maximise(objective, solver, start, reference, limits)
+    if not objective.problem.traits.curve or objective.problem.selects:
+        return state
+    coef, progress = state.at.ray.coef, state.at.progress
+    step = 0.01 * xp.sqrt(progress.dispersion / progress.curvature) + tolerances.half_precision() * xp.abs(coef)
+    step = xp.where(objective.immobile, 0, step * (2 + xp.sin(xp.arange(len(coef)))))
+    here = objective.evaluate(coef)
+    error = objective.evaluate(coef + step).score - here.score + here.information @ step
+    root = xp.sqrt(progress.curvature)
+    refuted = (state.stop == Stop.SETTLED) & (xp.abs(error) > root * (root * step).max() / 10).any()
+    return state._replace(stop=xp.where(refuted, Stop.STUCK, state.stop))

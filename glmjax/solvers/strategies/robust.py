@@ -17,14 +17,14 @@ from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import is_valid
 from glmjax.solvers.existence.recession import Recession, find_recession, row_limits
-from glmjax.solvers.loop import Solver, State, first_state, maximise
+from glmjax.solvers.loop import Solver, State, first_state
 from glmjax.solvers.methods import NEWTON
 from glmjax.solvers.start.guesses import RowGuess
 from glmjax.solvers.start.partitions import Partitions
 from glmjax.solvers.start.values import Start, start_values
 from glmjax.solvers.status import Status
 from glmjax.solvers.stopping import COLLAPSE, Limits, Stop
-from glmjax.solvers.strategies.maximum import Maximum, classify
+from glmjax.solvers.strategies.maximum import Maximum, classify, verified_run
 from glmjax.solvers.strategies.smoothing import with_smoothing
 
 
@@ -47,14 +47,14 @@ def robust_path(problem: Problem, solver: Solver, given: Array | None, limits: L
     if problem.traits.kinked and solver.safeguards:
         # The smoothing takes all the steps.
         no_steps = limits._replace(max_iter=0)
-        state = maximise(objective, solver._replace(method=NEWTON), start.coef, start.reference, no_steps)
+        state = verified_run(objective, solver._replace(method=NEWTON), start.coef, start.reference, no_steps)
     elif has_free_components(problem) and given is None and solver.safeguards:
         state = from_partitions(objective, solver, start, limits, Partitions(problem, objective, basis, derived))
     elif len(problem.designs) > 1 and free_to_choose:
         final = ~valid | (recession is not None and recession.found)
         state = _from_several_starts(objective, solver, start, limits, final)
     else:
-        state = maximise(objective, solver, start.coef, start.reference, limits)
+        state = verified_run(objective, solver, start.coef, start.reference, limits)
 
     found = classify(objective, state, start, recession)
     if solver.safeguards and (objective.edges or problem.traits.kinked):
@@ -103,7 +103,7 @@ def _from_several_starts(objective: Objective, solver: Solver, start: Start, lim
 
     def try_next(carried: tuple[Array, State]) -> tuple[Array, State]:
         index, best = carried
-        state = maximise(objective, solver, start.coef + shifts[index], start.reference, limits)
+        state = verified_run(objective, solver, start.coef + shifts[index], start.reference, limits)
         noise = xp.maximum(state.at.progress.noise, best.at.progress.noise)
         gain = state.at.ray.value - best.at.ray.value - 100 * noise
         better = (best.iterations < 0) | (gain > tolerances.slight() * start.reference.row_weight)
@@ -125,7 +125,7 @@ def from_partitions(objective: Objective, solver: Solver, start: Start, limits: 
         best, best_standing = carried
         is_last = index > starts.count
         coef = control.cond(is_last, lambda: starts.in_order(best.at.ray.coef), lambda: starts.dealt(index - 1))
-        state = maximise(objective, solver, xp.where(index == 0, start.coef, coef), start.reference, limits)
+        state = verified_run(objective, solver, xp.where(index == 0, start.coef, coef), start.reference, limits)
         margin = 100 * state.at.progress.noise + tolerances.slight() * start.reference.row_weight
         higher = state.at.ray.value - best.at.ray.value > xp.where(is_last, -margin, margin)
         own = standing(state)

@@ -130,7 +130,7 @@ def _tails(values: np.ndarray, level: float) -> np.ndarray:
 
 def _present_rows(record: Record) -> Problem:
     refuse_other_processes(record.problem.y)
-    problem = jax.tree.map(np.asarray, replace(record.problem, penalty=None)).densified()
+    problem = jax.tree.map(np.asarray, record.problem.data_only).densified()
     present = record.present_rows
     problem = replace(problem.map_rows(lambda values: values[present]), masked=False)
     ones = [name for name in ("weights", "frequencies") if np.all(getattr(problem, name) == 1)]
@@ -213,7 +213,7 @@ def bootstrap(
         return _as_arguments(replace(repeated, y=drawn.y, frequencies=drawn.frequencies))
 
     def refit(data: dict[str, Any]) -> Fit:
-        problem = in_floats(replace(build_problem(record.family, **data)[0], penalty=record.problem.penalty))
+        problem = in_floats(record.problem.with_data(build_problem(record.family, **data)[0]))
         metadata = replace(record.metadata, settings=settings, rows=problem.rows)
         return Fit(Record(problem, estimate_traced(settings, problem, controls), controls, metadata))
 

@@ -24,7 +24,7 @@ KERNELS = {
 }
 
 
-def row_kernel(family, link, y, eta, extra):
+def traced_by_row(family, link, y, eta, extra):
     if family != "binomial":
         return KERNELS[family](y, INVERSE_LINKS[link](eta), mp.mpf(extra))
     if link == "cloglog":
@@ -47,7 +47,9 @@ def newton_correction(family, link, X, y, coef, weights=None, offset=None, extra
             x = mp.matrix(x.tolist())
             eta = mp.fdot(x, map(float, coef)) + float(o)
             step = mp.mpf(10) ** -18 * (abs(eta) if link.startswith(("id", "inv", "sq")) and eta else 1)
-            low, mid, high = (row_kernel(family, link, float(response), eta + k * step, float(e)) for k in (-1, 0, 1))
+            low, mid, high = (
+                traced_by_row(family, link, float(response), eta + k * step, float(e)) for k in (-1, 0, 1)
+            )
             score += x * (float(w) * (high - low) / (2 * step))
             information -= x * x.T * (float(w) * (high - 2 * mid + low) / step**2)
         return np.array([float(value) for value in mp.lu_solve(information, score)])

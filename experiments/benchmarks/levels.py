@@ -57,6 +57,6 @@ def run():
     )
     _, longer, more = measured(OURS, 2_000_000, 2000)
     print(f"10 × the rows: {duration(longer)} ({longer / seconds:.1f}×) and {more:.2f} GB ({more / memory:.1f}×)")
-    # At 20 rows a level some have no claims, so this is the robust path.
+    # At 20 rows a level some have no claims, so this is the robust strategy.
     _, seconds, memory = measured(OURS, 2_000_000, 100_000, "zip")
     print(f"2,000,000 rows, a factor of 100,000 levels, some with no events: {duration(seconds)} and {memory:.2f} GB")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from glmjax.backend.kernels import elementwise_primitive
+from glmjax.backend.traced import elementwise_primitive
 
 # log 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LOG_2_HIGH = round(math.log(2) * 2**32) / 2**32

@@ -76,12 +76,12 @@ def shared_design_group_size(rows: int, columns: int) -> int | None:
 
 
 def straggler_group() -> int:
-    """How many of the data sets that need the robust path are refitted in lockstep."""
+    """How many of the data sets that need the robust strategy are refitted in lockstep."""
     return 1 if on_cpu() else 256
 
 
 def straggler_sizes(chunk: int) -> tuple[int, int | None]:
-    """The chunk and group sizes for the concrete data sets that need the robust path."""
+    """The chunk and group sizes for the concrete data sets that need the robust strategy."""
     return (min(chunk, 16), 1) if on_cpu() else (chunk, None)
 
 

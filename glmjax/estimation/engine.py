@@ -1,4 +1,4 @@
-"""The fit of one problem: the fast path, and the robust one only where that gives up."""
+"""The fit of one problem: the fast strategy, and the robust one only where that gives up."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,17 +24,17 @@ from glmjax.linalg.structured import congruent
 from glmjax.model.problem import Problem
 from glmjax.solvers.loop import Care, Solver
 from glmjax.solvers.status import Status
-from glmjax.solvers.strategies.fast import fast_path
-from glmjax.solvers.strategies.lasso import selecting_path
+from glmjax.solvers.strategies.fast import fast_strategy
+from glmjax.solvers.strategies.lasso import lasso_strategy
 from glmjax.solvers.strategies.maximum import UNDECIDED
-from glmjax.solvers.strategies.robust import robust_path
+from glmjax.solvers.strategies.robust import robust_strategy
 
-Path = Callable[[Settings, Problem, Controls], Estimate]
+Strategy = Callable[[Settings, Problem, Controls], Estimate]
 _MOST_TURNS = 50
 
 
-def has_fast_path(settings: Settings, problem: Problem) -> bool:
-    """Tell whether the fast path can verify a maximum of this problem."""
+def has_fast_strategy(settings: Settings, problem: Problem) -> bool:
+    """Tell whether the fast strategy can verify a maximum of this problem."""
     awkward = problem.traits.kinked or problem.has_several_peaks or problem.selects
     return settings.safeguards and settings.method.monotone and not awkward
 
@@ -45,12 +45,12 @@ def _alternates(settings: Settings, problem: Problem) -> bool:
 
 
 def _estimate(care: Care, settings: Settings, problem: Problem, controls: Controls) -> Estimate:
-    """Estimate the coefficients by the fast or the robust path."""
+    """Estimate the coefficients by the fast or the robust strategy."""
     solver = Solver(settings.method, care, settings.safeguards, settings.trace_rows)
-    path = fast_path if care is Care.FAST else selecting_path if problem.selects else robust_path
+    strategy = fast_strategy if care is Care.FAST else lasso_strategy if problem.selects else robust_strategy
 
     def solve(problem: Problem) -> Estimate:
-        maximum = path(problem.with_penalty_on_data(), solver, controls.start, controls.limits)
+        maximum = strategy(problem.with_penalty_on_data(), solver, controls.start, controls.limits)
         return conclude(maximum, settings.dispersion, controls.dispersion)
 
     if not _alternates(settings, problem):
@@ -69,29 +69,29 @@ def _estimate(care: Care, settings: Settings, problem: Problem, controls: Contro
     return estimate
 
 
-fast: Path = caches.jit(deadlock_free(partial(_estimate, Care.FAST)), static_argnums=0)
-robust: Path = caches.jit(deadlock_free(partial(_estimate, Care.ROBUST)), static_argnums=0)
+fast: Strategy = caches.jit(deadlock_free(partial(_estimate, Care.FAST)), static_argnums=0)
+robust: Strategy = caches.jit(deadlock_free(partial(_estimate, Care.ROBUST)), static_argnums=0)
 
 
 def estimate_concrete(
     settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], Any] = lambda: None
 ) -> Estimate:
-    """Fit concrete data. The robust path is neither run nor compiled unless it is needed."""
+    """Fit concrete data. The robust strategy is neither run nor compiled unless it is needed."""
     eager = settings.method.runs_eagerly and problem.runs_eagerly
-    by_path = partial(run, _estimate, numbers=problem.numbers, eager=eager, sparse=problem.is_sparse)
-    if has_fast_path(settings, problem):
-        estimate = by_path((Care.FAST, settings), problem, controls, in_a_loop=True)
+    by_strategy = partial(run, _estimate, numbers=problem.numbers, eager=eager, sparse=problem.is_sparse)
+    if has_fast_strategy(settings, problem):
+        estimate = by_strategy((Care.FAST, settings), problem, controls, in_a_loop=True)
         status = np.asarray(estimate.status)
         if int(status) != UNDECIDED:
             return estimate._replace(status=status)
     before_robust()
-    return by_path((Care.ROBUST, settings), problem, controls)
+    return by_strategy((Care.ROBUST, settings), problem, controls)
 
 
 @partial(caches.jit, static_argnums=0)
-def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+def _both_strategies(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
     """The estimate inside compiled code. Under `vmap` it is computed as `fit_many` would."""
-    if not has_fast_path(settings, problem):
+    if not has_fast_strategy(settings, problem):
         return robust(settings, problem, controls)
 
     @custom_vmap
@@ -110,7 +110,7 @@ def _both_paths(settings: Settings, problem: Problem, controls: Controls) -> Est
 
 
 def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batched: Batched) -> Estimate:
-    """A batch's estimates, with the undecided data sets gathered and refitted by the robust path."""
+    """A batch's estimates, with the undecided data sets gathered and refitted by the robust strategy."""
     if not (count := len(estimate.status)):
         return estimate
     size = min(count, tuning.straggler_group())
@@ -130,7 +130,7 @@ def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batche
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def estimate_traced(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
     """Fit under any JAX transformation."""
-    return _both_paths(settings, problem, controls)
+    return _both_strategies(settings, problem, controls)
 
 
 @estimate_traced.defjvp

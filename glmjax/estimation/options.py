@@ -72,7 +72,7 @@ class Controls(NamedTuple):
 
 
 def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
-    marked = problem.row.density.dispersion
+    marked = problem.likelihood.density.dispersion
     if dispersion is None:
         return "pearson" if problem.profiled else "none", 1.0
     if marked is not None and not problem.profiled:
@@ -82,12 +82,12 @@ def _dispersion(problem: Problem, dispersion: Any) -> tuple[str, Any]:
             raise unknown_choice("dispersion", dispersion, ["pearson", "ml", "a positive number"])
         if dispersion == "ml" and marked is None:
             raise InputError(
-                f"{problem.row.density.name} marks no dispersion, so its likelihood cannot estimate one. "
+                f"{problem.likelihood.density.name} marks no dispersion, so its likelihood cannot estimate one. "
                 "Use dispersion='pearson' for a quasi-likelihood fit."
             )
-        if dispersion == "ml" and is_quasi_likelihood(problem.row):
+        if dispersion == "ml" and is_quasi_likelihood(problem.likelihood):
             raise InputError(
-                f"{problem.row.density.name} is a quasi-likelihood, which has no maximum in {marked!r}. "
+                f"{problem.likelihood.density.name} is a quasi-likelihood, which has no maximum in {marked!r}. "
                 "Use dispersion='pearson'."
             )
         return dispersion, 1.0
@@ -111,7 +111,7 @@ def _start(problem: Problem, start: Any, labels: Labels) -> Any:
     start = in_order(start, labels.coefficient_names(problem.layout), "start")
     start = numpy.array(as_numbers(start, "start"), float_type(), ndmin=1)
     if start.shape not in ((problem.layout.size,), (*problem.y.shape[:-1], problem.layout.size)):
-        counts = ", ".join(f"{width} for {name}" for name, width in zip(problem.row.free, problem.layout.widths))
+        counts = ", ".join(f"{width} for {name}" for name, width in zip(problem.likelihood.free, problem.layout.widths))
         raise InputError(f"start has shape {start.shape}, but there are {problem.layout.size} coefficients: {counts}.")
     # An earlier fit's coef holds NaN for its aliased columns.
     return numpy.where(numpy.isnan(start), 0, start)
@@ -126,7 +126,7 @@ def _held(problem: Problem, fixed: Any, labels: Labels) -> Array | np.ndarray | 
     numpy = jnp if is_traced(list(fixed.values())) else np
     data_sets, held = problem.y.shape[:-1], numpy.full(len(names), np.nan, float_type())
     for name, given in fixed.items():
-        if name not in names and name in problem.row.density.links:
+        if name not in names and name in problem.likelihood.density.links:
             raise InputError(
                 f"{name!r} is a parameter, and fixed= takes coefficients. Hold it by known={{{name!r}: ...}}."
             )
@@ -142,9 +142,9 @@ def _held(problem: Problem, fixed: Any, labels: Labels) -> Array | np.ndarray | 
 
 def require_expected_information(problem: Problem, what: str) -> None:
     """Raise an error that names `what` if the family has no expected information."""
-    if is_censored(problem.row):
+    if is_censored(problem.likelihood):
         mend = f"{what} needs it. Use the observed information (method='newton')."
-        raise no_expected_information(problem.row.density.name, mend)
+        raise no_expected_information(problem.likelihood.density.name, mend)
 
 
 def read_options(

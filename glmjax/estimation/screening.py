@@ -219,7 +219,7 @@ class Screening:
             return Controls.of(limits.tol, max(min(most, limits.max_iter - iterations), 0), dispersion, coef)
 
         # Only the robust way can follow a kink, or tell a mixture's spike.
-        for _ in range(0 if problem.traits.kinked or problem.row.density.components else _MOST_INFORMATIONS):
+        for _ in range(0 if problem.traits.kinked or problem.likelihood.density.components else _MOST_INFORMATIONS):
             if self._information is None:
                 self._information = evaluate(_information, problem, coef)
             found, stop = evaluate(

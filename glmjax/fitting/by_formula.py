@@ -115,7 +115,10 @@ def formula_problem(
 
 def _absorbed(problem: Problem, columns: Mapping[str, Any]) -> dict[str, str]:
     """Find the parameters whose intercept is held by a vector, as by the cuts of an ordinal model, with that vector."""
-    pairs = ((problem.row.free[x.parameter], whole(problem.row.free[x.vector])) for x in problem.traits.absorbed)
+    pairs = (
+        (problem.likelihood.free[x.parameter], whole(problem.likelihood.free[x.vector]))
+        for x in problem.traits.absorbed
+    )
     with_intercept = {name for name, own in columns.items() if own[0] == "Intercept"}
     return {
         name: own for name, own in pairs if name in with_intercept and (own in with_intercept or own not in columns)

@@ -101,19 +101,19 @@ def check_shared(problem: Problem, labels: Labels) -> None:
     check_designs(problem, labels)
 
 
-def _one(path: engine.Path, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
+def _one(strategy: engine.Strategy, settings: Settings, problem: Problem, controls: Controls) -> tuple[Estimate, Array]:
     problem = in_floats(problem)
-    return path(settings, problem, controls), has_fractional_counts(problem)
+    return strategy(settings, problem, controls), has_fractional_counts(problem)
 
 
 def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
-    """Fit all by the fast path, and then by the robust one the few that it gave up on, which so hold up no other."""
+    """Fit all by the fast strategy, and then by the robust one the few that it gave up on."""
     shared = len(problem.designs) == 1 and np.ndim(jax.tree.leaves(problem.designs)[0]) == 2 and problem.weights is None
     chunk = tuning.chunk_size(problem.rows, problem.layout.size)
     group = (tuning.shared_design_group_size if shared else tuning.group_size)(problem.rows, problem.layout.size)
     fit_all = partial(map_in_chunks, _one, unit="fits")
     robustly = partial(fit_all, (engine.robust, settings), (problem, controls), axes, *tuning.straggler_sizes(chunk))
-    if not engine.has_fast_path(settings, problem):
+    if not engine.has_fast_strategy(settings, problem):
         return robustly()
     estimate, fractional = fit_all((engine.fast, settings), (problem, controls), axes, chunk, group)
     undecided = np.flatnonzero(estimate.status == UNDECIDED)

@@ -277,8 +277,8 @@ def _saturated_logliks(problem: Problem, coef: Array) -> Array:
     """Each row's weighted log-likelihood if its primary parameter were its own, for one of its observations."""
     block = Blocks(problem).gathered()
     eta = block.predictors(coef)
-    deviances = block.map(partial(unit_deviance, problem.row, problem.layout.primary), eta)
-    saturated = block.map(problem.row.loglik, eta) + deviances / 2
+    deviances = block.map(partial(unit_deviance, problem.likelihood, problem.layout.primary), eta)
+    saturated = block.map(problem.likelihood.loglik, eta) + deviances / 2
     return block.weighted_singly(xp.where(xp.isfinite(saturated), saturated, 0))
 
 

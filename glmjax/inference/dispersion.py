@@ -7,7 +7,7 @@ from jax import Array
 
 from glmjax import tolerances
 from glmjax.backend import control, xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors, differentiate, with_slope
@@ -23,14 +23,14 @@ def pearson_statistic(objective: Objective, coef: Array) -> Array:
     """Pearson's statistic, Σ w (y - μ)² / V(μ). For a marked dispersion, y stands for the family's own statistic."""
     problem = objective.problem
     lacks_variance = len(problem.traits.curve) > 1 and not problem.traits.one_statistic
-    if problem.profiled and lacks_variance and not is_quasi_likelihood(problem.row):
+    if problem.profiled and lacks_variance and not is_quasi_likelihood(problem.likelihood):
         # Only a variance function could take the curve's unequal slopes out of the rows' scores.
         return problem.nobs * ml_dispersion(objective, coef)
     return _sum_of_squares(objective, coef)
 
 
 def _sum_of_squares(objective: Objective, coef: Array) -> Array:
-    problem, row, primary = objective.problem, objective.row, objective.problem.layout.primary
+    problem, row, primary = objective.problem, objective.likelihood, objective.problem.layout.primary
 
     def by_score(block: Block) -> Array:
         eta = block.predictors(coef)
@@ -59,7 +59,7 @@ def _sum_of_squares(objective: Objective, coef: Array) -> Array:
     return objective.blocks.total(by_moments, coef)
 
 
-@row_kernel
+@traced_by_row
 def _squared_residual_of_curve(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> Array:
     """u² / E[W] for a nonlinear mean. The curve's slope cancels from it, so any parameter that moves the row serves."""
 
@@ -78,7 +78,7 @@ def _squared_residual_of_curve(row: RowLikelihood, y: Array, eta: Predictors, kn
     return xp.where(usable, squared, deviance_from_dispersion(row, y, eta, known))
 
 
-@row_kernel
+@traced_by_row
 def deviance_from_dispersion(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> Array:
     """A row's deviance d, from the term -d / 2φ that outweighs all others as the marked dispersion φ vanishes.
 
@@ -94,7 +94,7 @@ def ml_dispersion(objective: Objective, coef: Array) -> Array:
 
     def loglik(problem: Problem, at: Array, log_dispersion: Array) -> Parabola:
         def of_block(block: Block) -> Parabola:
-            by_row = block.map(partial(_in_log_dispersion, problem.row, log_dispersion), block.predictors(at))
+            by_row = block.map(partial(_in_log_dispersion, problem.likelihood, log_dispersion), block.predictors(at))
             return Parabola(*map(block.total, by_row))
 
         return Blocks(problem.at_dispersion(xp.ones(()))).sum(of_block)
@@ -109,7 +109,7 @@ def ml_dispersion(objective: Objective, coef: Array) -> Array:
     return xp.where(guess > 0, xp.exp(best + xp.where(xp.abs(step) < 1e-3, step, 0)), guess)
 
 
-@row_kernel
+@traced_by_row
 def _in_log_dispersion(row: RowLikelihood, log_dispersion: Array, y: Array, eta: Predictors, known: Known) -> Parabola:
     def loglik(at: Predictors) -> Array:
         return row.loglik(y, eta, {**known, str(row.density.dispersion): xp.exp(at[0])})

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.state import at_fitted_dispersion, at_usable_dispersion
 from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
@@ -44,30 +44,30 @@ def _given_the_others(row: RowLikelihood, index: int, eta: Predictors, known: Kn
 
 def moments(block: Block, eta: Predictors) -> tuple[Array, Array]:
     """The mean and variance of each row's response, NaN where they do not exist."""
-    problem, row = block.problem, _alone(block.problem.row, block.problem.layout.primary)
-    if not has_distribution(problem.row):
+    problem, row = block.problem, _alone(block.problem.likelihood, block.problem.layout.primary)
+    if not has_distribution(problem.likelihood):
         return xp.full_like(block.y, xp.nan), xp.full_like(block.y, xp.nan)
 
     def of_row(y: Array, at: Predictors, known: Known) -> tuple[Array, Array]:
-        return mean_and_variance(row, y, *_given_the_others(problem.row, problem.layout.primary, at, known))
+        return mean_and_variance(row, y, *_given_the_others(problem.likelihood, problem.layout.primary, at, known))
 
     return block.map(of_row, eta) if has_exact_moments(row) else interpolated(block, of_row, eta, moment_scales)
 
 
 def mean_needs_dispersion(problem: Problem) -> bool:
     """Whether the mean may change with a marked dispersion, as that of a lognormal does."""
-    return not has_exact_moments(_alone(problem.row, problem.layout.primary))
+    return not has_exact_moments(_alone(problem.likelihood, problem.layout.primary))
 
 
 def mean_slopes(block: Block, eta: Predictors) -> Array:
     """The derivatives of each row's mean in its linear predictors, of shape (predictors, rows)."""
     problem, primary = block.problem, block.problem.layout.primary
-    if has_exact_moments(_alone(problem.row, primary)):
-        return block.map(partial(_exact_mean_slopes, (problem.row, primary)), eta).T
-    return block.map(lambda _, at, known: expectation.mean_slopes(problem.row.distribution(at, known)), eta).T
+    if has_exact_moments(_alone(problem.likelihood, primary)):
+        return block.map(partial(_exact_mean_slopes, (problem.likelihood, primary)), eta).T
+    return block.map(lambda _, at, known: expectation.mean_slopes(problem.likelihood.distribution(at, known)), eta).T
 
 
-@row_kernel
+@traced_by_row
 def _exact_mean_slopes(parameter: tuple[RowLikelihood, int], y: Array, eta: Predictors, known: Known) -> Array:
     def mean(at: Predictors) -> Array:
         return mean_and_variance(_alone(*parameter), y, *_given_the_others(*parameter, at, known))[0]
@@ -78,13 +78,13 @@ def _exact_mean_slopes(parameter: tuple[RowLikelihood, int], y: Array, eta: Pred
 def primary_score_and_weight(block: Block, eta: Predictors) -> tuple[Array, Array]:
     """Each row's score and information for the primary predictor: the expected one, or under censoring the observed."""
     problem, primary = block.problem, block.problem.layout.primary
-    row = _alone(problem.row, primary)
-    _, score, observed = block.map(problem.row.derivatives, eta)
-    if is_censored(problem.row):
+    row = _alone(problem.likelihood, primary)
+    _, score, observed = block.map(problem.likelihood.derivatives, eta)
+    if is_censored(problem.likelihood):
         return score[primary], observed[primary][primary]
 
     def expected(y: Array, at: Predictors, known: Known) -> Array:
-        return expected_information(row, y, *_given_the_others(problem.row, primary, at, known), True)[0][0]
+        return expected_information(row, y, *_given_the_others(problem.likelihood, primary, at, known), True)[0][0]
 
     weight = block.map(expected, eta) if traits(row).exponential else interpolated(block, expected, eta, xp.abs)
     return score[primary], weight
@@ -119,16 +119,16 @@ def rows_at(problem: Problem, coef: Array, dispersion: Array) -> FittedRows:
     problem = Blocks(at_usable_dispersion(problem, dispersion)).gathered().problem
     block = Block(uncensored(problem))
     eta = block.predictors(coef)
-    values = block.known | block.map(lambda _, at, __: problem.row.parameters(at), eta)
+    values = block.known | block.map(lambda _, at, __: problem.likelihood.parameters(at), eta)
     if PRIOR_WEIGHT in values:
-        values[str(problem.row.density.dispersion)] /= values.pop(PRIOR_WEIGHT)
+        values[str(problem.likelihood.density.dispersion)] /= values.pop(PRIOR_WEIGHT)
     by_name = {name: xp.broadcast_to(value, block.y.shape) for name, value in values.items()}
     return FittedRows(by_name, block.present, response_limits(problem))
 
 
 def probabilities(block: Block, eta: Predictors, points: range) -> Array:
     """Each row's probability of each point, of shape (rows, points). It is 0 beyond a row's own bounds."""
-    row, y = block.problem.row, xp.asarray(np.array(points), block.y.dtype)
+    row, y = block.problem.likelihood, xp.asarray(np.array(points), block.y.dtype)
 
     def of_row(_: Array, at: Predictors, known: Known) -> Array:
         distribution = row.distribution(at, known)
@@ -140,7 +140,7 @@ def probabilities(block: Block, eta: Predictors, points: range) -> Array:
 
 def log_probability_slopes(block: Block, eta: Predictors, points: range) -> Array:
     """The derivatives of their logs in the linear predictors, of shape (rows, points, predictors)."""
-    row, y = block.problem.row, xp.asarray(np.array(points), block.y.dtype)
+    row, y = block.problem.likelihood, xp.asarray(np.array(points), block.y.dtype)
 
     def of_row(_: Array, at: Predictors, known: Known) -> Array:
         return control.vmap(partial(score_at, row.distribution(at, known)))(y)
@@ -158,12 +158,12 @@ def with_limits(chances: Array, log_margin: Array) -> Array:
 
 def memberships(problem: Problem, estimate: Estimate, new: Problem | None, joints: tuple[Density, ...]) -> Array:
     """Bayes' rule on the likelihood of a row jointly with each component. The shape is (components, rows)."""
-    rows = [replace(problem.row, density=joint) for joint in joints]
+    rows = [replace(problem.likelihood, density=joint) for joint in joints]
 
     def of_block(block: Block) -> Array:
         eta = block.predictors(estimate.effective_coef)
         logs = xp.stack([block.map(row.loglik, eta) for row in rows])
         odds = xp.exp(logs - logs.max(0))
-        return xp.where(is_possible(problem.row.density, block.y, block.known), odds / odds.sum(0), xp.nan).T
+        return xp.where(is_possible(problem.likelihood.density, block.y, block.known), odds / odds.sum(0), xp.nan).T
 
     return by_row(new_or_fitted(problem, new), of_block).T

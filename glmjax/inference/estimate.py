@@ -55,7 +55,9 @@ def information_kind(problem: Problem) -> str:
     where that is defined.
     """
     return (
-        "expected" if problem.is_classical or (problem.traits.kinked and not is_censored(problem.row)) else "observed"
+        "expected"
+        if problem.is_classical or (problem.traits.kinked and not is_censored(problem.likelihood))
+        else "observed"
     )
 
 
@@ -144,7 +146,7 @@ def conclude(maximum: Maximum, dispersion_kind: str, given_dispersion: Array) ->
 def _for_user(trace: Trace, maximum: Maximum) -> Trace:
     """The trace with the log-likelihood's constant, and in the user's coefficients."""
     objective, coef = maximum.objective, maximum.coef
-    constant = objective.loglik(coef) - objective.blocks.total(objective.row.kernel, coef)
+    constant = objective.loglik(coef) - objective.blocks.total(objective.likelihood.kernel, coef)
     trace = replace(trace, loglik=trace.loglik + constant)
     if objective.basis is None:
         return trace

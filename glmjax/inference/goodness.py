@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.inference.dispersion import deviance_from_dispersion, ml_dispersion
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.scalar_search import Parabola, maximise_scalar
@@ -52,7 +52,7 @@ def quasi_loglik(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
 
 def _with_rounding(problem: Problem, coef: Array) -> tuple[Array, Array]:
     objective = Objective(problem)
-    rounding = epsilon() * objective.blocks.total(objective.row.magnitude, coef) / problem.nobs**0.5
+    rounding = epsilon() * objective.blocks.total(objective.likelihood.magnitude, coef) / problem.nobs**0.5
     return objective.loglik(coef), rounding
 
 
@@ -71,10 +71,10 @@ def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     distances = xp.abs(shares[:, None] - _SHARES.astype(table.dtype)[:, None])
     chosen = xp.argmax(xp.where(distances == distances.min(-1, keepdims=True), others, -1), -1).ravel()
     arguments = jax.tree.map(lambda x: xp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
-    return control.vmap(lambda at: expectation.total_mass(problem.row.distribution(*at)))(arguments)
+    return control.vmap(lambda at: expectation.total_mass(problem.likelihood.distribution(*at)))(arguments)
 
 
-@row_kernel
+@traced_by_row
 def _along(parameter: tuple[RowLikelihood, int], y: Array, eta: Predictors, known: Known) -> Derivatives:
     """A row's derivatives in one of its linear predictors."""
     row, index = parameter
@@ -151,7 +151,7 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
 def block_deviances(block: Block, eta: Predictors) -> Array:
     """Each row's unweighted deviance. As in R it is not divided by a constant dispersion."""
     problem = block.problem
-    row, primary = problem.row, problem.layout.primary
+    row, primary = problem.likelihood, problem.layout.primary
     # A curve is saturated through whichever of its parameters can take it to the row's response.
     curve = problem.traits.curve_with(primary)
     deviances = reduce(xp.fmax, (block.map(partial(unit_deviance, row, j), eta) for j in curve or [primary]))
@@ -162,7 +162,7 @@ def block_deviances(block: Block, eta: Predictors) -> Array:
 
 
 def _unscaled(problem: Problem, deviances: Array) -> Array:
-    fixed = problem.known.get(str(problem.row.density.dispersion))
+    fixed = problem.known.get(str(problem.likelihood.density.dispersion))
     return deviances * fixed if fixed is not None and xp.ndim(fixed) == 0 else deviances
 
 
@@ -197,14 +197,14 @@ def _null_level(problem: Problem, estimate: Estimate) -> Array:
     def roughly(level: Array) -> Array:
         def of_block(block: Block) -> Array:
             eta = _with_level(block, coef, level)
-            return block.total(objective.in_range(block.map(problem.row.sketch.kernel, eta), eta))
+            return block.total(objective.in_range(block.map(problem.likelihood.sketch.kernel, eta), eta))
 
         return objective.blocks.sum(of_block)
 
     def parabola(level: Array) -> Parabola:
         def of_block(block: Block) -> Parabola:
             eta = _with_level(block, coef, level)
-            value, (slope,), ((curvature,),) = block.map(partial(_along, (problem.row, primary)), eta)
+            value, (slope,), ((curvature,),) = block.map(partial(_along, (problem.likelihood, primary)), eta)
             return Parabola(*map(block.total, (objective.in_range(value, eta), slope, curvature)))
 
         return objective.blocks.sum(of_block)
@@ -239,7 +239,7 @@ def explained_deviance(problem: Problem, estimate: Estimate) -> Array:
     def of_block(block: Block) -> Array:
         both = zip(block.predictors(coef), _with_level(block, coef, level))
         eta = tuple(xp.stack(xp.broadcast_arrays(*pair)) for pair in both)
-        fitted, null = control.vmap(partial(block.map, problem.row.kernel))(eta)
+        fitted, null = control.vmap(partial(block.map, problem.likelihood.kernel))(eta)
         return block.total(_unscaled(block.problem, 2 * (fitted - null)))
 
     return Blocks(problem).sum(of_block)

@@ -54,7 +54,7 @@ def _hat_of_categories(objective: Objective, coef: Array) -> Array:
 def _curve(problem: Problem) -> tuple[int, ...]:
     """The parameters of the primary one's curve, if there are several and the rows have an expected information."""
     curve = problem.traits.curve_with(problem.layout.primary)
-    return curve if len(curve) > 1 and not is_censored(problem.row) else ()
+    return curve if len(curve) > 1 and not is_censored(problem.likelihood) else ()
 
 
 def _along_curve(objective: Objective, coef: Array, block: Block) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def _along_curve(objective: Objective, coef: Array, block: Block) -> tuple[Array
     The curve's parameters all tell the same, so each row takes the one that moves it most.
     """
     eta, curve = block.predictors(coef), _curve(objective.problem)
-    weights, score = objective.working_weights(block, eta), block.map(objective.row.score, eta)
+    weights, score = objective.working_weights(block, eta), block.map(objective.likelihood.score, eta)
     zero = xp.zeros_like(block.y)
     own = xp.stack([weights[j][j] + zero for j in curve])
     chosen = (xp.arange(len(curve))[:, None] == xp.argmax(own, 0)) & (own != 0)
@@ -81,7 +81,7 @@ def _hat_of_curve(objective: Objective, coef: Array) -> Array:
 
 def hat_values(objective: Objective, coef: Array) -> Array:
     """The diagonal of W½ X (X'WX)⁻¹ X' W½. A user's penalty adds its curvature to X'WX."""
-    if objective.row.is_categorical:
+    if objective.likelihood.is_categorical:
         values = _hat_of_categories(objective, coef)
     elif _curve(objective.problem):
         values = _hat_of_curve(objective, coef)
@@ -116,7 +116,7 @@ def _unscaled_variances(objective: Objective, coef: Array, weights: Array) -> Ar
 
 def concerned(problem: Problem) -> np.ndarray:
     """Which coefficients the leverage and Cook's distance speak of."""
-    if problem.row.is_categorical:
+    if problem.likelihood.is_categorical:
         return np.ones(problem.layout.size, bool)
     return np.isin(problem.layout.owners, _curve(problem) or problem.layout.primary)
 
@@ -131,10 +131,10 @@ def influence(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
         return block.weighted_singly(xp.where(score == 0, 0, score**2 / weight))
 
     def scores(block: Block) -> Array:
-        return xp.stack(block.map(problem.row.score, block.predictors(coef)))[None]
+        return xp.stack(block.map(problem.likelihood.score, block.predictors(coef)))[None]
 
     leverage = hat_values(objective, coef)
-    if problem.row.is_categorical:
+    if problem.likelihood.is_categorical:
         change = _squared_lengths(objective, coef, scores)
     elif _curve(problem):
         squares = objective.blocks.by_row(lambda b: b.weighted_singly(_along_curve(objective, coef, b)[0] ** 2))

@@ -26,7 +26,7 @@ from glmjax.model.blocks import Block, by_row
 from glmjax.model.problem import Problem
 
 
-class Target(NamedTuple):
+class Quantity(NamedTuple):
     """What is predicted: "mean", or the "link" or "parameter" of the free parameter at `position`.
 
     Or it is the "probabilities" of the `points` of a finite support, which then take an axis before the rows.
@@ -42,54 +42,56 @@ class Target(NamedTuple):
         return self.scale in ("mean", "probabilities")
 
 
-def _rows(problem: Problem, estimate: Estimate, new: Problem | None, target: Target) -> Problem:
+def _rows(problem: Problem, estimate: Estimate, new: Problem | None, quantity: Quantity) -> Problem:
     """The rows to predict."""
     rows = new_or_fitted(problem, new)
-    return as_distributions(rows, estimate) if target.is_of_response else rows
+    return as_distributions(rows, estimate) if quantity.is_of_response else rows
 
 
-def _value(block: Block, target: Target, eta: Predictors) -> Array:
-    row = block.problem.row
-    if target.scale == "mean":
+def _value(block: Block, quantity: Quantity, eta: Predictors) -> Array:
+    row = block.problem.likelihood
+    if quantity.scale == "mean":
         return moments(block, eta)[0]
-    if target.scale == "probabilities":
-        return probabilities(block, eta, target.points).T
-    if target.scale == "link":
-        return eta[target.position]
-    return block.map(lambda _, at, __: row.parameters(at)[row.free[target.position]], eta)
+    if quantity.scale == "probabilities":
+        return probabilities(block, eta, quantity.points).T
+    if quantity.scale == "link":
+        return eta[quantity.position]
+    return block.map(lambda _, at, __: row.parameters(at)[row.free[quantity.position]], eta)
 
 
-def _slopes(block: Block, target: Target, eta: Predictors) -> Array:
+def _slopes(block: Block, quantity: Quantity, eta: Predictors) -> Array:
     """The derivatives of the mean, or of a parameter, in each linear predictor, of shape (predictors, rows)."""
-    if target.scale == "mean":
+    if quantity.scale == "mean":
         return mean_slopes(block, eta)
-    own = block.map(lambda _, at, __: block.problem.row.parameter_slopes(at)[target.position], eta)
-    return own * (xp.arange(len(eta)) == target.position)[:, None]
+    own = block.map(lambda _, at, __: block.problem.likelihood.parameter_slopes(at)[quantity.position], eta)
+    return own * (xp.arange(len(eta)) == quantity.position)[:, None]
 
 
-def predictions(problem: Problem, estimate: Estimate, new: Problem | None, target: Target) -> Array:
+def predictions(problem: Problem, estimate: Estimate, new: Problem | None, quantity: Quantity) -> Array:
     """One prediction for each of the new rows, or without any, for each fitted row."""
 
     def of_block(block: Block) -> Array:
-        values = _value(block, target, block.predictors(estimate.effective_coef))
-        return values.T if target.points else xp.broadcast_to(values, block.y.shape)
+        values = _value(block, quantity, block.predictors(estimate.effective_coef))
+        return values.T if quantity.points else xp.broadcast_to(values, block.y.shape)
 
-    return by_row(_rows(problem, estimate, new, target), of_block).T
+    return by_row(_rows(problem, estimate, new, quantity), of_block).T
 
 
-def with_slopes(target: Target, problem: Problem, estimate: Estimate, new: Problem) -> Array:
+def with_slopes(quantity: Quantity, problem: Problem, estimate: Estimate, new: Problem) -> Array:
     """Each new row's prediction and then its derivatives in the linear predictors, along the last axis."""
 
     def of_block(block: Block) -> Array:
         eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef))
-        if target.points:
-            chances = probabilities(block, eta, target.points)[..., None]
-            of_logs = log_probability_slopes(block, eta, target.points)
+        if quantity.points:
+            chances = probabilities(block, eta, quantity.points)[..., None]
+            of_logs = log_probability_slopes(block, eta, quantity.points)
             return xp.concatenate([chances, xp.where(chances == 0, 0, chances * of_logs)], -1)
-        slopes = xp.eye(len(eta))[target.position, :, None] if target.scale == "link" else _slopes(block, target, eta)
-        return xp.column_stack([xp.broadcast_to(x, block.y.shape) for x in (_value(block, target, eta), *slopes)])
+        slopes = (
+            xp.eye(len(eta))[quantity.position, :, None] if quantity.scale == "link" else _slopes(block, quantity, eta)
+        )
+        return xp.column_stack([xp.broadcast_to(x, block.y.shape) for x in (_value(block, quantity, eta), *slopes)])
 
-    return by_row(_rows(problem, estimate, new, target), of_block)
+    return by_row(_rows(problem, estimate, new, quantity), of_block)
 
 
 def intervals(
@@ -98,7 +100,7 @@ def intervals(
     new: Problem | None,
     level: Array,
     cluster: Array | None,
-    target: Target,
+    quantity: Quantity,
     choice: Choice,
     student: bool,
 ) -> Array:
@@ -109,7 +111,7 @@ def intervals(
     if isinstance(covariance, LowRank):
         covariance, bread = congruent(basis, covariance), congruent(basis, bread)
     critical = critical_value(level, problem.nobs - estimate.edf if student else None)
-    lost, j, k = lost_coefficients(estimate), target.position, len(problem.designs)
+    lost, j, k = lost_coefficients(estimate), quantity.position, len(problem.designs)
 
     def half_width(variance_by: Callable[[Square], Array], is_lost: Array | bool) -> Array:
         variance = variance_by(covariance)
@@ -129,28 +131,28 @@ def intervals(
             return half_width(lambda v: ((working @ v) * working).sum(1), ((gradients != 0) & lost).any(1))
 
         eta = xp.stack([xp.broadcast_to(x, block.y.shape) for x in block.predictors(estimate.effective_coef)])
-        if target.points:
-            slopes = xp.moveaxis(log_probability_slopes(block, tuple(eta), target.points), 0, -1)
-            return with_limits(probabilities(block, tuple(eta), target.points), control.map(margin, slopes).T)
+        if quantity.points:
+            slopes = xp.moveaxis(log_probability_slopes(block, tuple(eta), quantity.points), 0, -1)
+            return with_limits(probabilities(block, tuple(eta), quantity.points), control.map(margin, slopes).T)
         units = xp.broadcast_to(xp.eye(k)[:, :, None], (k, *eta.shape))
         reach = margin(units[j])
         ends = xp.stack([eta[j] - reach, eta[j] + reach])
-        if target.scale == "link":
+        if quantity.scale == "link":
             return xp.stack([eta[j], *ends], axis=1)
         # The estimate and both ends in one mapped call, since a mean by quadrature is slow to compile.
         points = xp.stack([eta] * 3).at[1:, j].set(xp.clip(ends, *problem.traits.ranges[j]))
-        centre, before, after = control.vmap(lambda at: _value(block, target, tuple(at)))(points)
-        slopes = _slopes(block, target, tuple(eta))
+        centre, before, after = control.vmap(lambda at: _value(block, quantity, tuple(at)))(points)
+        slopes = _slopes(block, quantity, tuple(eta))
         lower, upper = _ordered(centre, slopes[j], before, after, xp.isnan(reach))
-        if target.scale == "mean":
+        if quantity.scale == "mean":
             if k > 1:
                 slopes = xp.where(xp.abs(slopes) <= tolerances.half_precision() * xp.abs(slopes[j]), 0, slopes)
                 alone, reach = ((units[j] > 0) | (slopes == 0)).all(0), margin(slopes)
                 lower, upper = xp.where(alone, lower, centre - reach), xp.where(alone, upper, centre + reach)
-            lower, upper = (xp.clip(end, *problem.row.density.bounds(block.known)) for end in (lower, upper))
+            lower, upper = (xp.clip(end, *problem.likelihood.density.bounds(block.known)) for end in (lower, upper))
         return xp.stack([centre, lower, upper], axis=1)
 
-    return by_row(_rows(problem, estimate, new, target), of_block).T
+    return by_row(_rows(problem, estimate, new, quantity), of_block).T
 
 
 def _ordered(centre: Array, slope: Array, before: Array, after: Array, unknown: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax
 from jax import Array
 
 from glmjax.backend import xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.inference.distribution import as_distributions, moments, primary_score_and_weight
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.goodness import block_deviances
@@ -30,7 +30,7 @@ def response(problem: Problem, estimate: Estimate) -> Array:
 def pearson(problem: Problem, estimate: Estimate) -> Array:
     """The weighted Pearson residuals, (y - E[y]) / SD[y]. As in R, the variance leaves out a constant dispersion."""
     rows = as_distributions(problem, estimate)
-    dispersion = rows.known.get(str(rows.row.density.dispersion), 1.0)
+    dispersion = rows.known.get(str(rows.likelihood.density.dispersion), 1.0)
 
     def of_block(block: Block) -> Array:
         mean, variance = moments(block, block.predictors(estimate.effective_coef))
@@ -42,7 +42,7 @@ def pearson(problem: Problem, estimate: Estimate) -> Array:
 
 def deviance(problem: Problem, estimate: Estimate) -> Array:
     """The deviance residuals: the root of each row's weighted deviance, positive where y is above the fit."""
-    row, primary = problem.row, problem.layout.primary
+    row, primary = problem.likelihood, problem.layout.primary
 
     def side(y: Array, eta: Predictors, known: Known) -> Array:
         if isinstance(row.density.support, Unordered):
@@ -61,7 +61,7 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
     return by_row(problem, of_block)
 
 
-@row_kernel
+@traced_by_row
 def _slope_of_response(parameter: tuple[RowLikelihood, int], eta: Predictors, known: Known) -> Array:
     """The derivative, in one linear predictor, of the response that the predictor fits best."""
     row, index = parameter

@@ -69,7 +69,7 @@ class Embedding(NamedTuple):
 
 def _predictor_of(block: Block, name: str, value: Array) -> Array:
     """The linear predictor that gives a parameter's known value."""
-    link = block.problem.row.density.links[name]
+    link = block.problem.likelihood.density.links[name]
     eta = approximate_forward(link, value)
     if not isinstance(link, NamedLink):
         for _ in range(3):
@@ -112,9 +112,9 @@ def _embed(small: Problem, estimate: Estimate, large: Objective) -> Embedding:
     # A vector may hold what the small model gives to a location, as free cuts hold the proportional odds.
     vectors = {each.parameter: each for each in large.problem.traits.absorbed if each.shifts}
     handed_on = []
-    for j, name in enumerate(large.row.free):
-        if name in small.row.free:
-            own = small.row.free.index(name)
+    for j, name in enumerate(large.likelihood.free):
+        if name in small.likelihood.free:
+            own = small.likelihood.free.index(name)
             target, columns = eta[own] * ones, _spanning(inner.designs[own], len(ones))
         elif name in inner.problem.known:
             target, columns = _predictor_of(outer, name, inner.problem.known[name] * ones), 0 * ones[:, None]
@@ -177,7 +177,7 @@ def _score(large: Problem, estimate: Estimate, at: Array, request: Request, obje
         factorised = Information.robust(information)
         return xp.where(factorised.escape.any(), xp.nan, score @ factorised.solve(score) / dispersion)  # type: ignore[union-attr]
 
-    if not is_censored(large.row):
+    if not is_censored(large.likelihood):
         return statistic(objective.expected_information(at))
     # The Hessian misses the curvature at a kink, and far from the maximum it may be indefinite.
     observed = xp.nan if large.traits.kinked else statistic(objective.observed_information(at))
@@ -192,7 +192,7 @@ def _gain(objective: Objective, coef: Array, start: Array) -> Array:
         return tuple(xp.clip(x, *limits) for x, limits in zip(eta, objective.problem.traits.ranges))
 
     def of_block(block: Block) -> Array:
-        after, before = (block.map(objective.row.kernel, inside(block.predictors(at))) for at in (coef, start))
+        after, before = (block.map(objective.likelihood.kernel, inside(block.predictors(at))) for at in (coef, start))
         return block.total(after - before)
 
     return 2 * objective.blocks.sum(of_block)

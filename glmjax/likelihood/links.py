@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from glmjax.backend import control, logarithm, xp
 from glmjax.backend.execution import probe
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.errors import InputError, unknown_choice
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood import special
@@ -121,12 +121,12 @@ def approximate_forward(link: Link, value: Array) -> Array:
     return xp.interp(value, values, predictors, left=xp.nan, right=xp.nan)
 
 
-@row_kernel
+@traced_by_row
 def _forward(link: NamedLink, value: Array) -> Array:
     return link.forward(jnp.asarray(value, float))
 
 
-@row_kernel
+@traced_by_row
 def inverse_with_slope(link: Link, eta: Array) -> tuple[Array, Array]:
     """The parameter that a linear predictor gives, and its derivative."""
     return jax.jvp(link.inverse, (eta,), (jnp.ones_like(eta),))

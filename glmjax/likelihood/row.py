@@ -13,7 +13,7 @@ from jax import Array, lax
 from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.programs import by_output
 from glmjax.jaxtools.shards import meshless_trace
@@ -93,12 +93,12 @@ class RowLikelihood:
             return rules.probability(link.inverse(eta), partial(link.log_tails, eta))
         return rules.evaluate(self.density.link_programs[name], [Value(eta, varies=True)])
 
-    @row_kernel
+    @traced_by_row
     def parameters(self, eta: Predictors) -> dict[str, Array]:
         """The free parameters at these linear predictors, by name."""
         return {name: self._parameter(name, x).raw for name, x in zip(self.free, eta)}
 
-    @row_kernel
+    @traced_by_row
     def parameter_slopes(self, eta: Predictors) -> tuple[Array, ...]:
         """The derivative of each parameter in its linear predictor."""
         return tuple(with_slope(self.parameters, j, eta)[1][name] for j, name in enumerate(self.free))
@@ -130,17 +130,17 @@ class RowLikelihood:
         arguments = [jnp.asarray(x, dtype) for x in (y, *eta, *(known[name] for name in names))]
         return jnp.asarray(getattr(self._programs(names, flipped), form)(*arguments))
 
-    @row_kernel
+    @traced_by_row
     def loglik(self, y: Array, eta: Predictors, known: Known) -> Array:
         """The log-likelihood."""
         return self._run("loglik", y, eta, known)
 
-    @row_kernel
+    @traced_by_row
     def kernel(self, y: Array, eta: Predictors, known: Known) -> Array:
         """The log-likelihood without the terms that hold no free parameter."""
         return self._run("kernel", y, eta, known)
 
-    @row_kernel
+    @traced_by_row
     def magnitude(self, y: Array, eta: Predictors, known: Known) -> Array:
         """The summed sizes of the kernel's terms: its rounding error is about eps times this."""
         return self._run("magnitude", y, eta, known)
@@ -157,7 +157,7 @@ class RowLikelihood:
         rounded = taken - width**2 / (gap + jnp.sqrt(gap**2 + width**2))
         return jnp.where(jnp.isfinite(gap), rounded, taken)
 
-    @row_kernel
+    @traced_by_row
     @partial(caches.jit, static_argnums=0)
     def derivatives(self, y: Array, eta: Predictors, known: Known) -> Derivatives:
         """The kernel, the score and the observed information."""
@@ -170,7 +170,7 @@ class RowLikelihood:
         how = differentiate if self.density.sketch is None else differentiate_at_once
         return how(function, eta)
 
-    @row_kernel
+    @traced_by_row
     @partial(caches.jit, static_argnums=0)
     def score(self, y: Array, eta: Predictors, known: Known) -> tuple[Array, ...]:
         """The score alone."""
@@ -179,7 +179,7 @@ class RowLikelihood:
             return tuple(gradient(lambda at: self.kernel(y, tuple(at), known))(jnp.stack(eta)))
         return tuple(with_slope(lambda at: self.kernel(y, at, known), j, eta)[1] for j in range(len(eta)))
 
-    @row_kernel
+    @traced_by_row
     def _landmarks(self, eta: Predictors, known: Known) -> Array | None:
         density, values = self.density, lax.stop_gradient({**known, **self.parameters(eta)})
         dtype = density.program.in_avals[0].dtype
@@ -218,7 +218,7 @@ class RowLikelihood:
         return _without_gaps(distribution, idle, few_points(density)) if idle else distribution
 
 
-@row_kernel
+@traced_by_row
 def _both_ways(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> tuple[Array, Array]:
     """The score by forward mode, and the sum of the Hessian's lines by forward over reverse mode."""
     point = jnp.stack(eta)

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from glmjax.backend import logarithm
 from glmjax.backend.eager.primitives import ELEMENTWISE_RULES
-from glmjax.backend.kernels import elementwise_primitive
+from glmjax.backend.traced import elementwise_primitive
 
 Pair = tuple[Array, Array]
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.errors import InputError
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
@@ -28,7 +28,7 @@ class SuppliedCall:
     function: Callable[..., Any] = field(compare=False)
 
 
-@row_kernel
+@traced_by_row
 def call_supplied(call: SuppliedCall, y: Array, values: Known) -> Array:
     """Evaluate a supplied CDF or survival function at one response."""
     return jnp.asarray(call.function(y, **values), y.dtype).reshape(())

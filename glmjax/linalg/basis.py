@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from glmjax import tolerances
 from glmjax.backend import control, xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.jaxtools.values import epsilon
 from glmjax.linalg.structured import Square
 
@@ -65,7 +65,7 @@ def unless_well_conditioned(basis: Basis) -> Basis:
     return Basis(xp.where(mixed, basis.matrix, kept), xp.where(mixed, basis.inverse, folded), basis.aliased, mixed)
 
 
-@row_kernel
+@traced_by_row
 def _halves(precision: np.finfo, x: Array) -> tuple[Array, Array]:
     """A number as the sum of two with half its digits each, whose products are exact."""
     high = lax.reduce_precision(x, precision.nexp, (precision.nmant - 1) // 2)

@@ -55,7 +55,7 @@ def informing_rows(block: Block) -> Array:
 
     def sizes_of_scores(change: Array) -> Array:
         eta = tuple(change[0] * usual + change[1] for usual in traits.reference)
-        _, score, information = block.map(block.problem.row.sketch.derivatives, eta)
+        _, score, information = block.map(block.problem.likelihood.sketch.derivatives, eta)
         return xp.stack([xp.abs(u) + xp.abs(information[j][j]) + xp.zeros_like(block.y) for j, u in enumerate(score)])
 
     sizes = control.vmap(sizes_of_scores)(xp.asarray(_FAR_AND_NEAR, block.y.dtype))
@@ -145,7 +145,7 @@ def _dense_basis(problem: Problem, judgement: _Judgement, aliased: Array | None)
 
 def _is_free(problem: Problem, vector: int) -> Array:
     """Whether no coefficient of the vector at this position is held. One that is can absorb no shift."""
-    return ~problem.is_held[problem.layout.span(whole_name(problem.row.free[vector]))].any()
+    return ~problem.is_held[problem.layout.span(whole_name(problem.likelihood.free[vector]))].any()
 
 
 def _whole_columns(problem: Problem) -> Problem:

@@ -40,7 +40,7 @@ class Block:
         if problem.held is not None:
             self._move_held_to_offsets(reused)
         self.known, self.multiplier = dict(problem.known), problem.weights
-        dispersion = problem.row.density.dispersion
+        dispersion = problem.likelihood.density.dispersion
         if dispersion is not None and problem.profiled:
             self.known[dispersion] = 1.0
         elif dispersion is not None and problem.weights is not None:

@@ -54,7 +54,7 @@ def uncensored(problem: Problem) -> Problem:
         return problem
     y, values = problem.y, problem.known[censoring.name]
     if censoring.side == "interval":
-        y = values = _middle(problem.row.density, y, values, problem.known)
+        y = values = _middle(problem.likelihood.density, y, values, problem.known)
     else:
         values = xp.where(xp.isin(values, np.array(censoring.censored)), censoring.observed, values)
     return replace(problem, y=y, known={**problem.known, censoring.name: values})

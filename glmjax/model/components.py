@@ -23,36 +23,40 @@ _EM_STEPS = 12
 def components(problem: Problem) -> list[Problem]:
     """The problem of fitting each component alone to all rows, taken as uncensored."""
     whole = Blocks(uncensored(problem)).gathered().problem
-    return [_component(whole, density) for density in problem.row.density.components]
+    return [_component(whole, density) for density in problem.likelihood.density.components]
 
 
 def _component(problem: Problem, density: Density) -> Problem:
-    own = [j for j, name in enumerate(problem.row.free) if name in density.links]
+    own = [j for j, name in enumerate(problem.likelihood.free) if name in density.links]
     return replace(
         problem,
         held=None if problem.held is None else problem.held[np.flatnonzero(np.isin(problem.layout.owners, own))],
         designs=tuple(problem.designs[j] for j in own),
         offsets=tuple(problem.offsets[j] for j in own),
         known={name: x for name, x in problem.known.items() if name in density.inputs},
-        row=RowLikelihood(density, tuple(problem.row.free[j] for j in own)),
+        likelihood=RowLikelihood(density, tuple(problem.likelihood.free[j] for j in own)),
         penalty=None,
     )
 
 
 def has_free_components(problem: Problem) -> bool:
     """Whether the family is a mixture, with something of a component left to estimate."""
-    return any(name in density.links for density in problem.row.density.components for name in problem.row.free)
+    return any(
+        name in density.links for density in problem.likelihood.density.components for name in problem.likelihood.free
+    )
 
 
 def places(problem: Problem, component: Problem) -> np.ndarray:
     """The positions of a component's coefficients among the mixture's."""
-    return np.flatnonzero(np.isin(problem.layout.owners, list(map(problem.row.free.index, component.row.free))))
+    return np.flatnonzero(
+        np.isin(problem.layout.owners, list(map(problem.likelihood.free.index, component.likelihood.free)))
+    )
 
 
 def log_densities(component: Problem, coef: Array) -> Array:
     """Each row's log-density under one component, at that component's coefficients."""
-    eta = Block(component).predictors(coef) if component.row.free else ()
-    return control.map_vectors(component.row.loglik, component.y, eta, component.known)
+    eta = Block(component).predictors(coef) if component.likelihood.free else ()
+    return control.map_vectors(component.likelihood.loglik, component.y, eta, component.known)
 
 
 def spikes(problem: Problem, coef: Array) -> Array:
@@ -62,8 +66,8 @@ def spikes(problem: Problem, coef: Array) -> Array:
     that stand apart from all others are a cluster, however tight.
     """
     parts = components(problem)
-    can_narrow = np.array([len(part.row.free) > 1 for part in parts])
-    if problem.row.density.support.discrete or not can_narrow.any():
+    can_narrow = np.array([len(part.likelihood.free) > 1 for part in parts])
+    if problem.likelihood.density.support.discrete or not can_narrow.any():
         return xp.zeros(len(parts), bool)
     heights = xp.stack([log_densities(part, coef[places(problem, part)]) for part in parts])
     heights = xp.where(heights > -1e4, heights, -1e4)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import xp
-from glmjax.backend.kernels import row_kernel
 from glmjax.backend.mode import mode
+from glmjax.backend.traced import traced_by_row
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Derivatives, Predictors, Stacked
 from glmjax.likelihood.expectations.information_table import information_table
@@ -118,9 +118,9 @@ class Objective:
             object.__setattr__(self, "basis", with_unit_columns(basis, problem.is_held, 0.0))
 
     @property
-    def row(self) -> RowLikelihood:
+    def likelihood(self) -> RowLikelihood:
         """The log-likelihood of one row."""
-        return self.problem.row
+        return self.problem.likelihood
 
     @property
     def observations(self) -> int:
@@ -181,9 +181,9 @@ class Objective:
 
     def evaluate(self, coef: Array, exact_magnitude: bool = False) -> Point:
         """All that a solver needs at coef. Unless it is to be exact, the magnitude is just the size of the value."""
-        primary, derivatives = self.problem.layout.primary, self.row.derivatives
+        primary, derivatives = self.problem.layout.primary, self.likelihood.derivatives
         if self.smoothing is not None:
-            derivatives = partial(_smoothed, (self.row, self.problem.traits.kinked, self.edges), self.smoothing)
+            derivatives = partial(_smoothed, (self.likelihood, self.problem.traits.kinked, self.edges), self.smoothing)
 
         def of_block(block: Block) -> dict[str, Array]:
             eta = block.predictors(coef)
@@ -194,7 +194,7 @@ class Objective:
                 "value": block.total(self.in_range(value, eta)),
                 "score": block.vector(u),
                 "information": block.matrix(w) if self.stale_information is None else zero,
-                "magnitude": block.total(block.map(self.row.magnitude, eta)) if exact_magnitude else zero,
+                "magnitude": block.total(block.map(self.likelihood.magnitude, eta)) if exact_magnitude else zero,
                 "resolution": zero if offset is None else block.total(curvature * offset**2),
                 "squares": block.total(block.weighted(u[primary] ** 2)),
                 "curvature": block.total(curvature),
@@ -219,7 +219,7 @@ class Objective:
 
     def value(self, coef: Array) -> Array:
         """The penalised log-likelihood without its constant."""
-        value = self.blocks.total(lambda y, eta, known: self.in_range(self.row.kernel(y, eta, known), eta), coef)
+        value = self.blocks.total(lambda y, eta, known: self.in_range(self.likelihood.kernel(y, eta, known), eta), coef)
         return value if self.problem.penalty is None else value - self.problem.penalty.value(self, coef)
 
     def penalty_terms(self, coef: Array) -> PenaltyTerms | None:
@@ -233,7 +233,7 @@ class Objective:
 
     def loglik(self, coef: Array) -> Array:
         """The log-likelihood with its constant. Like all that follow, it holds no penalty."""
-        return self.blocks.total(lambda y, eta, known: self.in_range(self.row.loglik(y, eta, known), eta), coef)
+        return self.blocks.total(lambda y, eta, known: self.in_range(self.likelihood.loglik(y, eta, known), eta), coef)
 
     def score(self, coef: Array) -> Array:
         """The gradient of the log-likelihood."""
@@ -261,7 +261,7 @@ class Objective:
 
         def of_block(block: Block) -> Array:
             score = self._derivatives(block, coef).score
-            if self.row.is_stacked:
+            if self.likelihood.is_stacked:
                 return block.matrix(Stacked((u := xp.stack(score, -1))[:, :, None] * u[:, None, :]))
             return block.matrix([[a * b for a in score] for b in score])
 
@@ -279,12 +279,12 @@ class Objective:
         """Each row's expected information about its linear predictors, W."""
 
         def of_row(y: Array, at: Predictors, known: Known) -> Matrix:
-            return expected_information(self.row, y, at, known, strict)
+            return expected_information(self.likelihood, y, at, known, strict)
 
-        if self.problem.traits.exponential or self.row.density.points:
+        if self.problem.traits.exponential or self.likelihood.density.points:
             return block.map(of_row, eta)
         # An eager run has too few rows to repay a table.
-        table = None if block.known or mode.eager or self.row.vectors else information_table(self.row)
+        table = None if block.known or mode.eager or self.likelihood.vectors else information_table(self.likelihood)
         if table is None:
             return interpolated(block, of_row, eta, information_scales)
         if not (strict or self.integrates_for_steps):
@@ -306,10 +306,10 @@ class Objective:
         return self.blocks.fold(add_block, initial)
 
     def _derivatives(self, block: Block, coef: Array) -> Derivatives:
-        return block.map(self.row.derivatives, block.predictors(coef))
+        return block.map(self.likelihood.derivatives, block.predictors(coef))
 
 
-@row_kernel
+@traced_by_row
 def _smoothed(
     form: tuple[RowLikelihood, bool, tuple[Edge, ...]], width: Array, y: Array, eta: Predictors, known: Known
 ) -> Derivatives:

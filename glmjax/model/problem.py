@@ -31,7 +31,7 @@ class Problem:
         weights: the prior weights, or None. A row of weight zero is absent.
         offsets: one for each free parameter, or None in its place.
         known: the log-likelihood's other arguments, each a scalar or one value a row.
-        row: the log-likelihood of one row. Compiled code is specialised on it and on the two flags.
+        likelihood: the log-likelihood of one row. Compiled code is specialised on it and on the two flags.
         profiled: whether a marked dispersion is left out of the coefficients, and taken as 1 while solving.
         masked: whether absent rows may hold anything, NaN included.
         penalty: what is subtracted from the log-likelihood, or None.
@@ -44,7 +44,7 @@ class Problem:
     weights: Any
     offsets: tuple[Any, ...]
     known: dict[str, Any]
-    row: RowLikelihood = field(metadata=_STATIC)
+    likelihood: RowLikelihood = field(metadata=_STATIC)
     profiled: bool = field(metadata=_STATIC)
     masked: bool = field(metadata=_STATIC)
     penalty: Penalty | None = None
@@ -54,12 +54,12 @@ class Problem:
     @property
     def cache_owner(self) -> Any:
         """What is compiled for a problem is kept with its density."""
-        return self.row.density
+        return self.likelihood.density
 
     @property
     def traits(self) -> Traits:
         """What is known of the log-likelihood's form."""
-        return traits(self.row)
+        return traits(self.likelihood)
 
     @property
     def rows(self) -> int:
@@ -70,7 +70,9 @@ class Problem:
     def layout(self) -> Layout:
         """Where each parameter's coefficients lie."""
         widths, constant = zip(*[(design.width, design.is_constant) for design in self.designs])
-        return Layout(self.row.free, widths, constant, self.row.density.vectors, self.row.density.points)
+        return Layout(
+            self.likelihood.free, widths, constant, self.likelihood.density.vectors, self.likelihood.density.points
+        )
 
     @property
     def matrices(self) -> dict[str, Any]:
@@ -129,7 +131,7 @@ class Problem:
     @property
     def has_several_peaks(self) -> bool:
         """Whether one row's log-likelihood can have several local maxima, so that the start values matter."""
-        return bool(self.row.density.components) or self.traits.several_peaks[self.layout.primary]
+        return bool(self.likelihood.density.components) or self.traits.several_peaks[self.layout.primary]
 
     @property
     def penalises_information(self) -> bool:
@@ -185,7 +187,7 @@ class Problem:
         """The problem with a profiled dispersion fixed, so that its rows are true densities."""
         if not self.profiled:
             return self
-        return replace(self, known={**self.known, str(self.row.density.dispersion): dispersion}, profiled=False)
+        return replace(self, known={**self.known, str(self.likelihood.density.dispersion): dispersion}, profiled=False)
 
     def with_penalty_on_data(self) -> "Problem":
         """The problem with what its penalty takes from the user's columns worked out, before those are changed."""

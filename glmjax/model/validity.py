@@ -17,9 +17,9 @@ def are_counts(values: Array) -> Array:
 
 def needs_every_category(problem: Problem) -> bool:
     """Whether a category without observations leaves the estimate undefined. A penalty may fill the gap."""
-    if problem.row.density.censored:
+    if problem.likelihood.density.censored:
         return False  # A censored response does not say which category was observed.
-    return problem.row.is_categorical and (problem.penalty is None or bool(problem.layout.ordered))
+    return problem.likelihood.is_categorical and (problem.penalty is None or bool(problem.layout.ordered))
 
 
 def category_totals(problem: Problem) -> Array:
@@ -30,13 +30,13 @@ def category_totals(problem: Problem) -> Array:
 
 def responses_are_valid(problem: Problem) -> Array:
     """Whether all but the designs can be fitted. Their faults show by themselves as NaN in the information."""
-    good = is_possible(problem.row.density, problem.y, problem.known)
+    good = is_possible(problem.likelihood.density, problem.y, problem.known)
     for values in jax.tree.leaves(problem.offsets):
         good &= xp.isfinite(values)
     for name, values in problem.known.items():
-        if (name, problem.row.density.censored) != ("upper", "interval"):
+        if (name, problem.likelihood.density.censored) != ("upper", "interval"):
             good &= xp.isfinite(values)
-    if problem.row.density.censored in ("left", "right"):
+    if problem.likelihood.density.censored in ("left", "right"):
         good &= (problem.known["event"] == 0) | (problem.known["event"] == 1)
     if problem.frequencies is not None:
         good &= are_counts(problem.frequencies)
@@ -60,7 +60,7 @@ def is_valid(problem: Problem) -> Array:
 
 def has_fractional_counts(problem: Problem) -> Array:
     """Whether a discrete family has been given a response that is not whole."""
-    if not problem.row.density.support.discrete:
+    if not problem.likelihood.density.support.discrete:
         return xp.array(False)
     numpy = numpy_for(problem)
     y, present = numpy.asarray(problem.y), True if problem.weights is None else numpy.asarray(problem.weights) > 0

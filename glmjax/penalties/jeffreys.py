@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors, as_square
 from glmjax.likelihood.expectations.row_expectations import expected_information
@@ -36,14 +36,14 @@ class Jeffreys(Penalty):
         free = ~objective.problem.is_held
         objective, coef = objective.released(coef)
         information = objective.expected_information(coef)
-        whitener, k = whitening(information), len(objective.row.free)
+        whitener, k = whitening(information), len(objective.likelihood.free)
         inverse = whitener.T @ whitener
 
         def of_block(block: Block) -> tuple[Array, Array, Array]:
             eta = tuple(xp.broadcast_to(x, block.y.shape) for x in block.predictors(coef))
             designs = [block.scaled_designs([float(i == j) for j in range(k)]) for i in range(k)]
             variances = xp.array([[((a @ inverse) * b).sum(1) for b in designs] for a in designs])
-            second, first = block.map(lambda *arguments: _weight_derivatives(objective.row, *arguments), eta)
+            second, first = block.map(lambda *arguments: _weight_derivatives(objective.likelihood, *arguments), eta)
             gradient = block.vector(tuple(xp.einsum("abn,nabc->cn", variances, first)))
             curvature = block.matrix(xp.einsum("abn,nabcd->cdn", variances, second))
             slopes = xp.einsum("nabc,cnj->jabn", first, xp.stack(designs))
@@ -57,7 +57,7 @@ class Jeffreys(Penalty):
         return PenaltyTerms(*(-self.scale / 2 * term for term in terms))
 
 
-@row_kernel
+@traced_by_row
 def _weight_derivatives(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> tuple[Array, Array]:
     """The second and first derivatives of one row's W in its linear predictors."""
 

@@ -14,7 +14,7 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
-from glmjax.backend.kernels import array_kernel
+from glmjax.backend.traced import traced_whole
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.pickling import or_advice
 from glmjax.jaxtools.programs import trace
@@ -52,18 +52,18 @@ class Smooth(Penalty):
         return PenaltyTerms(self.scale * value, self.scale * (gradient if basis is None else gradient @ basis), hessian)
 
 
-@array_kernel
+@traced_whole
 def _value(function: Callable[..., Array], penalty: Smooth, coef: Array) -> Array:
     return function(penalty, coef)
 
 
-@array_kernel
+@traced_whole
 def _expansion(function: Callable[..., Array], penalty: Smooth, coef: Array) -> PenaltyTerms:
     at = penalty, coef
     return PenaltyTerms(function(*at), jax.grad(function, 1)(*at), jax.hessian(function, 1)(*at))
 
 
-@array_kernel
+@traced_whole
 def _along(function: Callable[..., Array], penalty: Smooth, coef: Array, direction: Array) -> tuple[Array, ...]:
     """The function, its gradient, and its Hessian times a direction."""
     (value, gradient), (_, change) = jax.jvp(jax.value_and_grad(partial(function, penalty)), (coef,), (direction,))

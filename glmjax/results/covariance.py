@@ -39,7 +39,7 @@ def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]
         kind = record.information if cluster is None else "HC0"
     if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
-    if kind == "expected" != record.information and is_censored(shapes.row):
+    if kind == "expected" != record.information and is_censored(shapes.likelihood):
         raise no_expected_information(record.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
     if kind == "observed" != record.information and shapes.traits.kinked:
         raise InputError(

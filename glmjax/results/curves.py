@@ -107,7 +107,7 @@ def _sweep_designs(record: Record, x: str | None, rows: np.ndarray) -> Sweep:
     counts = record.frequencies
     held = {n: np.full(len(grid), _typical(c, counts)) for n, c in columns.items()}
     swept = {n: grid if (c == columns[name]).all() else held[n] for n, c in columns.items()}
-    given = zip(problem.row.free, problem.offsets)
+    given = zip(problem.likelihood.free, problem.offsets)
     offsets = {p: _typical(np.asarray(o)[rows], counts) for p, o in given if o is not None}
     new = {p: np.column_stack([swept[n] for n in record.names[part]]) for p, (_, part) in parts.items()}
     arguments = {"new": new, "offset": offsets, "known": _typical_known(record, rows, counts)}

@@ -28,7 +28,7 @@ from glmjax.results.verdicts import lacks_unit_mass
 
 def is_of_events(record: Record) -> bool:
     """Tell whether the rows are probabilities of events that hide the response's density. Of widths, their own tell."""
-    row = record.shapes.row
+    row = record.shapes.likelihood
     if not has_distribution(row):
         return True
     if record.is_traced or not is_of_known_width(row):
@@ -276,5 +276,5 @@ def distribution(
     if rows is not None and not rows.rows:
         raise InputError("new has no rows.")
     fitted = fitted_distributions(record, "This needs", with_weights(record, rows, new, weights, needed=True))
-    values = stacked(record.shapes.row.density.vectors, fitted.arguments, numpy_for(fitted.arguments))
+    values = stacked(record.shapes.likelihood.density.vectors, fitted.arguments, numpy_for(fitted.arguments))
     return in_own_levels(record, values, fitted.present)

@@ -19,7 +19,7 @@ from glmjax.errors import InputError, unknown_choice
 from glmjax.formulas.factors import is_factor, levels_of, listed
 from glmjax.formulas.slopes import encoded_slopes
 from glmjax.formulas.table import Table
-from glmjax.inference.prediction import Target
+from glmjax.inference.prediction import Quantity
 from glmjax.model.problem import Problem
 from glmjax.results.covariance import check_level, choose
 from glmjax.results.delta import Linearised, delta_table
@@ -63,24 +63,24 @@ class Rows:
     def _changed(self, setting: Mapping[str, Any]) -> dict[str, Any]:
         return self.columns | {name: pd.Series(value, range(len(self.kept))) for name, value in setting.items()}
 
-    def _problem(self, setting: Mapping[str, Any], target: Target) -> Problem:
-        problem = new_problem(self.record, self._changed(setting), None, None, target.is_of_response)
+    def _problem(self, setting: Mapping[str, Any], quantity: Quantity) -> Problem:
+        problem = new_problem(self.record, self._changed(setting), None, None, quantity.is_of_response)
         warn_unless_estimable(self.record, problem)
-        if needs_weights(self.record, target):
+        if needs_weights(self.record, quantity):
             return replace(problem, weights=np.asarray(self.record.problem.weights)[self.record.present_rows])
         return problem
 
-    def prediction(self, setting: Mapping[str, Any], target: Target) -> Sensitivity:
+    def prediction(self, setting: Mapping[str, Any], quantity: Quantity) -> Sensitivity:
         """Predict the rows, with other values in some columns."""
-        return of_prediction(self.record, self._problem(setting, target), target)
+        return of_prediction(self.record, self._problem(setting, quantity), quantity)
 
-    def slope(self, name: str, setting: Mapping[str, Any], target: Target) -> Sensitivity:
+    def slope(self, name: str, setting: Mapping[str, Any], quantity: Quantity) -> Sensitivity:
         """Differentiate those predictions in one column."""
         table = Table(self._changed(setting))
         if table[name].dtype.kind not in "fb":
             raise InputError(f"{name!r} holds numbers, but at= gives it {setting[name]!r}.")
-        problem = self._problem(setting, target)
-        return of_slope(self.record, problem, target, *encoded_slopes(self.encoder, name, table, Table(self.columns)))
+        problem = self._problem(setting, quantity)
+        return of_slope(self.record, problem, quantity, *encoded_slopes(self.encoder, name, table, Table(self.columns)))
 
     def compared(self, name: str, between: Any) -> Sequence[Any] | None:
         """List the values of a column to compare with the first of them, or return None if it has a slope."""
@@ -129,24 +129,24 @@ def _effects(
 ) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
     """Yield each effect's labels, and its value followed by its gradient."""
     record, (groups, labels) = rows.record, _groups(rows, by)
-    target, counts = read_kind(record, kind), record.frequencies
-    if isinstance(target, list):
-        first = record.predictor_names[target[0].position]
+    quantity, counts = read_kind(record, kind), record.frequencies
+    if isinstance(quantity, list):
+        first = record.predictor_names[quantity[0].position]
         raise InputError(f"{kind!r} is a vector. Name one element, as in kind={first!r}.")
-    if target.scale == "probabilities":
-        target = target._replace(points=support_points(record))
-    categories = record.metadata.labels.levels or target.points
+    if quantity.scale == "probabilities":
+        quantity = quantity._replace(points=support_points(record))
+    categories = record.metadata.labels.levels or quantity.points
     shares = counts / np.bincount(groups, counts)[groups]
     averaging = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
     settings = [dict(zip(at, values)) for values in product(*at.values())]
 
     def average(name: str, setting: dict[str, Any], value: Any) -> np.ndarray:
-        return rows.prediction(setting | {name: value}, target).averaged(averaging)
+        return rows.prediction(setting | {name: value}, quantity).averaged(averaging)
 
     def changes(name: str, values: Sequence[Any] | None) -> Iterator[tuple[str, list[np.ndarray]]]:
         """Name each effect of a column, and give its averages at each setting."""
         if values is None:
-            yield name, [rows.slope(name, setting, target).averaged(averaging) for setting in settings]
+            yield name, [rows.slope(name, setting, quantity).averaged(averaging) for setting in settings]
             return
         first, *others = values
         at_settings = [partial(average, name, setting) for setting in settings]
@@ -157,14 +157,14 @@ def _effects(
     count = 0
     for name, between in variables.items():
         values = rows.compared(name, between)
-        count += (len(values) - 1 if values else 1) * len(settings) * len(labels) * max(len(target.points), 1)
+        count += (len(values) - 1 if values else 1) * len(settings) * len(labels) * max(len(quantity.points), 1)
         what = f"A table of {count:,} effects of {len(record.names):,} coefficients"
         require_memory(_COPIES_OF_GRADIENTS * count * len(record.names), what, "Ask for fewer at a time.")
         for effect, by_setting in changes(name, values):
             for setting, means in zip(settings, by_setting):
                 for label, mean in zip(labels, means):
                     key = (effect, *setting.values(), *label)
-                    yield from zip([(*key, each) for each in categories] if target.points else [key], mean)
+                    yield from zip([(*key, each) for each in categories] if quantity.points else [key], mean)
 
 
 def _all_predictors(encoder: Any) -> list[str]:

@@ -35,9 +35,9 @@ def new_problem(
 
     With `observed` the rows will have responses, so they must say how those are censored and of how many trials.
     """
-    shapes, free = record.shapes, record.shapes.row.free
+    shapes, free = record.shapes, record.shapes.likelihood.free
     offsets = dict(offset) if isinstance(offset, Mapping) else {} if offset is None else {whole(free[0]): offset}
-    known = spread(shapes.row.density.vectors, as_dict(known, "known", "{'trials': n}"))
+    known = spread(shapes.likelihood.density.vectors, as_dict(known, "known", "{'trials': n}"))
     common_index(new=new, offset=offset, known=known)
     for name in offsets.keys() - free - shapes.layout.groups.keys():
         raise unknown_choice("parameter in offset", name, free)
@@ -61,7 +61,7 @@ def new_problem(
         None,
         tuple(_column(offsets[name], "offset", rows, True) if name in offsets else None for name in free),
         {name: _column(values, f"known[{name!r}]", rows, False) for name, values in known.items()},
-        shapes.row,
+        shapes.likelihood,
         shapes.profiled,
         masked=False,
     )
@@ -93,7 +93,7 @@ def with_weights(
         return None
     if weights is not None:
         common_index(new=new, weights=weights)
-    if not needed or record.shapes.row.density.dispersion is None:
+    if not needed or record.shapes.likelihood.density.dispersion is None:
         return rows
     if weights is None and record.shapes.weights is not None:
         weights = _from_frame(record, new, "weights")
@@ -205,7 +205,7 @@ def _designs(record: Record, new: Any) -> tuple[Any, ...]:
     designs = {name: _stored_like(shapes.matrices[name], design) for name, design in designs.items()}
     if len(set(lengths := [design.shape[0] for design in designs.values()])) > 1:
         raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
-    return tuple(designs.get(whole(name)) for name in shapes.row.free)
+    return tuple(designs.get(whole(name)) for name in shapes.likelihood.free)
 
 
 def _stored_like(fitted: Any, new: Any) -> Any:

@@ -43,7 +43,7 @@ def _residuals(record: Record, leverage: np.ndarray) -> tuple[np.ndarray, str]:
     shapes = record.shapes
     smooth_glm = shapes.is_classical and shapes.profiled and not record.family.support.discrete
     if not (no_distribution(record) or smooth_glm):
-        is_random = record.family.support.discrete or is_censored(shapes.row)
+        is_random = record.family.support.discrete or is_censored(shapes.likelihood)
         label = "Randomised quantile residual" if is_random else "Quantile residual"
         return diagnostics.residuals(record, "quantile"), label
     with np.errstate(all="ignore"):

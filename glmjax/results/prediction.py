@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.inference.distribution import mean_needs_dispersion, memberships
-from glmjax.inference.prediction import Target, intervals, predictions
+from glmjax.inference.prediction import Quantity, intervals, predictions
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.tracing import density_of
 from glmjax.likelihood.vectors import whole
@@ -34,7 +34,7 @@ def require_mean(record: Record, what: str = "mean") -> None:
 
 def support_points(record: Record, rows: Problem | None = None) -> range:
     """List the values of a finite support, across all rows where its ends are known values."""
-    density, known = record.shapes.row.density, record.shapes.known | ({} if rows is None else rows.known)
+    density, known = record.shapes.likelihood.density, record.shapes.known | ({} if rows is None else rows.known)
     ends = density.support.ends({**density.defaults, **known})
     if is_traced(ends):
         raise InputError("The number of probabilities depends on a traced bound. Predict outside jit and vmap.")
@@ -48,11 +48,11 @@ def support_points(record: Record, rows: Problem | None = None) -> range:
     return range(int(np.ceil(np.nanmin(ends[0]))), int(np.nanmax(ends[1])) + 1)
 
 
-def read_kind(record: Record, kind: str) -> Target | list[Target]:
-    """Read a kind of prediction. That of a vector is a list, with a target for each element."""
+def read_kind(record: Record, kind: str) -> Quantity | list[Quantity]:
+    """Read a kind of prediction. That of a vector is a list, with a quantity for each element."""
     layout = record.shapes.layout
     places: dict[str, Any] = {name: j for j, name in enumerate(record.predictor_names)}
-    places |= record.shapes.row.vectors
+    places |= record.shapes.likelihood.vectors
     kinds = {name: ("parameter", place) for name, place in places.items()}
     kinds |= {scale: (scale, layout.primary) for scale in ("mean", "probabilities")}
     kinds["link"] = "link", places[whole(layout.parameters[layout.primary])]
@@ -61,7 +61,7 @@ def read_kind(record: Record, kind: str) -> Target | list[Target]:
         scale, place = kinds[kind]
         if scale == "mean":
             require_mean(record)
-        return [Target(scale, j) for j in place] if isinstance(place, range) else Target(scale, place)
+        return [Quantity(scale, j) for j in place] if isinstance(place, range) else Quantity(scale, place)
     if kind in record.family.parameters:
         is_dispersion = kind == record.family.dispersion and record.shapes.profiled
         where = "is one number, in fit.dispersion" if is_dispersion else "was fixed by known="
@@ -71,11 +71,11 @@ def read_kind(record: Record, kind: str) -> Target | list[Target]:
     raise unknown_choice("kind of prediction", kind, [*kinds, "membership"])
 
 
-def needs_weights(record: Record, target: Target) -> bool:
+def needs_weights(record: Record, quantity: Quantity) -> bool:
     """Tell whether a prediction changes with the prior weight that divides a marked dispersion."""
-    if record.shapes.row.density.dispersion is None:
+    if record.shapes.likelihood.density.dispersion is None:
         return False
-    return target.scale == "probabilities" or (target.scale == "mean" and mean_needs_dispersion(record.shapes))
+    return quantity.scale == "probabilities" or (quantity.scale == "mean" and mean_needs_dispersion(record.shapes))
 
 
 def _level(interval: Any, level: Any) -> Any:
@@ -116,17 +116,17 @@ def predict(
         return membership(record, new, y, offset, known)
     if y is not None:
         raise InputError("y= is only for kind='membership'. No other prediction depends on the response.")
-    target = read_kind(record, kind)
+    quantity = read_kind(record, kind)
     arguments = new, level, offset, known, covariance, cluster, weights
-    if isinstance(target, Target):
-        return _predict(record, target, *arguments)
-    parts = [_predict(record, each, *arguments) for each in target]
+    if isinstance(quantity, Quantity):
+        return _predict(record, quantity, *arguments)
+    parts = [_predict(record, each, *arguments) for each in quantity]
     return numpy_for(parts).stack(parts, -1 if level is None else -2)
 
 
 def _predict(
     record: Record,
-    target: Target,
+    quantity: Quantity,
     new: Any,
     level: Any,
     offset: Any,
@@ -135,44 +135,46 @@ def _predict(
     cluster: Any,
     weights: Any,
 ) -> Any:
-    rows = read_new(record, new, offset, known, needs_known=target.is_of_response)
-    rows = with_weights(record, rows, new, weights, needs_weights(record, target))
+    rows = read_new(record, new, offset, known, needs_known=quantity.is_of_response)
+    rows = with_weights(record, rows, new, weights, needs_weights(record, quantity))
     count = record.metadata.rows if rows is None else rows.rows
     if level is not None:
         check_level(level)
     elif covariance is not None or cluster is not None:
         raise InputError("covariance= and cluster= only change an interval. Add interval=True.")
-    if target.scale == "probabilities":
-        target = target._replace(points=support_points(record, rows if count else None))
+    if quantity.scale == "probabilities":
+        quantity = quantity._replace(points=support_points(record, rows if count else None))
     if count == 0:
-        axes = [len(target.points)] * bool(target.points) + [3] * (level is not None)
+        axes = [len(quantity.points)] * bool(quantity.points) + [3] * (level is not None)
         return np.empty((*record.batch_shape, 0, *axes), float_type())
     ready = prepared(rows)
     if level is None:
-        values = record.compute(predictions, ready, fixed=(target,))
+        values = record.compute(predictions, ready, fixed=(quantity,))
     else:
         choice, codes = choose(record, covariance, cluster)
-        values = record.compute(intervals, ready, level, codes, fixed=(target, choice, record.wald_df is not None))
+        values = record.compute(intervals, ready, level, codes, fixed=(quantity, choice, record.wald_df is not None))
     values = values[..., :count]
     if rows is not None and rows.weights is not None:
         numpy = numpy_for((values, rows.weights))
         values = numpy.where(numpy.isnan(rows.weights), np.nan, values)
     first = len(record.batch_shape)
     if not is_traced(values):
-        _warn_of_gaps(record, rows, target, values.sum(first) if target.points else values, level is not None)
+        _warn_of_gaps(record, rows, quantity, values.sum(first) if quantity.points else values, level is not None)
     return numpy_for(values).moveaxis(values, -1, first)
 
 
-def _warn_of_gaps(record: Record, rows: Problem | None, target: Target, values: np.ndarray, with_limits: bool) -> None:
+def _warn_of_gaps(
+    record: Record, rows: Problem | None, quantity: Quantity, values: np.ndarray, with_limits: bool
+) -> None:
     """Explain any NaN in a warning, unless missing data or the fit's status explain it."""
     problem, count = rows or record.shapes, values.shape[-1]
     sound = np.asarray(record.converged)[..., None] & np.ones(count, bool)
     centre = values[..., 0, :] if with_limits else values
     if not (np.isnan(values).any() and sound.any()):
         return
-    sound &= sound_rows(problem, count, rows is not None, target.is_of_response)
+    sound &= sound_rows(problem, count, rows is not None, quantity.is_of_response)
     if (gaps := np.isnan(centre) & sound).any():
-        cause = "the mean does not exist or could not be computed, or " if target.scale == "mean" else ""
+        cause = "the mean does not exist or could not be computed, or " if quantity.scale == "mean" else ""
         cause += "".join(f"the elements of {name} cross there, or " for name in problem.layout.ordered)
         warn(
             f"The prediction of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
@@ -187,7 +189,7 @@ def membership(
     record: Record, new: object, y: ArrayLike | None, offset: object, known: Mapping[str, ArrayLike] | None
 ) -> ArrayLike:
     """Return the probability of each component given the response, with the components on the last axis."""
-    family, given = record.family, record.shapes.row.density.given
+    family, given = record.family, record.shapes.likelihood.density.given
     if not (branches := family._origin.branches):
         raise InputError(
             f"kind='membership' is the probability of each component of a mixture, and {family.name} was not made by "

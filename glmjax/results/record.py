@@ -181,7 +181,7 @@ class Record:
     @property
     def family(self) -> Family:
         # Not remembered, since the user may edit the family at any time.
-        return self.metadata.family._as_fitted(self.shapes.row.density)
+        return self.metadata.family._as_fitted(self.shapes.likelihood.density)
 
     @property
     def numeric_levels(self) -> tuple[float, ...] | None:
@@ -208,7 +208,7 @@ class Record:
         """The names, each with its link's scale where a reader could take it for the parameter's own value."""
         layout, names = self.shapes.layout, []
         for j, (parameter, part) in enumerate(zip(layout.parameters, layout.slices)):
-            link = self.shapes.row.density.links[parameter].name
+            link = self.shapes.likelihood.density.links[parameter].name
             scale = f" ({link} scale)" * (layout.leaders[j] != layout.primary and link != "identity")
             names += [name + scale for name in self.names[part]]
         return names
@@ -268,7 +268,7 @@ class Record:
     @property
     def dispersion(self) -> Any:
         shapes, dispersion = self.shapes, on_host(self.estimate.dispersion)
-        known = shapes.known.get(str(shapes.row.density.dispersion))
+        known = shapes.known.get(str(shapes.likelihood.density.dispersion))
         return dispersion if known is None or self.varies_by_row(known) else (dispersion.T * on_host(known).T).T
 
     @property
@@ -366,7 +366,7 @@ class Record:
     @property
     def lacks_density(self) -> bool:
         """Whether the family's function is a quasi-likelihood, which no dispersion turns into a density."""
-        return self.shapes.profiled and is_quasi_likelihood(self.shapes.row)
+        return self.shapes.profiled and is_quasi_likelihood(self.shapes.likelihood)
 
     @remembered
     def has_fractional_counts(self) -> Any:
@@ -413,7 +413,7 @@ class Record:
 
     @remembered
     def null_deviance(self) -> Any:
-        if self.shapes.row.is_categorical:
+        if self.shapes.likelihood.is_categorical:
             return self.compute(goodness.deviance_of_shares)
         if self.shapes.traits.exactly_saturated[self.shapes.layout.primary]:
             return self.compute(goodness.null_deviance)

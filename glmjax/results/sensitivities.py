@@ -17,7 +17,7 @@ from scipy import sparse
 
 from glmjax import tolerances
 from glmjax.backend.execution import run
-from glmjax.inference.prediction import Target, with_slopes
+from glmjax.inference.prediction import Quantity, with_slopes
 from glmjax.likelihood.vectors import whole
 from glmjax.linalg.sparse import concrete_matrix
 from glmjax.model.inputs.building import by_element, padded
@@ -50,10 +50,10 @@ class Sensitivity(NamedTuple):
         return np.concatenate([(shares @ self.values)[..., None], *parts], -1)
 
 
-def _predicted(record: Record, new: Problem, target: Target) -> np.ndarray:
+def _predicted(record: Record, new: Problem, quantity: Quantity) -> np.ndarray:
     """Predict, with the slopes in the predictors: (rows, numbers, 1 + k). These calls are no sign of a user's loop."""
     arrays = record.problem, record.estimate._replace(trace=None), padded(new)
-    found = run(with_slopes, (target,), *arrays, numbers=new.numbers, in_a_search=True, sparse=new.is_sparse)
+    found = run(with_slopes, (quantity,), *arrays, numbers=new.numbers, in_a_search=True, sparse=new.is_sparse)
     return np.asarray(found)[: new.rows].reshape(new.rows, -1, 1 + len(new.designs))
 
 
@@ -61,31 +61,33 @@ def _matrices(problem: Problem) -> list[Matrix]:
     return [concrete_matrix(design, problem.rows) for design in problem.designs]
 
 
-def of_prediction(record: Record, new: Problem, target: Target) -> Sensitivity:
+def of_prediction(record: Record, new: Problem, quantity: Quantity) -> Sensitivity:
     """Predict some rows."""
-    found = _predicted(record, new, target)
+    found = _predicted(record, new, quantity)
     return Sensitivity(found[..., 0], [[(found[..., j], design)] for j, design in enumerate(_matrices(new), 1)])
 
 
 def of_slope(
     record: Record,
     new: Problem,
-    target: Target,
+    quantity: Quantity,
     designs: Mapping[str, Matrix],
     offsets: Mapping[str, np.ndarray],
     known: Mapping[str, np.ndarray],
 ) -> Sensitivity:
     """Differentiate the prediction of some rows, given the derivatives of those of their inputs that move."""
-    moving = [designs.get(whole(name)) for name in new.row.free]
-    by_predictor = by_element(new.row.free, dict(offsets))
-    rates = _predictors(record, moving, [by_predictor.get(name) for name in new.row.free], new.rows)
-    found = _predicted(record, new, target)
+    moving = [designs.get(whole(name)) for name in new.likelihood.free]
+    by_predictor = by_element(new.likelihood.free, dict(offsets))
+    rates = _predictors(record, moving, [by_predictor.get(name) for name in new.likelihood.free], new.rows)
+    found = _predicted(record, new, quantity)
     slopes = found[..., 1:]
     # A predictor that stays still adds nothing, even where the slope in it is not finite.
     values = np.where(rates[:, None] == 0, 0, slopes * rates[:, None]).sum(-1)
-    bends = np.zeros_like(slopes) if target.scale == "link" else _along_predictors(record, new, target, rates)[..., 1:]
-    for name, rate in known.items() if target.is_of_response else ():
-        change = _along_known(record, new, target, name) * rate[:, None, None]
+    bends = (
+        np.zeros_like(slopes) if quantity.scale == "link" else _along_predictors(record, new, quantity, rates)[..., 1:]
+    )
+    for name, rate in known.items() if quantity.is_of_response else ():
+        change = _along_known(record, new, quantity, name) * rate[:, None, None]
         values, bends = values + change[..., 0], bends + change[..., 1:]
     gradients = [[(bends[..., j], design)] for j, design in enumerate(_matrices(new))]
     for j, design in enumerate(moving):
@@ -107,7 +109,7 @@ def _predictors(
     return eta
 
 
-def _along_predictors(record: Record, new: Problem, target: Target, rates: np.ndarray) -> np.ndarray:
+def _along_predictors(record: Record, new: Problem, quantity: Quantity, rates: np.ndarray) -> np.ndarray:
     """Differentiate `_predicted` as the predictors move at these rates, by a step that is small for each of them."""
     problem = record.problem
     fitted = _predictors(record, list(_matrices(problem)), list(problem.offsets), problem.rows)[record.present_rows]
@@ -121,17 +123,17 @@ def _along_predictors(record: Record, new: Problem, target: Target, rates: np.nd
 
     def moved(shifts: np.ndarray) -> np.ndarray:
         offsets = tuple(shift if own is None else own + shift for own, shift in zip(new.offsets, shifts.T))
-        return _predicted(record, replace(new, offsets=offsets), target)
+        return _predicted(record, replace(new, offsets=offsets), quantity)
 
     return (moved(step * rates) - moved(-step * rates)) / (2 * step[..., None])
 
 
-def _along_known(record: Record, new: Problem, target: Target, name: str) -> np.ndarray:
+def _along_known(record: Record, new: Problem, quantity: Quantity, name: str) -> np.ndarray:
     """Differentiate `_predicted` in a known value. The end of a discrete support moves by a whole step."""
     value, support = new.known[name], record.family.support
 
     def moved(shift: np.ndarray | float) -> np.ndarray:
-        return _predicted(record, replace(new, known={**new.known, name: value + shift}), target)
+        return _predicted(record, replace(new, known={**new.known, name: value + shift}), quantity)
 
     if support.discrete and name in (support.low, support.high):
         return moved(1.0) - moved(0.0)

@@ -84,7 +84,7 @@ def stored(record: Record) -> dict[str, Any]:
         "version": VERSION,
         "family": family if family._fitted_density else or_advice(family, advice),
         "signature": _signature(record),
-        "free": problem.row.free,
+        "free": problem.likelihood.free,
         "rows": metadata.rows,
         "batched": flags and _stored_data(flags),
         "method": metadata.settings.method.rule.name,
@@ -104,13 +104,13 @@ def _signature(record: Record) -> dict[str, Any] | None:
     """Return what shows, on opening, whether a user's family of that name is still the one that was fitted."""
     if is_built_in(record.family):
         return None
-    fingerprints = identity(record.shapes.row.density).fingerprints
+    fingerprints = identity(record.shapes.likelihood.density).fingerprints
     return {"fingerprints": fingerprints, "loglik": record.compute(_logliks)}
 
 
 def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
     # Another version of JAX or glmjax traces the same function otherwise, and then its values must tell.
-    if then is not None and then["fingerprints"] != identity(record.shapes.row.density).fingerprints:
+    if then is not None and then["fingerprints"] != identity(record.shapes.likelihood.density).fingerprints:
         now = record.compute(_logliks)
         rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
         if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
@@ -190,7 +190,7 @@ def _rebuilt(state: dict[str, Any]) -> Record:
         estimate = estimate._replace(cov=no_covariance(*estimate.coef.shape))
     profiled = family.dispersion not in (None, *free, *data["known"])
     row = RowLikelihood(density_of(family, data["known"]), free)
-    problem = Problem(**_opened_data(data), row=row, profiled=profiled, masked=data["weights"] is not None)
+    problem = Problem(**_opened_data(data), likelihood=row, profiled=profiled, masked=data["weights"] is not None)
     function = None
     if state["penalty"] is not None:
         penalty, function = from_stored_form(state["penalty"], problem.layout.size, is_structured)

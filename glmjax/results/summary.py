@@ -98,7 +98,7 @@ def _heading(record: Record) -> Section:
 
 def _censored_counts(problem: Problem, _: Estimate) -> Array:
     """Count the right, left and interval censored rows. An interval that reaches an end of the support is open."""
-    (lower, upper), density = response_limits(problem), problem.row.density
+    (lower, upper), density = response_limits(problem), problem.likelihood.density
     low, high = density.support.ends({**density.defaults, **problem.known})
     right, left = upper >= high, lower < low if density.support.discrete else lower <= low
     return xp.stack(
@@ -115,7 +115,7 @@ def _censoring(record: Record) -> list[str]:
 
 def _at_first_coefficients(problem: Problem, estimate: Estimate) -> dict[str, Array]:
     """Evaluate each parameter at its first coefficient, which for a constant gives its value."""
-    return problem.row.parameters(tuple(estimate.coef[part.start] for part in problem.layout.slices))
+    return problem.likelihood.parameters(tuple(estimate.coef[part.start] for part in problem.layout.slices))
 
 
 def _has_intercept(problem: Problem, _: Estimate) -> Array:
@@ -125,11 +125,11 @@ def _has_intercept(problem: Problem, _: Estimate) -> Array:
 def _constants(record: Record) -> list[str]:
     """List the constant parameters on their own scale."""
     shapes = record.shapes
-    links, names = shapes.row.density.links, record.predictor_names
+    links, names = shapes.likelihood.density.links, record.predictor_names
     values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
         f"{shown} = {number(values[name])} (its coefficient is on the {links[name].name} scale)"
-        for name, shown, design, offset in zip(shapes.row.free, names, shapes.designs, shapes.offsets)
+        for name, shown, design, offset in zip(shapes.likelihood.free, names, shapes.designs, shapes.offsets)
         if design.is_constant and offset is None and links[name].name != "identity"
     ] + [
         f"{name} = {number(value)} (known)"
@@ -174,14 +174,14 @@ def _goodness(record: Record) -> Section:
     shapes = record.shapes
     lines: list[str] = []
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
-    if shapes.row.is_categorical:
+    if shapes.likelihood.is_categorical:
         lines += _deviances(record, int(record.rank) - len(shapes.layout.points) + 1)
     elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
         rank = np.sum(record.estimated[shapes.layout.slices[shapes.layout.primary]])
         intercept = bool(record.compute(_has_intercept))
         df = int(rank - intercept)
         lines += _deviances(record, df)
-        if held := ", ".join(name for j, name in enumerate(shapes.row.free) if j != shapes.layout.primary):
+        if held := ", ".join(name for j, name in enumerate(shapes.likelihood.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
             lines += (
                 _null_test(record, intercept, df, held) if df and shapes.penalty is None and shapes.held is None else []

@@ -34,7 +34,9 @@ _COLUMNS = ["df", "statistic", "p_value", "aic"]
 def _has_components(record: Record) -> bool:
     """Tell whether a search from scratch might deal out the parameters' roles anew, as it would a mixture's."""
     problem = record.problem
-    return bool(problem.row.density.components) or (problem.has_several_peaks and record.controls.start is not None)
+    return bool(problem.likelihood.density.components) or (
+        problem.has_several_peaks and record.controls.start is not None
+    )
 
 
 def _refitted(record: Record, problem: Problem, labels: Labels, start: np.ndarray | None) -> Record:

@@ -89,7 +89,7 @@ def as_anova(chi_squared: Any, df: Any, df_resid: Any, test: str, models: tuple[
 
 
 def _check_pair(small: Record, large: Record) -> None:
-    if not _same_family(small.shapes.row.density, large.shapes.row.density):
+    if not _same_family(small.shapes.likelihood.density, large.shapes.likelihood.density):
         raise InputError(
             f"The fits differ in family or link: {small.family} and {large.family}. To test a parameter's value, fit "
             "the wider family twice, once with known={name: value}. Otherwise compare their aic."
@@ -114,7 +114,7 @@ def _same_family(first: Density, second: Density) -> bool:
 
 
 def _is_larger(first: Record, second: Record) -> bool:
-    if (free := [len(record.shapes.row.free) for record in (first, second)])[0] != free[1]:
+    if (free := [len(record.shapes.likelihood.free) for record in (first, second)])[0] != free[1]:
         return free[0] > free[1]
     if first.is_traced or second.is_traced:
         return first.shapes.layout.size > second.shapes.layout.size
@@ -139,8 +139,11 @@ def check_test(small: Record, large: Record, test: str, robust: bool) -> None:
         raise InputError("The F test is for an estimated dispersion. Use test='lr', or fit with dispersion='pearson'.")
     if outer.profiled and not inner.profiled:
         raise InputError("The fits treat the dispersion differently. Leave it out of known= and X, or fix it in both.")
-    may_be_known = {*outer.known, *outer.row.free}
-    if not (set(inner.row.free) <= set(outer.row.free) and set(outer.known) <= set(inner.known) <= may_be_known):
+    may_be_known = {*outer.known, *outer.likelihood.free}
+    if not (
+        set(inner.likelihood.free) <= set(outer.likelihood.free)
+        and set(outer.known) <= set(inner.known) <= may_be_known
+    ):
         raise InputError(
             f"The fits are not nested: one is given {sorted(inner.known)} in known=, and the other "
             f"{sorted(outer.known)}. Give both the same data, and fix in the small one all that the large one fixes."
@@ -200,7 +203,7 @@ def with_first_parameter(record: Record) -> Record:
         return record
     problem = replace(
         problem,
-        row=replace(problem.row, free=(first, *problem.row.free)),
+        likelihood=replace(problem.likelihood, free=(first, *problem.likelihood.free)),
         designs=(Dense(np.zeros((problem.rows, 1), problem.y.dtype)), *problem.designs),
         offsets=(None, *problem.offsets),
         held=None if problem.held is None else np.append(np.nan, problem.held),

@@ -56,7 +56,7 @@ def _which_spikes(problem: Problem, estimate: Estimate) -> Array:
 
 def _spikes(record: Record) -> str:
     """Name the parameters of a mixture's first component that is a spike."""
-    parts = record.shapes.row.density.components
+    parts = record.shapes.likelihood.density.components
     found = np.flatnonzero(record.compute(_which_spikes)) if parts else np.empty(0, int)
     return " and ".join(parts[found[0]].links) if len(found) else ""
 
@@ -93,7 +93,7 @@ def verdict(record: Record) -> str | None:
             "the constrained answer, for which Wald standard errors and tests do not hold. A link that cannot reach "
             "the edge, such as logit or log, avoids this."
         )
-    if status in (Status.MAX_ITER, Status.STALLED) and record.shapes.row.density.components:
+    if status in (Status.MAX_ITER, Status.STALLED) and record.shapes.likelihood.density.components:
         return (
             f"{status.name}: no run found a maximum in {record.iterations} iterations. A component may be closing in "
             "on single values, where a mixture's likelihood has no bound, or the data may need fewer components. "
@@ -176,7 +176,7 @@ def lacks_unit_mass(record: Record) -> np.ndarray:
 
 def _wrong_mass(record: Record) -> str | None:
     """Say what is wrong if the fitted densities do not have mass 1."""
-    row = record.shapes.row
+    row = record.shapes.likelihood
     # The built-in densities have their constants, and their series follow the largest terms.
     if is_built_in(record.family) or is_censored(row) or record.lacks_density:
         return None
@@ -213,7 +213,7 @@ def warn_of_uninformed(record: Record) -> None:
 
 def warn_of_short_series(record: Record) -> None:
     """Warn of a series that is cut short. That spoils the estimates, so it is checked with the fit."""
-    if has_series(record.shapes.row.density):
+    if has_series(record.shapes.likelihood.density):
         with jax.core.eval_context():
             if doubt := _wrong_mass(record):
                 warn(doubt, AccuracyWarning)

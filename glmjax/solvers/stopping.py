@@ -14,7 +14,7 @@ from glmjax.model.objective import Point
 
 # How far the information may fall below its reference before the likelihood counts as flattening out.
 COLLAPSE = 1e4
-# The fast path leaves sooner, since the data sets of a batch wait for each other.
+# The fast strategy leaves sooner, since the data sets of a batch wait for each other.
 _SUSPICIOUS = 1e3
 
 
@@ -112,7 +112,7 @@ def measure(
 
 
 def at_first_trouble(now: Progress, information: Information) -> Array:
-    """The rule of the fast path: settle at a well-conditioned maximum, and give up at any sign of another end."""
+    """The rule of the fast strategy: settle at a well-conditioned maximum, and give up at any sign of another end."""
     trouble = now.squared_length > _SUSPICIOUS * now.decrement
     trouble |= ~(information.inflation < 1 / tolerances.slight())
     return xp.where(trouble | (now.small & ~information.definite), Stop.STUCK, now.small * Stop.SETTLED)
@@ -124,7 +124,7 @@ def without_rounding(now: Progress, predictor_size: Array) -> Progress:
 
 
 def at_any_end(now: Progress, last: Progress, information: Information, limits: Limits, newton: bool) -> Array:
-    """The rule of the robust path: tell a maximum from a plateau, a ridge and a saddle."""
+    """The rule of the robust strategy: tell a maximum from a plateau, a ridge and a saddle."""
     decrement, no_better = now.decrement, now.decrement >= last.decrement
     # Newton's decrement falls at every step near a maximum, until rounding takes over.
     in_noise = decrement <= xp.minimum(now.noise, tolerances.half_precision() * now.dispersion)

@@ -216,7 +216,7 @@ def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[
         with warnings.catch_warnings(action="ignore"):
             return np.array([evaluate(quantity, other, as_floats(point)) for point in points], float)
 
-    if name != "score" and not is_censored(problem.row):
+    if name != "score" and not is_censored(problem.likelihood):
         other = "observed" if name == "expected" else "expected"
         yield f"this is the {other} information, not the {name}", _automatic(model, other, points)
     weights = np.asarray(problem.weights)
@@ -233,7 +233,7 @@ def _near_misses(model: Model, name: str, points: np.ndarray) -> Iterator[tuple[
 
 
 def _without_link(objective: Objective, coef: Array) -> tuple[Block, Derivatives]:
-    row, block = objective.row, objective.blocks.gathered()
+    row, block = objective.likelihood, objective.blocks.gathered()
 
     def derivatives(y: Array, eta: Predictors, known: Known) -> Derivatives:
         return replace(row, linked=False).derivatives(y, tuple(row.parameters(eta).values()), known)

@@ -14,7 +14,7 @@ import glmjax as gj
 from glmjax.backend import control, xp
 from glmjax.backend.eager import functions
 from glmjax.backend.execution import probe
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 
 RANDOM = np.random.default_rng(0)
 # Three lanes of a matrix, a vector with edge values, and indices that repeat or lie out of range.
@@ -111,7 +111,7 @@ CONTROL = {
 }
 
 
-@row_kernel
+@traced_by_row
 def kernel(fixed, state):
     return unsorted(state)
 

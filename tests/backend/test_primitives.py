@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from glmjax.backend import control
 from glmjax.backend.eager import primitives
 from glmjax.backend.execution import probe
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.jaxtools.programs import equations
 from glmjax.likelihood.properties.probing import on_arrays
 
@@ -52,7 +52,7 @@ FUNCTIONS = {
 }
 
 
-@row_kernel
+@traced_by_row
 def with_slope(function, x):
     return function(x), jax.jvp(function, (x,), (1.0,))[1]
 
@@ -139,7 +139,7 @@ ON_EDGES |= {
 }
 
 
-@row_kernel
+@traced_by_row
 def applied(function, *arguments):
     return function(*arguments)
 

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Derivatives, Predictors, Stacked, with_slope
 from glmjax.likelihood.expectations import expectation
@@ -50,7 +50,7 @@ def _score_mismatch(row: RowLikelihood, at_saturation: Derivatives, eta: Predict
     return inside & xp.isfinite(score) & ~is_stationary(score, information, eta[0])
 
 
-@row_kernel
+@traced_by_row
 def _from_two_responses(row: RowLikelihood, responses: tuple[Array, Array], eta: Predictors, known: Known) -> Array:
     """Average the observed information with the weights that make the average score zero."""
     first, second = (row.derivatives(xp.asarray(y, eta[0].dtype), eta, known) for y in responses)
@@ -61,7 +61,7 @@ def _from_two_responses(row: RowLikelihood, responses: tuple[Array, Array], eta:
     return masked_product(weight_a, first.information[0][0]) + masked_product(weight_b, second.information[0][0])
 
 
-@row_kernel
+@traced_by_row
 def _along_response(row: RowLikelihood, y: Array, eta: Predictors, known: Known) -> tuple[Derivatives, Derivatives]:
     """The row's derivatives, and their slopes in y."""
     return with_slope(lambda at: row.derivatives(at[0], eta, known), 0, (y,))

@@ -256,7 +256,7 @@ def padded(problem: Problem) -> Problem:
         weights,
         tuple(None if offset is None else padded_copy(offset, rows) for offset in problem.offsets),
         {name: padded_copy(values, rows) for name, values in problem.known.items()},
-        problem.row,
+        problem.likelihood,
         problem.profiled,
         masked=problem.masked and not weights[:given].all(),
         penalty=problem.penalty,

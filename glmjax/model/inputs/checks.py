@@ -81,7 +81,7 @@ def _present(problem: Problem) -> Any:
 def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = True) -> None:
     """Check the responses, weights, offsets and known values: all but the designs."""
     y, known = np.asarray(problem.y), {name: np.asarray(values) for name, values in problem.known.items()}
-    present, density = _present(problem), problem.row.density
+    present, density = _present(problem), problem.likelihood.density
     check_weights(problem, labels)
     with np.errstate(all="ignore"):
         for offset in problem.offsets:
@@ -111,7 +111,7 @@ def check_responses(problem: Problem, labels: Labels, warn_of_fractions: bool = 
 def fractional_counts(problem: Problem, labels: Labels) -> str | None:
     """The warning that is due if a discrete family has a response that is not whole."""
     y = np.asarray(problem.y)
-    if not (problem.row.density.support.discrete and y.dtype.kind == "f"):
+    if not (problem.likelihood.density.support.discrete and y.dtype.kind == "f"):
         return None
     with np.errstate(all="ignore"):
         fractional = (np.abs(y - y.round()) > 1e-7) & _present(problem)
@@ -172,7 +172,7 @@ def _check_events(event: np.ndarray, present: Any, labels: Labels) -> None:
 
 def fractional_advice(problem: Problem) -> str:
     """What to tell a user who gave a discrete family responses that are not whole."""
-    density = problem.row.density
+    density = problem.likelihood.density
     advice = f"{density.name} expects integers: with non-integer responses the fit is a quasi-likelihood one, and "
     advice += "has no log-likelihood or AIC."
     if isinstance(density.support.high, str):
@@ -211,7 +211,7 @@ def check_weights(problem: Problem, labels: Labels) -> None:
 
 
 def _outside_support(problem: Problem, y: Any, known: Any, outside: np.ndarray, labels: Labels) -> InputError:
-    density = problem.row.density
+    density = problem.likelihood.density
     index, place = _first(outside, labels)
     values = {**density.defaults, **known}
     bounds = "".join(

@@ -110,7 +110,7 @@ def check_sharded_responses(problem: Problem, labels: Labels) -> None:
 
 def require_same_call(problem: Problem, *options: Any) -> None:
     """Raise an error unless all processes fit the same model, since their sums would otherwise be added up unseen."""
-    density = problem.row.density
+    density = problem.likelihood.density
     links = [link.name for link in density.links.values()]
     family = density.name, identity(density).fingerprints, links, density.dispersion
     words = family, problem.layout, sorted(problem.known)

@@ -127,7 +127,7 @@ def check_existence(
         raise InputError("check_existence needs concrete arrays. Under a JAX transformation, read the fit's status.")
     if len(problem.designs) > 1:
         raise InputError(
-            f"check_existence decides for one linear predictor, but {', '.join(problem.row.free)} are all free. "
+            f"check_existence decides for one linear predictor, but {', '.join(problem.likelihood.free)} are all free. "
             "Fix the others with known=, or read the fit's status."
         )
     check_responses(problem, labels, warn_of_fractions=False)

@@ -65,7 +65,7 @@ class _Search(NamedTuple):
 
 def row_limits(objective: Objective, coef: Array) -> RowLimits:
     """The rows' limits, from the signs of their scores along a ladder of predictors, with the others held at coef."""
-    block, row, primary = objective.blocks.gathered(), objective.row, objective.problem.layout.primary
+    block, row, primary = objective.blocks.gathered(), objective.likelihood, objective.problem.layout.primary
     eta, (low, high) = block.predictors(coef), objective.problem.traits.ranges[primary]
     own = RowGuess(objective).from_response(block, block.y, 0.0)
     far = _FAR[np.finfo(block.y.dtype).max ** 0.5 > _FAR]

@@ -25,7 +25,7 @@ _DAMPING = 1e-4
 def curve_levels(block: Block, eta: Predictors) -> Array:
     """A constant predictor for each parameter of the curve. The family's other parameters stay at `eta`."""
     problem = block.problem
-    curve, row = problem.traits.curve, problem.row.sketch
+    curve, row = problem.traits.curve, problem.likelihood.sketch
 
     def predictors(levels: Array) -> Predictors:
         return tuple(levels[curve.index(j)] if j in curve else x for j, x in enumerate(eta))
@@ -60,7 +60,7 @@ def curve_levels(block: Block, eta: Predictors) -> Array:
 
 def _draws(block: Block, index: int, count: int, random: np.random.Generator) -> tuple[Array, np.ndarray]:
     """Predictors to try for one parameter, and which of them take it for a height."""
-    row, units = block.problem.row, block.problem.traits.units
+    row, units = block.problem.likelihood, block.problem.traits.units
     power = units[index] if units else 1
     # Counts have no unit that would tell a height from a shape, so there each parameter is tried as both.
     is_height = np.full(count, power != 0) if units else random.random(count) < 0.4

@@ -29,7 +29,7 @@ class RowGuess:
         self._mean_share, self._mean_size = responses / bounds, sizes / self.total_weight
 
     def _high(self, block: Block) -> Array | float:
-        density = self.problem.row.density
+        density = self.problem.likelihood.density
         return density.bounds(block.known)[1] if density.support.high in block.known else 1.0
 
     def typical_response(self, block: Block) -> Array:
@@ -38,7 +38,7 @@ class RowGuess:
 
     def from_response(self, block: Block, y: Array, otherwise: Array | float) -> Array:
         """The predictor that makes each y likeliest, and `otherwise` where that is not known or out of range."""
-        primary, traits, row = self.problem.layout.primary, self.problem.traits, self.problem.row
+        primary, traits, row = self.problem.layout.primary, self.problem.traits, self.problem.likelihood
         centre, (low, high) = traits.saturations[primary], traits.ranges[primary]
         if centre is None:
             return xp.full(xp.shape(y), otherwise, block.y.dtype)
@@ -50,7 +50,7 @@ class RowGuess:
     def typical(self, block: Block) -> Array:
         """The predictor of the typical response."""
         fallback: Array | float = self.problem.traits.reference[self.problem.layout.primary]
-        if self.problem.row.density.support.low is None:
+        if self.problem.likelihood.density.support.low is None:
             # The link may be undefined at the mean response, as log is below 0. Its size keeps the units.
             fallback = self.from_response(block, self._mean_size, fallback)
         return self.from_response(block, self.typical_response(block), fallback)
@@ -58,7 +58,7 @@ class RowGuess:
     def __call__(self, block: Block) -> Array:
         # Responses are drawn toward their mean, since the link may be infinite at them, as log is at 0.
         typical = self.typical_response(block)
-        support, size = self.problem.row.density.support, xp.abs(typical)
+        support, size = self.problem.likelihood.density.support, xp.abs(typical)
         pull: Array | float = 0.05 if self.problem.is_classical else 0.0
         if support.discrete:
             # Small counts are noisy, so pulling them further saves a step.
@@ -69,7 +69,7 @@ class RowGuess:
         """What each row would weigh in a fit."""
         if not self.problem.is_classical:
             return block.weighted(xp.ones_like(block.y))
-        _, (score,), ((information,),) = block.map(self.problem.row.derivatives, (self(block),))
+        _, (score,), ((information,),) = block.map(self.problem.likelihood.derivatives, (self(block),))
         # A row may be straight in its predictor, as a success is under the log link, and still inform the fit.
         information = xp.where(information == 0, score**2, information)
         return block.weighted(xp.where(xp.isfinite(information), xp.abs(information), 0))
@@ -83,8 +83,8 @@ def geometric_mean(block: Block, values: Array) -> Array:
 def element_levels(problem: Problem) -> dict[int, Array | float]:
     """A first linear predictor for each element of a vector, by position. No two are equal, which could be a saddle."""
     levels: dict[int, Array | float] = {}
-    for name, group in problem.row.vectors.items():
-        is_ordered, link = name in problem.layout.ordered, problem.row.density.vectors[name].link
+    for name, group in problem.likelihood.vectors.items():
+        is_ordered, link = name in problem.layout.ordered, problem.likelihood.density.vectors[name].link
         own: Any = np.linspace(*((0.3, 1.5) if is_ordered else (0.2, 0.3)), len(group))
         if is_ordered and len(group) + 1 == len(problem.layout.points) and link.name == "identity":
             # Cuts between the categories: those of a logistic variable give each its share.
@@ -102,7 +102,10 @@ class Candidates:
         size, robust = block.mean(xp.abs(residual)), 2 * geometric_mean(block, xp.abs(residual))
         level = block.mean(block.y)
         spread = block.mean(xp.abs(block.y - level))
-        units, link = problem.traits.units, problem.row.density.links[problem.row.free[problem.layout.primary]]
+        units, link = (
+            problem.traits.units,
+            problem.likelihood.density.links[problem.likelihood.free[problem.layout.primary]],
+        )
         power = units[problem.layout.primary] if units and link.name == "identity" else 0
         # Sizes that a parameter often has, each with the power of the response's unit that it is in.
         self._sizes = [
@@ -111,12 +114,12 @@ class Candidates:
             *((value, 1) for value in (level, spread, level**3 / spread**2)),
             (1 / level, -1),
         ]
-        unit = size if power == 1 else spread if problem.row.density.support.low is None else level
+        unit = size if power == 1 else spread if problem.likelihood.density.support.low is None else level
         self._unit = xp.where(unit > 0, unit, 1)
 
     def _in_units(self, index: int, eta: np.ndarray) -> Array:
         """The predictors that do for these data what `eta` would do for responses of size 1."""
-        units, row = self._problem.traits.units, self._problem.row
+        units, row = self._problem.traits.units, self._problem.likelihood
         factor = self._unit ** (units[index] if units else 0)
         return eta + xp.log(factor) if row.density.links[row.free[index]].name == "log" else eta * factor
 
@@ -126,7 +129,7 @@ class Candidates:
 
     def levels(self, index: int) -> Array:
         """The linear predictors to try. A size in other units than the parameter's gives NaN."""
-        traits, row = self._problem.traits, self._problem.row
+        traits, row = self._problem.traits, self._problem.likelihood
         values = [x if not traits.units or power == traits.units[index] else xp.nan for x, power in self._sizes]
         sized = approximate_forward(row.density.links[row.free[index]], xp.array(values))
         return xp.concatenate([sized, self._in_units(index, traits.reference[index] + _LADDER)])

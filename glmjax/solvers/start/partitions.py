@@ -32,9 +32,9 @@ class Partitions:
 
     def __init__(self, problem: Problem, objective: Objective, basis: Basis, start: Start) -> None:
         self._objective, self._basis, self._start = objective, basis, start
-        free, owners = problem.row.free, problem.layout.owners
-        self._parts = [part for part in components(problem) if part.row.free]
-        own = [part.row.density for part in self._parts]
+        free, owners = problem.likelihood.free, problem.layout.owners
+        self._parts = [part for part in components(problem) if part.likelihood.free]
+        own = [part.likelihood.density for part in self._parts]
         self._bases = [find_basis(part, RowGuess(Objective(part)).weights) for part in self._parts]
         self._places = [places(problem, part) for part in self._parts]
         self._mixing = [owners == j for j, name in enumerate(free) if not any(name in part.links for part in own)]
@@ -128,4 +128,6 @@ def _distinct_orders(alike: Array) -> tuple[Array, Array]:
 
 def _level(part: Problem, coef: Array) -> Array:
     block = Block(part)
-    return block.mean(block.map(lambda _, at, __: part.row.parameters(at)[part.row.free[0]], block.predictors(coef)))
+    return block.mean(
+        block.map(lambda _, at, __: part.likelihood.parameters(at)[part.likelihood.free[0]], block.predictors(coef))
+    )

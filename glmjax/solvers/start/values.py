@@ -35,13 +35,13 @@ class Start(NamedTuple):
 
 def start_values(objective: Objective, factorise: Factorise, thorough: bool, is_given: bool = False) -> Start:
     """A start that is cheap, or with `thorough` the best of many. If one `is_given`, only the reference matters."""
-    if objective.row.density.censored == "interval":
+    if objective.likelihood.density.censored == "interval":
         # The lower ends may all be 0 or infinite, and tell nothing of the response's size.
         objective = Objective(uncensored(objective.problem), objective.basis, objective.aliased)
     guess = RowGuess(objective)
     curve = objective.problem.traits.curve
-    # A lone parameter has no false peak for the fast path to end on, so only the robust one searches for it.
-    of_curve = bool(curve and objective.row.density.given) and (thorough or (len(curve) > 1 and not is_given))
+    # A lone parameter has no false peak for the fast strategy to end on, so only the robust one searches for it.
+    of_curve = bool(curve and objective.likelihood.density.given) and (thorough or (len(curve) > 1 and not is_given))
     if not objective.problem.is_classical:
         start = _searched_start(objective, guess, factorise, thorough, of_curve, None)
     else:
@@ -75,7 +75,7 @@ def _scoring_start(objective: Objective, guess: RowGuess, factorise: Factorise) 
 
     def of_block(block: Block) -> tuple[Array, Array, Array]:
         eta = guess(block)
-        _, (u,), ((w,),) = block.map(objective.row.derivatives, (eta,))
+        _, (u,), ((w,),) = block.map(objective.likelihood.derivatives, (eta,))
         w = xp.abs(w)
         return block.matrix([[w]]), block.vector([w * _less_offset(block, 0, eta) + u]), block.total(w)
 
@@ -88,7 +88,7 @@ def _searched_start(
     objective: Objective, guess: RowGuess, factorise: Factorise, thorough: bool, of_curve: bool, rival: Array | None
 ) -> Start:
     """Least squares for the primary parameter, then the likeliest of some constants for one parameter after another."""
-    problem, blocks, row = objective.problem, objective.blocks, objective.row.sketch
+    problem, blocks, row = objective.problem, objective.blocks, objective.likelihood.sketch
     k, primary = len(row.free), problem.layout.primary
     # The elements of a vector move together, from levels that set them apart.
     leaders, apart = np.array(problem.layout.leaders), element_levels(problem)
@@ -189,7 +189,7 @@ def _searched_start(
 
 def _into_range(objective: Objective, coef: Array, factorise: Factorise) -> Array:
     """Pull the rows that lie beyond an edge just inside it, by least squares, until none does."""
-    block, k = objective.blocks.gathered(), len(objective.row.free)
+    block, k = objective.blocks.gathered(), len(objective.likelihood.free)
 
     def outside(carried: tuple[Array, Array]) -> Array:
         coef, count = carried

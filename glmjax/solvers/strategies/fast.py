@@ -1,4 +1,4 @@
-"""The fast path: one run of the loop, which verifies its answer or gives up."""
+"""The fast strategy: one run of the loop, which verifies its answer or gives up."""
 
 import numpy as np
 from jax import Array
@@ -19,7 +19,7 @@ from glmjax.solvers.strategies.smoothing import touches_edge
 _MOST_NEWTON_STEPS = 30
 
 
-def fast_path(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
+def fast_strategy(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
     """Maximise from the `given` start or a derived one, with the status CONVERGED or UNDECIDED.
 
     An information that is well conditioned and has not collapsed proves that the maximum exists.

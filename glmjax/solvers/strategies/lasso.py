@@ -1,4 +1,4 @@
-"""The path for a penalty that selects. It sets out from the null model, in which the penalised coefficients are zero.
+"""The strategy for a lasso. It sets out from the null model, in which the penalised coefficients are zero.
 
 A penalised coefficient is never aliased and cannot run off, so the null model settles both questions.
 """
@@ -21,17 +21,17 @@ from glmjax.solvers.start.values import Start, start_values
 from glmjax.solvers.status import Status
 from glmjax.solvers.stopping import Limits
 from glmjax.solvers.strategies.maximum import Maximum, classify
-from glmjax.solvers.strategies.robust import from_partitions, robust_path
+from glmjax.solvers.strategies.robust import from_partitions, robust_strategy
 from glmjax.solvers.strategies.smoothing import with_smoothing
 
 
-def selecting_path(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
+def lasso_strategy(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
     """Maximise over all columns at once, with any status."""
     assert problem.penalty is not None
     penalty, plain = problem.penalty, replace(problem, penalty=None)
     penalised = penalty.penalised
     excluded = beyond_null(plain, penalised)
-    null = robust_path(_without(plain, excluded).problem, solver._replace(trace_rows=0), None, limits)
+    null = robust_strategy(_without(plain, excluded).problem, solver._replace(trace_rows=0), None, limits)
     assert null.objective.aliased is not None
     aliased = null.objective.aliased & ~penalised
     cold = cold_start(plain, excluded | null.objective.aliased)

@@ -18,12 +18,12 @@ from glmjax.solvers.status import Status
 from glmjax.solvers.stopping import COLLAPSE, Limits, Reference, Stop
 from glmjax.solvers.trace import Trace
 
-# The status from the fast path when it has no answer.
+# The status from the fast strategy when it has no answer.
 UNDECIDED = -1
 
 
 class Maximum(NamedTuple):
-    """Where a path ended.
+    """Where a strategy ended.
 
     Attributes:
         objective: what was maximised. `coef`, `inverse` and `trace` are in its working coefficients.
@@ -65,7 +65,7 @@ def classify(objective: Objective, state: State, start: Start, recession: Recess
         [Status.NO_MLE, Status.BOUNDARY, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )
-    if objective.row.density.components:
+    if objective.likelihood.density.components:
         on_spike = (status == Status.CONVERGED) & spikes(objective.problem, at.ray.coef).any()
         status = xp.where(on_spike, Status.BOUNDARY, status)
     if recession is not None:

@@ -1,4 +1,4 @@
-"""The robust path: it sets aliased columns aside, decides existence, and follows the maximum to an edge or a kink."""
+"""The robust strategy: it sets aliased columns aside, decides existence, and follows a maximum to an edge or kink."""
 
 from dataclasses import replace
 from typing import Any
@@ -28,7 +28,7 @@ from glmjax.solvers.strategies.maximum import Maximum, classify, verified_run
 from glmjax.solvers.strategies.smoothing import with_smoothing
 
 
-def robust_path(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
+def robust_strategy(problem: Problem, solver: Solver, given: Array | None, limits: Limits) -> Maximum:
     """Maximise from the `given` start or a derived one, with any status."""
     valid = is_valid(problem)
     problem = replace(problem, designs=jax.tree.map(lambda design: xp.where(valid, design, 0), problem.designs))

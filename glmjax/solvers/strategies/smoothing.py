@@ -69,7 +69,7 @@ def with_smoothing(found: Maximum, solver: Solver, start: Start, limits: Limits,
 def _follow(objective: Objective, solver: Solver, start: Start, limits: Limits, wanted: Array) -> _Stages:
     """Maximise at ever smaller widths, each from the last one's answer. Unless `wanted`, do nothing."""
     total_weight = objective.blocks.sum(lambda block: block.total(xp.ones(())))
-    typical = objective.blocks.total(objective.row.magnitude, start.coef) / total_weight
+    typical = objective.blocks.total(objective.likelihood.magnitude, start.coef) / total_weight
     count = (7 if epsilon() < 1e-10 else 3) + (2 if objective.problem.traits.kinked else 0)
 
     def next_stage(last: _Stages) -> _Stages:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.jaxtools.programs import run_equation, run_program
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
@@ -61,7 +61,7 @@ def _terms(density: Density) -> list[tuple[int, int]]:
     ][-_MOST_TERMS:]
 
 
-@row_kernel
+@traced_by_row
 def _altered(density: Density, factors: tuple[Array, ...], y: Array, values: tuple[Array, ...]) -> Array:
     """Evaluate the function with every term multiplied by its factor."""
     equations = density.program.jaxpr.eqns

@@ -75,7 +75,7 @@ def _kept(name: str, analysis: str | None, value: Any, what: str) -> tuple[Outpu
         fit, cov = value if isinstance(value, tuple) else (value, None)
         fields, record = _of_fit(fit, cov, what), record_of(fit)
         naming = Naming.of(record.shapes.layout, record.metadata.labels)
-        sorts = bool(record.shapes.row.density.components) and record.controls.start is None
+        sorts = bool(record.shapes.likelihood.density.components) and record.controls.start is None
         return Output(name, analysis, fit.names, tuple(fields), naming, sorts), fields
     if isinstance(value, Mapping):
         fields = _of_mapping(value, what)
@@ -97,13 +97,13 @@ def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
 
 
 def _inner_conditions(equation: Any) -> bool:
-    """Tell whether a call holds a branch with its own rule for batches. A fit's robust path is one."""
+    """Tell whether a call holds a branch with its own rule for batches. A fit's robust strategy is one."""
     name = equation.primitive.name
     return name == "custom_vmap_call" or (name in CALLS and any(map(_inner_conditions, callee(equation).eqns)))
 
 
-def _by_fast_path(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[list[Array], Array]:
-    """Return the results if no fit needs the robust path, and whether one did. That path is not compiled."""
+def _by_fast_strategy(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[list[Array], Array]:
+    """Return the results if no fit needs the robust strategy, and whether one did. That path is not compiled."""
     taken = jnp.zeros((), bool)
 
     def first_branch(equation: Any, operands: list[Any]) -> list[Any]:
@@ -145,7 +145,9 @@ class Analysis:
         """Return how many replicates, up to `chunk`, a device has the memory to analyse at once."""
         (code, numbers), types, varies = self.computation, self._generator.types, self._generator.varies
         arrays = [jax.ShapeDtypeStruct((1,) * each + x.shape, x.dtype) for x, each in zip(types, varies)]
-        return chunk_that_fits(_by_fast_path, (code,), (numbers, arrays), (*(False for _ in numbers), *varies), chunk)
+        return chunk_that_fits(
+            _by_fast_strategy, (code,), (numbers, arrays), (*(False for _ in numbers), *varies), chunk
+        )
 
     def prepare(self, group: int | None, mesh: Any) -> Callable[[list[Array], int, np.ndarray], None]:
         """Return a function of a chunk's arrays and their number of replicates, which fills in the records."""
@@ -153,7 +155,7 @@ class Analysis:
         batched = (*(False for _ in numbers), *self._generator.varies)
 
         def analyse(arrays: list[Array], count: int, records: np.ndarray) -> None:
-            results, doubtful = run_chunk(_by_fast_path, (code,), (numbers, arrays), batched, group, mesh, count)
+            results, doubtful = run_chunk(_by_fast_strategy, (code,), (numbers, arrays), batched, group, mesh, count)
             for (column, _, _), result in zip(self.columns, results):
                 records[column] = np.asarray(result)[:count]
             if len(again := np.flatnonzero(np.asarray(doubtful)[:count])):

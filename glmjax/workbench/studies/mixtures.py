@@ -22,7 +22,7 @@ def is_mixture(problem: Problem, coef: np.ndarray) -> bool:
     That shows in a parameter that can run off either way while the log-likelihood levels out, since another
     component then takes its rows.
     """
-    if problem.row.density.components:
+    if problem.likelihood.density.components:
         return True
     if len(problem.designs) == 1 or problem.layout.vectors:
         return False
@@ -45,7 +45,7 @@ def _changes_far_out(problem: Problem, coef: Array) -> Array:
 
     def changes(index: int) -> Array:
         def loglik(shift: Array) -> Array:
-            return block.total(block.map(problem.row.sketch.kernel, replaced(eta, index, eta[index] + shift)))
+            return block.total(block.map(problem.likelihood.sketch.kernel, replaced(eta, index, eta[index] + shift)))
 
         logliks = control.map(loglik, shifts)
         return (logliks[1:] - logliks[0]).reshape(_SHIFTS.shape)
@@ -55,13 +55,13 @@ def _changes_far_out(problem: Problem, coef: Array) -> Array:
 
 def is_sorted(problem: Problem, coef: np.ndarray) -> bool:
     """Tell whether like components are in the increasing order of their first parameter, as a fit leaves them."""
-    if not problem.row.density.components:
+    if not problem.likelihood.density.components:
         return True
     averages = evaluate(_average_parameters, padded(problem), coef)
-    widths = dict(zip(problem.row.free, problem.layout.widths))
+    widths = dict(zip(problem.likelihood.free, problem.layout.widths))
     by_kind: dict[tuple[str, tuple[int, ...]], list[float]] = {}
-    for part in problem.row.density.components:
-        if free := [name for name in problem.row.free if name in part.links]:
+    for part in problem.likelihood.density.components:
+        if free := [name for name in problem.likelihood.free if name in part.links]:
             kind = part.name, tuple(widths[name] for name in free)
             by_kind.setdefault(kind, []).append(float(averages[free[0]]))
     return all(each == sorted(each) for each in by_kind.values())
@@ -69,5 +69,5 @@ def is_sorted(problem: Problem, coef: np.ndarray) -> bool:
 
 def _average_parameters(problem: Problem, coef: Array) -> dict[str, Array]:
     block = Blocks(problem).gathered()
-    parameters = block.map(lambda _, at, __: problem.row.parameters(at), block.predictors(coef))
+    parameters = block.map(lambda _, at, __: problem.likelihood.parameters(at), block.predictors(coef))
     return {name: block.mean(values) for name, values in parameters.items()}

@@ -152,7 +152,7 @@ def _of_rows(model: _Model, rows: np.ndarray) -> dict[str, Any]:
 
 
 def _is_mixture(model: _Model) -> bool:
-    problem, density = model.problem, model.problem.row.density
+    problem, density = model.problem, model.problem.likelihood.density
     with jax.core.eval_context():
         problem = jax.tree.map(np.asarray, problem)
         # Any response will do but the least count, which may be inflated.

@@ -138,7 +138,7 @@ def _present_rows(record: Record) -> Problem:
 
 
 def _as_arguments(problem: Problem) -> dict[str, Any]:
-    offsets = {name: values for name, values in zip(problem.row.free, problem.offsets) if values is not None}
+    offsets = {name: values for name, values in zip(problem.likelihood.free, problem.offsets) if values is not None}
     arrays = {name: getattr(problem, name) for name in ("y", "weights", "known")}
     if problem.frequencies is not None:
         arrays["frequencies"] = problem.frequencies

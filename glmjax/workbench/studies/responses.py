@@ -43,7 +43,7 @@ def draw_responses(key: Array, family: Family, problem: Problem, coef: ArrayLike
         counts = as_counts(problem.frequencies, problem.rows)
         low, high = _ends(problem, counts > 0)
     cells = problem.rows * (high.max() - low.min() + 1)
-    if not is_few(counts) and problem.row.density.support.discrete and cells < counts.sum():
+    if not is_few(counts) and problem.likelihood.density.support.discrete and cells < counts.sum():
         return _draw_table(key, family, arguments, counts, low, high)
     columns = _COPIES_UNDER_WAY * (problem.layout.size + len(arguments) + 1)
     advice = f"Only a response with finitely many values is drawn as counts, which that of {family.name} is not."
@@ -52,7 +52,7 @@ def draw_responses(key: Array, family: Family, problem: Problem, coef: ArrayLike
 
 
 def _require_sampler(family: Family, problem: Problem) -> None:
-    if is_censored(problem.row):
+    if is_censored(problem.likelihood):
         raise InputError(
             f"{family.name} does not say how its censoring arises, so responses cannot be drawn from it. "
             "Write that in a `generate` for gj.study, or use the bootstrap of cases."
@@ -66,7 +66,7 @@ def _require_sampler(family: Family, problem: Problem) -> None:
 
 def _ends(problem: Problem, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest whole response of each row. An absent row has none between them."""
-    density = problem.row.density
+    density = problem.likelihood.density
     low, high = density.support.ends({**density.defaults, **problem.known})
     return np.where(present, np.ceil(np.asarray(low)), np.inf), np.where(present, np.floor(np.asarray(high)), -np.inf)
 

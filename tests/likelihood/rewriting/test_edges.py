@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import glmjax as gj
 from glmjax.backend import control, logarithm
 from glmjax.backend.execution import probe
-from glmjax.backend.kernels import row_kernel
+from glmjax.backend.traced import traced_by_row
 from glmjax.likelihood import special as own
 from glmjax.likelihood.differentiation import differentiate
 from glmjax.likelihood.rewriting import rules
@@ -73,7 +73,7 @@ def rewritten(function):
     return lambda y, a, b: rules.evaluate(program, [rules.Value(y), rules.Value(a, True), rules.Value(b, True)]).raw
 
 
-@row_kernel
+@traced_by_row
 def both(function, y, a, b):
     return with_derivatives(rewritten(function), y, a, b), with_derivatives(function, y, a, b)
 
@@ -100,7 +100,7 @@ STAND_INS = {
 }
 
 
-@row_kernel
+@traced_by_row
 def expansion(function, x):
     return jnp.stack(jax.tree.leaves(differentiate(lambda at: function(*at), (x,))))
 

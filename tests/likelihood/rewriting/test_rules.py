@@ -10,7 +10,7 @@ from jax.scipy import special, stats
 import glmjax as gj
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
-from tests.reference import row_kernel
+from tests.reference import traced_by_row
 
 
 def derivatives(family, y, eta):
@@ -46,7 +46,7 @@ def test_binary_tails_are_exact(link, function, truth):
     with mp.workdps(400 if truth != "probit" else 60):
         step = mp.mpf(10) ** -20
         for i in range(len(y)):
-            low, mid, high = (row_kernel("binomial", truth, int(y[i]), eta[i] + k * step, 1) for k in (-1, 0, 1))
+            low, mid, high = (traced_by_row("binomial", truth, int(y[i]), eta[i] + k * step, 1) for k in (-1, 0, 1))
             wanted = [float(x) for x in (mid, (high - low) / (2 * step), -(high - 2 * mid + low) / step**2)]
             floor = 1e-14 if truth == "probit" and abs(wanted[0]) < 1e-9 else 1e-120
             np.testing.assert_allclose(

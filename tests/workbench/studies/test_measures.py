@@ -68,7 +68,7 @@ def test_the_table_holds_every_replicate(slopes):
 
 def test_the_robust_path_is_left_out_of_the_common_case(slopes):
     code, numbers = slopes._plans[0].analyses[0].computation
-    fast = jax.make_jaxpr(lambda y: analyses._by_fast_path(code, numbers, [y]))(np.zeros(8))
+    fast = jax.make_jaxpr(lambda y: analyses._by_fast_strategy(code, numbers, [y]))(np.zeros(8))
     assert len(str(fast)) < len(str(code.jaxpr)) / 2
 
 

@@ -26,7 +26,7 @@ from glmjax.jaxtools.values import with_dicts, with_sorted_keys
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def row_kernel(function: F) -> F:
+def traced_by_row(function: F) -> F:
     """Mark a function of scalars as a kernel. Its first argument is hashable and fixed, and the rest are pytrees.
 
     It is written in `jax.numpy`. An eager run may hand it arrays, and then it is applied to each of their entries.
@@ -34,7 +34,7 @@ def row_kernel(function: F) -> F:
     return _marked(function, on_scalars=True)
 
 
-def array_kernel(function: F) -> F:
+def traced_whole(function: F) -> F:
     """The same for a function of whole arrays, which is traced once for each set of shapes."""
     return _marked(function, on_scalars=False)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,18 +12,24 @@ from glmjax.habits import explains_keywords
 from glmjax.likelihood.family import Family, Origin
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.special import log_gamma_ratio, logistic_log_tails, stirling_remainder
-from glmjax.likelihood.supplied import ROLES
+from glmjax.likelihood.supplied import Shortcut
 from glmjax.likelihood.supports import Integers, Support
 
 _LOG_2PI = math.log(2 * math.pi)
 
+_Supplied = dict[str, Shortcut]  # a family's `sample`, `cdf` and `log_survival`, as far as it has them
+
 
 def _built_in(
-    maker: Callable[..., Family], function: Callable[..., Array], support: str | Support, **links: str | Link
+    maker: Callable[..., Family],
+    function: Callable[..., Array],
+    support: str | Support,
+    supplied: _Supplied,
+    **links: str | Link,
 ) -> Family:
     """Make the family that `maker` returns. Its first link is the maker's argument, from which a pickle remakes it."""
-    name, marked = maker.__name__, "dispersion" if "dispersion" in links else None
-    supplied: dict[str, Any] = {role: getattr(shortcuts, f"{name}_{role}", None) for role in ROLES}
+    name = maker.__name__
+    marked = "dispersion" if "dispersion" in links else None
     origin = Origin((maker, (next(iter(links.values())),)))
     return Family(function, support=support, links=links, dispersion=marked, name=name, **supplied, _origin=origin)
 
@@ -48,7 +53,12 @@ def gaussian(link: str | Link = "identity") -> Family:
         >>> round(float(gj.families.gaussian().variance(mean=1.0, dispersion=4.0)), 4)
         4.0
     """
-    return _built_in(gaussian, _gaussian, "real", mean=link, dispersion="log")
+    supplied: _Supplied = {
+        "sample": shortcuts.gaussian_sample,
+        "cdf": shortcuts.gaussian_cdf,
+        "log_survival": shortcuts.gaussian_log_survival,
+    }
+    return _built_in(gaussian, _gaussian, "real", supplied, mean=link, dispersion="log")
 
 
 def _gamma(y: Array, mean: Array, dispersion: Array) -> Array:
@@ -72,7 +82,8 @@ def gamma(link: str | Link = "inverse") -> Family:
         >>> round(float(gj.families.gamma().variance(mean=2.0, dispersion=0.5)), 4)
         2.0
     """
-    return _built_in(gamma, _gamma, "positive", mean=link, dispersion="log")
+    supplied: _Supplied = {"sample": shortcuts.gamma_sample, "cdf": shortcuts.gamma_cdf}
+    return _built_in(gamma, _gamma, "positive", supplied, mean=link, dispersion="log")
 
 
 def _inverse_gaussian(y: Array, mean: Array, dispersion: Array) -> Array:
@@ -95,7 +106,8 @@ def inverse_gaussian(link: str | Link = "inverse_squared") -> Family:
         >>> round(float(gj.families.inverse_gaussian().variance(mean=2.0, dispersion=0.5)), 4)
         4.0
     """
-    return _built_in(inverse_gaussian, _inverse_gaussian, "positive", mean=link, dispersion="log")
+    supplied: _Supplied = {"sample": shortcuts.inverse_gaussian_sample, "cdf": shortcuts.inverse_gaussian_cdf}
+    return _built_in(inverse_gaussian, _inverse_gaussian, "positive", supplied, mean=link, dispersion="log")
 
 
 def _binomial(y: Array, prob: Array, trials: Array | float = 1.0) -> Array:
@@ -118,7 +130,8 @@ def binomial(link: str | Link = "logit") -> Family:
         >>> round(float(gj.families.binomial().mean(prob=0.3, trials=10)), 4)
         3.0
     """
-    return _built_in(binomial, _binomial, Integers(0, "trials"), prob=link)
+    supplied: _Supplied = {"sample": shortcuts.binomial_sample, "cdf": shortcuts.binomial_cdf}
+    return _built_in(binomial, _binomial, Integers(0, "trials"), supplied, prob=link)
 
 
 def _poisson(y: Array, mean: Array) -> Array:
@@ -140,7 +153,8 @@ def poisson(link: str | Link = "log") -> Family:
         >>> round(float(gj.families.poisson().variance(mean=3.0)), 4)
         3.0
     """
-    return _built_in(poisson, _poisson, "count", mean=link)
+    supplied: _Supplied = {"sample": shortcuts.poisson_sample, "cdf": shortcuts.poisson_cdf}
+    return _built_in(poisson, _poisson, "count", supplied, mean=link)
 
 
 def _exponential(y: Array, mean: Array) -> Array:
@@ -162,7 +176,8 @@ def exponential(link: str | Link = "log") -> Family:
         >>> round(float(gj.families.exponential().variance(mean=3.0)), 4)
         9.0
     """
-    return _built_in(exponential, _exponential, "positive", mean=link)
+    supplied: _Supplied = {"sample": shortcuts.exponential_sample, "log_survival": shortcuts.exponential_log_survival}
+    return _built_in(exponential, _exponential, "positive", supplied, mean=link)
 
 
 def _negative_binomial(y: Array, mean: Array, theta: Array) -> Array:
@@ -185,7 +200,8 @@ def negative_binomial(link: str | Link = "log") -> Family:
         >>> round(float(gj.families.negative_binomial().variance(mean=2.0, theta=4.0)), 4)
         3.0
     """
-    return _built_in(negative_binomial, _negative_binomial, "count", mean=link, theta="log")
+    supplied: _Supplied = {"sample": shortcuts.negative_binomial_sample, "cdf": shortcuts.negative_binomial_cdf}
+    return _built_in(negative_binomial, _negative_binomial, "count", supplied, mean=link, theta="log")
 
 
 def _weibull(y: Array, scale: Array, shape: Array) -> Array:
@@ -208,7 +224,8 @@ def weibull(link: str | Link = "log") -> Family:
         >>> round(float(gj.families.weibull().cdf(2.0, scale=2.0, shape=3.0)), 4)
         0.6321
     """
-    return _built_in(weibull, _weibull, "positive", scale=link, shape="log")
+    supplied: _Supplied = {"sample": shortcuts.weibull_sample, "log_survival": shortcuts.weibull_log_survival}
+    return _built_in(weibull, _weibull, "positive", supplied, scale=link, shape="log")
 
 
 def _lognormal(y: Array, mu: Array, sigma: Array) -> Array:
@@ -230,7 +247,8 @@ def lognormal(link: str | Link = "identity") -> Family:
         >>> round(float(gj.families.lognormal().mean(mu=0.5, sigma=1.0)), 4)
         2.7183
     """
-    return _built_in(lognormal, _lognormal, "positive", mu=link, sigma="log")
+    supplied: _Supplied = {"sample": shortcuts.lognormal_sample, "log_survival": shortcuts.lognormal_log_survival}
+    return _built_in(lognormal, _lognormal, "positive", supplied, mu=link, sigma="log")
 
 
 def _log_logistic(y: Array, scale: Array, shape: Array) -> Array:
@@ -253,7 +271,8 @@ def log_logistic(link: str | Link = "log") -> Family:
         >>> round(float(gj.families.log_logistic().cdf(4.0, scale=2.0, shape=2.0)), 4)
         0.8
     """
-    return _built_in(log_logistic, _log_logistic, "positive", scale=link, shape="log")
+    supplied: _Supplied = {"sample": shortcuts.log_logistic_sample, "log_survival": shortcuts.log_logistic_log_survival}
+    return _built_in(log_logistic, _log_logistic, "positive", supplied, scale=link, shape="log")
 
 
 def _beta_binomial(y: Array, prob: Array, precision: Array, trials: Array | float = 1.0) -> Array:
@@ -279,7 +298,7 @@ def beta_binomial(link: str | Link = "logit") -> Family:
         >>> round(float(gj.families.beta_binomial().variance(prob=0.5, precision=2.0, trials=4)), 4)
         2.0
     """
-    return _built_in(beta_binomial, _beta_binomial, Integers(0, "trials"), prob=link, precision="log")
+    return _built_in(beta_binomial, _beta_binomial, Integers(0, "trials"), {}, prob=link, precision="log")
 
 
 def _beta(y: Array, mean: Array, precision: Array) -> Array:
@@ -303,7 +322,8 @@ def beta(link: str | Link = "logit") -> Family:
         >>> round(float(gj.families.beta().variance(mean=0.5, precision=4.0)), 4)
         0.05
     """
-    return _built_in(beta, _beta, "unit", mean=link, precision="log")
+    supplied: _Supplied = {"sample": shortcuts.beta_sample, "cdf": shortcuts.beta_cdf}
+    return _built_in(beta, _beta, "unit", supplied, mean=link, precision="log")
 
 
 def _student_t(y: Array, location: Array, scale: Array, df: Array) -> Array:
@@ -326,4 +346,5 @@ def student_t(link: str | Link = "identity") -> Family:
         >>> round(float(gj.families.student_t().cdf(1.0, location=0.0, scale=1.0, df=1.0)), 4)
         0.75
     """
-    return _built_in(student_t, _student_t, "real", location=link, scale="log", df="log")
+    supplied: _Supplied = {"sample": shortcuts.student_t_sample, "cdf": shortcuts.student_t_cdf}
+    return _built_in(student_t, _student_t, "real", supplied, location=link, scale="log", df="log")

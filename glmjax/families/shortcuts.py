@@ -1,6 +1,5 @@
 """Samplers and distribution functions that make the built-in families faster. None is needed.
 
-A family finds its own by name: `<family>_sample`, `<family>_cdf` and `<family>_log_survival`.
 Each gives NaN for a parameter out of range, and a CDF also where JAX's special functions lose their digits.
 """
 

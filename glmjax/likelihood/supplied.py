@@ -16,7 +16,7 @@ from glmjax.likelihood.supports import Support, ends_passed
 from glmjax.likelihood.vectors import Vectors, stacked
 
 Shortcut = Callable[..., Any] | None
-ROLES = ("sample", "cdf", "log_survival")
+_ROLES = ("sample", "cdf", "log_survival")
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Supplied:
 
     @property
     def by_role(self) -> dict[str, Any]:
-        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+        return {role: getattr(self, role) for role in _ROLES if getattr(self, role) is not None}
 
     @property
     def gives_cdf(self) -> bool:

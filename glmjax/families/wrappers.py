@@ -12,7 +12,7 @@ from jax import Array
 
 from glmjax.errors import AccuracyWarning, DataWarning, InputError, warn
 from glmjax.jaxtools.values import float_type
-from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.density import REQUIRED
 from glmjax.likelihood.expectations import broadcasting
 from glmjax.likelihood.expectations.expectation import ACCURACY, total_mass
 from glmjax.likelihood.expectations.tail_integrals import log_tails

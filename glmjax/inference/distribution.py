@@ -14,8 +14,8 @@ from glmjax.inference.state import at_fitted_dispersion, at_usable_dispersion
 from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
 from glmjax.likelihood.differentiation import Predictors, with_slope
 from glmjax.likelihood.expectations import expectation
-from glmjax.likelihood.expectations.exponential import score_at
-from glmjax.likelihood.expectations.row_expectations import expected_information, has_exact_moments, mean_and_variance
+from glmjax.likelihood.expectations.exponential import has_exact_moments, score_at
+from glmjax.likelihood.expectations.row_expectations import expected_information, mean_and_variance
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks, by_row

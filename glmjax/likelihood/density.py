@@ -1,9 +1,12 @@
-"""A family's function as it was when traced."""
+"""A family's function: the arguments that it takes, and what it computed when it was traced."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
+from glmjax.errors import unknown_choice
 from glmjax.jaxtools.programs import Program
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Support
@@ -13,6 +16,24 @@ Known = Mapping[str, Any]
 
 # The key among known values of the prior weight that divides a marked dispersion. No argument has this name.
 PRIOR_WEIGHT = "prior weight"
+
+# Stands for the default of an argument that has none.
+REQUIRED = inspect.Parameter.empty
+
+# A built-in family is often made anew for each fit of a loop, and inspecting is slow.
+_remembered_signature = lru_cache(maxsize=64)(inspect.signature)
+
+
+def other_arguments(function: Callable[..., Any], name: str, parameters: tuple[str, ...]) -> dict[str, Any]:
+    """Return the arguments of the function that are neither y nor a parameter, each with its default."""
+    signature = _remembered_signature(function) if inspect.isfunction(function) else inspect.signature(function)
+    after_y = list(signature.parameters.values())[1:]
+    named = {p.name: p.default for p in after_y if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    if not any(p.kind is p.VAR_KEYWORD for p in after_y):
+        for parameter in parameters:
+            if parameter not in named:
+                raise unknown_choice(f"parameter of {name} (after y, which comes first)", parameter, named)
+    return {argument: default for argument, default in named.items() if argument not in parameters}
 
 
 @dataclass(frozen=True, eq=False)

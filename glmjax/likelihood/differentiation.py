@@ -39,7 +39,10 @@ class Stacked:
         return map(self.__getitem__, range(len(self)))
 
 
-def as_square(matrix: Any) -> Array:
+Matrix = Stacked | tuple[tuple[Array, ...], ...]  # one row's, whole or entry by entry
+
+
+def as_square(matrix: Matrix) -> Array:
     """One row's matrix as an array, however it is held."""
     return matrix.values if isinstance(matrix, Stacked) else xp.array(matrix)
 
@@ -49,7 +52,7 @@ class Derivatives(NamedTuple):
 
     value: Array
     score: tuple[Array, ...]
-    information: Any  # a tuple of lines, or `Stacked`
+    information: Matrix
 
 
 def replaced(eta: Predictors, index: int, value: Array) -> Predictors:

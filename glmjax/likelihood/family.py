@@ -19,8 +19,7 @@ from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.indexes import common_index
 from glmjax.jaxtools.pickling import by_name_or_value
 from glmjax.jaxtools.values import as_floats, float_type, is_traced, numpy_for
-from glmjax.likelihood.arguments import other_arguments
-from glmjax.likelihood.density import Density, Known
+from glmjax.likelihood.density import Density, Known, other_arguments
 from glmjax.likelihood.differentiation import Predictors, as_square
 from glmjax.likelihood.expectations import broadcasting, expectation, sampling, tails
 from glmjax.likelihood.links import Link, NamedLink, as_link

@@ -1,9 +1,9 @@
-"""The log-likelihood of one row, as a function of its linear predictors."""
+"""The log-likelihood of one row, as a function of its linear predictors, and the distribution that it gives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,6 @@ from glmjax.likelihood.differentiation import (
     differentiate_stacked,
     with_slope,
 )
-from glmjax.likelihood.distribution import Distribution, mass_rounding
 from glmjax.likelihood.links import NamedLink
 from glmjax.likelihood.proofs.landmarks import landmarks
 from glmjax.likelihood.proofs.structure import few_points, idle_points
@@ -36,13 +35,46 @@ from glmjax.likelihood.rewriting.rules import Value
 from glmjax.likelihood.supports import Interval, is_among
 from glmjax.likelihood.vectors import whole
 
+_ROUNDINGS = 64  # the units in the last place that a link and its inverse may cost a point
+_BRANCH_ROUNDINGS = 16  # and those by which two branches of one value may differ
+_JOINED = 1e-6  # the share of the smoothing width within which two branches count as meeting
 _MOST_BY_ENTRY = 4  # up to so many predictors, compiled code is faster with every entry of a Hessian written out
 
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 
-def is_stationary(score: Any, information: Any, at: Any) -> Any:
+
+def is_stationary(score: Numbers, information: Numbers, at: Numbers) -> Numbers:
     """Whether a score is zero, but for a step far below a standard error or within the rounding of the point."""
     negligible = tolerances.slight()  # in standard errors, so that it holds in any units
-    return abs(score) <= negligible * abs(information) ** 0.5 + 64 * epsilon() * abs(information * at)
+    return abs(score) <= negligible * abs(information) ** 0.5 + _ROUNDINGS * epsilon() * abs(information * at)
+
+
+def mass_rounding() -> float:
+    """How far from 1 the rounding of a plainly written density may leave its total mass."""
+    return 1e3 * tolerances.rounding()
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The distribution of one observation, in the form that sums, integrals and samplers need.
+
+    `log_density(y, theta)` takes a scalar and the k free parameters, on whichever scale derivatives are
+    wanted. `score` and `derivatives` take the same.
+    A bound is None where the support has none. `atoms` are points with probabilities of their own in
+    an otherwise continuous distribution: there `log_density` gives the log of the probability.
+    """
+
+    log_density: Callable[[Array, Array], Array]
+    score: Callable[[Array, Array], tuple[Array, ...]]
+    derivatives: Callable[[Array, Array], Derivatives]
+    theta: Array
+    low: Array | float | None
+    high: Array | float | None
+    discrete: bool
+    atoms: tuple[float, ...] = ()
+    closed: bool = False  # the ends of a continuous distribution may be observed
+    landmarks: Array | None = None  # where there may be a spike or another hump
+    points: range = range(0)  # the whole support, where plain sums over it serve
 
 
 class _Programs(NamedTuple):
@@ -153,7 +185,8 @@ class RowLikelihood:
         taken, other = self.loglik(y, eta, known), self._run("loglik", y, eta, known, flipped=True)
         gap = (other - taken) / 2
         # A negative gap is no kink: there two branches join smoothly, as in a Laplace tail, and must stay joined.
-        gap = jnp.where(gap < -1e-6 * width - 16 * epsilon() * jnp.abs(taken), -gap, gap)
+        slack = _JOINED * width + _BRANCH_ROUNDINGS * epsilon() * jnp.abs(taken)
+        gap = jnp.where(gap < -slack, -gap, gap)
         rounded = taken - width**2 / (gap + jnp.sqrt(gap**2 + width**2))
         return jnp.where(jnp.isfinite(gap), rounded, taken)
 

@@ -16,8 +16,7 @@ from glmjax.jaxtools.fingerprints import Computation
 from glmjax.jaxtools.programs import Program, equations, run_program, trace
 from glmjax.jaxtools.snapshot import Opaque, Same, snapshot
 from glmjax.jaxtools.values import float_type, is_traced
-from glmjax.likelihood.arguments import REQUIRED
-from glmjax.likelihood.density import Density
+from glmjax.likelihood.density import REQUIRED, Density
 from glmjax.likelihood.expectations.tail_integrals import tail_integrals_p
 from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.supplied import Supplied

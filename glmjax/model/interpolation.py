@@ -16,8 +16,7 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, tuning, xp
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.differentiation import Predictors, replaced
-from glmjax.likelihood.expectations.row_expectations import Matrix
+from glmjax.likelihood.differentiation import Matrix, Predictors, replaced
 from glmjax.model.blocks import Block, RowFunction
 
 _FEWEST_ROWS = 129

@@ -14,9 +14,9 @@ from glmjax.backend import xp
 from glmjax.backend.mode import mode
 from glmjax.backend.traced import traced_by_row
 from glmjax.likelihood.density import Known
-from glmjax.likelihood.differentiation import Derivatives, Predictors, Stacked
+from glmjax.likelihood.differentiation import Derivatives, Matrix, Predictors, Stacked
 from glmjax.likelihood.expectations.information_table import information_table
-from glmjax.likelihood.expectations.row_expectations import Matrix, expected_information
+from glmjax.likelihood.expectations.row_expectations import expected_information
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.special import masked_product
 from glmjax.linalg.structured import Square, filled_inverse, identity, plus_diagonal, with_unit_columns

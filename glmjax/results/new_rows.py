@@ -13,7 +13,7 @@ from glmjax.errors import DataWarning, InputError, abridged, unknown_choice, war
 from glmjax.indexes import common_index, in_order
 from glmjax.inference.state import informing, null_direction
 from glmjax.jaxtools.values import float_type, is_traced, numpy_for
-from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.density import REQUIRED
 from glmjax.likelihood.family import with_levels
 from glmjax.likelihood.properties.traits import Absorption
 from glmjax.likelihood.vectors import spread, whole

@@ -7,7 +7,7 @@ from jax.scipy.special import gammaln
 import glmjax as gj
 from glmjax.backend import compiling
 from glmjax.likelihood.differentiation import differentiate
-from glmjax.likelihood.distribution import Distribution
+from glmjax.likelihood.row import Distribution
 
 
 def hasty_jit(function):

@@ -8,22 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from glmjax.backend import xp
+from glmjax.backend import control, xp
 from glmjax.backend.execution import run
+from glmjax.backend.mode import mode
 from glmjax.errors import AccuracyWarning, InputError, warn
 from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors
-from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.expectations import expectation, tails
-from glmjax.likelihood.expectations.mapping import ROWS_IN_CACHE, map_rows, reversible
 from glmjax.likelihood.quadrature.modes import only_if
-from glmjax.likelihood.row import RowLikelihood
+from glmjax.likelihood.row import Distribution, RowLikelihood
 
 WithError = tuple[Array, Array]
 
 _PLAIN_BLOCK = 2**14  # bounds the memory of a log-density that holds an integral
+_EAGER_BLOCKS = 32  # NumPy pays for each call, and not for leaving the cache
+ROWS_IN_CACHE = 128  # with the panels of their integrals
 NODES_A_ROW = 32  # about the work of an integral, in evaluations of a row with a few coefficients
 _HOPELESS = 1e-2
 
@@ -43,6 +45,54 @@ def variance(distribution: Distribution, exponential: bool) -> WithError:
 def completed_cdf(distribution: Distribution, y: Array, supplied: Array) -> WithError:
     """A family's own CDF, derived instead where that is NaN."""
     return only_if(xp.isnan(supplied), partial(tails.cdf, y=y), distribution, (supplied, xp.zeros_like(supplied)))
+
+
+def map_rows(function: Callable[..., Any], *arguments: Any, block: int | None = None) -> Any:
+    """Broadcast every leaf of the arguments, and map the function over them, `block` rows at a time."""
+    shape = xp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(arguments)))
+    rows = math.prod(shape)
+    flat = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape).ravel(), arguments)
+    if block is None or rows <= block * (_EAGER_BLOCKS if mode.eager else 1):
+        results = control.vmap(function)(*flat)
+    else:
+        # A short last block would be compiled apart, so it is filled with copies of the last row.
+        index = xp.minimum(xp.arange(rows + -rows % block), rows - 1).reshape(-1, block)
+        blocks = control.map(lambda at: control.vmap(function)(*jax.tree.map(lambda leaf: leaf[at], flat)), index)
+        results = jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:rows], blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+
+
+def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `jax.grad` through a function of scalars that only forward mode can differentiate, such as a loop."""
+
+    if mode.eager:
+        return function
+
+    def on_leaves(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _by_partials(lambda *flat: function(*jax.tree.unflatten(structure, flat)))(*leaves)
+
+    return on_leaves
+
+
+def _by_partials(function: Callable[..., Any]) -> Callable[..., Any]:
+    def with_slopes(moving: tuple[int, ...], *at: Array) -> Any:
+        # All partial derivatives from one copy of the function, since each copy is compiled.
+        def along(point: Array) -> Any:
+            changed = dict(zip(moving, point))
+            return (function(*(changed.get(index, x) for index, x in enumerate(at))),) * 2
+
+        return jax.jacfwd(along, has_aux=True)(xp.stack([at[index] for index in moving]))
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = tuple(index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+        slopes, value = _by_partials(partial(with_slopes, moving))(*primals)
+        change = xp.stack([tangents[index] for index in moving])
+        return value, jax.tree.map(lambda slope: (slope * change).sum(-1), slopes)
+
+    wrapped = jax.custom_jvp(lambda *at: function(*at))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def common_shape(*arrays: Any) -> tuple[int, ...]:

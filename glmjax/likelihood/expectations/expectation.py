@@ -1,9 +1,10 @@
-"""Expectations under a distribution, each with an estimate of its relative error.
+"""The expectation of any function of the response, and the information, moments and mass that follow from it.
 
-All are differentiable in theta in forward mode.
+Each comes with an estimate of its error, and is differentiable in theta in forward mode.
 """
 
-from functools import partial
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,62 +12,102 @@ from jax import Array
 
 from glmjax import tolerances
 from glmjax.backend import control, xp
-from glmjax.likelihood.distribution import Distribution
-from glmjax.likelihood.expectations.exponential import (
-    Moments,
-    choose_probes,
-    probe_information,
-    probe_moments,
-    score_at,
-)
+from glmjax.likelihood.expectations.exponential import Moments, probe_information, probe_moments, relative, score_at
 from glmjax.likelihood.quadrature.adaptive import integrate
-from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, log_densities, only_if
-from glmjax.likelihood.quadrature.sums import Integrand, Sums, nothing, weigh, with_end_atoms
+from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, only_if
+from glmjax.likelihood.quadrature.sums import Integrand, Sums, nothing, over_points, with_end_atoms
+from glmjax.likelihood.row import Distribution
 
 # A result whose error is not below this must not be passed on in silence.
 ACCURACY = 1e-6 if jax.dtypes.canonicalize_dtype(float) == np.float64 else 2e-3
 
 
-def expected_information(distribution: Distribution, exponential: bool) -> tuple[Array, Array]:
-    """The (k, k) expected information, and its error relative to the diagonal."""
-    if distribution.points:
-        return _summed_information(distribution)
-    if exponential:
-        return probe_information(distribution, choose_probes(distribution))
-    k = distribution.theta.size
-    rows, columns = np.triu_indices(k)
+class Expectation(NamedTuple):
+    """The expectation of a vector f, with all that tells how far to trust it.
 
-    def score_and_products(y: Array) -> Array:
+    Attributes:
+        value: E[f].
+        error: an estimate of the absolute error of each entry.
+        size: E|f|, against which the error of an entry that may be zero counts.
+        mean_score: E[u]. Bartlett's identities need it to be zero, which it is not if the support moves with theta.
+        doubt: a relative error of every entry, which is large if the function is no density, even up to a constant.
+    """
+
+    value: Array
+    error: Array
+    size: Array
+    mean_score: Array
+    doubt: Array
+
+
+def expect(
+    distribution: Distribution, function: Callable[[Array, Array], Array], mode: Mode | None = None
+) -> Expectation:
+    """E[function(y, u)], where u is the score of y and the function returns a vector.
+
+    The sums are divided by the total mass, so the density may lack a constant. A `mode` saves the search for it.
+    """
+
+    def integrand(y: Array) -> Array:
         score = score_at(distribution, y)
-        return xp.stack([*score, *(score[i] * score[j] for i, j in zip(rows, columns))])
+        return xp.concatenate([score, function(y, score)])
 
-    sums = _sums(distribution, score_and_products, locate(distribution))
-    values, errors = _averages(sums)
+    sums = _sums(distribution, integrand, mode)
+    mass = sums.value[0]
+    values = sums.value[1:] / mass
+    sizes = sums.size[1:] / mass
+    errors = (sums.error[1:] + xp.abs(values) * sums.error[0]) / mass
+    if distribution.landmarks is not None:
+        # A density in several pieces may have one that the sum never met, whatever the score says.
+        errors += xp.maximum(-sums.log_mass, 0) * sizes
+
+    # A mass of 1 verifies the density. Failing that, a score of mean zero shows that only a constant is lost.
+    k = distribution.theta.size
+    mean_score = values[:k]
+    doubt = xp.abs(sums.log_mass)
+    if k:
+        doubt = xp.fmin(doubt, xp.max(relative(xp.abs(mean_score), sizes[:k])))
+    errors, sizes, doubt = control.stop_gradient((errors, sizes, doubt))
+    return Expectation(values[k:], errors[k:], sizes[k:], mean_score, doubt)
+
+
+def _sums(distribution: Distribution, function: Integrand, mode: Mode | None = None) -> Sums:
+    if distribution.points:
+        return over_points(distribution, function)
+    if mode is None:
+        mode = locate(distribution)
+    return with_end_atoms(distribution, function, mode, integrate(distribution, function, mode))
+
+
+def total_mass(distribution: Distribution) -> tuple[Array, Array]:
+    """The sum or integral of the density, by which `expect` divides, and its relative error."""
+    sums = _sums(distribution, nothing)
+    return xp.exp(sums.log_unit) * sums.value[0], sums.error[0] / sums.size[0]
+
+
+def expected_information(distribution: Distribution, exponential: bool) -> tuple[Array, Array]:
+    """The (k, k) expected information E[u u'], and its error relative to the diagonal."""
+    if exponential and not distribution.points:
+        return probe_information(distribution)
+    k = distribution.theta.size
+    lines, columns = np.triu_indices(k)
+    products = expect(distribution, lambda _, score: score[lines] * score[columns])
     entry = np.zeros((k, k), int)
-    entry[rows, columns] = entry[columns, rows] = k + np.arange(len(rows))
-    root = xp.sqrt(xp.diag(values[entry]))
+    entry[lines, columns] = entry[columns, lines] = np.arange(len(lines))
+    information = products.value[entry]
+
+    root = xp.sqrt(xp.diag(information))
     root = xp.where(root == 0, xp.finfo(root.dtype).tiny ** 0.4, root)
     if distribution.discrete and distribution.high is not None:
         # Few values may say nothing of a parameter, as one trial of a correlation. Its score is then all rounding.
         root = xp.maximum(root, tolerances.slight() / (1 + xp.abs(distribution.theta)))
-    # Under a density the score has mean zero. If not, a term is wrong or mass was missed.
-    error = xp.maximum(xp.max(errors[entry] / xp.outer(root, root)), xp.max(xp.abs(values[:k]) / root))
-    return values[entry], control.stop_gradient(error + _missed(distribution, sums))
-
-
-def _summed_information(distribution: Distribution) -> tuple[Array, Array]:
-    """Σ p u u' over a finite support. A score whose mean is not zero shows that the function is no density."""
-    y = xp.asarray(np.array(distribution.points), distribution.theta.dtype)
-    mass = xp.exp(log_densities(distribution, y))[:, None]
-    scores = xp.where(mass == 0, 0, control.vmap(partial(score_at, distribution))(y))
-    weighted = scores * mass / mass.sum()
-    matrix = (weighted[:, :, None] * scores[:, None, :]).sum(0)
-    root = xp.maximum(xp.sqrt(xp.diagonal(matrix)), tolerances.slight())
-    return matrix, control.stop_gradient(xp.max(xp.abs(weighted.sum(0)) / root))
+    error = xp.max(products.error[entry] / xp.outer(root, root))
+    imbalance = xp.max(xp.abs(products.mean_score) / root)
+    return information, control.stop_gradient(xp.maximum(error, imbalance))
 
 
 def moments(distribution: Distribution, exponential: bool) -> Moments:
-    """Compute the mean and variance: exactly where y is a sufficient statistic, and else by a sum or an integral."""
+    """The mean and variance: exact where y is a sufficient statistic, and else by a sum or an integral."""
     if not exponential or distribution.points:
         return _integrated_moments(distribution)
     exact = probe_moments(distribution)
@@ -78,25 +119,6 @@ def moments(distribution: Distribution, exponential: bool) -> Moments:
     return jax.tree.map(xp.where, better, summed, exact)
 
 
-def mean_slopes(distribution: Distribution) -> Array:
-    """The derivatives of the mean in the parameters, which are the covariances of y with the score."""
-    mode, k = locate(distribution), distribution.theta.size
-    centre = from_line(distribution, mode.centre)
-
-    def products(y: Array) -> Array:
-        score = score_at(distribution, y)
-        return xp.stack([y - centre, *score, *((y - centre) * score)])
-
-    values, _ = _averages(_sums(distribution, products, mode))
-    return values[1 + k :] - values[0] * values[1 : 1 + k]
-
-
-def total_mass(distribution: Distribution) -> tuple[Array, Array]:
-    """The sum or integral of the density, and its relative error."""
-    sums = _sums(distribution, nothing, locate(distribution))
-    return xp.exp(sums.log_unit) * sums.value[0], sums.error[0] / sums.size[0]
-
-
 def _integrated_moments(distribution: Distribution) -> Moments:
     mode = locate(distribution)
     centre = from_line(distribution, mode.centre)
@@ -104,38 +126,21 @@ def _integrated_moments(distribution: Distribution) -> Moments:
     if distribution.discrete and distribution.low is not None:
         centre = xp.where(centre < distribution.low + 1.5, distribution.low, centre)
 
-    def powers_and_score(y: Array) -> Array:
-        return xp.stack([y, y - centre, (y - centre) ** 2, *score_at(distribution, y)])
-
-    sums = _sums(distribution, powers_and_score, mode)
-    (values, errors), sizes = _averages(sums), sums.size[1:] / sums.size[0]
-    variance = values[2] - values[1] ** 2
-    # A mass of 1 verifies the density. Failing that, a score of mean zero shows that only a constant is lost.
-    imbalance = xp.max(xp.where(values[3:] == 0, 0, xp.abs(values[3:]) / sizes[3:]), initial=0)
-    doubt = xp.fmin(xp.abs(sums.log_mass), imbalance if distribution.theta.size else xp.inf)
-    doubt += _missed(distribution, sums)
-    mean_error = xp.where(errors[0] == 0, 0, errors[0] / sizes[0]) + doubt
+    powers = expect(distribution, lambda y, _: xp.stack([y, y - centre, (y - centre) ** 2]), mode)
+    mean, shift, square = powers.value
+    _, shift_error, square_error = powers.error
+    variance = square - shift**2
+    mean_error, relative_shift_error, _ = relative(powers.error, powers.size)
     # Far from 0, a divergent tail would look small beside |y|.
-    mean_error += xp.where(errors[1] > 1e-3 * sizes[1], errors[1] / sizes[1], 0)
-    variance_error = errors[2] + 2 * xp.abs(values[1]) * errors[1]
-    variance_error = xp.where(variance_error == 0, 0, variance_error / xp.abs(variance)) + doubt
-    return Moments(values[0], variance, *control.stop_gradient((mean_error, variance_error)))
+    mean_error += xp.where(relative_shift_error > 1e-3, relative_shift_error, 0)
+    variance_error = relative(square_error + 2 * xp.abs(shift) * shift_error, xp.abs(variance))
+    return Moments(mean, variance, *control.stop_gradient((mean_error + powers.doubt, variance_error + powers.doubt)))
 
 
-def _missed(distribution: Distribution, sums: Sums) -> Array | float:
-    """Return the mass that a density in several pieces lacks, which a score of mean zero does not excuse."""
-    return 0.0 if distribution.landmarks is None else xp.maximum(-sums.log_mass, 0)
-
-
-def _sums(distribution: Distribution, function: Integrand, mode: Mode) -> Sums:
-    if distribution.points:
-        y = xp.asarray(np.array(distribution.points), distribution.theta.dtype)
-        terms = weigh(log_densities(distribution, y), control.vmap(function, out_axes=1)(y), keep_invalid=True)
-        return Sums(xp.zeros((), y.dtype), terms.sum(1), xp.abs(terms).sum(1), xp.zeros(len(terms), y.dtype))
-    return with_end_atoms(distribution, function, mode, integrate(distribution, function, mode))
-
-
-def _averages(sums: Sums) -> tuple[Array, Array]:
-    """The sums over the mass, and their absolute errors."""
-    values = sums.value[1:] / sums.value[0]
-    return values, control.stop_gradient((sums.error[1:] + xp.abs(values) * sums.error[0]) / sums.value[0])
+def mean_slopes(distribution: Distribution) -> Array:
+    """The derivatives of the mean in the parameters, which are the covariances of y with the score."""
+    mode = locate(distribution)
+    centre = from_line(distribution, mode.centre)
+    found = expect(distribution, lambda y, score: (y - centre) * xp.append(score, xp.ones_like(y)), mode)
+    products, shift = found.value[:-1], found.value[-1]
+    return products - shift * found.mean_score

@@ -19,9 +19,8 @@ from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.values import float_type
-from glmjax.likelihood.differentiation import Predictors, with_slope
+from glmjax.likelihood.differentiation import Matrix, Predictors, with_slope
 from glmjax.likelihood.expectations import expectation
-from glmjax.likelihood.expectations.row_expectations import Matrix
 from glmjax.likelihood.links import is_dimensionless
 from glmjax.likelihood.properties.equivariance import Equivariance, equivariance
 from glmjax.likelihood.row import RowLikelihood

@@ -7,12 +7,12 @@ import jax
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.expectations.expectation import ACCURACY
 from glmjax.likelihood.quadrature.adaptive import adaptive_sum, halves, panel_level
 from glmjax.likelihood.quadrature.modes import Mode, bounds, from_line, locate
 from glmjax.likelihood.quadrature.panels import NODES, panel_rule
 from glmjax.likelihood.quadrature.sums import log_atoms, nothing
+from glmjax.likelihood.row import Distribution
 
 _PANELS = 64  # on each side of the centre
 

@@ -16,13 +16,11 @@ from glmjax.jaxtools.forks import require_threads
 from glmjax.jaxtools.values import is_key
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Predictors
-from glmjax.likelihood.distribution import mass_rounding
-from glmjax.likelihood.expectations.broadcasting import NODES_A_ROW, common_shape
+from glmjax.likelihood.expectations.broadcasting import NODES_A_ROW, common_shape, map_rows
 from glmjax.likelihood.expectations.inversion import invert, tabulate
-from glmjax.likelihood.expectations.mapping import map_rows
 from glmjax.likelihood.properties.equivariance import Equivariance, equivariance
 from glmjax.likelihood.quadrature.modes import from_line, log_densities
-from glmjax.likelihood.row import RowLikelihood
+from glmjax.likelihood.row import RowLikelihood, mass_rounding
 
 THREEFRY = "threefry2x32"
 _CHECKED_LEVELS = (1e-4, 0.003, 0.02, 0.11, 0.31, 0.69, 0.89, 0.98, 0.997, 1 - 1e-4)

@@ -23,8 +23,8 @@ from glmjax.backend.execution import run
 from glmjax.backend.mode import mode, switched
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
+from glmjax.likelihood.expectations.broadcasting import ROWS_IN_CACHE, map_rows, reversible
 from glmjax.likelihood.expectations.expectation import ACCURACY
-from glmjax.likelihood.expectations.mapping import ROWS_IN_CACHE, map_rows, reversible
 from glmjax.likelihood.expectations.tails import is_outside, tail_averages
 from glmjax.likelihood.quadrature.modes import locate
 from glmjax.likelihood.row import RowLikelihood

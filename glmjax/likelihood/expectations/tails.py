@@ -9,10 +9,10 @@ import jax
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.quadrature.adaptive import adaptive_sum, halves, origin, position
 from glmjax.likelihood.quadrature.modes import Mode, bounds, from_line, locate, log_densities, log_stretch
 from glmjax.likelihood.quadrature.sums import Integrand, Sums, at_point, log_atoms, nothing, weigh
+from glmjax.likelihood.row import Distribution
 from glmjax.likelihood.supports import ends_passed, is_among
 
 

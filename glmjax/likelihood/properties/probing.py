@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Literal
 
 from glmjax.backend import control, xp
@@ -14,13 +15,33 @@ from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.differentiation import as_square
 from glmjax.likelihood.links import Link, approximate_forward
-from glmjax.likelihood.properties.saturation import SATURATIONS
 from glmjax.likelihood.properties.trial_values import KNOWN_VALUES, POINTS, PREDICTORS, far_responses
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.vectors import in_order
 
 _SETTINGS = 96
 _COMPARISONS = (*COMPARISONS, "min", "max")
+
+
+class Saturation(NamedTuple):
+    """A saturated parameter: `of(y, high)` fits y best, and `response` is its inverse. `high` may be None."""
+
+    of: Callable[[Array, Any], Array]
+    response: Callable[[Array, Any], Array]
+
+
+def _or_one(high: Any) -> Any:
+    return 1.0 if high is None else high
+
+
+# Guesses at how a parameter follows the response. Probing tells which of them holds, if any.
+SATURATIONS = (
+    Saturation(lambda y, high: y / _or_one(high), lambda share, high: share * _or_one(high)),
+    Saturation(lambda y, _: y, lambda value, _: value),
+    Saturation(lambda y, _: xp.log(y), lambda value, _: xp.exp(value)),
+    Saturation(lambda y, _: 1 / y, lambda rate, _: 1 / rate),
+    Saturation(lambda y, high: xp.log(y / (_or_one(high) - y)), lambda odds, high: _or_one(high) / (1 + xp.exp(-odds))),
+)
 
 
 class ProbeTable(NamedTuple):

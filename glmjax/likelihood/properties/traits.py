@@ -10,24 +10,34 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from glmjax import tolerances
+from glmjax.backend import xp
 from glmjax.errors import InputError
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.programs import divide, equations, trace
 from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.differentiation import replaced
+from glmjax.likelihood.differentiation import Derivatives, replaced
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless
 from glmjax.likelihood.proofs.structure import structure
 from glmjax.likelihood.properties.censoring import Censoring, find_censoring
-from glmjax.likelihood.properties.probing import Probe, ProbeTable
-from glmjax.likelihood.properties.saturation import SATURATIONS, Saturation
+from glmjax.likelihood.properties.equivariance import powers_of_the_unit
+from glmjax.likelihood.properties.probing import SATURATIONS, Probe, ProbeTable, Saturation
 from glmjax.likelihood.properties.trial_values import POINTS
-from glmjax.likelihood.properties.units import powers_of_the_unit
 from glmjax.likelihood.rewriting.rules import SWITCHES
 from glmjax.likelihood.row import RowLikelihood, is_stationary
 
 _KINK = 0.02  # the least jump of the score, relative to its size, that counts as a kink
+_LEAST_SCORE = 1e-3  # the share of a typical score below which a jump is not measured against the score itself
+_NUDGE = 1e-3  # how far the predictors move, to see whether a jump moves with them
+_LIKELY = -10  # the log-likelihood above which a response is not far out
+_POSSIBLE = -200  # and that above which its score still has its digits
+_REGULAR_SHARE = 0.75  # of the responses, that must be possible at a regular setting
+_EDGE_SHARE = 0.6  # of the regular settings, that must show an edge
+_VALLEY = 0.05  # the least depth of a valley, relative to the size of the log-likelihood
+_BETTER = 0.05  # the least mean gain in log-likelihood for which a parameter is taken to follow the response
+_RANK_CUTOFF = 1e-12  # the least singular value of the probes' scores, relative to the largest
 
 Curve = tuple[int, ...]  # the positions of some parameters
 
@@ -96,6 +106,22 @@ def traits(row: RowLikelihood) -> Traits:
         return _probed(Probe(row))
 
 
+def misses_peak(row: RowLikelihood, index: int, saturated: Derivatives, at: Array, eta: Array) -> Array:
+    """Whether the score fails to vanish where probing found it to, as it may at an atom or at other known values.
+
+    Args:
+        row: the log-likelihood.
+        index: the position of the parameter that is saturated.
+        saturated: the derivatives there, on the scale of the parameter or of its predictor.
+        at: the saturated value on that scale.
+        eta: its linear predictor. At an edge of its range, a peak needs no score of zero.
+    """
+    low, high = traits(row).ranges[index]
+    score = saturated.score[index]
+    information = saturated.information[index][index]
+    return (eta > low) & (eta < high) & ~xp.isnan(score) & ~is_stationary(score, information, at)
+
+
 class _Form(NamedTuple):
     """How the log-density is built from y and the parameters. `Traits` explains the first three."""
 
@@ -111,7 +137,9 @@ def _probed(probe: Probe) -> Traits:
     row, table, indices = probe.row, _first_table(probe), range(len(probe.eta))
     regular = _regular(table)
     usable = table.finite & regular[:, None]
-    best = np.argmax(np.where(regular, table.finite.mean(1) - 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0), -1))
+    # Of the settings at which most responses are possible, the one with the mildest predictors.
+    tie_break = 1e-3 * np.abs(probe.eta[..., 0] - 0.5).sum(0)
+    best = int(np.argmax(np.where(regular, table.finite.mean(1) - tie_break, -1)))
     reference = tuple(map(float, probe.eta[:, best, 0]))
     categories = bool(row.vectors and row.density.points)
     kinked = not categories and _kinked(probe, regular)
@@ -150,7 +178,7 @@ def _probed(probe: Probe) -> Traits:
         increasing=tuple(_increasing(seen, j) for j in indices),
         several_peaks=tuple(not (form.linear or categories) and _has_valley(probe, j, regular) for j in indices),
         units=powers_of_the_unit(probe, table, regular) if len(row.free) > 1 and not row.vectors else None,
-        absorbed=tuple(_absorbed(probe, best, regular, table.score[usable & (table.loglik > -10)])),
+        absorbed=tuple(_absorbed(probe, best, regular, table.score[usable & (table.loglik > _LIKELY)])),
         curves=_curves(row, table, usable, [exact for _, exact in saturations]),
         silent_rows=not row.vectors and _has_silent_rows(seen),
         one_statistic=form.one_statistic,
@@ -164,7 +192,7 @@ def _curves(row: RowLikelihood, table: ProbeTable, usable: np.ndarray, saturated
     """
     if row.vectors:
         return ()
-    score = np.where((usable & (table.loglik > -200))[..., None], table.score, 0)
+    score = np.where((usable & (table.loglik > _POSSIBLE))[..., None], table.score, 0)
     score = score / np.maximum(np.abs(score).max(1, keepdims=True), np.finfo(float).tiny)
     products = np.einsum("syi,syj->sij", score, score)
     squares = np.einsum("si,sj->sij", *[products.diagonal(0, 1, 2)] * 2)
@@ -181,7 +209,7 @@ def _curves(row: RowLikelihood, table: ProbeTable, usable: np.ndarray, saturated
 def _has_silent_rows(table: ProbeTable) -> bool:
     """Tell whether a parameter's score and information both vanish at some response that is not far out."""
     information = table.information[..., :: table.score.shape[-1] + 1]
-    return bool(((table.score == 0) & (information == 0))[table.loglik > -10].any())
+    return bool(((table.score == 0) & (information == 0))[table.loglik > _LIKELY].any())
 
 
 def _form(row: RowLikelihood, table: ProbeTable, kinked: bool) -> _Form:
@@ -209,7 +237,7 @@ def _form_with_vectors(row: RowLikelihood, table: ProbeTable, usable: np.ndarray
     return _Form(exponential, canonical=exponential and constant and not row.density.given)
 
 
-def _absorbed(probe: Probe, best: Any, regular: np.ndarray, anywhere: np.ndarray) -> Iterator[Absorption]:
+def _absorbed(probe: Probe, best: int, regular: np.ndarray, anywhere: np.ndarray) -> Iterator[Absorption]:
     """Find the scalar parameters whose score, while the vectors stand still, is a combination of a vector's scores.
 
     `anywhere` holds scores at settings in which the vectors vary too.
@@ -219,7 +247,7 @@ def _absorbed(probe: Probe, best: Any, regular: np.ndarray, anywhere: np.ndarray
     if not (parts and scalars):
         return
     table = probe.table(eta=[x if j in scalars else x[best] for j, x in enumerate(probe.eta)])
-    usable = table.finite & regular[:, None] & (table.loglik > -10)
+    usable = table.finite & regular[:, None] & (table.loglik > _LIKELY)
     score = table.score[usable]
     # A scale is absorbed only if the other parameters' slopes change with it.
     slopes = (table.score * np.moveaxis(probe.eta, 0, -1))[usable]
@@ -252,7 +280,7 @@ def _first_table(probe: Probe) -> ProbeTable:
 def _regular(table: ProbeTable) -> np.ndarray:
     """Mark the settings at which nearly every response is possible. Far responses may overflow."""
     share = table.finite.mean(1)
-    regular = (share >= min(0.75, share.max())) & (share > 0) & ~np.isnan(table.loglik[:, 2:-2]).any(1)
+    regular = (share >= min(_REGULAR_SHARE, share.max())) & (share > 0) & ~np.isnan(table.loglik[:, 2:-2]).any(1)
     return regular if regular.any() else (share == share.max()) & (share > 0)
 
 
@@ -274,7 +302,7 @@ def _intercepts(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray | Non
     design, targets = np.column_stack([np.ones(len(targets)), regressors]), targets / unit
     size = np.abs(np.column_stack([design, targets])).max(1, keepdims=True)
     design, targets = design / size, targets / size
-    solution, _, rank, _ = np.linalg.lstsq(design, targets, rcond=1e-12)
+    solution, _, rank, _ = np.linalg.lstsq(design, targets, rcond=_RANK_CUTOFF)
     exact = rank == design.shape[1] and np.abs(design @ solution - targets).max() <= _tolerance()
     return unit * solution[0] if exact else None
 
@@ -311,7 +339,7 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
     left = probe.responses(whole=False)
     right = np.concatenate([left[:, 1:], left[:, -1:]], axis=1)
     at_left, at_right = score(left), score(right)
-    size = np.abs(at_left) + np.abs(at_right) + 1e-3 * np.minimum(_typical(at_left, axis=1), 1)
+    size = np.abs(at_left) + np.abs(at_right) + _LEAST_SCORE * np.minimum(_typical(at_left, axis=1), 1)
     # A score that is 0 but for rounding, as that of the weight of two equal components is, does not jump.
     size += tolerances.negligible() * size.max(-1, keepdims=True)
     for _ in range(round(-0.8 * np.log2(epsilon()))):
@@ -325,7 +353,7 @@ def _kinked(probe: Probe, regular: np.ndarray) -> bool:
         if ((jump < _KINK / 10) | np.isnan(size).any(-1))[regular].all():
             return False
     # A jump that stays where it is when the parameters move, as at a Tobit's floor, does the solver no harm.
-    moved = [eta + 1e-3 * (1 + j) ** 0.5 for j, eta in enumerate(probe.eta)]
+    moved = [eta + _NUDGE * (1 + j) ** 0.5 for j, eta in enumerate(probe.eta)]
     stays = (np.abs(probe.table(right, moved).score - probe.table(left, moved).score) / size).max(-1) > jump / 2
     return bool(((jump > _KINK) & ~stays)[regular].any())
 
@@ -347,7 +375,7 @@ def _has_valley(probe: Probe, index: int, regular: np.ndarray) -> bool:
         heights = probe.loglik(probe.y[:, 7:8], replaced(probe.eta, index, line))
         heights = np.where(np.isfinite(heights), heights, np.nan)
         left, right = np.fmax.accumulate(heights, 1), np.fmax.accumulate(heights[:, ::-1], 1)[:, ::-1]
-        valleys = (np.minimum(left, right) - heights > 0.05 * (1 + np.abs(heights))).any(1)
+        valleys = (np.minimum(left, right) - heights > _VALLEY * (1 + np.abs(heights))).any(1)
         if (valleys & regular).sum() > regular.sum() / 10:
             return True
     return False
@@ -380,7 +408,7 @@ def _edge(probe: Probe, index: int, regular: np.ndarray, side: int) -> float:
         outside = np.where(undefined, candidate, outside)
     # A known value of 0 can hide the edge at some settings.
     found = regular & np.isfinite(outside[:, 0]) & defined(inside)[:, 0]
-    if not found.any() or found.sum() < 0.6 * regular.sum():
+    if not found.any() or found.sum() < _EDGE_SHARE * regular.sum():
         return side * np.inf
     for _ in range(52):
         middle = (inside + outside) / 2
@@ -424,6 +452,6 @@ def _saturation(probe: Probe, index: int, regular: np.ndarray) -> tuple[Saturati
             return saturation, True
         loglik = probe.loglik(eta=replaced(probe.eta, index, near[..., c]))
         gain = np.nan_to_num(loglik, nan=-1e30, neginf=-1e30) - np.nan_to_num(best, nan=-1e30, neginf=-1e30)
-        if regular.any() and np.clip(gain[regular], -5, 5).mean() > 0.05:
+        if regular.any() and np.clip(gain[regular], -5, 5).mean() > _BETTER:
             best, best_saturation = loglik, saturation
     return best_saturation, False

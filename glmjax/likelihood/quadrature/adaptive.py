@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.likelihood.distribution import Distribution
 from glmjax.likelihood.quadrature import modes
 from glmjax.likelihood.quadrature.modes import Mode, bounds, from_line, horizon, log_densities, log_stretch, to_line
 from glmjax.likelihood.quadrature.panels import LEVELS, NODES, Rule, panel_rule
-from glmjax.likelihood.quadrature.sums import Integrand, Sums, continuous_nodes, weigh, with_atoms
-from glmjax.likelihood.quadrature.trapezoid import suffices, trapezoid
+from glmjax.likelihood.quadrature.sums import Integrand, Sums, continuous_nodes, suffices, trapezoid, weigh, with_atoms
+from glmjax.likelihood.row import Distribution
 
 _MAX_STEPS = 700
 _MISFIT_SLACK = 1e3  # at a kink, a panel's polynomial strays from the density by many times its estimated error

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from glmjax.backend import control, xp
-from glmjax.likelihood.distribution import Distribution
+from glmjax.likelihood.row import Distribution
 from glmjax.likelihood.supports import is_among
 
 _NUDGE = 1e-3 / np.pi  # off a parameter's value, where the density may have a cusp

@@ -1,4 +1,4 @@
-"""Sums against a density, held in units that keep them from overflowing or vanishing."""
+"""Sums against a density at fixed nodes, held in units that keep them from overflowing or vanishing."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,11 +11,13 @@ from jax import Array
 from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.jaxtools.values import epsilon
-from glmjax.likelihood.distribution import Distribution, mass_rounding
 from glmjax.likelihood.quadrature.modes import Mode, avoid_atoms, from_line, log_densities, log_stretch
+from glmjax.likelihood.row import Distribution, mass_rounding
 from glmjax.likelihood.supports import is_among
 
 Integrand = Callable[[Array], Array]
+
+_TRAPEZOID_NODES = 144
 
 
 class Sums(NamedTuple):
@@ -57,6 +59,44 @@ def continuous_nodes(distribution: Distribution, mode: Mode, exp_x: Array) -> tu
     y = from_line(distribution, t)
     stretch = log_stretch(distribution, t) + xp.log(mode.width) + xp.log((exp_x + 1 / exp_x) / 2)
     return avoid_atoms(distribution, y), log_densities(distribution, y) + stretch
+
+
+def over_points(distribution: Distribution, function: Integrand) -> Sums:
+    """Add up the terms of a finite support."""
+    y = xp.asarray(np.array(distribution.points), distribution.theta.dtype)
+    terms = weigh(log_densities(distribution, y), control.vmap(function, out_axes=1)(y), keep_invalid=True)
+    return Sums(xp.zeros((), y.dtype), terms.sum(1), xp.abs(terms).sum(1), xp.zeros(len(terms), y.dtype))
+
+
+def trapezoid(distribution: Distribution, function: Integrand, mode: Mode) -> Sums:
+    """Integrate by one trapezoid rule. Most smooth densities need no more, and it costs a quarter of adaptive panels.
+
+    The error is what a rule with half the nodes would lose: the part of the terms that alternates in sign.
+    """
+    dtype = distribution.theta.dtype
+    u, spacing = np.linspace(-1, 1, _TRAPEZOID_NODES, retstep=True)
+    # Nodes are nearly even within six widths of the centre, and then spread out. On the real line a tail may
+    # fall only as a power, so they go much further; other supports are mapped by a log, which tames that.
+    spread = 22 if distribution.low is None and distribution.high is None else 1.5
+    x, weights = 0.47 * u + spread * u**9, spacing * (0.47 + 9 * spread * u**8)
+    y, log_mass = continuous_nodes(distribution, Mode(mode.centre, 20 * mode.width), xp.asarray(np.exp(x), dtype))
+    unit = control.stop_gradient(log_mass.max())
+    values = control.vmap(function, out_axes=1)(y)
+    terms = weigh(log_mass - unit, values, keep_invalid=True)
+    # Two phases, so that a kink cannot hide by where it falls between the nodes.
+    phase = 0.97 * np.pi * np.arange(_TRAPEZOID_NODES)
+    products = terms @ xp.asarray(weights * [np.ones(_TRAPEZOID_NODES), np.cos(phase), np.sin(phase)], dtype).T
+    size = xp.abs(terms) @ xp.asarray(weights, dtype)
+    error = xp.abs(products[:, 1]) + xp.abs(products[:, 2]) + 4 * xp.finfo(dtype).eps * size
+    return Sums(unit, products[:, 0], *control.stop_gradient((size, error)))
+
+
+def suffices(sums: Sums) -> Array:
+    """Whether the terms were smooth, and a total mass of 1 shows that no hump was missed."""
+    eps = float(xp.finfo(sums.value.dtype).eps)
+    # Mass that is lost where y rounds onto an edge counts a thousandfold, since the squared score is that large there.
+    complete = xp.abs(sums.log_mass) <= max(2e-12, 30 * eps)
+    return complete & xp.all(sums.error <= max(1e-7, 300 * eps) * sums.size)
 
 
 def log_atoms(distribution: Distribution) -> Array:

@@ -11,7 +11,7 @@ from glmjax.backend.execution import probe
 from glmjax.errors import InputError
 from glmjax.indexes import common_index
 from glmjax.jaxtools.values import float_type, is_traced
-from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.density import REQUIRED
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.links import inverses_with_slopes
 from glmjax.likelihood.properties.trial_values import CHECKED_KNOWN_VALUES, CHECKED_PREDICTORS

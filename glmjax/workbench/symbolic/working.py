@@ -12,7 +12,7 @@ import sympy as sp
 
 from glmjax.errors import InputError
 from glmjax.jaxtools.programs import trace
-from glmjax.likelihood.arguments import REQUIRED
+from glmjax.likelihood.density import REQUIRED
 from glmjax.likelihood.family import Family
 from glmjax.workbench.symbolic.evidence import Evidence
 from glmjax.workbench.symbolic.operations import exact

@@ -23,7 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from glmjax.backend import compiling, tuning
 from glmjax.backend.memory import aligned_empty, bytes_for_a_call
 from glmjax.display.progress import progress_bar
-from glmjax.jaxtools import caches
+from glmjax.jaxtools import caches, compat
 from glmjax.jaxtools.forks import require_threads
 from glmjax.jaxtools.lapack import deadlock_free
 from glmjax.jaxtools.shards import without_mesh
@@ -31,8 +31,6 @@ from glmjax.jaxtools.shards import without_mesh
 # For each leaf of the arguments, whether it has a leading axis of data sets.
 Batched = tuple[bool, ...]
 
-# All of JAX's settings that a `with` block can change for one thread.
-_SETTINGS: list[Any] = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
 _TRIAL_CHUNK = 64
 _MOST_LOOPS = 4
 _STATIC = 5  # so many of the arguments of `_chunk` are compiled in
@@ -177,7 +175,7 @@ def chunk_that_fits(
         call = function, fixed, batched, None, None, shapes, np.int32(0)
         return caches.kept_for(call, key, lambda: compiling.bytes_needed(_chunk, compiling.Effort.FULL, _STATIC, *call))
 
-    # A GPU tries its kernels out as it compiles, so a chunk that is far too large cannot even be measured.
+    # A GPU tries its code out as it compiles, so a chunk that is far too large cannot even be measured.
     trial = min(chunk, _TRIAL_CHUNK)
     chunk = min(chunk, 1 << max(0, (room * trial // max(1, needed(trial))).bit_length() - 1))
     while chunk > 1 and needed(chunk) > room:
@@ -190,7 +188,7 @@ def in_threads(compute: Callable[[Any], Any], tasks: Sequence[Any], finish: Call
     # The first compiles, which the others would only wait for.
     for task in tasks[:1]:
         finish(compute(task))
-    settings = [(setting, setting.value) for setting in _SETTINGS]
+    settings = [(setting, setting.value) for setting in compat.THREAD_SETTINGS]
 
     def as_caller(task: Any) -> Any:
         # A `with` block of the caller's does not reach other threads.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from glmjax.backend.tuning import on_cpu
-from glmjax.jaxtools import caches
+from glmjax.jaxtools import caches, compat
 from glmjax.jaxtools.forks import require_threads
 
 
@@ -26,26 +26,9 @@ def effort_for(numbers: int, repeated: bool = False) -> Effort:
 
 
 @cache
-def _accepts(name: str, value: Any) -> bool:
-    """XLA's options come and go between versions."""
-    try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@cache
-def compiler_options(effort: Effort = Effort.FULL) -> dict[str, Any]:
+def compiler_options(effort: Effort = Effort.FULL) -> dict[str, int]:
     """Options for glmjax's own outermost `jit` calls. No global setting is touched."""
-    if not on_cpu():
-        return {}
-    # Where the older code generator still exists, it compiles faster and its code runs faster.
-    optional: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if effort:
-        optional["xla_cpu_prefer_vector_width"] = 512
-    accepted = {name: value for name, value in optional.items() if _accepts(name, value)}
-    return {"xla_backend_optimization_level": int(effort), **accepted}
+    return compat.cpu_options(int(effort)) if on_cpu() else {}
 
 
 def _jitted(function: Callable[..., Any], effort: Effort, static: int, arguments: tuple[Any, ...]) -> Any:

@@ -1,6 +1,6 @@
-"""Kernels: the functions that JAX must see, because they run a user's code or take its derivatives.
+"""Traced functions: those that JAX must see, because they run a user's code or take its derivatives.
 
-In an eager run a kernel is traced once, and its trace is then evaluated on NumPy for any number of rows.
+In an eager run such a function is traced once, and its trace is then evaluated on NumPy for any number of rows.
 Either way it reads a dict with the keys sorted, as under `jit`, and a dict that it returns keeps its order.
 """
 
@@ -27,7 +27,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def traced_by_row(function: F) -> F:
-    """Mark a function of scalars as a kernel. Its first argument is hashable and fixed, and the rest are pytrees.
+    """Mark a function of scalars as traced. Its first argument is hashable and fixed, and the rest are pytrees.
 
     It is written in `jax.numpy`. An eager run may hand it arrays, and then it is applied to each of their entries.
     """
@@ -62,7 +62,7 @@ def _marked(function: F, on_scalars: bool) -> F:
 
 @caches.cached
 def _prepared(function: Callable[..., Any], fixed: Hashable, structure: Any, types: Any) -> tuple[NumpyProgram, Any]:
-    """The kernel's program, and the structure of its result."""
+    """The traced function's program, and the structure of its result."""
 
     def of_leaves(*leaves: Array) -> Any:
         # JAX would sort the keys of a plain dict.

@@ -24,6 +24,7 @@ from glmjax.formulas.functions import FUNCTIONS, DeclaredFactor
 from glmjax.formulas.syntax import mask, unmask
 from glmjax.formulas.table import Table, as_column
 from glmjax.habits import formula_advice
+from glmjax.jaxtools.compat import formulaic_values
 from glmjax.model.counts import is_few, repeated_rows
 
 # An expression that calls one of these needs every row in its place, or treats missing values itself.
@@ -373,8 +374,7 @@ def _as_fitted(name: str, column: Any, fitted: Any) -> Any:
 
 
 def _as_data(result: Any, rows: int) -> pd.Series | pd.DataFrame:
-    names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
-    result = getattr(result, "__wrapped__", result)
+    result, names = formulaic_values(result)
     if isinstance(result, dict | pd.DataFrame):
         data = pd.DataFrame({name: np.asarray(column, dtype=float) for name, column in result.items()})
     elif np.ndim(result) == 2:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from glmjax.jaxtools.compat import formulaic_spline_knots
+
 
 @dataclass(frozen=True)
 class DeclaredFactor:
@@ -77,11 +79,10 @@ def _spline(
     """Compute R's bs by formulaic, which takes its knots to be in order and inside the bounds."""
     knots = None if knots is None else np.sort(np.ravel(knots))
     basis = partial(TRANSFORMS["bs"], x, df, knots, degree, *rest, _state=_state, **options)
-    if "knots" not in _state:
+    if not _state:
         basis()
-        inner, ends = slice(degree + 1, -degree - 1), (_state["lower_bound"], _state["upper_bound"])
-        found = np.asarray(_state["knots"][inner])
-        _state["knots"][inner] = _inner_knots(np.asarray(x, dtype=float), found, ends, degree, knots is not None)
+        kept, inner, ends = formulaic_spline_knots(_state, degree)
+        kept[inner] = _inner_knots(np.asarray(x, dtype=float), np.asarray(kept[inner]), ends, degree, knots is not None)
     return basis()
 
 

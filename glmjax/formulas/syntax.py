@@ -12,6 +12,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from glmjax.errors import InputError
 from glmjax.habits import formula_advice
+from glmjax.jaxtools.compat import formulaic_context
 
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PIECE = re.compile(rf"{_STRING}|`[^`]*`|\w[\w.]*|.", re.DOTALL)
@@ -90,7 +91,7 @@ def parse_right(text: str, others: Sequence[str]) -> RightSide:
     if not shown:
         raise InputError("The formula has nothing after '~'. Write '~ 1' for a constant alone.")
     text = re.sub(r"%in%(?=\s*[^\s(])", ":", text)  # formulaic would add the main effect on its right, and R does not
-    context = {"__formulaic_variables_available__": [mask(name) for name in others]}
+    context = formulaic_context([mask(name) for name in others])
     parser = DefaultFormulaParser()
     try:
         formula = Formula(text, _context=context)

@@ -12,29 +12,31 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from glmjax.jaxtools.programs import (
-    Apply,
+from glmjax.jaxtools.compat import (
+    Atom,
     Program,
     callee,
+    calls_back,
     equations,
     has_users_rule,
-    literal_value,
+    is_program,
+    jaxpr_of,
     run_equation,
-    run_equations,
 )
+from glmjax.jaxtools.programs import Apply, literal_value, run_equations
 from glmjax.jaxtools.values import digest, is_key
 
 # A user's rule for a derivative may call itself. Scores and informations reach this many levels of it.
 _ORDERS_OF_RULES = 2
 
 
-def _is_number(atom: Any) -> bool:
+def _is_number(atom: Atom) -> bool:
     return isinstance(atom, Literal) and jnp.issubdtype(literal_value(atom).dtype, jnp.floating)
 
 
-def _floats(jaxpr: Any) -> list[Any]:
+def _floats(jaxpr: Jaxpr) -> list[Any]:
     return [atom for equation in jaxpr.eqns for atom in equation.invars if _is_number(atom)]
 
 
@@ -44,7 +46,7 @@ class Code:
 
     key: str
     unique: Hashable  # stands for what the key cannot see, such as a call back into Python
-    jaxpr: Any = field(compare=False, repr=False)
+    jaxpr: Jaxpr = field(compare=False, repr=False)
 
     @property
     def cache_owner(self) -> "Code":
@@ -60,7 +62,7 @@ class Code:
         """Carry out the code with these numbers in place of those that it was traced with."""
         supply = iter(numbers)
 
-        def with_numbers(equation: Any, operands: list[Any]) -> list[Any]:
+        def with_numbers(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
             return apply(equation, [next(supply) if _is_number(a) else x for a, x in zip(equation.invars, operands)])
 
         values = dict(zip(self.jaxpr.constvars, supply)) | dict(zip(self.jaxpr.invars, arguments))
@@ -80,8 +82,8 @@ class Computation(NamedTuple):
         constants = [constant if isinstance(constant, jax.Array) else np.array(constant) for constant in program.consts]
         # This setting changes random draws, and leaves no mark on the equations.
         key = f"{_Description().of_jaxpr(jaxpr, outermost=True)} {jax.config.jax_threefry_partitionable}"  # type: ignore[attr-defined]
-        calls_back = any("callback" in equation.primitive.name for equation in equations(jaxpr))
-        code = Code(key, object() if calls_back else None, jaxpr)
+        is_opaque = any(map(calls_back, equations(jaxpr)))
+        code = Code(key, object() if is_opaque else None, jaxpr)
         return cls(code, [*constants, *map(literal_value, _floats(jaxpr))])
 
     @property
@@ -90,7 +92,7 @@ class Computation(NamedTuple):
         return _hashed([self.code.key, *map(_Description().of, self.numbers)])
 
 
-def operation(equation: Any) -> str:
+def operation(equation: JaxprEqn) -> str:
     """Describe what an equation does to its operands, whatever the functions that it calls are named."""
     return _Description().of_operation(equation)
 
@@ -103,12 +105,13 @@ class _Description:
     """A description puts traced code in words. Printing a jaxpr would show addresses, and hide constants."""
 
     def __init__(self, orders: int = _ORDERS_OF_RULES) -> None:
-        self._orders, self._inner = orders, dict[Any, str]()
+        self._orders = orders
+        self._inner: dict[Program, str] = {}
 
     def of(self, value: Any) -> str:
-        if hasattr(value, "eqns"):
+        if is_program(value):
             if value not in self._inner:
-                structure = self.of_jaxpr(getattr(value, "jaxpr", value), outermost=False)
+                structure = self.of_jaxpr(jaxpr_of(value), outermost=False)
                 self._inner[value] = structure + self.of(getattr(value, "consts", ()))
             return self._inner[value]
         if isinstance(value, tuple | list):
@@ -119,10 +122,10 @@ class _Description:
             return getattr(value, "__qualname__", type(value).__name__)
         return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
 
-    def of_jaxpr(self, jaxpr: Any, outermost: bool) -> str:
+    def of_jaxpr(self, jaxpr: Jaxpr, outermost: bool) -> str:
         places: dict[Any, int] = {}
 
-        def atom(value: Any) -> str:
+        def atom(value: Atom) -> str:
             if isinstance(value, Literal):
                 return self.of(literal_value(value))
             return f"{places.setdefault(value, len(places))}:{value.aval.str_short()}"
@@ -134,7 +137,7 @@ class _Description:
             texts += map(atom, equation.outvars)
         return _hashed([*texts, "gives", *map(atom, jaxpr.outvars)])
 
-    def of_operation(self, equation: Any) -> str:
+    def of_operation(self, equation: JaxprEqn) -> str:
         name, settings = equation.primitive.name, equation.params
         if name.startswith(("custom_jvp", "custom_v")):
             # The other settings are Python functions. A library's are fixed, and a user's derivative is traced.
@@ -144,7 +147,7 @@ class _Description:
             settings = {"": callee(equation), "rule": self._of_derivative(equation) if traced else ""}
         return " ".join([name, *(f"{key}={self.of(settings[key])}" for key in sorted(settings) if key != "name")])
 
-    def _of_derivative(self, equation: Any) -> str:
+    def _of_derivative(self, equation: JaxprEqn) -> str:
         types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
         held = equation.params["num_consts"]
 

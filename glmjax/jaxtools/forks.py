@@ -7,7 +7,8 @@ import os
 
 import jax
 import numpy as np
-from jax._src import xla_bridge
+
+from glmjax.jaxtools import compat
 
 _ALIGNMENT = 64  # bytes, of an array that JAX takes over on a CPU without copying it
 
@@ -38,13 +39,12 @@ def aligned_copy(values: np.ndarray) -> np.ndarray:
 
 
 def _before_compiling(event: str, value: float, **details: str | int) -> None:
-    if event.endswith("backend_compile_duration"):
+    if compat.is_compilation(event):
         require_threads()
 
 
 def _in_child() -> None:
-    # The public functions that could tell would start JAX, and take a lock that the fork may have left held.
-    if xla_bridge._backends and not has_lost_threads():
+    if compat.has_started() and not has_lost_threads():
         _process["has_lost_threads"] = True
         # Any operation on a JAX array may compile, and JAX announces each compilation here.
         jax.monitoring.register_scalar_listener(_before_compiling)

@@ -17,16 +17,11 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from glmjax.jaxtools.compat import LAPACK_ITEM_AXES
 from glmjax.jaxtools.programs import edited, run_program
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The primitives that share out a stack, with the number of axes of one item of their first operand.
-_ITEM_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
-    ("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur")
-    + ("svd", "triangular_solve", "tridiagonal"),
-    2,
-)
 _LARGEST_BY_ARITHMETIC = 8
 # For about this many unknowns OpenBLAS starts threads of its own, which spin while a batch holds every core.
 _THREADED_SOLVE, _LARGEST_SUBSTITUTED = 1024, 64
@@ -47,7 +42,7 @@ def deadlock_free(function: F) -> F:
 
 
 def _wrapped(equation: Any) -> Any:
-    if equation.primitive.name not in _ITEM_AXES:
+    if equation.primitive.name not in LAPACK_ITEM_AXES:
         return equation
     settings = tuple(sorted(equation.params.items()))
     return equation.replace(primitive=_lapack_p, params={"routine": equation.primitive, "settings": settings})
@@ -78,7 +73,7 @@ def _call(*operands: Any, routine: Primitive, settings: Any) -> list[Array]:
 
 def _call_on_cpu(*operands: Array, routine: Primitive, settings: Any) -> list[Array]:
     first, call = operands[0], partial(_call, routine=routine, settings=settings)
-    stack = first.shape[: first.ndim - _ITEM_AXES[routine.name]]
+    stack = first.shape[: first.ndim - LAPACK_ITEM_AXES[routine.name]]
     if math.prod(stack) <= 1:
         return call(*operands)
     items = [x.reshape(math.prod(stack), *x.shape[len(stack) :]) for x in operands]

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from glmjax.errors import unknown_choice
-from glmjax.jaxtools.programs import Program
+from glmjax.jaxtools.compat import Program
 from glmjax.likelihood.links import Link
 from glmjax.likelihood.supports import Support
 from glmjax.likelihood.vectors import Vectors

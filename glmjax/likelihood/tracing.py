@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import partial
+from numbers import Number
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 
 from glmjax.errors import InputError
 from glmjax.jaxtools.caches import Recent
+from glmjax.jaxtools.compat import Program, equations
 from glmjax.jaxtools.fingerprints import Computation
-from glmjax.jaxtools.programs import Program, equations, run_program, trace
-from glmjax.jaxtools.snapshot import Opaque, Same, snapshot
+from glmjax.jaxtools.programs import run_program
+from glmjax.jaxtools.user_code import Same, callbacks_of, key_of, trace
 from glmjax.jaxtools.values import float_type, is_traced
 from glmjax.likelihood.density import REQUIRED, Density
 from glmjax.likelihood.expectations.tail_integrals import tail_integrals_p
@@ -56,13 +58,13 @@ class Identity(NamedTuple):
 
 _DENSITIES: WeakValueDictionary[Identity, Density] = WeakValueDictionary()
 _IDENTITIES: WeakKeyDictionary[Density, Identity] = WeakKeyDictionary()
-_BY_SNAPSHOT = Recent(128)
+_BUILT_IN = Recent(128)
 
 
 def density_of(family: Definition, supplied: Iterable[str]) -> Density:
     """Return the function as it stands now, traced for these supplied names.
 
-    It is traced anew unless a snapshot proves that nothing within its reach has changed.
+    A family that holds any of a user's code is traced anew, since what that reads may have changed.
     """
     if family._awaits_categories:
         raise InputError(f"Here {family.name} has no response to take its categories from. Give them as categories=.")
@@ -71,9 +73,9 @@ def density_of(family: Definition, supplied: Iterable[str]) -> Density:
     given = tuple(name for name in family.arguments if name in supplied)
     if (fitted := family._origin.fitted_density) is not None and fitted.given == given:
         return fitted
-    if (unchanged := _snapshot_or(None, family)) is None:
+    if (key := _built_in_key(family, type(family))) is None:
         return _traced(family, given)
-    return _BY_SNAPSHOT.get((unchanged, given, float_type()), lambda: _traced(family, given))
+    return _BUILT_IN.get((key, given, float_type()), lambda: _traced(family, given))
 
 
 def identity(density: Density) -> Identity:
@@ -86,11 +88,18 @@ def replayed(program: Program) -> Callable[..., Any]:
     return jnp.vectorize(lambda *numbers: run_program(program, [jnp.asarray(x, float_type()) for x in numbers])[0])
 
 
-def _snapshot_or(otherwise: Hashable, thing: Any) -> Hashable:
-    try:
-        return snapshot(thing)
-    except Opaque:
-        return otherwise
+def _built_in_key(value: Any, family_type: type) -> Hashable:
+    """Return a key for a family, or an argument that made one, or None if it may hold a user's code or state."""
+    if isinstance(value, tuple):
+        keys = tuple(_built_in_key(each, family_type) for each in value)
+        return None if None in keys else keys
+    if value is None or isinstance(value, str | Number | range | NamedLink):
+        return type(value), value
+    if type(value) is not family_type or value._origin.recipe is None:
+        return None
+    maker, arguments = value._origin.recipe
+    key = _built_in_key(arguments, family_type)
+    return None if key is None else (maker, key)
 
 
 def _traced(family: Definition, given: tuple[str, ...]) -> Density:
@@ -117,16 +126,18 @@ def _traced(family: Definition, given: tuple[str, ...]) -> Density:
     programs = {name: trace(link.inverse, [()], f"The link of {name}") for name, link in own_links.items()}
     if is_traced([each.consts for each in (program, *programs.values())]):
         raise InputError(f"{what} reads a traced value from outside. Make it an argument, and pass it in known=.")
-    computations, censored = list(map(Computation.of, (program, *programs.values()))), family._origin.censoring
+    computations = list(map(Computation.of, (program, *programs.values())))
+    censored = family._origin.censoring
     functions = family.function, *(link.inverse for link in own_links.values())
     key = Identity(
         tuple(each.fingerprint for each in computations),
         (
             *(family.name, names, family.support, family.dispersion, censored),
             tuple(link.name for link in family._elements.values()),
-            tuple(_snapshot_or(Same(value), value) for value in map(defaults.get, family.support.named_bounds)),
+            key_of([defaults.get(bound) for bound in family.support.named_bounds]),
             # A callback runs Python code that the trace only names.
-            any(each.code.unique for each in computations) and _snapshot_or(tuple(map(Same, functions)), functions),
+            any(each.code.unique for each in computations) and tuple(map(Same, functions)),
+            tuple(map(callbacks_of, (program, *programs.values()))),
         ),
         _shortcuts(family, given),
     )
@@ -170,6 +181,6 @@ def _shortcuts(family: Definition, given: tuple[str, ...]) -> Hashable:
         try:
             return Computation.of(jax.make_jaxpr(partial(call, role))(number, values)).fingerprint
         except Exception:  # It may be written for concrete arrays alone, and its faults are reported where it is used.
-            return _snapshot_or(None, family._supplied.by_role[role])
+            return key_of(family._supplied.by_role[role])
 
     return tuple((role, identified(role)) for role in family._supplied.by_role)

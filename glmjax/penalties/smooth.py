@@ -17,7 +17,7 @@ from glmjax.backend.execution import probe
 from glmjax.backend.traced import traced_whole
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.pickling import or_advice
-from glmjax.jaxtools.programs import trace
+from glmjax.jaxtools.user_code import trace
 from glmjax.jaxtools.values import digest, float_type, is_traced
 from glmjax.linalg.structured import diagonal_in_basis
 from glmjax.model.objective import Objective

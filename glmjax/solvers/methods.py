@@ -1,7 +1,9 @@
 """Turns the `method` argument into a step rule, with what the loop must know of it."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -9,7 +11,10 @@ from jax import Array
 
 from glmjax.backend import control
 from glmjax.errors import InputError, unknown_choice
-from glmjax.jaxtools.snapshot import Opaque, snapshot
+from glmjax.jaxtools.fingerprints import Computation
+from glmjax.jaxtools.user_code import edition, trace_as_it_stands
+from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.model.penalty import PenaltyTerms
 from glmjax.solvers.fisher_scoring import fisher_scoring
 from glmjax.solvers.irls import irls
 from glmjax.solvers.iterate import Iterate, StepRule
@@ -58,23 +63,55 @@ class Method:
         return self.rule.step(at, control.choose(is_start, self.rule.init(at), memory))
 
 
-def _key(rule: StepRule | tuple[Any, Any]) -> Hashable:
-    """A key that is equal for rules that were made alike, so that writing optax.adam(0.1) in a loop compiles once."""
+def _stand_in(rows: int, size: int) -> dict[str, Any]:
+    """The types of all that an `Iterate` offers a user's rule. `mark` stands for what its functions read."""
+    number, vector, matrix, by_row = (
+        jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (size,), (size, size), (rows, size))
+    )
+    matrices = dict.fromkeys(("observed_information", "expected_information", "outer_product"), matrix)
+    penalty = PenaltyTerms(number, vector, matrix)
+    return dict(coef=vector, loglik=number, score=vector, row_scores=by_row, penalty=penalty, mark=number, **matrices)
+
+
+def _key(one_step: Callable[[Any], Any], members: dict[str, Any], what: str) -> Hashable:
+    """The fingerprint of a step from any iterate, so that writing optax.adam(0.1) in a loop compiles once."""
+
+    def from_members(members: dict[str, Array]) -> Any:
+        return one_step(SimpleNamespace(**members, solve=lambda matrix, vector: (members["mark"] * matrix) @ vector))
+
     try:
-        return snapshot(rule)
-    except Opaque as error:
-        if isinstance(rule, tuple) and isinstance(error.args[0], jax.core.Tracer):
-            raise InputError(
-                "An optimiser's settings are compiled in, so they cannot be traced. Loop over them in Python."
-            ) from None
-        return object()  # It may have changed unseen, so it is compiled anew.
+        program = trace_as_it_stands(from_members, members)
+    except Exception:  # The rule asks for more than the stand-in has, or has a fault that the fit will report.
+        return object()
+    if not is_traced(program.consts):
+        computation = Computation.of(program)
+        return computation.fingerprint, computation.code.unique
+    if what == "optimiser":
+        raise InputError("An optimiser's settings are compiled in, so they cannot be traced. Loop over them in Python.")
+    return object()
 
 
-def _checked(rule: StepRule) -> StepRule:
+def _step_of_rule(rule: StepRule, at: Iterate) -> Any:
+    if rule.init is None:
+        return rule.step(at)
+    # The barrier hides the first state's values, which the step could otherwise fold into its constants.
+    return rule.step(at, jax.lax.optimization_barrier(rule.init(at)))
+
+
+def _step_of_optimiser(optimiser: Any, at: SimpleNamespace) -> Any:
+    import optax
+
+    state = jax.lax.optimization_barrier(optimiser.init(at.coef))
+    loss = {"value": at.loglik, "grad": at.score, "value_fn": lambda coef: at.mark * coef @ coef}
+    return optax.with_extra_args_support(optimiser).update(at.score, state, at.coef, **loss)
+
+
+def _checked(rule: StepRule, key: Hashable) -> StepRule:
     """A user's rule, which says what is wrong if it returns the wrong thing."""
 
     def step(at: Iterate, *state: Any) -> Any:
-        result = rule.step(at, *state)
+        with edition(key):
+            result = rule.step(at, *state)
         if state and not (isinstance(result, tuple) and len(result) == 2):
             raise InputError(f"The step rule {rule.name} has an init, so it must return (change, next state).")
         change = result[0] if state else result
@@ -113,14 +150,19 @@ _METHODS = {
 }
 
 
-def as_method(method: Any) -> Method:
-    """The method that a name, a `StepRule` or an Optax optimiser stands for."""
+def as_method(method: Any, rows: int = 128, size: int = 2, penalised: bool = False) -> Method:
+    """The method that a name, a `StepRule` or an Optax optimiser stands for.
+
+    The last two are traced, as for a problem with so many rows and coefficients, with or without a penalty.
+    """
     if isinstance(method, str) and method in _METHODS:
         return _METHODS[method]
+    members = _stand_in(rows, size) | ({} if penalised else {"penalty": None})
     if isinstance(method, StepRule):
-        return Method(_key(method), _checked(method), max_iter=1000)
+        key = _key(partial(_step_of_rule, method), members, "rule")
+        return Method(key, _checked(method, key), max_iter=1000)
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        key = _key((method.init, method.update))
+        key = _key(partial(_step_of_optimiser, method), members | {"row_scores": None}, "optimiser")
         return Method(key, optax_rule(method), monotone=trusts_a_bound(method), max_iter=10_000, takes_sparse=True)
     if callable(method):
         raise InputError(

@@ -15,7 +15,7 @@ from glmjax.backend import control
 from glmjax.backend.eager import primitives
 from glmjax.backend.execution import probe
 from glmjax.backend.traced import traced_by_row
-from glmjax.jaxtools.programs import equations
+from glmjax.jaxtools.compat import equations
 from glmjax.likelihood.properties.probing import on_arrays
 
 TERMS = np.array([0.7, -1.2, 2.5, 0.4])

@@ -60,6 +60,8 @@ EDITS = [
     ("def f(): pass\nf.k = 1.0", "f.k", "f.k = 2.0"),
     ("k = 1.0", "globals()['k']", "k = 2.0"),
     ("k = 1.0\nf = jax.jit(lambda: k)\ng = jax.jit(lambda: f())", "g()", "k = 2.0"),
+    ("k = 1.0\nf = jax.jit(lambda: k * jax.lax.fori_loop(0, 3, lambda _, x: x, 1.0))", "f()", "k = 2.0"),
+    ("a = np.ones(2)\nf = jax.jit(lambda: jnp.mean(a))", "f()", "a *= 2"),
     ("k = 1.0\nf = jax.grad(lambda x: k * x)", "f(0.0)", "k = 2.0"),
     ("k = 1.0\nf = functools.cache(lambda: k)", "f()", "k = 2.0; f.cache_clear()"),
     ("", "float(os.environ['FACTOR'])", "os.environ['FACTOR'] = '2'"),
@@ -86,19 +88,39 @@ def test_an_edited_rule_for_a_derivative_is_seen(run):
     assert run("slope = 5.0").family.score(3.0, m=1.0) == 10
 
 
-def test_an_unchanged_family_is_not_traced_again(run, monkeypatch):
-    own = run(EDITS[4][0], "def factor(): return c.k", FAMILY.format("")).waiting
-    makers = lambda: own, gj.families.poisson, lambda: gj.families.truncated(gj.families.poisson(), 1)
+def test_a_built_in_family_is_not_traced_again(monkeypatch):
+    poisson, truncated = gj.families.poisson, gj.families.truncated
+    makers = poisson, lambda: poisson("sqrt"), lambda: truncated(poisson(), 1), lambda: truncated(poisson(), 2)
     densities = [tracing.density_of(make(), ()) for make in makers]
+    assert len(set(densities)) == len(makers)
     monkeypatch.setattr(tracing, "trace", None)
     assert [tracing.density_of(make(), ()) for make in makers] == densities
 
 
-def test_an_edited_step_rule_is_another_method(run):
-    rule = run(EDITS[0][0], "rule = gj.StepRule(lambda at: of(c) * at.score)").rule
+def test_a_family_that_calls_back_is_the_same_until_its_callback_changes(run):
+    body = "k = scale; return jax.pure_callback(lambda: np.float64(k), jax.ShapeDtypeStruct((), float))"
+    family = run("scale = 1.0", f"def factor(): {body}", FAMILY.format("")).waiting
+    before = tracing.density_of(family, ())
+    assert tracing.density_of(family, ()) is before
+    run("scale = 2.0")
+    assert family.loglik(3.0, mean=2.0) == pytest.approx(stats.expon.logpdf(3, scale=4))
+
+
+RULES = [
+    "gj.StepRule(lambda at: k * at.score)",
+    "gj.StepRule(lambda at, f=jax.jit(lambda x: k * x): f(at.score))",
+    "gj.StepRule(lambda at: at.solve(at.outer_product, at.score) if k == 1 else at.outer_product @ at.score)",
+    "gj.StepRule(lambda at, state: (at.score + k * state, state + 1), init=lambda at: 0.0)",
+    "__import__('optax').sgd(lambda count: k)",
+]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_an_edited_step_rule_is_another_method(run, rule):
+    rule = run("k = 1.0", f"rule = {rule}").rule
     before = as_method(rule)
     assert as_method(rule) == before
-    run(EDITS[0][2])
+    run("k = 2.0")
     assert as_method(rule) != before
 
 

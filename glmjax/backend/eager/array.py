@@ -122,7 +122,7 @@ class EagerArray:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         if self.depth:
-            raise TypeError("A mapped array was handed to NumPy, or to JAX outside a kernel.")
+            raise TypeError("A mapped array was handed to NumPy, or to JAX outside a traced function.")
         return np.asarray(self.values, dtype)
 
     def __bool__(self) -> bool:

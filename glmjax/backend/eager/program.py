@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn, Literal
 
 from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
 from glmjax.backend.eager.handover import PROBING, by_jax
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
-from glmjax.jaxtools.programs import callee, literal_value, run_equation, run_equations, run_program
+from glmjax.jaxtools.compat import CALLS, IDENTITIES, REVERSE_CALLS, Program, callee, jaxpr_of, run_equation
+from glmjax.jaxtools.programs import literal_value, live_steps, run_equations, run_program
 
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
-_IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier")
 _LONGEST_SCAN = 200
 
 
@@ -38,7 +39,7 @@ class NumpyProgram:
     JAX runs any equation that has no rule here, and the whole of a program whose values NumPy cannot hold.
     """
 
-    def __init__(self, program: Any) -> None:
+    def __init__(self, program: Program) -> None:
         self._inputs = len(program.jaxpr.invars)
         self._values: list[Any] = [None] * self._inputs  # the constants, and None for what is computed
         self._ndims = [variable.aval.ndim for variable in program.jaxpr.invars]
@@ -48,7 +49,7 @@ class NumpyProgram:
             self._outputs = self._add_program(program, range(self._inputs))
         except _BeyondNumpy:
             self._outputs = self._as_one_step(program)
-        self._schedule = self._scheduled()
+        self._schedule = live_steps(self._steps, self._outputs, attrgetter("inputs", "outputs", "has_effects"))
         del self._seen, self._steps
 
     def __call__(self, inputs: Sequence[np.ndarray], depth: int) -> list[np.ndarray]:
@@ -84,11 +85,11 @@ class NumpyProgram:
             self._seen[key] = self._new(value.ndim, value)
         return self._seen[key]
 
-    def _literal(self, literal: Any) -> int:
+    def _literal(self, literal: Literal) -> int:
         _require_numpy([literal])
         return self._constant(literal_value(literal))
 
-    def _as_one_step(self, program: Any) -> list[int]:
+    def _as_one_step(self, program: Program) -> list[int]:
         jaxpr = program.jaxpr
         dtypes, has_effects = [variable.aval.dtype for variable in jaxpr.invars], bool(jaxpr.effects)
         function = by_jax(lambda *own: run_program(program, own), dtypes, [True] * self._inputs, has_effects)
@@ -96,8 +97,8 @@ class NumpyProgram:
         self._steps = [_Step(function, tuple(range(self._inputs)), tuple(outputs), False, has_effects)]
         return outputs
 
-    def _add_program(self, program: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr = getattr(program, "jaxpr", program)
+    def _add_program(self, program: Program, inputs: Sequence[int]) -> list[int]:
+        jaxpr = jaxpr_of(program)
         _require_numpy(jaxpr.constvars)
         places = dict(zip(jaxpr.constvars, map(self._constant, getattr(program, "consts", ()))))
         places.update(zip(jaxpr.invars, inputs))
@@ -109,14 +110,14 @@ class NumpyProgram:
             self._literal,
         )
 
-    def _add_equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+    def _add_equation(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         name = equation.primitive.name
-        if name in _CALLS:
+        if name in (*CALLS, *REVERSE_CALLS):
             return self._add_program(callee(equation), inputs)
         _require_numpy(equation.outvars)
         if name == "cond" and (branch := self._values[inputs[0]]) is not None:
             return self._add_program(equation.params["branches"][int(branch)], inputs[1:])
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return inputs
         if name == "convert_element_type" and equation.invars[0].aval.dtype == equation.params["new_dtype"]:
             return inputs
@@ -128,7 +129,7 @@ class NumpyProgram:
             self._seen[key] = self._add_step(equation, inputs)
         return self._seen[key]
 
-    def _add_step(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+    def _add_step(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         constants = [self._values[position] for position in inputs]
         mapped = [constant is None for constant in constants]
         rule = elementwise_rule(equation) if _is_real(equation) else None
@@ -144,15 +145,6 @@ class NumpyProgram:
             self._steps.append(_Step(function, inputs, outputs, False, bool(equation.effects)))
         return outputs
 
-    def _scheduled(self) -> list[tuple[_Step, set[int]]]:
-        """The steps that the outputs need, each with the values that are not read after it."""
-        needed, schedule = set(self._outputs), []
-        for step in reversed(self._steps):
-            if step.has_effects or not needed.isdisjoint(step.outputs):
-                schedule.append((step, set(step.inputs) - needed))
-                needed.update(step.inputs)
-        return schedule[::-1]
-
 
 def _require_numpy(variables: Sequence[Any]) -> None:
     for variable in variables:
@@ -160,12 +152,12 @@ def _require_numpy(variables: Sequence[Any]) -> None:
             raise _BeyondNumpy
 
 
-def _is_real(equation: Any) -> bool:
+def _is_real(equation: JaxprEqn) -> bool:
     """Whether an equation is on NumPy's own real numbers, which are all that the rules are written for."""
     return all(atom.aval.dtype.kind in "fbiu" for atom in (*equation.invars, *equation.outvars))
 
 
-def _array_function(equation: Any, mapped: list[bool]) -> Callable[..., Any]:
+def _array_function(equation: JaxprEqn, mapped: list[bool]) -> Callable[..., Any]:
     """What carries out an equation that is not applied entry by entry."""
     name = equation.primitive.name
     dtypes = [atom.aval.dtype for atom in equation.invars]
@@ -188,12 +180,13 @@ def _array_function(equation: Any, mapped: list[bool]) -> Callable[..., Any]:
     return by_rule
 
 
-def _looped(equation: Any) -> Callable[..., list[EagerArray]]:
+def _looped(equation: JaxprEqn) -> Callable[..., list[EagerArray]]:
     """A short `scan`, such as a series or a polynomial, as a loop in Python."""
     params = equation.params
     _require_numpy(equation.invars)
     # Versions of JAX count the operands in different ways, but only what is scanned has an axis more outside.
-    body, inner = NumpyProgram(params["jaxpr"]), getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+    body = NumpyProgram(callee(equation))
+    inner = jaxpr_of(callee(equation))
     carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars))
     shared = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, inner.invars)) - carried
     order = slice(None, None, -1 if params["reverse"] else 1)

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from glmjax.jaxtools.programs import COMPARISONS, Program, callee, jax_function, run_program
+from glmjax.jaxtools.compat import COMPARISONS, Program, callee, jax_function
+from glmjax.jaxtools.programs import run_program
 from glmjax.jaxtools.values import digest, is_key
 
 Product = frozenset[tuple[int, Fraction]]  # the number of each symbol, and its power

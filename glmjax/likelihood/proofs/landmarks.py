@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.jaxtools.programs import COMPARISONS, Program, callee, run_equation, run_program
+from glmjax.jaxtools.compat import COMPARISONS, Program, callee, run_equation
+from glmjax.jaxtools.programs import run_program
 from glmjax.jaxtools.values import is_key
 
 _MOST_ELEMENTS = 8  # a longer array holds the terms of a series, not the components of a mixture

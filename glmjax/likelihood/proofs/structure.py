@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.programs import equations
+from glmjax.jaxtools.compat import equations
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.proofs.algebra import (
     BOTH,

@@ -10,7 +10,8 @@ from jax.extend.core import Literal
 
 from glmjax.backend import control, xp
 from glmjax.backend.execution import probe
-from glmjax.jaxtools.programs import COMPARISONS, divide, equations_within
+from glmjax.jaxtools.compat import COMPARISONS, equations_within
+from glmjax.jaxtools.programs import divide
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density, Known
 from glmjax.likelihood.differentiation import as_square

@@ -16,7 +16,9 @@ from glmjax import tolerances
 from glmjax.backend import xp
 from glmjax.errors import InputError
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.programs import divide, equations, trace
+from glmjax.jaxtools.compat import equations
+from glmjax.jaxtools.programs import divide
+from glmjax.jaxtools.user_code import trace
 from glmjax.jaxtools.values import epsilon
 from glmjax.likelihood.differentiation import Derivatives, replaced
 from glmjax.likelihood.links import NamedLink, as_link, is_dimensionless

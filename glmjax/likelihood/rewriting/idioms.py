@@ -1,48 +1,38 @@
 """Recognises JAX's special functions in a trace, where some versions leave only their primitives."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
-from jax.scipy import special
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from glmjax.jaxtools.compat import IDIOMS, Atom, operation_name
 from glmjax.jaxtools.fingerprints import operation
 from glmjax.jaxtools.values import float_type
-
-# Each function with its number of arguments, and primitives or call names of which its trace holds one.
-_IDIOMS: dict[str, tuple[Callable[..., Any], int, tuple[str, ...]]] = {
-    "betaln": (special.betaln, 2, ("lgamma", "_betaln")),
-    "ndtr": (special.ndtr, 1, ("erfc", "ndtr")),
-}
 
 
 class Call(NamedTuple):
     """A run of equations that computes one known function. Like an equation, it has `invars` and `outvars`."""
 
     name: str
-    invars: list[Any]
-    equations: Sequence[Any]
+    invars: list[Atom]
+    equations: Sequence[JaxprEqn]
 
     @property
-    def outvars(self) -> list[Any]:
+    def outvars(self) -> list[Var]:
         return self.equations[-1].outvars
 
 
-def _name(equation: Any) -> str:
-    return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
-
-
 @cache
-def _recipe(name: str, dtype: np.dtype) -> Any:
-    function, count, _ = _IDIOMS[name]
+def _recipe(name: str, dtype: np.dtype) -> Jaxpr:
+    function, count, _ = IDIOMS[name]
     return jax.make_jaxpr(lambda *args: function(*args))(*[jax.ShapeDtypeStruct((), dtype)] * count).jaxpr
 
 
-def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
-    if list(map(_name, run)) != list(map(_name, recipe.eqns)):
+def _inputs_if_matching(recipe: Jaxpr, run: Sequence[JaxprEqn]) -> list[Atom] | None:
+    if list(map(operation_name, run)) != list(map(operation_name, recipe.eqns)):
         return None
     # A user's function may have the same name, and do something else.
     if any(operation(wanted) != operation(found) for wanted, found in zip(recipe.eqns, run)):
@@ -58,14 +48,15 @@ def _inputs_if_matching(recipe: Any, run: Sequence[Any]) -> list[Any] | None:
     return [matched[var] for var in recipe.invars]
 
 
-def with_calls(equations: Sequence[Any]) -> Iterator[Any]:
+def with_calls(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn | Call]:
     """Yield the equations, with each recognised run of them as one `Call`."""
-    names, position = set(map(_name, equations)), 0
-    recipes = {name: _recipe(name, float_type()) for name, (_, _, signs) in _IDIOMS.items() if names & set(signs)}
+    names = set(map(operation_name, equations))
+    position = 0
+    recipes = {name: _recipe(name, float_type()) for name, (_, _, signs) in IDIOMS.items() if names & set(signs)}
     while position < len(equations):
-        step = equations[position]
+        step: JaxprEqn | Call = equations[position]
         for name, recipe in recipes.items():
-            if _name(equations[position]) == _name(recipe.eqns[0]):
+            if operation_name(equations[position]) == operation_name(recipe.eqns[0]):
                 run = equations[position : position + len(recipe.eqns)]
                 if (inputs := _inputs_if_matching(recipe, run)) is not None:
                     step = Call(name, inputs, run)

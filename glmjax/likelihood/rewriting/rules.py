@@ -19,7 +19,8 @@ from jax import Array, lax
 
 from glmjax.backend import logarithm
 from glmjax.backend.eager.array import converted
-from glmjax.jaxtools.programs import Program, jax_function, literal_value, run_equation, run_equations
+from glmjax.jaxtools.compat import Program, callee, jax_function, run_equation
+from glmjax.jaxtools.programs import literal_value, run_equations
 from glmjax.likelihood import special
 from glmjax.likelihood.rewriting.idioms import Call, with_calls
 
@@ -328,7 +329,7 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
     varies = any(value.varies for value in inputs)
     output = equation.outvars[0].aval if equation.outvars else None
     if name == "jit":
-        return _evaluate(params["jaxpr"], inputs, flipped)
+        return _evaluate(callee(equation), inputs, flipped)
     if name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]:
         return inputs
     if name == "convert_element_type" and _is_literal(inputs[0]):
@@ -342,7 +343,7 @@ def _step(equation: Any, inputs: list[Value], flipped: bool) -> list[Value]:
         if name == "custom_jvp_call":
             called = jax_function(equation)
             if called == "relu":
-                return _evaluate(params["call_jaxpr"], inputs, flipped)
+                return _evaluate(callee(equation), inputs, flipped)
             rule = _NAMED_RULES.get((called, len(inputs)))
         if rule is not None:
             result = rule(*inputs)

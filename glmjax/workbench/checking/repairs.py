@@ -13,7 +13,8 @@ from jax import Array
 from jax.extend.core import Literal
 
 from glmjax.backend.traced import traced_by_row
-from glmjax.jaxtools.programs import run_equation, run_program
+from glmjax.jaxtools.compat import run_equation
+from glmjax.jaxtools.programs import run_program
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.expectations.expectation import ACCURACY

@@ -13,8 +13,9 @@ from jax import Array
 from glmjax.backend import tuning
 from glmjax.backend.batches import chunk_that_fits, map_in_chunks, run_chunk, shared_on
 from glmjax.errors import InputError
+from glmjax.jaxtools.compat import CALLS, callee, run_equation
 from glmjax.jaxtools.fingerprints import Code
-from glmjax.jaxtools.programs import CALLS, callee, run_equation, run_program
+from glmjax.jaxtools.programs import run_program
 from glmjax.results.fit import Fit, record_of
 from glmjax.workbench.studies.drawing import Generator, trace_computation
 from glmjax.workbench.studies.naming import Naming

@@ -14,9 +14,10 @@ from glmjax.backend import compiling, tuning
 from glmjax.backend.batches import chunk_that_fits, run_chunk, shared_on
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.jaxtools import caches
+from glmjax.jaxtools.compat import CALLS, callee, run_equation
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.lapack import deadlock_free
-from glmjax.jaxtools.programs import CALLS, callee, divide, is_among, run_equation, run_equations, run_program
+from glmjax.jaxtools.programs import divide, is_among, run_equations, run_program
 from glmjax.jaxtools.values import is_key, is_traced
 from glmjax.workbench.studies.random_bits import run_flat, shaped
 from glmjax.workbench.studies.scenarios import Scenario

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.scipy import special
 
-from glmjax.jaxtools.programs import is_users, run_program
+from glmjax.jaxtools.compat import is_users
+from glmjax.jaxtools.programs import run_program
 
 # Some versions of JAX trace these as their bare numerical recipes, under no name.
 _UNNAMED: dict[str, tuple[Callable[..., Any], int]] = {

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from glmjax.errors import InputError
-from glmjax.jaxtools.programs import trace
+from glmjax.jaxtools.user_code import trace
 from glmjax.likelihood.density import REQUIRED
 from glmjax.likelihood.family import Family
 from glmjax.workbench.symbolic.evidence import Evidence

@@ -19,8 +19,9 @@ from glmjax.likelihood.vectors import Vector
 from glmjax.penalties.elastic_net import ElasticNet
 from glmjax.results import storage as _storage  # noqa: F401  # makes fits picklable
 from glmjax.results.distribution import FittedDistribution
-from glmjax.results.fit import Anova, Fit, anova
+from glmjax.results.fit import Fit, anova
 from glmjax.results.profiles import Profile
+from glmjax.results.tests import Anova
 from glmjax.solvers.existence.linear_program import Existence, check_existence
 from glmjax.solvers.iterate import Iterate, StepRule
 from glmjax.solvers.status import Status

@@ -29,5 +29,5 @@ def test_every_public_name_is_in_the_reference():
     assert not set(gj.__all__) - set(re.findall(r"^::: glmjax\.(\w+)", reference, re.M))
     assert all(getattr(gj, name).__doc__ for name in gj.__all__)
     for kind in (gj.Fit, gj.Family):
-        for name, member in vars(kind).items():
-            assert name.startswith(("_", "tree_")) or inspect.getdoc(member), name
+        for name in dir(kind):
+            assert name.startswith(("_", "tree_")) or inspect.getdoc(inspect.getattr_static(kind, name)), name

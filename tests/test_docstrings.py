@@ -29,7 +29,7 @@ PUBLIC = {
 MEMBERS = {
     f"{kind.__name__}.{name}": member
     for kind in (gj.Fit, gj.Model, gj.Profile, gj.Study, gj.Bootstrap, gj.Race)
-    for name, member in vars(kind).items()
+    for name, member in inspect.getmembers(kind)
     if not name.startswith(("_", "tree_")) and (inspect.isfunction(member) or isinstance(member, property))
 }
 

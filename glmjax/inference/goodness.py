@@ -9,7 +9,7 @@ from jax import Array
 
 from glmjax.backend import control, xp
 from glmjax.backend.traced import traced_by_row
-from glmjax.inference.dispersion import deviance_from_dispersion, ml_dispersion
+from glmjax.inference.dispersion import deviance_from_dispersion, ml_dispersion, pearson_statistic
 from glmjax.inference.estimate import Estimate
 from glmjax.inference.scalar_search import Parabola, maximise_scalar
 from glmjax.inference.state import at_fitted_dispersion
@@ -48,6 +48,11 @@ def maximised_loglik(problem: Problem, estimate: Estimate, dispersion_is_given: 
 def quasi_loglik(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     """The quasi-likelihood at a dispersion of 1, and a bound on its rounding error. Only its differences count."""
     return _with_rounding(problem, estimate.effective_coef)
+
+
+def unscaled_loglik(problem: Problem, estimate: Estimate) -> Array:
+    """The family's function at the estimate, with a profiled dispersion left at 1."""
+    return Objective(problem).loglik(estimate.effective_coef)
 
 
 def _with_rounding(problem: Problem, coef: Array) -> tuple[Array, Array]:
@@ -173,7 +178,12 @@ def deviance(problem: Problem, estimate: Estimate) -> Array:
     )
 
 
-def has_intercept(problem: Problem) -> Array:
+def pearson(problem: Problem, estimate: Estimate) -> Array:
+    """Pearson's statistic."""
+    return pearson_statistic(Objective(problem), estimate.effective_coef)
+
+
+def has_intercept(problem: Problem, _: Estimate) -> Array:
     """Whether the primary design has a constant column that is not held."""
     own = problem.designs[problem.layout.primary]
     if problem.held is not None:
@@ -215,7 +225,7 @@ def _null_level(problem: Problem, estimate: Estimate) -> Array:
     fitted = whole.changes(coef)[primary] + 0 * whole.y
     starts = xp.stack([f(x) for x in (levels, fitted) for f in (xp.mean, xp.min, xp.max)])
     start = starts[xp.argmax(xp.nan_to_num(control.map(roughly, starts), nan=-xp.inf))]
-    return xp.where(has_intercept(problem), maximise_scalar(parabola, start), 0)
+    return xp.where(has_intercept(problem, estimate), maximise_scalar(parabola, start), 0)
 
 
 def null_deviance(problem: Problem, estimate: Estimate) -> Array:

@@ -1,4 +1,4 @@
-"""The normal and Student's t distributions of Wald statistics."""
+"""Wald statistics, and their normal and Student's t distributions."""
 
 from typing import Any
 
@@ -7,9 +7,47 @@ import jax.scipy.special
 import numpy as np
 from jax import Array, lax
 
-from glmjax.jaxtools.values import is_traced
+from glmjax import tolerances
+from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
 
 _MANY_DF = 1000  # from here the series in 1 / df is more accurate than betainc
+
+
+def rounding_error(gradients: Any, cov: Any) -> Any:
+    """A bound on the rounding error of each g'Vg. A degenerate sandwich leaves no more than that."""
+    return 64 * epsilon() * ((abs(gradients) @ abs(cov)) * abs(gradients)).sum(-1)
+
+
+def wald_statistic(values: Any, gradients: Any, cov: Any, se: Any) -> tuple[Any, Any]:
+    """h'(GVG')⁻¹h and the rank of G, for values h with gradients G. Any leading axes are those of a batch.
+
+    Constraints that follow from the others count for nothing. That is judged in units of the standard errors `se`.
+    The statistic is NaN if the constraints contradict each other, or GVG' is singular.
+    """
+    numpy = numpy_for((values, gradients, cov))
+    se = numpy.where(se > 0, se, 1)
+    scaled = numpy.nan_to_num(gradients * se[..., None, :], posinf=0, neginf=0)
+    lengths = numpy.linalg.norm(scaled, axis=-1)
+    lengths = numpy.where(lengths > 0, lengths, 1)
+    values = values / lengths
+
+    # An orthonormal set of constraints that says the same.
+    left, sizes, right = numpy.linalg.svd(scaled / lengths[..., None], full_matrices=False)
+    tested = sizes > tolerances.half_precision()
+    along = (left * values[..., None]).sum(-2) * tested
+    contradiction = abs(values - (left * along[..., None, :]).sum(-1)).max(-1)
+    right = right * tested[..., None] / se[..., None, :]
+
+    spread = right @ cov @ right.swapaxes(-1, -2) + numpy.eye(sizes.shape[-1]) * ~tested[..., None]
+    variances, axes = numpy.linalg.eigh(spread)
+    distances = (axes * (along / numpy.where(tested, sizes, 1))[..., None]).sum(-2)
+    statistic = (distances**2 / variances).sum(-1)
+
+    sound = tested.any(-1) & numpy.isfinite(gradients).all((-2, -1))
+    sound &= variances[..., 0] > tolerances.rounding() * variances[..., -1]
+    sound &= variances[..., 0] > rounding_error(right, cov).max(-1)
+    sound &= contradiction <= tolerances.slight() * (1 + abs(values).max(-1))
+    return numpy.where(sound, statistic, np.nan), tested.sum(-1)
 
 
 def two_sided_p(estimate: Any, se: Any, df: Any) -> Any:

@@ -6,15 +6,25 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from glmjax.backend import compiling
 from glmjax.errors import AccuracyWarning, InputError, abridged, no_expected_information, unknown_choice, warn
 from glmjax.indexes import index_of, require_index
-from glmjax.inference import covariance as covariances
-from glmjax.inference.covariance import INFORMATIONS, LEVERAGE_POWERS, SANDWICHES, Choice
+from glmjax.inference.covariance import (
+    INFORMATIONS,
+    LEVERAGE_POWERS,
+    SANDWICHES,
+    Choice,
+    absorbs_clusters,
+    covariance,
+    variances,
+)
+from glmjax.inference.estimate import information_kind
 from glmjax.inference.wald import critical_value, two_sided_p
-from glmjax.jaxtools.values import is_traced, numpy_for
+from glmjax.jaxtools.values import as_array, is_traced, numpy_for
 from glmjax.model.censoring import is_censored
-from glmjax.results.record import Record, on_host, root_of
+from glmjax.results.record import Record, Topic, Values, on_host, root_of, root_of_diagonal
 from glmjax.solvers.status import Status
 
 if TYPE_CHECKING:
@@ -22,6 +32,101 @@ if TYPE_CHECKING:
 
 _MOST_WAYS = 6  # a longer list is taken for labels
 _FEW_CLUSTERS = 5  # with more, an effect for each cluster is a nuisance that nobody tests
+
+
+class Uncertainty(Topic):
+    """The covariance of a fit's coefficients, and their Wald tests."""
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of `coef`, φ I⁻¹. It is NaN for coefficients that are aliased or run off.
+
+        Examples:
+            >>> print(np.array(gj.fit(gj.families.gaussian(), np.ones(4), [1, 2, 4, 5]).cov).round(3))  # s² / n
+            [[0.833]]
+        """
+        record = self._record
+        return as_array(record.cov if record.has_long_factor else record.estimate.cov)
+
+    @property
+    def se(self) -> Array:
+        """The standard errors, which are the roots of the diagonal of `cov`.
+
+        Examples:
+            >>> print(np.array(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).se).round(3))  # 1 / √12
+            [0.289]
+        """
+        cov = self._record.estimate.cov
+        if isinstance(cov, np.ndarray) or is_traced(cov) or self._record.has_long_factor:
+            return as_array(self._record.se)
+        # In a loop of small fits, a compiled call costs less than the trip to NumPy and back.
+        return compiling.compiled(root_of_diagonal, compiling.Effort.LEAST)(cov)
+
+    @property
+    def information(self) -> str:
+        """The kind of information that `cov` is from: "expected" or "observed".
+
+        Examples:
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).information
+            'expected'
+        """
+        return information_kind(self._record.shapes)
+
+    @property
+    def p_value(self) -> Array:
+        """The two-sided Wald p-values: from Student's t where the dispersion is Pearson's, else from the normal.
+
+        Examples:
+            >>> print(np.array(gj.fit(gj.families.gaussian(), np.ones(4), [1, 2, 4, 5]).p_value).round(3))  # a t test
+            [0.046]
+        """
+        record = self._record
+        se = numpy_for((record.estimate, record.is_held)).where(record.is_held, np.nan, record.se)
+        return as_array(two_sided_p(record.coef, se, record.wald_df))
+
+    def covariance(self, kind: str | None = None, cluster: Any = None) -> Array:
+        """Estimate the covariance of `coef`, as an inverse information I⁻¹ or as a sandwich I⁻¹ (Σ s s') I⁻¹.
+
+        Args:
+            kind: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is that of `cov`.
+            cluster: a label for each row or, after `glm`, a column's name. With it the default is "HC0".
+                A list of several, as in `["site", "year"]`, clusters in several ways at once.
+
+        Returns:
+            A matrix of shape (p, p).
+
+        Examples:
+            >>> fit = gj.fit(gj.families.poisson(), np.ones(4), [0, 1, 2, 13])
+            >>> round(float(fit.covariance("HC0")[0, 0] / fit.cov[0, 0]), 3)  # the counts are overdispersed
+            6.875
+        """
+        matrix, doubt = quiet_covariance(self._record, kind, cluster)
+        if doubt:
+            warn(doubt, AccuracyWarning)
+        return as_array(matrix)
+
+    def table(self, level: float = 0.95, *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
+        """Tabulate the coefficients with their Wald tests and intervals.
+
+        Args:
+            level: the confidence level.
+            covariance, cluster: the covariance behind the standard errors, as in `covariance`.
+
+        Returns:
+            A pandas frame with a row for each coefficient: estimate, se, statistic, p_value, lower and upper.
+
+        Examples:
+            >>> fit = gj.glm("y ~ x", {"x": [0, 0, 1, 1], "y": [1, 3, 5, 7]}, gj.families.poisson())
+            >>> fit.table().loc["x"].round(2).to_dict()
+            {'estimate': 1.1, 'se': 0.58, 'statistic': 1.9, 'p_value': 0.06, 'lower': -0.03, 'upper': 2.23}
+        """
+        import pandas as pd
+
+        record = self._record
+        record.require_concrete("table")
+        untested = not record.shapes.has_errors and covariance is None and cluster is None
+        se = None if untested else standard_errors(record, covariance, cluster)
+        return wald_table(record, record.coef, se, level, pd.Index(record.names, name="coefficient"))
 
 
 def check_level(level: Any) -> None:
@@ -34,14 +139,14 @@ def check_level(level: Any) -> None:
 def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]:
     """Check a choice of covariance. Return it, and None or cluster codes, with a column for each set of ways."""
     record.require_no_selection("A standard error, test or interval")
-    shapes = record.shapes
+    shapes, information = record.shapes, information_kind(record.shapes)
     if kind is None:
-        kind = record.information if cluster is None else "HC0"
+        kind = information if cluster is None else "HC0"
     if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
-    if kind == "expected" != record.information and is_censored(shapes.likelihood):
+    if kind == "expected" != information and is_censored(shapes.likelihood):
         raise no_expected_information(record.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
-    if kind == "observed" != record.information and shapes.traits.kinked:
+    if kind == "observed" != information and shapes.traits.kinked:
         raise InputError(
             f"The log-likelihood {record.family.name} has a kink, whose curvature the observed information misses. "
             "Use 'expected'."
@@ -68,7 +173,7 @@ def _warn_if_absorbed(record: Record, codes: np.ndarray) -> None:
     if (count := int(codes.max()) + 1) > min(_FEW_CLUSTERS, len(record.names)):
         return
     codes = np.pad(codes, (0, record.shapes.rows - len(codes)))
-    if np.any(record.compute(covariances.absorbs_clusters, codes, fixed=(_FEW_CLUSTERS,))):
+    if np.any(record.compute(absorbs_clusters, codes, fixed=(_FEW_CLUSTERS,))):
         warn(
             f"The model has an effect for each of the {count} clusters, so no variation between them is left to "
             "measure. Clustered standard errors are then far too small, or NaN, for all that differs between the "
@@ -135,53 +240,54 @@ def _codes(record: Record, labels: Any) -> Any:
     return np.maximum(codes, 0)
 
 
-def quiet_covariance(record: Record, kind: str | None, cluster: Any, errors: bool = False) -> tuple[Any, str | None]:
+def quiet_covariance(record: Record, kind: str | None, cluster: Any, errors: bool = False) -> tuple[Values, str | None]:
     """Return the covariance or only its standard `errors`, and why it is NaN where the fit's own is not."""
     choice, codes = choose(record, kind, cluster)
-    if choice.kind == record.information:
+    if choice.kind == information_kind(record.shapes):
         return record.se if errors else record.cov, None
-    whole = not (errors and record.has_long_factor)
-    function = covariances.covariance if whole else covariances.variances
-    found, degenerate = record.compute(function, codes, fixed=(choice,))
-    variances = numpy_for(found).diagonal(found, axis1=-2, axis2=-1) if whole else found
-    several_ways = len(choice.signs) > 1
-    if errors:
-        with np.errstate(invalid="ignore"):
-            found = numpy_for(found).sqrt(variances) if whole or several_ways else root_of(variances)
-    if is_traced(found):
-        return found, None
+    if errors and record.has_long_factor:
+        diagonal, degenerate = record.compute(variances, codes, fixed=(choice,))
+        found = root_of(diagonal)
+        if len(choice.signs) > 1:
+            # Only a sum over several ways of clustering can be negative by more than rounding.
+            found = numpy_for(found).where(diagonal < 0, np.nan, found)
+    else:
+        matrix, degenerate = record.compute(covariance, codes, fixed=(choice,))
+        diagonal = numpy_for(matrix).diagonal(matrix, axis1=-2, axis2=-1)
+        found = root_of_diagonal(matrix) if errors else matrix
+    return found, None if is_traced(found) else _why_missing(record, choice, diagonal, degenerate)
+
+
+def _why_missing(record: Record, choice: Choice, diagonal: np.ndarray, degenerate: np.ndarray) -> str | None:
+    """Say why a chosen covariance gives no standard error to a coefficient that has one in the fit's own."""
+    unit = "cluster" if choice.signs else "row"
     if degenerate.any():
         names = abridged(compress(record.names, degenerate.reshape(-1, len(record.names)).any(0)))
-        return found, (
+        return (
             f"The {choice.kind} covariance is degenerate, and so NaN, for {names}: the fit leaves their scores zero in "
-            f"every {'row' if codes is None else 'cluster'}, so the sandwich has no variation to measure."
+            f"every {unit}, so the sandwich has no variation to measure."
         )
-    if several_ways and (variances < 0).any():
-        return found, (
+    if len(choice.signs) > 1 and (diagonal < 0).any():
+        return (
             "Clustering in several ways gave a negative variance, as it can with few clusters, and so a standard "
             "error is NaN. Cluster in one way."
         )
-    if not (np.isnan(variances) & ~np.isnan(record.se)).any():
-        return found, None
+    if not (np.isnan(diagonal) & ~np.isnan(record.se)).any():
+        return None
     cause = "the expected information could not be computed accurately"
     if choice.kind in LEVERAGE_POWERS:
-        cause = f"a {'row' if codes is None else 'cluster'} has a leverage of 1, or none could be computed. Use 'HC1'"
+        cause = f"a {unit} has a leverage of 1, or none could be computed. Use 'HC1'"
     elif choice.kind != "expected":
         cause = "the score or its derivative is not finite at the estimate, or there are too few rows or clusters"
-    return found, f"The {choice.kind} covariance is NaN, since {cause}."
+    return f"The {choice.kind} covariance is NaN, since {cause}."
 
 
-def covariance(record: Record, kind: str | None, cluster: Any, errors: bool = False) -> Any:
-    """Return the chosen covariance or its standard `errors`, with a warning if it could not be computed."""
-    matrix, doubt = quiet_covariance(record, kind, cluster, errors)
+def standard_errors(record: Record, kind: str | None, cluster: Any) -> Values:
+    """Return the standard errors from the chosen covariance, with a warning if it could not be computed."""
+    se, doubt = quiet_covariance(record, kind, cluster, errors=True)
     if doubt:
         warn(doubt, AccuracyWarning)
-    return matrix
-
-
-def standard_errors(record: Record, kind: str | None, cluster: Any) -> Any:
-    """Return the standard errors from the chosen covariance."""
-    return covariance(record, kind, cluster, errors=True)
+    return se
 
 
 def wald_intervals(record: Record, level: float, se: Any, centre: Any = None) -> Any:
@@ -201,16 +307,6 @@ def wald_tests(record: Record, se: np.ndarray, estimates: Any = None) -> dict[st
     with np.errstate(all="ignore"):
         statistic = coef / tested
     return {"estimate": coef, "se": se, "statistic": statistic, "p_value": two_sided_p(coef, tested, record.wald_df)}
-
-
-def coefficient_table(record: Record, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
-    """Tabulate the coefficients by name."""
-    import pandas as pd
-
-    record.require_concrete("table")
-    untested = not record.shapes.has_errors and covariance is None and cluster is None
-    se = None if untested else standard_errors(record, covariance, cluster)
-    return wald_table(record, record.coef, se, level, pd.Index(record.names, name="coefficient"))
 
 
 def wald_table(record: Record, estimates: Any, se: Any, level: float, names: "pd.Index") -> "pd.DataFrame":

@@ -14,7 +14,7 @@ from glmjax.model.counts import median_row, modal_row, quantile
 from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.problem import Problem
 from glmjax.results.covariance import values_by_row
-from glmjax.results.prediction import predict
+from glmjax.results.prediction import Predictions
 from glmjax.results.record import Record
 
 _MOST_GROUPS = 10  # Matplotlib has no more colours
@@ -148,8 +148,8 @@ def _by_category(record: Record, curve: Curve, by_level: bool) -> list[Curve]:
 def _band(record: Record, level: float, **arguments: Any) -> np.ndarray:
     """Predict with limits, which are NaN after selection."""
     if not record.shapes.has_errors:
-        return predict(record, **arguments)[..., None] * [1, np.nan, np.nan]
-    return predict(record, **arguments, level=level)
+        return np.asarray(Predictions(record).predict(**arguments))[..., None] * [1, np.nan, np.nan]
+    return np.asarray(Predictions(record).predict(**arguments, level=level))
 
 
 def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:

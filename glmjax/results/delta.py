@@ -10,17 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from glmjax import tolerances
 from glmjax.backend.eager.program import NumpyProgram
 from glmjax.backend.memory import require_memory
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
 from glmjax.indexes import in_order
 from glmjax.inference.covariance import limiting_variances
-from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
+from glmjax.inference.wald import rounding_error, wald_statistic
+from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.model.inputs.arrays import as_numbers
-from glmjax.results import covariance as uncertainty
-from glmjax.results.covariance import wald_table
-from glmjax.results.record import Record
+from glmjax.results.covariance import choose, quiet_covariance, wald_table
+from glmjax.results.record import Record, Topic
 from glmjax.results.tests import Anova, as_anova, described
 
 if TYPE_CHECKING:
@@ -28,6 +27,76 @@ if TYPE_CHECKING:
 
 _ANY_VALUE = 0.618  # for an aliased coefficient. At 0, the slope of b² would hide that a function uses it
 _COPIES_OF_CONSTRAINTS = 16
+
+
+class DeltaMethod(Topic):
+    """Inference on functions of a fit's coefficients."""
+
+    def delta(
+        self, f: Callable[[Any], Any], level: float = 0.95, *, covariance: str | None = None, cluster: Any = None
+    ) -> "pd.DataFrame":
+        """Estimate a function of the coefficients. Its standard error is √(g'Vg), with the gradient g by autodiff.
+
+        Args:
+            f: takes the coefficients, indexable by name or position, and returns a scalar, a vector or a dict.
+                It is written with `jax.numpy`.
+            level, covariance, cluster: as in `table`.
+
+        Returns:
+            A pandas frame with the columns of `table`, and a row for each value.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit.delta(lambda b: {"even odds": -b["Intercept"] / b["temp"]})[["estimate", "se"]].round(2).values
+            array([[64.79,  2.81]])
+        """
+        import pandas as pd
+
+        record = self._record
+        record.require_concrete("delta")
+        if not callable(f):
+            raise InputError(f"delta takes a function of the coefficients, such as lambda b: b[1] / b[0], not {f!r}.")
+        at = _linearised(record, f)
+        at = at._replace(values=np.where(_uses(at.gradients, record.aliased), np.nan, at.values))
+        return delta_table(record, at, pd.Index(at.names, name="quantity"), level, covariance, cluster)
+
+    def wald_test(self, h: Any, test: str = "wald", *, covariance: str | None = None, cluster: Any = None) -> Anova:
+        """Test jointly that some functions h of the coefficients are zero, by h'(GVG')⁻¹h with G their Jacobian.
+
+        Args:
+            h: names of coefficients or terms, a matrix with a column for each coefficient, or a function as in `delta`.
+            test: "wald" for chi-squared or, with an estimated dispersion, "f".
+            covariance, cluster: the covariance V, as in `covariance`.
+
+        Returns:
+            An `Anova`, with `statistic`, `df` and `p_value`.
+
+        Examples:
+            >>> fit = gj.glm("y ~ g", {"g": list("aabbcc"), "y": [1, 3, 5, 7, 2, 4]}, gj.families.poisson())
+            >>> test = fit.wald_test("g")
+            >>> int(test.df), round(float(test.p_value), 3)
+            (2, 0.112)
+        """
+        record = self._record
+        if test not in ("wald", "f"):
+            raise unknown_choice("test", test, ["wald", "f"])
+        if test == "f" and record.metadata.settings.dispersion not in ("pearson", "ml"):
+            raise InputError(
+                "The F test is for an estimated dispersion. Leave out test=, or fit with dispersion='pearson'."
+            )
+        at, words = _hypothesis(record, h)
+        matrix, missing, cause = _usable_covariance(record, covariance, cluster)
+        with np.errstate(all="ignore"):
+            statistic, df = wald_statistic(at.values, at.gradients, matrix, record.se)
+        statistic = numpy_for(statistic).where(_uses(at.gradients, missing).any(-1), np.nan, statistic)
+        if not is_traced(statistic) and (gaps := np.isnan(statistic)).any():
+            count = f" for {gaps.sum():,} of {gaps.size:,} data sets" * record.is_batch
+            warn(
+                f"The statistic is NaN{count}: the hypothesis constrains nothing, contradicts itself or involves a "
+                f"coefficient with no standard error, or there are too few clusters for it.{cause}",
+                AccuracyWarning,
+            )
+        return as_anova(statistic, df, record.df_resid, test, (words, described(record)))
 
 
 @jax.tree_util.register_dataclass
@@ -134,15 +203,10 @@ def _uses(gradients: Any, which: Any) -> Any:
 
 def _usable_covariance(record: Record, covariance: str | None, cluster: Any) -> tuple[Any, Any, str]:
     """Return the covariance with zeros for the coefficients that have none, which those are, and any cause."""
-    matrix, doubt = uncertainty.quiet_covariance(record, covariance, cluster)
+    matrix, doubt = quiet_covariance(record, covariance, cluster)
     numpy = numpy_for(matrix)
     missing = numpy.isnan(numpy.diagonal(matrix, axis1=-2, axis2=-1))
     return numpy.nan_to_num(matrix), missing, f" {doubt}" if doubt else ""
-
-
-def _rounding_error(gradients: Any, matrix: Any) -> Any:
-    """Bound the rounding error of each g'Vg. A degenerate sandwich leaves no more than that."""
-    return 64 * epsilon() * ((abs(gradients) @ abs(matrix)) * abs(gradients)).sum(-1)
 
 
 def delta_table(
@@ -162,9 +226,9 @@ def delta_table(
     doubtful = _uses(at.gradients, missing)
     with np.errstate(all="ignore"):
         variances = ((at.gradients @ matrix) * at.gradients).sum(-1)
-        variances = np.where(doubtful | (variances < _rounding_error(at.gradients, matrix)), np.nan, variances)
+        variances = np.where(doubtful | (variances < rounding_error(at.gradients, matrix)), np.nan, variances)
     if of_averages and doubtful.any() and record.at_supremum:
-        choice, codes = uncertainty.choose(record, covariance, cluster)
+        choice, codes = choose(record, covariance, cluster)
         variances[doubtful] = record.compute(limiting_variances, at.gradients[doubtful], codes, fixed=(choice,))
     se = np.where(np.isnan(at.values), np.nan, np.sqrt(variances))
     if not np.isfinite(se).all():
@@ -174,18 +238,6 @@ def delta_table(
             AccuracyWarning,
         )
     return wald_table(record, at.values, se, level, index)
-
-
-def delta(record: Record, f: Any, level: float, covariance: str | None, cluster: Any) -> "pd.DataFrame":
-    """Tabulate a function of the coefficients, as `Fit.delta` describes."""
-    import pandas as pd
-
-    record.require_concrete("delta")
-    if not callable(f):
-        raise InputError(f"delta takes a function of the coefficients, such as lambda b: b[1] / b[0], not {f!r}.")
-    at = _linearised(record, f)
-    at = at._replace(values=np.where(_uses(at.gradients, record.aliased), np.nan, at.values))
-    return delta_table(record, at, pd.Index(at.names, name="quantity"), level, covariance, cluster)
 
 
 def _as_in_a_formula(name: str) -> frozenset[str]:
@@ -226,47 +278,3 @@ def _hypothesis(record: Record, h: Any) -> tuple[Linearised, str]:
         words = "some combinations of the coefficients are 0"
     values = (matrix * numpy.where(record.aliased, 0, record.coef)[..., None, :]).sum(-1)
     return Linearised(values, numpy.broadcast_to(matrix, (*values.shape, size))), words
-
-
-def _distance(record: Record, at: Linearised, matrix: Any) -> tuple[Any, Any]:
-    """Return h'(GVG')⁻¹h and the rank of G. Constraints that follow from the others count for nothing."""
-    numpy = numpy_for((at.values, at.gradients, matrix))
-    se = numpy.where(record.se > 0, record.se, 1)
-    scaled = numpy.nan_to_num(at.gradients * se[..., None, :], posinf=0, neginf=0)
-    lengths = numpy.linalg.norm(scaled, axis=-1)
-    lengths = numpy.where(lengths > 0, lengths, 1)
-    left, sizes, right = numpy.linalg.svd(scaled / lengths[..., None], full_matrices=False)
-    tested, values = sizes > tolerances.half_precision(), at.values / lengths
-    along = (left * values[..., None]).sum(-2) * tested
-    contradiction = abs(values - (left * along[..., None, :]).sum(-1)).max(-1)
-    right = right * tested[..., None] / se[..., None, :]
-    spread = right @ matrix @ right.swapaxes(-1, -2) + numpy.eye(sizes.shape[-1]) * ~tested[..., None]
-    variances, axes = numpy.linalg.eigh(spread)
-    statistic = ((axes * (along / numpy.where(tested, sizes, 1))[..., None]).sum(-2) ** 2 / variances).sum(-1)
-    sound = (variances[..., 0] > tolerances.rounding() * variances[..., -1]) & tested.any(-1)
-    sound &= variances[..., 0] > _rounding_error(right, matrix).max(-1)
-    sound &= contradiction <= tolerances.slight() * (1 + abs(values).max(-1))
-    return numpy.where(sound & numpy.isfinite(at.gradients).all((-2, -1)), statistic, np.nan), tested.sum(-1)
-
-
-def wald_test(record: Record, h: Any, test: str, covariance: str | None, cluster: Any) -> Anova:
-    """Test a hypothesis, as `Fit.wald_test` describes."""
-    if test not in ("wald", "f"):
-        raise unknown_choice("test", test, ["wald", "f"])
-    if test == "f" and record.metadata.settings.dispersion not in ("pearson", "ml"):
-        raise InputError(
-            "The F test is for an estimated dispersion. Leave out test=, or fit with dispersion='pearson'."
-        )
-    at, words = _hypothesis(record, h)
-    matrix, missing, cause = _usable_covariance(record, covariance, cluster)
-    with np.errstate(all="ignore"):
-        statistic, df = _distance(record, at, matrix)
-    statistic = numpy_for(statistic).where(_uses(at.gradients, missing).any(-1), np.nan, statistic)
-    if not is_traced(statistic) and (gaps := np.isnan(statistic)).any():
-        count = f" for {gaps.sum():,} of {gaps.size:,} data sets" * record.is_batch
-        warn(
-            f"The statistic is NaN{count}: the hypothesis constrains nothing, contradicts itself or involves a "
-            f"coefficient with no standard error, or there are too few clusters for it.{cause}",
-            AccuracyWarning,
-        )
-    return as_anova(statistic, df, record.df_resid, test, (words, described(record)))

@@ -1,6 +1,6 @@
 """The fitted distribution of each row, and draws from it."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -21,9 +21,74 @@ from glmjax.likelihood.vectors import stacked
 from glmjax.model.censoring import has_distribution
 from glmjax.model.inputs.categories import as_levels
 from glmjax.model.problem import Problem
+from glmjax.results.goodness import is_fractional, is_quasi, lacks_density, lacks_unit_mass
 from glmjax.results.new_rows import prepared, read_new, with_weights
-from glmjax.results.record import Record
-from glmjax.results.verdicts import lacks_unit_mass
+from glmjax.results.record import Record, Topic
+
+
+class Distributions(Topic):
+    """The distributions that a fit gives its rows."""
+
+    def distribution(
+        self,
+        new: Any = None,
+        *,
+        offset: Any = None,
+        known: Mapping[str, Any] | None = None,
+        weights: ArrayLike | None = None,
+    ) -> "FittedDistribution":
+        """Give the fitted distribution of each row, with its quantiles, survival and hazard.
+
+        It is that of one observation, in the response's own levels and before any censoring. A marked dispersion is
+        `dispersion` over the row's weight. By default that is Pearson's, whereas `loglik` uses the likeliest, so the
+        log-densities sum to `loglik` only with `dispersion="ml"` or a number. Rows of weight zero give NaN.
+
+        Args:
+            new, offset, known: the rows, as in `predict`. None stands for the fitted rows.
+            weights: the new rows' prior weights, where those divide a dispersion. By default they are the data frame's,
+                or the one that all fitted rows have, or else 1 with a warning.
+
+        Returns:
+            A `FittedDistribution`.
+
+        Examples:
+            >>> fit = gj.glm("y ~ 1", {"y": [1, 2, 4]}, gj.families.lognormal())
+            >>> print(np.array(fit.distribution().quantile(0.5)).round(3))
+            [2. 2. 2.]
+        """
+        record = self._record
+        rows = read_new(record, new, offset, known, needs_known=True)
+        if rows is not None and not rows.rows:
+            raise InputError("new has no rows.")
+        fitted = fitted_distributions(record, "This needs", with_weights(record, rows, new, weights, needed=True))
+        values = stacked(record.shapes.likelihood.density.vectors, fitted.arguments, numpy_for(fitted.arguments))
+        return in_own_levels(record, values, fitted.present)
+
+    def simulate(self, key: Array, reps: int | None = None) -> Array:
+        """Draw a response for each row from `distribution`. Categories that are not numbers come as their codes.
+
+        Args:
+            key: a JAX random key.
+            reps: the number of data sets.
+
+        Returns:
+            An array of shape (reps, n), as `fit_many` takes it, or (n,) without `reps`.
+
+        Examples:
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).simulate(jax.random.key(0), 5).shape
+            (5, 4)
+        """
+        record = self._record
+        if reps is not None and (not isinstance(reps, Integral) or reps < 0):
+            raise InputError(f"reps must be a whole number that is not negative, not {reps!r}.")
+        if not hasattr(key, "dtype") or not (is_key(key) or np.ndim(key)):
+            raise InputError("simulate takes a random key first, as in fit.simulate(jax.random.key(0), 100).")
+        rows = fitted_distributions(record, "Simulating needs")
+        codes = record.family.sample(key, () if reps is None else (reps,), **rows.arguments)
+        draws = as_levels(record.numeric_levels, record.family.support.points, codes)
+        numpy = numpy_for((draws, rows.present))
+        draws = numpy.where(rows.present, draws, np.nan)
+        return as_array(draws if reps is None else numpy.moveaxis(draws, 0, -2))
 
 
 def is_of_events(record: Record) -> bool:
@@ -39,8 +104,8 @@ def is_of_events(record: Record) -> bool:
 
 def hidden_distribution(record: Record) -> str | None:
     """Say why the model has no distribution, be its responses whole or not, if it has none."""
-    if record.is_quasi:
-        mend = "Write the whole density" if record.lacks_density else "Leave out dispersion=, or use a wider family"
+    if is_quasi(record):
+        mend = "Write the whole density" if lacks_density(record) else "Leave out dispersion=, or use a wider family"
         return f"a quasi-likelihood fit has only a mean and a variance. {mend}"
     if is_of_events(record):
         return (
@@ -54,7 +119,7 @@ def no_distribution(record: Record) -> str | None:
     """Say why the fit gives the response no distribution, if it gives none."""
     if reason := hidden_distribution(record):
         return reason
-    if record.is_traced or not np.any(record.has_fractional_counts):
+    if record.is_traced or not np.any(is_fractional(record)):
         return None
     trials = record.family.support.high
     mend = "Fit the counts themselves, with any exposure as an offset"
@@ -74,22 +139,8 @@ def fitted_distributions(record: Record, what: str, new: Problem | None = None, 
     count = record.metadata.rows if new is None else new.rows
     rows = jax.tree.map(lambda x: x[..., :count], record.compute(fitted_arguments, prepared(new)))
     if record.is_traced and not fractions:
-        return rows._replace(present=rows.present & ~jnp.asarray(record.has_fractional_counts)[..., None])
+        return rows._replace(present=rows.present & ~jnp.asarray(is_fractional(record))[..., None])
     return rows
-
-
-def simulate(record: Record, key: Any, reps: int | None) -> Any:
-    """Draw responses as `Fit.simulate` describes. Absent rows get NaN."""
-    if reps is not None and (not isinstance(reps, Integral) or reps < 0):
-        raise InputError(f"reps must be a whole number that is not negative, not {reps!r}.")
-    if not hasattr(key, "dtype") or not (is_key(key) or np.ndim(key)):
-        raise InputError("simulate takes a random key first, as in fit.simulate(jax.random.key(0), 100).")
-    rows = fitted_distributions(record, "Simulating needs")
-    codes = record.family.sample(key, () if reps is None else (reps,), **rows.arguments)
-    draws = as_levels(record.numeric_levels, record.family.support.points, codes)
-    numpy = numpy_for((draws, rows.present))
-    draws = numpy.where(rows.present, draws, np.nan)
-    return draws if reps is None else numpy.moveaxis(draws, 0, -2)
 
 
 class FittedDistribution:
@@ -266,15 +317,3 @@ def in_own_levels(record: Record, values: dict[str, Any], present: Any) -> Fitte
     if (levels := record.metadata.labels.levels) and not are_numbers(levels):
         return _OfLabels(record.family, values, present, levels)
     return FittedDistribution(record.family, values, present)
-
-
-def distribution(
-    record: Record, new: Any = None, offset: Any = None, known: Any = None, weights: ArrayLike | None = None
-) -> FittedDistribution:
-    """Make the distribution that `Fit.distribution` describes."""
-    rows = read_new(record, new, offset, known, needs_known=True)
-    if rows is not None and not rows.rows:
-        raise InputError("new has no rows.")
-    fitted = fitted_distributions(record, "This needs", with_weights(record, rows, new, weights, needed=True))
-    values = stacked(record.shapes.likelihood.density.vectors, fitted.arguments, numpy_for(fitted.arguments))
-    return in_own_levels(record, values, fitted.present)

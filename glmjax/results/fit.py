@@ -1,31 +1,31 @@
-"""The result of a fit, as users see it. Each member hands the record inside to the file of its topic."""
+"""The result of a fit, as users see it.
+
+Here stand the members that read its state, and those whose files import pandas and so are loaded on demand. It inherits
+the others from the files of their topics.
+"""
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from glmjax.backend import compiling
-from glmjax.errors import AccuracyWarning, InputError, abridged, unknown_choice, warn
-from glmjax.habits import advice, explains_keywords
-from glmjax.inference.wald import two_sided_p
-from glmjax.jaxtools.values import as_array, is_traced, numpy_for
+from glmjax.errors import InputError, abridged, unknown_choice
+from glmjax.habits import advice
+from glmjax.jaxtools.values import as_array
 from glmjax.likelihood.family import Family, with_levels
-from glmjax.results import covariance as uncertainty
-from glmjax.results import distribution as simulation
-from glmjax.results import prediction, profiles, verdicts
-from glmjax.results import residuals as diagnostics
-from glmjax.results.covariance import coefficient_table
-from glmjax.results.delta import delta, wald_test
-from glmjax.results.distribution import FittedDistribution, distribution
-from glmjax.results.record import Metadata, Record, root_of_diagonal
-from glmjax.results.summary import summarise
-from glmjax.results.tests import Anova, compare_records
+from glmjax.results.covariance import Uncertainty
+from glmjax.results.delta import DeltaMethod
+from glmjax.results.distribution import Distributions
+from glmjax.results.goodness import Goodness
+from glmjax.results.prediction import Predictions
+from glmjax.results.profiles import Intervals
+from glmjax.results.record import Metadata, Record
+from glmjax.results.residuals import Residuals
+from glmjax.results.summary import Summary
+from glmjax.results.tests import compare_records
 from glmjax.solvers.trace import Trace
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 
 @jax.tree_util.register_pytree_node_class
-class Fit:
+class Fit(Uncertainty, Goodness, Predictions, Distributions, Residuals, Intervals, DeltaMethod, Summary):
     """A `Fit` is a fitted model, or a batch of them. `fit`, `glm` and `fit_many` return one.
 
     In a batch every member has a leading axis, and `many[i]` is one whole fit. A fit is a pytree, and can be pickled.
@@ -45,17 +45,13 @@ class Fit:
         Fit(binomial, CONVERGED: Intercept=15.0429, temp=-0.232163)
     """
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
-
     @property
     def family(self) -> Family:
         """The family that was fitted.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.family.name
-            'binomial'
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).family.name
+            'poisson'
         """
         family, levels = self._record.family, self._record.numeric_levels
         return with_levels(family, levels) if levels else family
@@ -65,9 +61,9 @@ class Fit:
         """The coefficients, on the link scale, with the parameters in the order of `links`. Aliased ones are NaN.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.coef).round(3))
-            [15.043 -0.232]
+            >>> fit = gj.glm("y ~ x", {"x": [0, 0, 1, 1], "y": [1, 3, 5, 7]}, gj.families.poisson())
+            >>> print(np.exp(fit.coef).round(3))  # the mean at x = 0, and the ratio of the means
+            [2. 3.]
         """
         return as_array(self._record.estimate.coef)
 
@@ -76,9 +72,8 @@ class Fit:
         """The coefficients' names.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.names
-            ('Intercept', 'temp')
+            >>> gj.glm("y ~ g", {"g": list("aabb"), "y": [1, 3, 5, 7]}, gj.families.poisson()).names
+            ('Intercept', 'g[T.b]')
         """
         return self._record.names
 
@@ -92,11 +87,16 @@ class Fit:
             Its part of `coef`.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.coef_of("prob")).round(3))
-            [15.043 -0.232]
+            >>> fit = gj.fit(gj.families.weibull(), np.ones(4), [1, 2, 4, 5])
+            >>> print(np.exp(fit.coef_of("shape")).round(2))
+            [2.01]
         """
-        return as_array(self._record.coef_of(parameter))
+        record, layout = self._record, self._record.shapes.layout
+        parts = dict(zip(record.predictor_names, layout.slices))
+        parts |= {name: layout.span(name) for name in layout.groups}
+        if parameter not in parts:
+            raise unknown_choice("parameter with coefficients", parameter, parts)
+        return as_array(record.coef[..., parts[parameter]])
 
     @property
     def aliased(self) -> Array:
@@ -113,61 +113,13 @@ class Fit:
         """For each coefficient, -1 or +1 if it runs to that infinity, and otherwise 0.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.infinite)
-            [0 0]
+            >>> import warnings
+            >>> with warnings.catch_warnings(action="ignore"):
+            ...     fit = gj.fit(gj.families.poisson(), np.ones(3), [0, 0, 0])
+            >>> print(fit.infinite)  # the log of a mean of 0
+            [-1]
         """
         return as_array(self._record.estimate.infinite)
-
-    @property
-    def cov(self) -> Array:
-        """The covariance of `coef`, φ I⁻¹. It is NaN for coefficients that are aliased or run off.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.cov[0]).round(2))
-            [54.44 -0.8 ]
-        """
-        return as_array(self._record.cov if self._record.has_long_factor else self._record.estimate.cov)
-
-    @property
-    def se(self) -> Array:
-        """The standard errors, which are the roots of the diagonal of `cov`.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.se).round(3))
-            [7.379 0.108]
-        """
-        cov = self._record.estimate.cov
-        if isinstance(cov, np.ndarray) or is_traced(cov) or self._record.has_long_factor:
-            return as_array(self._record.se)
-        # In a loop of small fits, a compiled call costs less than the trip to NumPy and back.
-        return compiling.compiled(root_of_diagonal, compiling.Effort.LEAST)(cov)
-
-    @property
-    def information(self) -> str:
-        """The kind of information that `cov` is from: "expected" or "observed".
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.information
-            'expected'
-        """
-        return self._record.information
-
-    @property
-    def p_value(self) -> Array:
-        """The two-sided Wald p-values: from Student's t where the dispersion is Pearson's, else from the normal.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.p_value).round(3))
-            [0.041 0.032]
-        """
-        record = self._record
-        se = numpy_for((record.estimate, record.is_held)).where(record.is_held, np.nan, record.se)
-        return as_array(two_sided_p(record.coef, se, record.wald_df))
 
     @property
     def dispersion(self) -> Array:
@@ -184,8 +136,7 @@ class Fit:
         """How the fit ended, as a `Status`. In a batch or under a JAX transformation, an array of their integers.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.status.name
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).status.name
             'CONVERGED'
         """
         return _scalar_or_array(self._record.status)
@@ -195,8 +146,7 @@ class Fit:
         """Whether the status is `CONVERGED`.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.converged
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).converged
             True
         """
         return _scalar_or_array(self._record.converged)
@@ -206,8 +156,7 @@ class Fit:
         """The number of steps taken from the start.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.iterations < 10
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5], start=[1.0]).iterations < 10
             True
         """
         return _scalar_or_array(self._record.iterations)
@@ -231,9 +180,8 @@ class Fit:
         """The number of rows with a positive weight, each counted as often as its frequency says.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.nobs
-            23
+            >>> gj.fit(gj.families.poisson(), np.ones(3), [1, 2, 4], frequencies=[10, 5, 0]).nobs
+            15
         """
         return _scalar_or_array(self._record.nobs)
 
@@ -256,358 +204,10 @@ class Fit:
         """The residual degrees of freedom: `nobs` less `edf`.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.df_resid
-            21
+            >>> gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).df_resid
+            3
         """
         return _scalar_or_array(self._record.df_resid)
-
-    @property
-    def loglik(self) -> Array:
-        """The log-likelihood ℓ at the estimate, with no penalty, and maximised over a dispersion that is not given.
-
-        It is the sum of the log-densities of `distribution`, but for three things. Those use `dispersion`, which by
-        default is Pearson's and not the likeliest. Frequencies, and weights that divide no dispersion, multiply them.
-        And a censored row gives a probability. It is NaN, with a warning, if the function is a quasi-likelihood.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.loglik), 3)
-            -10.158
-        """
-        return self._with_doubts(self._record.loglik)
-
-    @property
-    def aic(self) -> Array:
-        """Akaike's criterion, -2ℓ + 2k. An estimated dispersion counts among the k parameters.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.aic), 3)
-            24.315
-        """
-        return self._with_doubts(self._record.criterion())
-
-    @property
-    def bic(self) -> Array:
-        """Schwarz's criterion, -2ℓ + k log n.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.bic), 3)
-            26.586
-        """
-        nobs = self._record.nobs
-        return self._with_doubts(self._record.criterion(numpy_for(nobs).log(nobs)))
-
-    def _with_doubts(self, values: Any) -> Array:
-        """Return what follows from the log-likelihood, with a warning if that is in doubt."""
-        record = self._record
-        for doubt in [] if record.is_traced else verdicts.doubts_about_loglik(record):
-            warn(doubt, AccuracyWarning)
-        return as_array(values.astype(record.loglik.dtype))
-
-    @property
-    def deviance(self) -> Array:
-        """Twice the log-likelihood lost against the saturated model, at a dispersion of 1.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.deviance), 3)
-            20.315
-        """
-        return as_array(self._record.deviance)
-
-    @property
-    def null_deviance(self) -> Array:
-        """The deviance with only the offset, and an intercept if the design has a constant column.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.null_deviance), 3)
-            28.267
-        """
-        return as_array(self._record.null_deviance)
-
-    @property
-    def fitted(self) -> Array:
-        """The fitted mean E[y] of each row.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.fitted[:3]).round(3))
-            [0.939 0.859 0.829]
-        """
-        return self.predict()
-
-    @explains_keywords
-    def predict(
-        self,
-        new: Any = None,
-        kind: str = "mean",
-        interval: bool | str | float | None = None,
-        *,
-        level: float | None = None,
-        offset: Any = None,
-        known: Mapping[str, Any] | None = None,
-        covariance: str | None = None,
-        cluster: Any = None,
-        weights: ArrayLike | None = None,
-        y: ArrayLike | None = None,
-    ) -> Array:
-        """Predict the mean, a parameter or a linear predictor, for the fitted rows or for new ones.
-
-        Args:
-            new: a design, a dict of designs or, after `glm`, a data frame. None stands for the fitted rows.
-            kind: "mean" for E[y], "link" for the primary linear predictor, a parameter's name, or "link:NAME".
-                "parameter:mean" is a parameter called mean, where that is not E[y]. "probabilities" are those of
-                every value of a finite support. "membership" is that of each component of a mixture, given y.
-            interval: True, "confidence" or a level.
-            level: the confidence level, 0.95 by default.
-            offset, known: those of the new rows. They are needed where the fit's differ between rows.
-            covariance, cluster: the covariance behind the interval, as in `covariance`.
-            weights: those of the new rows, as in `distribution`. Few means depend on them, as a lognormal's can.
-            y: the new rows' responses, for "membership". By default they come from the data frame.
-
-        Returns:
-            One value a row or, with an interval, the three columns prediction, lower and upper. Probabilities,
-            components, and the elements of a vector, take an axis after the rows.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.predict({"temp": [60.0]}, interval=True)).round(3))
-            [[0.753 0.29  0.958]]
-        """
-        arguments = new, kind, interval, level, offset, known, covariance, cluster, weights, y
-        return as_array(prediction.predict(self._record, *arguments))
-
-    def distribution(
-        self,
-        new: Any = None,
-        *,
-        offset: Any = None,
-        known: Mapping[str, Any] | None = None,
-        weights: ArrayLike | None = None,
-    ) -> FittedDistribution:
-        """Give the fitted distribution of each row, with its quantiles, survival and hazard.
-
-        It is that of one observation, in the response's own levels and before any censoring. A marked dispersion is
-        `dispersion` over the row's weight. By default that is Pearson's, whereas `loglik` uses the likeliest, so the
-        log-densities sum to `loglik` only with `dispersion="ml"` or a number. Rows of weight zero give NaN.
-
-        Args:
-            new, offset, known: the rows, as in `predict`. None stands for the fitted rows.
-            weights: the new rows' prior weights, where those divide a dispersion. By default they are the data frame's,
-                or the one that all fitted rows have, or else 1 with a warning.
-
-        Returns:
-            A `FittedDistribution`.
-
-        Examples:
-            >>> fit = gj.glm("y ~ 1", {"y": [1, 2, 4]}, gj.families.lognormal())
-            >>> print(np.array(fit.distribution().quantile(0.5)).round(3))
-            [2. 2. 2.]
-        """
-        return distribution(self._record, new, offset, known, weights)
-
-    def simulate(self, key: Array, reps: int | None = None) -> Array:
-        """Draw a response for each row from `distribution`. Categories that are not numbers come as their codes.
-
-        Args:
-            key: a JAX random key.
-            reps: the number of data sets.
-
-        Returns:
-            An array of shape (reps, n), as `fit_many` takes it, or (n,) without `reps`.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.simulate(jax.random.key(0), 5).shape
-            (5, 23)
-        """
-        return as_array(simulation.simulate(self._record, key, reps))
-
-    @explains_keywords
-    def residuals(self, kind: str = "deviance", *, key: Array | None = None) -> Array:
-        """Compute residuals.
-
-        Args:
-            kind: "response" for y - μ, "pearson" for that over its standard deviation at a dispersion of 1,
-                "deviance", "working", or "quantile" for Φ⁻¹(F(y)).
-            key: randomises the quantile residuals of discrete or censored rows. By default a fixed one does.
-
-        Returns:
-            One value a row.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.residuals("pearson")[:3]).round(3))
-            [0.254 0.405 0.454]
-        """
-        return as_array(diagnostics.residuals(self._record, kind, key))
-
-    def leverage(self) -> Array:
-        """Compute the diagonal of the hat matrix W½ X (X'WX)⁻¹ X' W½, for the primary parameter's design.
-
-        Returns:
-            One value a row, between 0 and 1.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.leverage().sum()), 6)
-            2.0
-        """
-        return as_array(diagnostics.leverage(self._record))
-
-    def cooks_distance(self) -> Array:
-        """Compute Cook's distance: how far each row moves the primary parameter's coefficients.
-
-        Returns:
-            One value a row. As in R it is NaN at a leverage of 1.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.cooks_distance().max()), 3)
-            0.427
-        """
-        return as_array(diagnostics.cooks_distance(self._record))
-
-    def covariance(self, kind: str | None = None, cluster: Any = None) -> Array:
-        """Estimate the covariance of `coef`, as an inverse information I⁻¹ or as a sandwich I⁻¹ (Σ s s') I⁻¹.
-
-        Args:
-            kind: "expected", "observed", or the sandwiches "HC0" to "HC3". The default is that of `cov`.
-            cluster: a label for each row or, after `glm`, a column's name. With it the default is "HC0".
-                A list of several, as in `["site", "year"]`, clusters in several ways at once.
-
-        Returns:
-            A matrix of shape (p, p).
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.covariance("HC0")[0]).round(2))
-            [35.03 -0.54]
-        """
-        return as_array(uncertainty.covariance(self._record, kind, cluster))
-
-    @explains_keywords
-    def confint(
-        self, level: float = 0.95, method: str = "wald", *, covariance: str | None = None, cluster: Any = None
-    ) -> Array:
-        """Compute a confidence interval for each coefficient.
-
-        Args:
-            level: the confidence level.
-            method: "wald" for the estimate ± a multiple of its standard error, or "profile" for the values that a
-                likelihood-ratio test does not reject.
-            covariance, cluster: the covariance behind a Wald interval, as in `covariance`.
-
-        Returns:
-            The lower and upper limits, of shape (p, 2). Those of a profile interval may be infinite.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(np.array(fit.confint(method="profile")).round(2))
-            [[ 3.33 34.34]
-             [-0.52 -0.06]]
-        """
-        if method == "wald":
-            se = uncertainty.standard_errors(self._record, covariance, cluster)
-            return as_array(uncertainty.wald_intervals(self._record, level, se))
-        if method != "profile":
-            raise unknown_choice("method", method, ["wald", "profile"])
-        if covariance is not None or cluster is not None:
-            raise InputError("A profile interval uses no covariance. Leave it out, or use method='wald'.")
-        return as_array(profiles.profile_intervals(self._record, level))
-
-    def profile(self, name: str | int, level: float = 0.95) -> profiles.Profile:
-        """Trace the profile likelihood of one coefficient, which is the likelihood maximised over all the others.
-
-        Args:
-            name: the coefficient's name or position.
-            level: the confidence level of the interval that the curve is to span.
-
-        Returns:
-            A `Profile`, which can be plotted.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> np.round(fit.profile("temp").interval, 3)
-            array([-0.515, -0.061])
-        """
-        return profiles.profile(self._record, name, level)
-
-    def summary(self, covariance: str | None = None, cluster: Any = None, *, fold: bool = True) -> str:
-        """Report the fit in the layout of R's `summary.glm`. For a batch the report is an overview.
-
-        Args:
-            covariance, cluster: the covariance behind the standard errors, as in `covariance`.
-            fold: whether a term of 50 coefficients or more takes one line. False lists them all, as `table` does.
-
-        Returns:
-            A string, which a notebook shows as HTML.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> print(fit.summary().splitlines()[1])
-            Family: binomial (prob: logit link)
-        """
-        return summarise(self._record, covariance, cluster, fold)
-
-    def table(self, level: float = 0.95, *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
-        """Tabulate the coefficients with their Wald tests and intervals.
-
-        Args:
-            level: the confidence level.
-            covariance, cluster: the covariance behind the standard errors, as in `covariance`.
-
-        Returns:
-            A pandas frame with a row for each coefficient: estimate, se, statistic, p_value, lower and upper.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> float(fit.table().loc["temp", "upper"].round(3))
-            -0.02
-        """
-        return coefficient_table(self._record, level, covariance, cluster)
-
-    def delta(
-        self, f: Callable[[Any], Any], level: float = 0.95, *, covariance: str | None = None, cluster: Any = None
-    ) -> "pd.DataFrame":
-        """Estimate a function of the coefficients. Its standard error is √(g'Vg), with the gradient g by autodiff.
-
-        Args:
-            f: takes the coefficients, indexable by name or position, and returns a scalar, a vector or a dict.
-                It is written with `jax.numpy`.
-            level, covariance, cluster: as in `table`.
-
-        Returns:
-            A pandas frame with the columns of `table`, and a row for each value.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.delta(lambda b: {"even odds": -b["Intercept"] / b["temp"]})[["estimate", "se"]].round(2).values
-            array([[64.79,  2.81]])
-        """
-        return delta(self._record, f, level, covariance, cluster)
-
-    def wald_test(self, h: Any, test: str = "wald", *, covariance: str | None = None, cluster: Any = None) -> Anova:
-        """Test jointly that some functions h of the coefficients are zero, by h'(GVG')⁻¹h with G their Jacobian.
-
-        Args:
-            h: names of coefficients or terms, a matrix with a column for each coefficient, or a function as in `delta`.
-            test: "wald" for chi-squared or, with an estimated dispersion, "f".
-            covariance, cluster: the covariance V, as in `covariance`.
-
-        Returns:
-            An `Anova`, with `statistic`, `df` and `p_value`.
-
-        Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> round(float(fit.wald_test("temp").p_value), 3)
-            0.032
-        """
-        return wald_test(self._record, h, test, covariance, cluster)
 
     def drop1(self, test: str = "lr", *, covariance: str | None = None, cluster: Any = None) -> "pd.DataFrame":
         """Test each term by fitting the same rows without it. One that an interaction holds stays.
@@ -621,11 +221,11 @@ class Fit:
             A pandas frame with a row for each term: df, statistic, p_value, and the aic of the model without it.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> float(fit.drop1().loc["temp", "statistic"].round(3))
-            7.952
+            >>> fit = gj.glm("y ~ g", {"g": list("aabbcc"), "y": [1, 3, 5, 7, 2, 4]}, gj.families.poisson())
+            >>> fit.drop1().loc["g"].round(3).to_dict()
+            {'df': 2.0, 'statistic': 4.562, 'p_value': 0.102, 'aic': 26.783}
         """
-        from glmjax.results.term_tests import drop1  # it imports pandas
+        from glmjax.results.term_tests import drop1
 
         return drop1(self._record, test, covariance, cluster)
 
@@ -643,11 +243,11 @@ class Fit:
             A pandas frame with a row for each term: df, statistic, p_value, and the aic of the model with it.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> list(fit.add1(["I(temp**2)", "log(temp)"]).df)
-            [1, 1]
+            >>> fit = gj.glm("cases ~ quarter", gj.datasets.load("aids"), gj.families.poisson())
+            >>> fit.add1(["I(quarter**2)", "log(quarter)"]).statistic.round(1).tolist()
+            [21.0, 33.1]
         """
-        from glmjax.results.term_tests import add1  # it imports pandas
+        from glmjax.results.term_tests import add1
 
         caller = sys._getframe(1)
         return add1(self._record, terms, test, covariance, cluster, ChainMap(dict(caller.f_locals), caller.f_globals))
@@ -680,11 +280,11 @@ class Fit:
             A pandas frame with the columns of `table`, indexed by effect and then by `at`, `by` and any category.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> float(fit.marginal_effects().loc["temp", "estimate"].round(4))
-            -0.0329
+            >>> fit = gj.glm("y ~ g", {"g": list("aabbcc"), "y": [1, 3, 5, 7, 2, 4]}, gj.families.poisson())
+            >>> fit.marginal_effects().estimate.round(3).to_dict()
+            {'g[b - a]': 4.0, 'g[c - a]': 1.0}
         """
-        from glmjax.results.effects import marginal_effects  # it imports pandas
+        from glmjax.results.effects import marginal_effects
 
         return marginal_effects(self._record, variables, at, by, kind, level, covariance, cluster)
 
@@ -710,11 +310,11 @@ class Fit:
             The axes.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
-            >>> fit.plot_effects(at={"temp": range(55, 80, 5)}).get_xlabel()
-            'temp'
+            >>> fit = gj.glm("cases ~ quarter", gj.datasets.load("aids"), gj.families.poisson())
+            >>> fit.plot_effects(at={"quarter": range(1, 20, 4)}).get_xlabel()
+            'quarter'
         """
-        from glmjax.results.plots import plot_effects  # it imports pandas
+        from glmjax.results.plots import plot_effects
 
         return plot_effects(self._record, variables, at, by, kind, level, covariance, cluster, ax)
 
@@ -738,11 +338,11 @@ class Fit:
             The axes.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit = gj.glm("y ~ g", {"g": list("aabbcc"), "y": [1, 3, 5, 7, 2, 4]}, gj.families.poisson())
             >>> [label.get_text() for label in fit.plot_coefficients().get_yticklabels()]
-            ['temp']
+            ['g[T.b]', 'g[T.c]']
         """
-        from glmjax.results.plots import plot_coefficients  # it imports pandas
+        from glmjax.results.plots import plot_coefficients
 
         return plot_coefficients(self._record, names, level, covariance, cluster, ax)
 
@@ -760,7 +360,7 @@ class Fit:
             >>> np.size(fit.plot())
             4
         """
-        from glmjax.results.plots import plot_diagnostics  # it imports pandas
+        from glmjax.results.plots import plot_diagnostics
 
         return plot_diagnostics(self._record, axes)
 
@@ -778,11 +378,11 @@ class Fit:
             The axes.
 
         Examples:
-            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> fit = gj.glm("cases ~ quarter", gj.datasets.load("aids"), gj.families.poisson())
             >>> fit.plot_curve().get_xlabel()
-            'temp'
+            'quarter'
         """
-        from glmjax.results.curves import plot_curve  # it imports pandas
+        from glmjax.results.curves import plot_curve
 
         return plot_curve(self._record, x, by, level, ax)
 
@@ -803,7 +403,7 @@ class Fit:
             >>> fit.plot_survival().get_ylabel()
             'Survival'
         """
-        from glmjax.results.plots import plot_survival  # it imports pandas
+        from glmjax.results.plots import plot_survival
 
         return plot_survival(self._record, by, ax)
 
@@ -821,7 +421,7 @@ class Fit:
             >>> len(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 2, 5]).plot_rootogram().patches)
             6
         """
-        from glmjax.results.plots import plot_rootogram  # it imports pandas
+        from glmjax.results.plots import plot_rootogram
 
         return plot_rootogram(self._record, largest, ax)
 
@@ -904,7 +504,7 @@ def anova(
     if not (isinstance(small, Fit) and isinstance(large, Fit | None) and isinstance(test, str)):
         raise InputError("anova takes one fit or compares two fits, as in gj.anova(small, large, test='score').")
     if large is None:
-        from glmjax.results.term_tests import in_sequence  # it imports pandas
+        from glmjax.results.term_tests import in_sequence
 
         return in_sequence(record_of(small), test, covariance, cluster)
     return compare_records(record_of(small), record_of(large), test, covariance, cluster)

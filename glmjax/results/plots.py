@@ -23,13 +23,13 @@ from glmjax.inference.influence import concerned
 from glmjax.model.censoring import is_censored
 from glmjax.model.counts import as_counts
 from glmjax.model.inputs.arrays import refuse_other_processes
-from glmjax.results import residuals as diagnostics
-from glmjax.results.covariance import coefficient_table
+from glmjax.results.covariance import Uncertainty
 from glmjax.results.curves import groups
 from glmjax.results.distribution import FittedDistribution, fitted_distributions, no_distribution
 from glmjax.results.effects import marginal_effects
-from glmjax.results.prediction import predict
+from glmjax.results.prediction import Predictions
 from glmjax.results.record import Record
+from glmjax.results.residuals import Residuals
 
 _MOST_CURVES = 200  # that are averaged; from more, a systematic sample is taken
 _MOST_COUNTS = 100
@@ -45,9 +45,10 @@ def _residuals(record: Record, leverage: np.ndarray) -> tuple[np.ndarray, str]:
     if not (no_distribution(record) or smooth_glm):
         is_random = record.family.support.discrete or is_censored(shapes.likelihood)
         label = "Randomised quantile residual" if is_random else "Quantile residual"
-        return diagnostics.residuals(record, "quantile"), label
+        return np.asarray(Residuals(record).residuals("quantile")), label
+    deviances = np.asarray(Residuals(record).residuals("deviance"))
     with np.errstate(all="ignore"):
-        scaled = diagnostics.residuals(record, "deviance") / np.sqrt(float(record.dispersion) * (1 - leverage))
+        scaled = deviances / np.sqrt(float(record.dispersion) * (1 - leverage))
     return scaled, "Standardised deviance residual"
 
 
@@ -55,19 +56,20 @@ def plot_diagnostics(record: Record, axes: Any) -> Any:
     """Draw the four diagnostic plots."""
     record.require_single("plot")
     shapes, rows, kept = record.shapes, record.present_rows, record.metadata.labels.rows
-    leverage, cook = diagnostics.leverage(record), diagnostics.cooks_distance(record)
+    fit = Residuals(record)
+    leverage, cook = np.asarray(fit.leverage()), np.asarray(fit.cooks_distance())
     residuals, label = _residuals(record, leverage)
     primary = record.predictor_names[shapes.layout.primary]
     rank = int(np.sum(~record.aliased & ~record.is_held & concerned(shapes)))
     # The contours hold for the residual that Cook's distance is made of, which is Pearson's in a GLM.
     with np.errstate(all="ignore"):
-        scores = np.sign(diagnostics.residuals(record, "deviance")) * np.sqrt(cook * rank * (1 / leverage - 1))
+        scores = np.sign(np.asarray(fit.residuals("deviance"))) * np.sqrt(cook * rank * (1 / leverage - 1))
     kind = "Pearson" if shapes.is_classical and shapes.traits.linear else "score"
     counts = as_counts(record.frequencies, len(rows))
     return draw_diagnostics(
         axes,
         names=rows if kept is None else kept[rows],
-        predictor=predict(record, kind=f"link:{primary}")[rows],
+        predictor=np.asarray(Predictions(record).predict(kind=f"link:{primary}"))[rows],
         residuals=residuals[rows],
         label=label,
         leverage=leverage[rows],
@@ -170,7 +172,8 @@ def plot_rootogram(record: Record, largest: int | None, ax: Any) -> Any:
 def plot_coefficients(record: Record, names: Any, level: float, covariance: str | None, cluster: Any, ax: Any) -> Any:
     """Draw coefficients with their intervals. Intercepts are left out unless they are named, or are all there is."""
     record.require_single("plot_coefficients")
-    layout, limits = record.shapes.layout, coefficient_table(record, level, covariance, cluster)[_LIMITS].to_numpy()
+    table = Uncertainty(record).table(level, covariance=covariance, cluster=cluster)
+    layout, limits = record.shapes.layout, table[_LIMITS].to_numpy()
     if names is None:
         constant = np.array(layout.constant)[layout.owners]
         names = [j for j, name in enumerate(record.names) if not (constant[j] or name.split(":")[-1] == "Intercept")]

@@ -5,19 +5,95 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from glmjax.errors import AccuracyWarning, InputError, unknown_choice, warn
+from glmjax.habits import explains_keywords
 from glmjax.inference.distribution import mean_needs_dispersion, memberships
 from glmjax.inference.prediction import Quantity, intervals, predictions
-from glmjax.jaxtools.values import float_type, is_traced, numpy_for
+from glmjax.jaxtools.values import as_array, float_type, is_traced, numpy_for
 from glmjax.likelihood.tracing import density_of
 from glmjax.likelihood.vectors import whole
 from glmjax.model.problem import Problem
 from glmjax.results.covariance import check_level, choose
 from glmjax.results.distribution import hidden_distribution, is_of_events
 from glmjax.results.new_rows import new_responses, prepared, read_new, sound_rows, with_weights
-from glmjax.results.record import Record, on_host
+from glmjax.results.record import Record, Topic, Values, on_host
+
+
+class Predictions(Topic):
+    """What a fit predicts."""
+
+    @property
+    def fitted(self) -> Array:
+        """The fitted mean E[y] of each row.
+
+        Examples:
+            >>> fit = gj.glm("y ~ x", {"x": [0, 0, 1, 1], "y": [1, 3, 5, 7]}, gj.families.poisson())
+            >>> print(np.array(fit.fitted).round(3))
+            [2. 2. 6. 6.]
+        """
+        return self.predict()
+
+    @explains_keywords
+    def predict(
+        self,
+        new: Any = None,
+        kind: str = "mean",
+        interval: bool | str | float | None = None,
+        *,
+        level: float | None = None,
+        offset: Any = None,
+        known: Mapping[str, Any] | None = None,
+        covariance: str | None = None,
+        cluster: Any = None,
+        weights: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+    ) -> Array:
+        """Predict the mean, a parameter or a linear predictor, for the fitted rows or for new ones.
+
+        Args:
+            new: a design, a dict of designs or, after `glm`, a data frame. None stands for the fitted rows.
+            kind: "mean" for E[y], "link" for the primary linear predictor, a parameter's name, or "link:NAME".
+                "parameter:mean" is a parameter called mean, where that is not E[y]. "probabilities" are those of
+                every value of a finite support. "membership" is that of each component of a mixture, given y.
+            interval: True, "confidence" or a level.
+            level: the confidence level, 0.95 by default.
+            offset, known: those of the new rows. They are needed where the fit's differ between rows.
+            covariance, cluster: the covariance behind the interval, as in `covariance`.
+            weights: those of the new rows, as in `distribution`. Few means depend on them, as a lognormal's can.
+            y: the new rows' responses, for "membership". By default they come from the data frame.
+
+        Returns:
+            One value a row or, with an interval, the three columns prediction, lower and upper. Probabilities,
+            components, and the elements of a vector, take an axis after the rows.
+
+        Examples:
+            >>> fit = gj.glm("fail ~ temp", gj.datasets.load("challenger"), gj.families.binomial())
+            >>> print(np.array(fit.predict({"temp": [60.0]}, interval=True)).round(3))
+            [[0.753 0.29  0.958]]
+        """
+        record = self._record
+        level = _level(interval, level)
+        if isinstance(kind, str) and kind == "membership" and kind not in record.metadata.family.parameters:
+            if any(option is not None for option in (level, covariance, cluster)):
+                raise InputError("Membership probabilities have no interval. gj.bootstrap shows how much they vary.")
+            return as_array(_membership(record, new, y, offset, known))
+        if y is not None:
+            raise InputError("y= is only for kind='membership'. No other prediction depends on the response.")
+        quantity = read_kind(record, kind)
+        first = quantity if isinstance(quantity, Quantity) else quantity[0]
+        rows = read_new(record, new, offset, known, needs_known=first.is_of_response)
+        rows = with_weights(record, rows, new, weights, needs_weights(record, first))
+        if level is not None:
+            check_level(level)
+        elif covariance is not None or cluster is not None:
+            raise InputError("covariance= and cluster= only change an interval. Add interval=True.")
+        if isinstance(quantity, Quantity):
+            return as_array(_predicted(record, rows, quantity, level, covariance, cluster))
+        elements = [_predicted(record, rows, element, level, covariance, cluster) for element in quantity]
+        return as_array(numpy_for(elements).stack(elements, -1 if level is None else -2))
 
 
 def require_mean(record: Record, what: str = "mean") -> None:
@@ -95,53 +171,11 @@ def _level(interval: Any, level: Any) -> Any:
     return (0.95 if level is None else level) if interval else None
 
 
-def predict(
-    record: Record,
-    new: Any = None,
-    kind: str = "mean",
-    interval: Any = None,
-    level: Any = None,
-    offset: Any = None,
-    known: Any = None,
-    covariance: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    y: Any = None,
-) -> Any:
-    """Predict as `Fit.predict` describes."""
-    level = _level(interval, level)
-    if isinstance(kind, str) and kind == "membership" and kind not in record.metadata.family.parameters:
-        if any(option is not None for option in (level, covariance, cluster)):
-            raise InputError("Membership probabilities have no interval. gj.bootstrap shows how much they vary.")
-        return membership(record, new, y, offset, known)
-    if y is not None:
-        raise InputError("y= is only for kind='membership'. No other prediction depends on the response.")
-    quantity = read_kind(record, kind)
-    arguments = new, level, offset, known, covariance, cluster, weights
-    if isinstance(quantity, Quantity):
-        return _predict(record, quantity, *arguments)
-    parts = [_predict(record, each, *arguments) for each in quantity]
-    return numpy_for(parts).stack(parts, -1 if level is None else -2)
-
-
-def _predict(
-    record: Record,
-    quantity: Quantity,
-    new: Any,
-    level: Any,
-    offset: Any,
-    known: Any,
-    covariance: Any,
-    cluster: Any,
-    weights: Any,
-) -> Any:
-    rows = read_new(record, new, offset, known, needs_known=quantity.is_of_response)
-    rows = with_weights(record, rows, new, weights, needs_weights(record, quantity))
+def _predicted(
+    record: Record, rows: Problem | None, quantity: Quantity, level: float | None, covariance: str | None, cluster: Any
+) -> Values:
+    """Predict one quantity for new rows or the fitted ones, with limits if there is a level."""
     count = record.metadata.rows if rows is None else rows.rows
-    if level is not None:
-        check_level(level)
-    elif covariance is not None or cluster is not None:
-        raise InputError("covariance= and cluster= only change an interval. Add interval=True.")
     if quantity.scale == "probabilities":
         quantity = quantity._replace(points=support_points(record, rows if count else None))
     if count == 0:
@@ -185,9 +219,9 @@ def _warn_of_gaps(
         warn("The limits are NaN, since this covariance is. See fit.covariance for the cause.", AccuracyWarning)
 
 
-def membership(
+def _membership(
     record: Record, new: object, y: ArrayLike | None, offset: object, known: Mapping[str, ArrayLike] | None
-) -> ArrayLike:
+) -> Values:
     """Return the probability of each component given the response, with the components on the last axis."""
     family, given = record.family, record.shapes.likelihood.density.given
     if not (branches := family._origin.branches):

@@ -1,12 +1,12 @@
 """What a fit holds, and how a function of one fit is evaluated on it, be it single, batched or traced."""
 
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce, wraps
+from functools import partial, wraps
 from itertools import compress
 from numbers import Integral
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -17,27 +17,24 @@ from glmjax.backend.execution import MOST_NUMBERS, run
 from glmjax.display.progress import progress_bar
 from glmjax.errors import InputError, unknown_choice
 from glmjax.estimation.options import Controls, Settings
-from glmjax.inference import goodness
-from glmjax.inference.estimate import Estimate, information_kind
-from glmjax.inference.influence import influence
+from glmjax.inference.description import count_observations, own_variances, whole_covariance
+from glmjax.inference.estimate import Estimate
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.lapack import deadlock_free
 from glmjax.jaxtools.shards import gathered, is_sharded
 from glmjax.jaxtools.values import is_traced, numpy_for
 from glmjax.likelihood.family import Family
-from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.likelihood.supports import are_recoded
-from glmjax.linalg.structured import LowRank, as_dense, diagonal
+from glmjax.linalg.structured import LowRank
 from glmjax.model.inputs.building import in_floats, padded
 from glmjax.model.inputs.categories import on_levels
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.layout import Layout
 from glmjax.model.problem import Problem
-from glmjax.model.validity import has_fractional_counts
 from glmjax.solvers.status import Status
 
 T = TypeVar("T")
-_MOST_COEFFICIENTS = 8  # bounds the number of fits of a batch whose masses are checked
+Values: TypeAlias = np.ndarray | jax.Array  # concrete values, or traced ones
 
 
 class Source:
@@ -115,27 +112,28 @@ def root_of(variances: Any) -> Any:
     return numpy.sqrt(numpy.maximum(variances, 0))
 
 
-def remembered(compute: Callable[[Any], T]) -> T:
-    """Make a property that is computed once. A traced value is not kept, since it would outlive its trace."""
+def remembered(compute: Callable[["Record"], T]) -> Callable[["Record"], T]:
+    """Compute a function of a record once. A traced value is not kept, since it would outlive its trace."""
+    key = f"{compute.__module__}.{compute.__qualname__}"
 
     @wraps(compute)
-    def get(self: Any) -> T:
-        key = f"_remembered_{compute.__name__}"
-        if key in vars(self):
-            return vars(self)[key]
-        value = compute(self)
+    def recall(record: "Record") -> T:
+        if key in vars(record):
+            return vars(record)[key]
+        value = compute(record)
         if not is_traced(value):
-            vars(self)[key] = value
+            vars(record)[key] = value
         return value
 
-    return cast(T, property(get))
+    return recall
 
 
 @dataclass(eq=False, repr=False)
 class Record:
     """The state of a fit, which the package's own code works on. Users hold a `Fit`, which wraps one.
 
-    Concrete values come as NumPy arrays, and traced ones as tracers. A member named like one of `Fit` means the same.
+    Its members read the problem and the estimate. Whatever is derived from those belongs to the file of its topic, and
+    gets there by `compute`. Concrete values come as NumPy arrays, and traced ones as tracers.
 
     Attributes:
         data: the problem, or None where `metadata.source` holds it.
@@ -161,6 +159,7 @@ class Record:
         """The problem, for its shapes and family only. A batch's data are not checked for changes."""
         return self.metadata.source.shapes if self.metadata.source else self.problem
 
+    @property
     @remembered
     def is_traced(self) -> bool:
         return is_traced((self.estimate, self.data))
@@ -175,7 +174,7 @@ class Record:
         return bool(self.batch_shape)
 
     @property
-    def _has_rows_on_host(self) -> bool:
+    def has_rows_on_host(self) -> bool:
         return not (self.is_traced or self.is_batch or is_sharded(self.shapes.y))
 
     @property
@@ -189,11 +188,13 @@ class Record:
         levels = self.metadata.labels.levels
         return levels if are_recoded(levels, self.metadata.family.support.points) else None
 
+    @property
     @remembered
     def layout(self) -> Layout:
         """Where the coefficients of each parameter and of each term lie."""
         return replace(self.shapes.layout, terms=self.metadata.labels.terms(self.shapes.layout))
 
+    @property
     @remembered
     def names(self) -> tuple[str, ...]:
         return self.metadata.labels.coefficient_names(self.shapes.layout)
@@ -225,14 +226,6 @@ class Record:
     def coef(self) -> Any:
         return on_host(self.estimate.coef)
 
-    def coef_of(self, parameter: str) -> Any:
-        layout = self.shapes.layout
-        parts = dict(zip(self.predictor_names, layout.slices))
-        parts |= {name: layout.span(name) for name in layout.groups}
-        if parameter not in parts:
-            raise unknown_choice("parameter with coefficients", parameter, parts)
-        return self.coef[..., parts[parameter]]
-
     @property
     def aliased(self) -> Any:
         return on_host(self.estimate.aliased)
@@ -243,27 +236,16 @@ class Record:
 
     @property
     def cov(self) -> Any:
-        return self._from_structure(as_dense) if self.has_long_factor else on_host(self.estimate.cov)
+        return self.compute(whole_covariance) if self.has_long_factor else on_host(self.estimate.cov)
 
     @property
     def se(self) -> Any:
-        return root_of(self._variances) if self.has_long_factor else root_of_diagonal(self.estimate.cov)
+        return root_of(_variances(self)) if self.has_long_factor else root_of_diagonal(self.estimate.cov)
 
     @property
     def has_long_factor(self) -> bool:
         """Whether the covariance is held by its structure, and so computed only as far as it is asked for."""
         return isinstance(self.estimate.cov, LowRank)
-
-    @remembered
-    def _variances(self) -> Any:
-        return self._from_structure(diagonal)
-
-    def _from_structure(self, part: Callable[[LowRank], Any]) -> Any:
-        return self.compute(_part_of_covariance, fixed=(part,))
-
-    @property
-    def information(self) -> str:
-        return information_kind(self.shapes)
 
     @property
     def dispersion(self) -> Any:
@@ -292,13 +274,14 @@ class Record:
     def _count(self, values: Any) -> Any:
         return on_host(values) if self.is_batch or isinstance(values, jax.core.Tracer) else int(on_host(values))
 
+    @property
     @remembered
     def nobs(self) -> Any:
         weights = self.shapes.weights
         if weights is None:
             return self._count(np.full(self.batch_shape, self.metadata.rows))
-        if not self._has_rows_on_host:
-            return self._count(self.compute(_count_present))
+        if not self.has_rows_on_host:
+            return self._count(self.compute(count_observations))
         frequencies = self.shapes.frequencies
         return int(np.count_nonzero(np.asarray(weights)) if frequencies is None else np.sum(frequencies))
 
@@ -340,11 +323,6 @@ class Record:
         return on_host(self.estimate.edf)
 
     @property
-    def parameter_count(self) -> Any:
-        """The effective number of estimated parameters, a dispersion among them."""
-        return self.edf + (self.shapes.profiled and self.metadata.settings.dispersion != "given")
-
-    @property
     def df_resid(self) -> Any:
         if not self.shapes.has_prior_information:
             return self._count(self.nobs - self.rank)
@@ -357,72 +335,6 @@ class Record:
     def wald_df(self) -> Any:
         """The degrees of freedom of Student's t, or None where the normal distribution serves."""
         return self.df_resid if self.metadata.settings.dispersion == "pearson" else None
-
-    @property
-    def is_quasi(self) -> bool:
-        """Whether a dispersion scales a likelihood that has none, or the family's function is a quasi-likelihood."""
-        return self.lacks_density or (self.metadata.settings.dispersion != "none" and not self.shapes.profiled)
-
-    @property
-    def lacks_density(self) -> bool:
-        """Whether the family's function is a quasi-likelihood, which no dispersion turns into a density."""
-        return self.shapes.profiled and is_quasi_likelihood(self.shapes.likelihood)
-
-    @remembered
-    def has_fractional_counts(self) -> Any:
-        """Whether a discrete family was given a response that is not whole, such as a proportion."""
-        if not self.family.support.discrete:
-            return False
-        return has_fractional_counts(self.problem) if self._has_rows_on_host else self.compute(_has_fractions)
-
-    @remembered
-    def maximised(self) -> tuple[Any, Any]:
-        """The value of the family's function at the estimate, and its rounding error."""
-        if self.lacks_density:
-            return self.compute(goodness.quasi_loglik)
-        return self.compute(goodness.maximised_loglik, fixed=(self.metadata.settings.dispersion == "given",))
-
-    @property
-    def loglik(self) -> Any:
-        value, _ = self.maximised
-        has_none = self.has_fractional_counts | self.lacks_density
-        return numpy_for((value, has_none)).where(has_none, np.nan, value)
-
-    def criterion(self, cost_of_a_parameter: Any = 2) -> Any:
-        """Return an information criterion, by default Akaike's."""
-        return cost_of_a_parameter * self.parameter_count - 2 * self.loglik
-
-    @remembered
-    def masses(self) -> np.ndarray:
-        """The total masses of some fitted densities, and their errors, as two rows.
-
-        Of a batch only those converged fits are looked at that have the least or the most of a coefficient.
-        """
-        converged = self.converged & (on_host(self.estimate.dispersion) > 0)
-        if not np.any(converged):
-            return np.empty((2, 0))
-        if not self.is_batch:
-            return np.asarray(self.compute(goodness.masses_of_rows))
-        coef = np.nan_to_num(self.coef[converged])[:, -_MOST_COEFFICIENTS:]
-        places = np.argwhere(converged)[np.unique([coef.argmin(0), coef.argmax(0)])]
-        return np.concatenate([reduce(Record.select, place, self).masses for place in places], axis=1)
-
-    @remembered
-    def deviance(self) -> Any:
-        return self.compute(goodness.deviance)
-
-    @remembered
-    def null_deviance(self) -> Any:
-        if self.shapes.likelihood.is_categorical:
-            return self.compute(goodness.deviance_of_shares)
-        if self.shapes.traits.exactly_saturated[self.shapes.layout.primary]:
-            return self.compute(goodness.null_deviance)
-        return self.deviance + self.compute(goodness.explained_deviance)
-
-    @remembered
-    def influence(self) -> tuple[Any, Any]:
-        """Each row's leverage and Cook's distance."""
-        return self.compute_by_row(influence)
 
     def varies_by_row(self, values: Any) -> bool:
         """Tell whether one of the problem's known values has an axis of rows."""
@@ -455,9 +367,41 @@ class Record:
         if self.is_batch:
             raise InputError(f"{what} is for one fit, and this is a batch. Pick one, as in many[0].")
 
-    def compute(self, function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
-        """Evaluate function(problem, estimate, *extra, *fixed) for each fit. See `compute_on`."""
-        return compute_on([self], function, *extra, fixed=fixed)
+    def compute(
+        self, function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = (), small: "Record | None" = None
+    ) -> Any:
+        """Evaluate function(problem, estimate, *extra, *fixed) for each fit, in the way that suits this record.
+
+        Args:
+            function: a function of one fit, written with `xp` and `control`.
+            extra: pytrees of arrays, which the fits of a batch share.
+            fixed: the arguments that compiled code is specialised on.
+            small: a record of the same batch shape to compare with. Its problem and estimate come first.
+
+        Returns:
+            The function's result with the batch's leading axes, as NumPy arrays or tracers.
+        """
+        records = [self] if small is None else [small, self]
+        fits = tuple((record.problem, record.estimate._replace(trace=None)) for record in records)
+        axes, problem = len(self.batch_shape), self.shapes
+        batched: Batched = ()
+        if axes:
+            for record, (data, estimate) in zip(records, fits):
+                batched += (record.metadata.batched or _flags(data, True)) + _flags(estimate, True)
+        if any(record.is_traced for record in records) or is_traced(extra):
+            return _for_each_traced(function, fixed, batched, axes, fits, extra)
+        if axes == 1:
+            shape = problem.rows, problem.layout.size
+            sizes = tuning.chunk_size(*shape), tuning.group_size(*shape)
+            batched += _flags(extra, False)
+            with jax.core.eval_context():
+                return map_in_chunks(_for_one, (function, fixed), (fits, extra), batched, *sizes, unit="fits")
+        numbers = problem.y.size * problem.layout.size + sum(map(np.size, jax.tree.leaves(extra)))
+        eager = problem.runs_eagerly and not axes
+        call = (_for_each, (function, fixed, batched, axes)) if axes else (_for_one, (function, fixed))
+        with progress_bar(None, None if eager and numbers <= MOST_NUMBERS else "Computing"):
+            result = run(*call, fits, extra, numbers=numbers, eager=eager, sparse=problem.is_sparse)
+            return jax.tree.map(on_host, result)
 
     def compute_by_row(self, function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
         """Evaluate a function whose results have the rows on their last axis, as `compute` does, without padding."""
@@ -491,57 +435,16 @@ class Record:
         return Record(padded(problem), estimate, controls, replace(metadata, batched=None, source=None))
 
 
-def _count_present(problem: Problem, _: Estimate) -> Any:
-    return problem.nobs if problem.frequencies is None else problem.nobs.round().astype(int)
+class Topic:
+    """The members of `Fit` on one topic. A file of this folder defines them, and `Fit` inherits them all."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
 
 
-def _part_of_covariance(_: Problem, estimate: Estimate, part: Callable[[LowRank], Any]) -> Any:
-    return part(estimate.cov)
-
-
-def _has_fractions(problem: Problem, _: Estimate) -> Any:
-    return has_fractional_counts(problem)
-
-
-def compute_on(
-    records: Sequence[Record], function: Callable[..., Any], *extra: Any, fixed: tuple[Hashable, ...] = ()
-) -> Any:
-    """Evaluate a function of single fits on records of one batch shape, in the way that suits them.
-
-    Args:
-        records: each gives the function two arguments, its problem and its estimate.
-        function: written with `xp` and `control`. After those arguments it takes `extra`, and then `fixed`.
-        extra: pytrees of arrays, which the fits of a batch share.
-        fixed: the arguments that compiled code is specialised on.
-
-    Returns:
-        The function's result with the batch's leading axes, as NumPy arrays or tracers.
-    """
-    fits = tuple((record.problem, record.estimate._replace(trace=None)) for record in records)
-    axes, problem = len(records[-1].batch_shape), records[-1].shapes
-    batched: Batched = ()
-    for record, (data, estimate) in zip(records, fits if axes else ()):
-        batched += (record.metadata.batched or _flags(data, True)) + _flags(estimate, True)
-    if any(record.is_traced for record in records) or is_traced(extra):
-        return _for_each_traced(function, fixed, batched, axes, fits, extra)
-    if axes == 1:
-        shape, batched = (problem.rows, problem.layout.size), batched + _flags(extra, False)
-        sizes = tuning.chunk_size(*shape), tuning.group_size(*shape)
-        with jax.core.eval_context():
-            return map_in_chunks(_for_one, (function, fixed), (fits, extra), batched, *sizes, unit="fits")
-    numbers = problem.y.size * problem.layout.size + sum(map(np.size, jax.tree.leaves(extra)))
-    eager = problem.runs_eagerly and not axes
-    with progress_bar(None, None if eager and numbers <= MOST_NUMBERS else "Computing"):
-        result = run(
-            _for_each,
-            (function, fixed, batched, axes),
-            fits,
-            extra,
-            numbers=numbers,
-            eager=eager,
-            sparse=problem.is_sparse,
-        )
-        return jax.tree.map(on_host, result)
+@remembered
+def _variances(record: Record) -> Values:
+    return record.compute(own_variances)
 
 
 def _flags(tree: Any, flag: bool) -> Batched:

@@ -5,20 +5,23 @@ from typing import Any
 import jax
 import jax.scipy.special
 import numpy as np
+from jax import Array
 
 from glmjax import tolerances
 from glmjax.errors import AccuracyWarning, unknown_choice, warn
-from glmjax.inference import residuals as plain
-from glmjax.jaxtools.values import epsilon, is_traced, numpy_for
+from glmjax.habits import explains_keywords
+from glmjax.inference.influence import influence
+from glmjax.inference.residuals import deviance, pearson, response, working
+from glmjax.jaxtools.values import as_array, epsilon, is_traced, numpy_for
 from glmjax.likelihood.expectations import broadcasting, sampling, tails
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.supports import Integers, Unordered, is_among
 from glmjax.results.distribution import fitted_distributions
+from glmjax.results.goodness import FRACTIONS, is_fractional
 from glmjax.results.prediction import require_mean
-from glmjax.results.record import Record, on_host
-from glmjax.results.verdicts import FRACTIONS
+from glmjax.results.record import Record, Topic, Values, on_host, remembered
 
-_PLAIN = {"response": plain.response, "pearson": plain.pearson, "deviance": plain.deviance, "working": plain.working}
+_PLAIN = {"response": response, "pearson": pearson, "deviance": deviance, "working": working}
 _CAUSES = {
     "response residual": "y has no mean",
     "pearson residual": "y has no finite variance",
@@ -29,22 +32,74 @@ _CAUSES = {
 _SEED = 1_996_236
 
 
-def leverage(record: Record) -> Any:
-    """Return the diagonal of the hat matrix."""
-    hat, _ = record.influence
-    return _warn_of_gaps(record, hat, "leverage")
+class Residuals(Topic):
+    """How far each row lies from the fit, and how much it moves it."""
+
+    @explains_keywords
+    def residuals(self, kind: str = "deviance", *, key: Array | None = None) -> Array:
+        """Compute residuals.
+
+        Args:
+            kind: "response" for y - μ, "pearson" for that over its standard deviation at a dispersion of 1,
+                "deviance", "working", or "quantile" for Φ⁻¹(F(y)).
+            key: randomises the quantile residuals of discrete or censored rows. By default a fixed one does.
+
+        Returns:
+            One value a row.
+
+        Examples:
+            >>> fit = gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5])
+            >>> print(np.array(fit.residuals("response")).round(3))
+            [-2. -1.  1.  2.]
+        """
+        record = self._record
+        if kind not in [*_PLAIN, "quantile"]:
+            raise unknown_choice("kind of residual", kind, [*_PLAIN, "quantile"])
+        if kind in ("response", "pearson"):
+            require_mean(record, f"{kind} residuals")
+        if kind == "working":
+            record.metadata.family._require_order("working residuals")
+        values = _quantile_residuals(record, key) if kind == "quantile" else record.compute_by_row(_PLAIN[kind])
+        return _warn_of_gaps(record, values, f"{kind} residual")
+
+    def leverage(self) -> Array:
+        """Compute the diagonal of the hat matrix W½ X (X'WX)⁻¹ X' W½, for the primary parameter's design.
+
+        Returns:
+            One value a row, between 0 and 1.
+
+        Examples:
+            >>> fit = gj.fit(gj.families.gaussian(), np.vander([1, 2, 3, 10], 2), [1, 3, 2, 4])
+            >>> print(np.array(fit.leverage()).round(2))
+            [0.43 0.33 0.27 0.97]
+        """
+        leverage, _ = _influence(self._record)
+        return _warn_of_gaps(self._record, leverage, "leverage")
+
+    def cooks_distance(self) -> Array:
+        """Compute Cook's distance: how far each row moves the primary parameter's coefficients.
+
+        Returns:
+            One value a row. As in R it is NaN at a leverage of 1.
+
+        Examples:
+            >>> fit = gj.fit(gj.families.gaussian(), np.vander([1, 2, 3, 10], 2), [1, 3, 2, 4])
+            >>> print(np.array(fit.cooks_distance()).round(2))
+            [0.42 0.47 0.02 2.4 ]
+        """
+        leverage, distance = _influence(self._record)
+        return _warn_of_gaps(self._record, distance, "Cook's distance", defined=leverage != 1)
 
 
-def cooks_distance(record: Record) -> Any:
-    """Return Cook's distances, which are rightly NaN at a leverage of 1."""
-    hat, distance = record.influence
-    return _warn_of_gaps(record, distance, "Cook's distance", hat != 1)
+@remembered
+def _influence(record: Record) -> tuple[Values, Values]:
+    return record.compute_by_row(influence)
 
 
-def _warn_of_gaps(record: Record, values: Any, what: str, defined: Any = True) -> Any:
+def _warn_of_gaps(record: Record, values: Values, what: str, defined: Values | bool = True) -> Array:
     """Return the values, with a warning if a converged fit has NaN for a row that is present."""
     if is_traced(values):
-        return values
+        return as_array(values)
     gaps = np.isnan(values) & defined & np.asarray(record.converged)[..., None]
     if gaps.any() and record.shapes.weights is not None:
         gaps &= on_host(record.shapes.weights)[..., : record.metadata.rows] > 0
@@ -54,26 +109,13 @@ def _warn_of_gaps(record: Record, values: Any, what: str, defined: Any = True) -
             f"{_CAUSES.get(what, 'the information is not finite')}, or it could not be computed accurately.",
             AccuracyWarning,
         )
-    return values
+    return as_array(values)
 
 
-def residuals(record: Record, kind: str, key: Any = None) -> Any:
-    """Return the residuals of one kind."""
-    if kind in ("response", "pearson"):
-        require_mean(record, f"{kind} residuals")
-    if kind == "working":
-        record.metadata.family._require_order("working residuals")
-    if kind == "quantile":
-        if not record.is_traced and np.any(record.has_fractional_counts):
-            warn(f"Quantile residuals do not hold, since {FRACTIONS}. Use deviance residuals.", AccuracyWarning)
-        return _warn_of_gaps(record, _quantile_residuals(record, key), "quantile residual")
-    if kind not in list(_PLAIN):
-        raise unknown_choice("kind of residual", kind, [*_PLAIN, "quantile"])
-    return _warn_of_gaps(record, record.compute_by_row(_PLAIN[kind]), f"{kind} residual")
-
-
-def _quantile_residuals(record: Record, key: Any) -> Any:
+def _quantile_residuals(record: Record, key: Array | None) -> Values:
     """Compute Dunn and Smyth's Φ⁻¹(U), with U uniform over the probabilities that the observation stands for."""
+    if not record.is_traced and np.any(is_fractional(record)):
+        warn(f"Quantile residuals do not hold, since {FRACTIONS}. Use deviance residuals.", AccuracyWarning)
     rows = fitted_distributions(record, "Quantile residuals need", fractions=True)
     (family, values), (y, upper) = record.family._before_censoring(rows.arguments), rows.limits
     numpy, censoring = numpy_for((y, values, key)), record.shapes.traits.censoring

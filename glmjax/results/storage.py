@@ -13,13 +13,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from glmjax.errors import InputError
 from glmjax.estimation.options import Controls, Settings
 from glmjax.estimation.screening import no_covariance
 from glmjax.indexes import plain_index
 from glmjax.inference.estimate import Estimate
+from glmjax.inference.goodness import unscaled_loglik
 from glmjax.jaxtools.pickling import UNPICKLABLE, or_advice
 from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.row import RowLikelihood
@@ -30,12 +30,11 @@ from glmjax.linalg.structured import LowRank
 from glmjax.model.inputs.arrays import refuse_other_processes
 from glmjax.model.inputs.building import padded
 from glmjax.model.inputs.labels import Labels, UnopenedEncoder
-from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.penalties import from_stored_form
 from glmjax.results.fit import Fit, record_of
+from glmjax.results.goodness import is_built_in
 from glmjax.results.record import Metadata, Record, Source, on_host
-from glmjax.results.verdicts import is_built_in
 from glmjax.solvers.methods import as_method
 from glmjax.solvers.trace import Trace
 
@@ -96,22 +95,18 @@ def stored(record: Record) -> dict[str, Any]:
     }
 
 
-def _logliks(problem: Problem, estimate: Estimate) -> Array:
-    return Objective(problem).loglik(estimate.effective_coef)
-
-
 def _signature(record: Record) -> dict[str, Any] | None:
     """Return what shows, on opening, whether a user's family of that name is still the one that was fitted."""
     if is_built_in(record.family):
         return None
     fingerprints = identity(record.shapes.likelihood.density).fingerprints
-    return {"fingerprints": fingerprints, "loglik": record.compute(_logliks)}
+    return {"fingerprints": fingerprints, "loglik": record.compute(unscaled_loglik)}
 
 
 def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
     # Another version of JAX or glmjax traces the same function otherwise, and then its values must tell.
     if then is not None and then["fingerprints"] != identity(record.shapes.likelihood.density).fingerprints:
-        now = record.compute(_logliks)
+        now = record.compute(unscaled_loglik)
         rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
         if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
             raise InputError(

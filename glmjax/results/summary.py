@@ -7,54 +7,77 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from glmjax.backend import xp
 from glmjax.display.reports import Note, Report, Section, number, p_text
 from glmjax.display.summaries import batch_section, coefficient_section, deviance_section, selection_section
 from glmjax.errors import abridged
 from glmjax.estimation.engine import estimate_concrete
 from glmjax.estimation.options import read_options
 from glmjax.inference.covariance import INFORMATIONS
-from glmjax.inference.estimate import Estimate
+from glmjax.inference.description import at_first_coefficients, count_censored
 from glmjax.inference.goodness import has_intercept
 from glmjax.linalg.designs import Dense
-from glmjax.model.censoring import response_limits
 from glmjax.model.inputs.labels import term_of
-from glmjax.model.problem import Problem
 from glmjax.results.covariance import choose, quiet_covariance, wald_tests
-from glmjax.results.record import Record, on_host
-from glmjax.results.verdicts import doubts_about_loglik, status_counts, verdict
+from glmjax.results.goodness import (
+    criterion,
+    deviance,
+    doubts_about_loglik,
+    is_quasi,
+    loglik,
+    maximised,
+    null_deviance,
+    parameter_count,
+)
+from glmjax.results.record import Record, Topic, on_host
+from glmjax.results.verdicts import status_counts, verdict
 from glmjax.solvers.status import Status
 
 _LONG_TERM = 50
 _NO_TESTS = "There are no standard errors or p-values, since the usual ones ignore the selection and the shrinkage."
 
 
-def summarise(record: Record, covariance: str | None, cluster: Any, fold: bool = True) -> Report:
-    """Gather the sections of a fit's summary, or of a batch's overview."""
-    record.require_concrete("summary")
-    untested, notes = not record.shapes.has_errors, list(record.metadata.labels.notes)
-    if untested and covariance is None and cluster is None:
-        se, source, notes = None, [], [_NO_TESTS, *notes]
-    else:
-        se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
-        source, notes = [_source_of_errors(record, covariance, cluster)], notes + ([doubt] if doubt else [])
-    if record.is_batch:
-        return Report.of(_heading(record), *_overview(record, se), source, [Note(note) for note in notes])
-    trouble, method = (
-        verdict(record),
-        "proximal Newton" if record.shapes.selects else record.metadata.settings.method.rule.name,
-    )
-    return Report.of(
-        _heading(record),
-        [Note(trouble)] if trouble else [],
-        _coefficients(record, se, fold),
-        [*_constants(record), *_dispersion(record), *source],
-        _goodness(record),
-        [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
-        [Note(note) for note in (*notes, *_cautions(record))],
-    )
+class Summary(Topic):
+    """The report of a fit."""
+
+    def summary(self, covariance: str | None = None, cluster: Any = None, *, fold: bool = True) -> str:
+        """Report the fit in the layout of R's `summary.glm`. For a batch the report is an overview.
+
+        Args:
+            covariance, cluster: the covariance behind the standard errors, as in `covariance`.
+            fold: whether a term of 50 coefficients or more takes one line. False lists them all, as `table` does.
+
+        Returns:
+            A string, which a notebook shows as HTML.
+
+        Examples:
+            >>> print(gj.fit(gj.families.poisson(), np.ones(4), [1, 2, 4, 5]).summary().splitlines()[0])
+            Family: poisson (mean: log link)
+        """
+        record = self._record
+        record.require_concrete("summary")
+        notes = list(record.metadata.labels.notes)
+        se, source = None, []
+        if record.shapes.has_errors or covariance is not None or cluster is not None:
+            se, doubt = quiet_covariance(record, covariance, cluster, errors=True)
+            source.append(_source_of_errors(record, covariance, cluster))
+            if doubt:
+                notes.append(doubt)
+        else:
+            notes.insert(0, _NO_TESTS)
+        if record.is_batch:
+            return Report.of(_heading(record), *_overview(record, se), source, [Note(note) for note in notes])
+        trouble = verdict(record)
+        method = "proximal Newton" if record.shapes.selects else record.metadata.settings.method.rule.name
+        return Report.of(
+            _heading(record),
+            [Note(trouble)] if trouble else [],
+            _coefficients(record, se, fold),
+            [*_constants(record), *_dispersion(record), *source],
+            _goodness(record),
+            [f"Number of {method} iterations: {record.iterations} ({record.status.name})"],
+            [Note(note) for note in (*notes, *_cautions(record))],
+        )
 
 
 def _coefficients(record: Record, se: np.ndarray | None, fold: bool) -> Section:
@@ -83,7 +106,7 @@ def _heading(record: Record) -> Section:
     metadata, shapes = record.metadata, record.shapes
     links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
-    lines.append(f"Family: {'quasi-' if record.is_quasi else ''}{record.family.name} ({links})")
+    lines.append(f"Family: {'quasi-' if is_quasi(record) else ''}{record.family.name} ({links})")
     if shapes.penalty is not None:
         lines.append(f"Penalty: {shapes.penalty.description}")
     if not record.is_batch:
@@ -96,37 +119,18 @@ def _heading(record: Record) -> Section:
     return lines
 
 
-def _censored_counts(problem: Problem, _: Estimate) -> Array:
-    """Count the right, left and interval censored rows. An interval that reaches an end of the support is open."""
-    (lower, upper), density = response_limits(problem), problem.likelihood.density
-    low, high = density.support.ends({**density.defaults, **problem.known})
-    right, left = upper >= high, lower < low if density.support.discrete else lower <= low
-    return xp.stack(
-        [(problem.copies * (side & (lower < upper))).sum() for side in (right, left & ~right, ~left & ~right)]
-    )
-
-
 def _censoring(record: Record) -> list[str]:
     if record.shapes.traits.censoring is None:
         return []
-    counts = dict(zip(("right", "left", "interval"), record.compute(_censored_counts).round().astype(int)))
+    counts = dict(zip(("right", "left", "interval"), record.compute(count_censored).round().astype(int)))
     return ["Censored: " + (", ".join(f"{count:,} {side}" for side, count in counts.items() if count) or "none")]
-
-
-def _at_first_coefficients(problem: Problem, estimate: Estimate) -> dict[str, Array]:
-    """Evaluate each parameter at its first coefficient, which for a constant gives its value."""
-    return problem.likelihood.parameters(tuple(estimate.coef[part.start] for part in problem.layout.slices))
-
-
-def _has_intercept(problem: Problem, _: Estimate) -> Array:
-    return has_intercept(problem)
 
 
 def _constants(record: Record) -> list[str]:
     """List the constant parameters on their own scale."""
     shapes = record.shapes
     links, names = shapes.likelihood.density.links, record.predictor_names
-    values = record.compute(_at_first_coefficients) if any(shapes.layout.constant) else {}
+    values = record.compute(at_first_coefficients) if any(shapes.layout.constant) else {}
     return [
         f"{shown} = {number(values[name])} (its coefficient is on the {links[name].name} scale)"
         for name, shown, design, offset in zip(shapes.likelihood.free, names, shapes.designs, shapes.offsets)
@@ -167,7 +171,7 @@ def _count(df: float) -> str:
 def _deviances(record: Record, df: int) -> list[str]:
     """Lay out the deviances, the null model having `df` fewer coefficients."""
     null_df = _count(record.nobs - int(record.rank) + df)
-    return deviance_section(float(record.null_deviance), float(record.deviance), null_df, _count(record.df_resid))
+    return deviance_section(float(null_deviance(record)), float(deviance(record)), null_df, _count(record.df_resid))
 
 
 def _goodness(record: Record) -> Section:
@@ -176,20 +180,21 @@ def _goodness(record: Record) -> Section:
     # The null model holds the other parameters as they are, which is no model at all if they follow designs.
     if shapes.likelihood.is_categorical:
         lines += _deviances(record, int(record.rank) - len(shapes.layout.points) + 1)
-    elif len(shapes.matrices) == 1 and np.isfinite(record.deviance):
+    elif len(shapes.matrices) == 1 and np.isfinite(deviance(record)):
         rank = np.sum(record.estimated[shapes.layout.slices[shapes.layout.primary]])
-        intercept = bool(record.compute(_has_intercept))
+        intercept = bool(record.compute(has_intercept))
         df = int(rank - intercept)
         lines += _deviances(record, df)
         if held := ", ".join(name for j, name in enumerate(shapes.likelihood.free) if j != shapes.layout.primary):
             lines.append(Note(f"Both deviances hold {held} as estimated here, so their difference is not a test."))
-            lines += (
-                _null_test(record, intercept, df, held) if df and shapes.penalty is None and shapes.held is None else []
-            )
-    if record.is_quasi:
+            if df and shapes.penalty is None and shapes.held is None:
+                lines += _null_test(record, intercept, df, held)
+    if is_quasi(record):
         return [*lines, "AIC: NA (a quasi-likelihood has none)"]
-    lines.append(f"Log-likelihood: {number(record.loglik, 7)}  on {_count(float(record.parameter_count))}  parameters")
-    return [*lines, f"AIC: {number(record.criterion(), 7)}"]
+    lines.append(
+        f"Log-likelihood: {number(loglik(record), 7)}  on {_count(float(parameter_count(record)))}  parameters"
+    )
+    return [*lines, f"AIC: {number(criterion(record), 7)}"]
 
 
 def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]:
@@ -204,12 +209,12 @@ def _null_test(record: Record, intercept: bool, df: int, held: str) -> list[str]
     problem, settings, controls = read_options(replace(problem, designs=designs), dispersion=dispersion)
     estimate = estimate_concrete(settings, problem, controls)
     null = Record(problem, estimate, controls, replace(record.metadata, settings=settings))
-    (own_loglik, _), (null_loglik, _) = record.maximised, null.maximised
+    (own_loglik, _), (null_loglik, _) = maximised(record), maximised(null)
     statistic = 2 * float(own_loglik - null_loglik)
-    statistic /= float(record.dispersion) if record.is_quasi else 1
+    statistic /= float(record.dispersion) if is_quasi(record) else 1
     if not ({record.status, null.status} <= {Status.CONVERGED, Status.BOUNDARY} and -1e-4 < statistic < np.inf):
         return ["No likelihood-ratio test: this fit or the null model's did not reach its maximum."]
-    statistic, scaled = max(statistic, 0), ", over the dispersion" * record.is_quasi
+    statistic, scaled = max(statistic, 0), ", over the dispersion" * is_quasi(record)
     return [
         f"Likelihood-ratio test against the null model, with {held} refitted{scaled}:",
         f"  {number(statistic)}  on {df}  degrees of freedom, p-value {p_text(chdtrc(df, statistic))}",
@@ -228,7 +233,7 @@ def _cautions(record: Record) -> Iterator[str]:
         yield f"There are no standard errors, since {cause}."
     if record.converged and record.shapes.has_several_peaks:
         yield "This likelihood can have several peaks. To look for a higher one, fit again with other start= values."
-    if not record.is_quasi:
+    if not is_quasi(record):
         yield from doubts_about_loglik(record)
 
 

@@ -14,17 +14,16 @@ from scipy import sparse
 from glmjax.errors import InputError, unknown_choice
 from glmjax.estimation.engine import estimate_concrete
 from glmjax.formulas.frame import wider_design
-from glmjax.inference.dispersion import pearson_statistic
-from glmjax.inference.estimate import Estimate
+from glmjax.inference.goodness import pearson
 from glmjax.inference.tests import nearest_start
 from glmjax.likelihood.vectors import whole
 from glmjax.linalg.sparse import best_design, concrete_matrix
 from glmjax.model.inputs.arrays import padded_copy
 from glmjax.model.inputs.labels import Labels, terms_in
 from glmjax.model.layout import Term
-from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
-from glmjax.results.delta import wald_test
+from glmjax.results.delta import DeltaMethod
+from glmjax.results.goodness import criterion, deviance, is_quasi
 from glmjax.results.record import Record
 from glmjax.results.tests import check_test, compare_records, upper_tail, with_first_parameter
 
@@ -85,16 +84,12 @@ def _check(record: Record, what: str, test: str, covariance: str | None, cluster
     check_test(record, record, test, robust=covariance is not None or cluster is not None)
 
 
-def _pearson(problem: Problem, estimate: Estimate) -> Any:
-    return pearson_statistic(Objective(problem), estimate.effective_coef)
-
-
 def _test(
     fit: Record, small: Record, large: Record, test: str, covariance: str | None, cluster: Any, in_turn: bool = False
 ) -> list[float]:
     """Make a row of the table. As in R the dispersion is that of the user's fit, and the AIC that of the other."""
     other = small if large is fit and not in_turn else large
-    aic = np.nan if other.is_quasi or not other.at_supremum else float(other.criterion())
+    aic = np.nan if is_quasi(other) or not other.at_supremum else float(criterion(other))
     if (df := int(large.rank - small.rank)) == 0:
         return [0, np.nan, np.nan, aic]
     if large is not fit and fit.metadata.settings.dispersion == "pearson":
@@ -103,15 +98,15 @@ def _test(
     if test == "wald" and large.has_long_factor and large.at_supremum and not large.aliased.any():
         # The term's own coefficients are then the hypothesis, and no design need be made dense to find it.
         tested = set(large.names) - set(compress(small.names, ~small.is_held))
-        result = wald_test(large, sorted(tested), test, covariance, cluster)
+        result = DeltaMethod(large).wald_test(sorted(tested), test, covariance=covariance, cluster=cluster)
     else:
         result = compare_records(small, large, test, covariance, cluster)
     if test != "f":
         return [df, float(result.statistic), float(result.p_value), aic]
     # R's anova divides by the whole fit's Pearson statistic, and its drop1 and add1 by the larger model's deviance.
     base = fit if in_turn else large
-    spread = large.deviance if large.shapes.is_classical and not in_turn else base.compute(_pearson)
-    statistic = float(result.statistic) * (large.compute(_pearson) / large.df_resid) / (spread / base.df_resid)
+    spread = deviance(large) if large.shapes.is_classical and not in_turn else base.compute(pearson)
+    statistic = float(result.statistic) * (large.compute(pearson) / large.df_resid) / (spread / base.df_resid)
     return [df, statistic, upper_tail(statistic * df, df, base.df_resid), aic]
 
 

@@ -16,7 +16,7 @@ from glmjax.likelihood.density import Density
 from glmjax.likelihood.tracing import identity
 from glmjax.linalg.designs import Dense
 from glmjax.results.covariance import choose
-from glmjax.results.record import Record, compute_on
+from glmjax.results.record import Record
 from glmjax.solvers.status import Status
 
 TESTS = {"lr": "Likelihood-ratio", "score": "Score", "wald": "Wald", "f": "F"}
@@ -70,7 +70,7 @@ def compare_records(small: Record, large: Record, test: str, covariance: str | N
     check_test(small, large, test, robust=covariance is not None or cluster is not None)
     choice, codes = choose(large, covariance, cluster)
     request = Request(test, large.metadata.settings.dispersion, choice, large.metadata.rows)
-    outcome: NestedTest = compute_on([small, large], compare_nested, codes, fixed=(request,))
+    outcome: NestedTest = large.compute(compare_nested, codes, fixed=(request,), small=small)
     numpy, df = numpy_for(outcome), outcome.df
     usable = outcome.same_rows & outcome.nested & (df > 0) & (outcome.statistic > -1e-4)
     usable &= (large.converged if test == "wald" else large.at_supremum) & small.at_supremum

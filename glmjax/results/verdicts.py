@@ -1,30 +1,16 @@
 """Says in words what is wrong with a fit, and what to do."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jax import Array
 
-from glmjax.backend import xp
 from glmjax.errors import AccuracyWarning, DataWarning, abridged, warn
-from glmjax.inference.estimate import Estimate
+from glmjax.inference import description
 from glmjax.inference.state import uninformed
 from glmjax.jaxtools.values import float_type
-from glmjax.likelihood.family import Family
-from glmjax.likelihood.links import Link, NamedLink
 from glmjax.likelihood.proofs.structure import has_series
-from glmjax.likelihood.properties.contributions import is_of_known_width
-from glmjax.model.blocks import Blocks
-from glmjax.model.censoring import is_censored
-from glmjax.model.components import spikes
-from glmjax.model.problem import Problem
-from glmjax.model.validity import is_valid
+from glmjax.results.goodness import wrong_mass
 from glmjax.results.record import Record
 from glmjax.solvers.status import Status
-
-_MASS_TOLERANCE = 1e-4  # a row's log-likelihood is then off by too little to sway a comparison
-FRACTIONS = "the response is not a whole number in every row, and so has no probability"
 
 
 def _runaways(record: Record) -> str:
@@ -36,28 +22,18 @@ def _runaways(record: Record) -> str:
     )
 
 
-def _gaps(problem: Problem, estimate: Estimate) -> Any:
-    """For each predictor but the first, its least distance above the one before."""
-    block = Blocks(problem).gathered()
-    return xp.diff(xp.stack([x + 0 * block.y for x in block.predictors(estimate.effective_coef)]), axis=0).min(1)
-
-
 def _meeting_elements(record: Record) -> str:
     """Name the neighbours in an ordered vector that have no room between them."""
     layout = record.shapes.layout
     later = [j for name in layout.ordered for j in layout.groups.get(name, range(0))[1:]]
-    gaps, names = record.compute(_gaps) if later else (), record.predictor_names
+    gaps, names = record.compute(description.least_gaps) if later else (), record.predictor_names
     return ", and ".join(f"{names[j - 1]} and {names[j]} meet" for j in later if gaps[j - 1] < 1e-5)
-
-
-def _which_spikes(problem: Problem, estimate: Estimate) -> Array:
-    return spikes(problem, estimate.effective_coef)
 
 
 def _spikes(record: Record) -> str:
     """Name the parameters of a mixture's first component that is a spike."""
     parts = record.shapes.likelihood.density.components
-    found = np.flatnonzero(record.compute(_which_spikes)) if parts else np.empty(0, int)
+    found = np.flatnonzero(record.compute(description.which_spikes)) if parts else np.empty(0, int)
     return " and ".join(parts[found[0]].links) if len(found) else ""
 
 
@@ -118,13 +94,9 @@ def verdict(record: Record) -> str | None:
     return None
 
 
-def _has_valid_data(problem: Problem, _: Estimate) -> Array:
-    return is_valid(problem)
-
-
 def why_invalid(record: Record) -> str:
     """Give the cause of INVALID_INPUT in a single fit, whose data have passed the checks on the host."""
-    if not record.compute(_has_valid_data):
+    if not record.compute(description.has_valid_data):
         if float_type() == np.float32:
             return "The data overflow single precision. Rescale them, or turn on JAX's 64-bit mode."
         return "The data hold a value that cannot be fitted: one that is not finite, or a category with no rows."
@@ -145,59 +117,6 @@ def status_counts(statuses: np.ndarray) -> str:
     return ", ".join(f"{count:,} {status.name}" for status, count in zip(Status, counts) if count)
 
 
-def doubts_about_loglik(record: Record) -> list[str]:
-    """List the reasons why a concrete log-likelihood may not be comparable with others."""
-    if record.lacks_density:
-        return ["The log-likelihood, AIC and BIC are NaN, since a quasi-likelihood has none. Compare fits by gj.anova."]
-    loglik, rounding = record.maximised
-    doubts = [doubt] if (doubt := _wrong_mass(record)) else []
-    if (rounding > 1e-3 + 1e-5 * np.abs(loglik)).any():
-        comfort = " The estimates and the deviance are not affected." * bool(np.all(record.converged))
-        size = f"about {np.nanmax(rounding):.1g}.{comfort}"
-        doubts.append(f"The log-likelihood's terms are so large that rounding leaves it uncertain by {size}")
-    if np.any(record.has_fractional_counts):
-        mend = " Give proportions as cbind(successes, failures)." * isinstance(record.family.support.high, str)
-        doubts.append(f"The log-likelihood, AIC and BIC are NaN, since {FRACTIONS}.{mend}")
-    return doubts
-
-
-def is_built_in(part: Any) -> bool:
-    """Tell whether a family, or an argument that one was made from, holds no code of a user's."""
-    if isinstance(part, Family):
-        return part._recipe is not None and all(map(is_built_in, part._recipe[1]))
-    return isinstance(part, NamedLink) or not isinstance(part, Link)
-
-
-def lacks_unit_mass(record: Record) -> np.ndarray:
-    """Mark those of a concrete fit's `masses` that are not 1."""
-    mass, error = record.masses
-    return ~(np.abs(mass - 1) <= _MASS_TOLERANCE + 10 * np.minimum(error, 1e-2))
-
-
-def _wrong_mass(record: Record) -> str | None:
-    """Say what is wrong if the fitted densities do not have mass 1."""
-    row = record.shapes.likelihood
-    # The built-in densities have their constants, and their series follow the largest terms.
-    if is_built_in(record.family) or is_censored(row) or record.lacks_density:
-        return None
-    (mass, error), wrong = record.masses, lacks_unit_mass(record)
-    if not wrong.any() or is_of_known_width(row):
-        return None
-    worst = np.argmax(np.where(wrong, np.abs(mass - 1), -1))
-    is_known = error[worst] < 1e-2
-    found = f"has total mass {mass[worst]:.6g}" if is_known else "could not be shown to have a finite total mass"
-    if has_series(row.density):
-        cause = "for some rows. Its series may be too short there, which spoils the estimates too: add terms."
-    elif not wrong.all():
-        cause = "for some rows. Their parameters may be out of range, or the function wrong: run gj.check_family."
-    else:
-        cause = (
-            "so its log-likelihood seems to lack a constant. That spoils loglik, aic and bic for comparison with other "
-            "families, but not the estimates."
-        )
-    return f"The density {record.family.name} {found}, where 1 is right, {cause}"
-
-
 def warn_of_uninformed(record: Record) -> None:
     """Warn of coefficients that no row informs. Unlike an aliased column, that cannot be seen in the design."""
     if not (record.shapes.traits.silent_rows and record.aliased.any()):
@@ -215,5 +134,5 @@ def warn_of_short_series(record: Record) -> None:
     """Warn of a series that is cut short. That spoils the estimates, so it is checked with the fit."""
     if has_series(record.shapes.likelihood.density):
         with jax.core.eval_context():
-            if doubt := _wrong_mass(record):
+            if doubt := wrong_mass(record):
                 warn(doubt, AccuracyWarning)

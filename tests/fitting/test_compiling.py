@@ -1,6 +1,7 @@
 """What compiles and what does not, by counting."""
 
 import gc
+import inspect
 import os
 import pickle
 
@@ -41,7 +42,7 @@ def log_logistic(y, scale, shape):
 
 
 def ask_everything(small, fit, new):
-    for name, member in vars(gj.Fit).items():
+    for name, member in inspect.getmembers(gj.Fit):
         if isinstance(member, property):
             getattr(fit, name)
     repr(fit), fit.coef_of(fit.family.parameters[0]), fit.leverage(), fit.cooks_distance(), fit.table()

@@ -79,6 +79,17 @@ def test_the_rows_stay_the_same_and_a_design_may_become_empty():
         gj.glm("low ~ lwt", data, BINOMIAL).add1("age")
 
 
+def test_without_a_formula_each_column_is_a_term():
+    def deviance(columns):
+        return float(gj.fit(BINOMIAL, X[columns], BIRTHWT.low).deviance)
+
+    X = BIRTHWT[["age", "lwt"]].assign(one=1.0)[["one", "age", "lwt"]]
+    fit = gj.fit(BINOMIAL, X, BIRTHWT.low)
+    null, age, lwt, both = map(deviance, (["one"], ["one", "age"], ["one", "lwt"], list(X)))
+    assert_allclose(fit.drop1().statistic[["age", "lwt"]], [lwt - both, age - both], rtol=1e-8)
+    assert_allclose(gj.anova(fit).statistic[["age", "lwt"]], [null - age, age - both], rtol=1e-8)
+
+
 def test_a_nested_term_keeps_its_columns():
     fit = gj.glm("low ~ age:race + smoke:ftv", BIRTHWT, BINOMIAL)
     assert fit.drop1().df.to_dict() == {"age:race": 3, "smoke:ftv": 5}
@@ -93,7 +104,7 @@ def test_a_nested_term_keeps_its_columns():
         (lambda fit: fit.add1({"shape": "race"}), "shape"),
         (lambda fit: fit.drop1("f"), "estimated dispersion"),
         (lambda fit: fit.drop1(covariance="HC0"), "Only the Wald"),
-        (lambda fit: gj.fit(BINOMIAL, BIRTHWT.age, BIRTHWT.low).drop1(), "needs a formula"),
+        (lambda fit: gj.fit(BINOMIAL, BIRTHWT.age, BIRTHWT.low).add1("race"), "needs a formula"),
     ],
 )
 def test_requests_that_make_no_sense(ask, words):

@@ -133,7 +133,7 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
         value, (slope,), ((curvature,),) = _along((row, primary), fixed_y, replaced(fixed_eta, primary, x), fixed_known)
         return Parabola(within_range(x, value), slope, curvature)
 
-    start = fixed_eta[primary] + 0 * fixed_y
+    start = fixed_eta[primary] + xp.zeros_like(fixed_y)
     if found.several_peaks[primary]:
         points = start + _OFFSETS.astype(y.dtype)
         start = xp.where(missing, points[xp.argmax(xp.nan_to_num(control.vmap(kernel)(points), nan=-xp.inf))], start)
@@ -221,8 +221,8 @@ def _null_level(problem: Problem, estimate: Estimate) -> Array:
 
     guess, whole = RowGuess(Objective(uncensored(problem))), objective.blocks.gathered()
     # Starts from which every row is in range, whichever side the edge is on.
-    levels = guess.typical(whole) - _with_level(whole, coef, xp.zeros(()))[primary] + 0 * whole.y
-    fitted = whole.changes(coef)[primary] + 0 * whole.y
+    levels = guess.typical(whole) - _with_level(whole, coef, xp.zeros(()))[primary] + xp.zeros_like(whole.y)
+    fitted = whole.changes(coef)[primary] + xp.zeros_like(whole.y)
     starts = xp.stack([f(x) for x in (levels, fitted) for f in (xp.mean, xp.min, xp.max)])
     start = starts[xp.argmax(xp.nan_to_num(control.map(roughly, starts), nan=-xp.inf))]
     return xp.where(has_intercept(problem, estimate), maximise_scalar(parabola, start), 0)

@@ -108,7 +108,7 @@ def _by_hand(formula: Formula, point: np.ndarray) -> np.ndarray:
 def _units(values: np.ndarray) -> np.ndarray:
     """The size against which each entry's error counts. It does not depend on the scales of the columns."""
     if values.ndim == 2:
-        units = np.abs(values).max(0) + 0 * values
+        units = np.broadcast_to(np.abs(values).max(0), values.shape)
     else:
         root = np.sqrt(np.abs(np.diagonal(values, axis1=1, axis2=2)))
         units = np.maximum(root[:, :, None] * root[:, None], np.abs(values))

@@ -141,3 +141,15 @@ def test_the_deviance_of_a_censored_row_is_not_searched_for_among_several_peaks(
     law = stats.fatiguelife(np.exp(fit.coef[2]), scale=np.exp(X[:20] @ np.asarray(fit.coef[:2])))
     assert_allclose(residuals[~event] ** 2, -2 * law.logsf(y)[~event], rtol=1e-7)
     assert 0 < sum(integrals) < 20 * (~event).sum()
+
+
+def test_the_null_deviance_with_intervals_that_are_open_below():
+    def loglik(mean):
+        return np.log(stats.norm.cdf(upper - mean) - stats.norm.cdf(lower - mean)).sum()
+
+    upper = np.ceil(X[:, 1] + np.random.default_rng(1).normal(size=100))
+    lower = np.where(upper < 0, -np.inf, upper - 1)
+    family = gj.families.interval_censored(gj.families.gaussian())
+    fit = gj.fit(family, X, lower, known={"upper": upper, family.parameters[1]: 1.0})
+    null = optimize.minimize_scalar(lambda mean: -loglik(mean), bounds=(-1, 1), method="bounded")
+    assert_allclose(fit.null_deviance - fit.deviance, 2 * (loglik(X @ np.asarray(fit.coef)) + null.fun), rtol=1e-8)

@@ -1,4 +1,4 @@
-"""Turns the new data of a prediction into a problem like the fit's, leaving out nothing that the fit had."""
+"""Completes the new data of a prediction with what the fit had, and warns where the fit does not determine them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,18 +10,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from glmjax.errors import DataWarning, InputError, abridged, unknown_choice, warn
-from glmjax.indexes import common_index, in_order
+from glmjax.indexes import common_index
 from glmjax.inference.state import informing, null_direction
-from glmjax.jaxtools.values import float_type, is_traced, numpy_for
+from glmjax.jaxtools.values import is_traced
 from glmjax.likelihood.density import REQUIRED
 from glmjax.likelihood.family import with_levels
 from glmjax.likelihood.properties.traits import Absorption
 from glmjax.likelihood.vectors import spread, whole
 from glmjax.linalg.basis import inestimable_rows, moved_rows
-from glmjax.linalg.designs import as_design, as_matrix
+from glmjax.linalg.designs import as_matrix
 from glmjax.linalg.sparse import Sparse
-from glmjax.model.inputs.arrays import as_numbers, column_names, is_sparse_matrix
-from glmjax.model.inputs.building import as_dict, by_element, in_floats, padded
+from glmjax.model.inputs.building import Rows, as_dict, build_new_rows, in_floats, padded
 from glmjax.model.inputs.categories import read_categories
 from glmjax.model.inputs.labels import UnopenedEncoder
 from glmjax.model.problem import Problem
@@ -46,25 +45,14 @@ def new_problem(
     if _is_frame(record, new):
         new, own_offsets, own_known = _encoded(record, new, offsets, known)
         offsets, known = own_offsets | offsets, own_known | known
-    designs, offsets = _designs(record, new), by_element(free, offsets)
-    rows = next(design for design in designs if design is not None).shape[0]
     for name, own in zip(free, shapes.offsets):
-        if own is not None and name not in offsets:
+        if own is not None and name not in offsets and whole(name) not in offsets:
             offsets[name] = _shared(record, own, f"an offset for {name!r}", f"offset={{{name!r}: ...}}")
     for name, own in shapes.known.items():
         if name in known or not record.varies_by_row(own):
             continue
         known[name] = _shared_known(record, name, own) if observed else _missing_known(record, name, own, needs_known)
-    return Problem(
-        tuple(map(as_design, designs)),
-        np.zeros(rows, float_type()),
-        None,
-        tuple(_column(offsets[name], "offset", rows, True) if name in offsets else None for name in free),
-        {name: _column(values, f"known[{name!r}]", rows, False) for name, values in known.items()},
-        shapes.likelihood,
-        shapes.profiled,
-        masked=False,
-    )
+    return build_new_rows(shapes, record.metadata.labels, new, offsets, known)
 
 
 def read_new(
@@ -100,7 +88,7 @@ def with_weights(
         weights = _shared_weight(record) if weights is None else weights
     if weights is None:
         return rows
-    weights = _column(weights, "weights", rows.rows, True)
+    weights = Rows((rows.rows,), "new").values(weights, "weights")
     if not is_traced(weights) and np.any(bad := (weights < 0) | np.isinf(weights)):
         raise InputError(f"The new rows' weights hold {weights[bad][0]:g}. Weights are finite and not negative.")
     return replace(rows, weights=weights, masked=True)
@@ -132,7 +120,7 @@ def new_responses(record: Record, new: Any, y: Any, rows: int) -> ArrayLike:
         raise InputError(f"Membership is given the response, so the new rows need theirs. {where} y=.")
     if labels.levels:
         y, _ = read_categories(with_levels(family, labels.levels), y, labels.response)
-    y = _column(y, labels.response, rows, True)
+    y = Rows((rows,), "new").values(y, labels.response)
     if family.support.discrete and not is_traced(y) and np.any(bad := np.abs(y - np.round(y)) > 1e-7):
         raise InputError(f"{labels.response} is {y[bad][0]:g} in the new rows, but {family.name} needs whole numbers.")
     return y
@@ -190,57 +178,6 @@ def _encoded(record: Record, new: Any, offsets: Mapping[str, Any], known: Mappin
             "Pass a design matrix, or fit again."
         )
     return encoder.reduced(new, offsets, known)(new)
-
-
-def _designs(record: Record, new: Any) -> tuple[Any, ...]:
-    shapes = record.shapes
-    widths = {name: matrix.shape[-1] for name, matrix in shapes.matrices.items()}
-    given = new if isinstance(new, Mapping) else {next(iter(widths)): new}
-    for name in given.keys() - widths.keys():
-        raise unknown_choice("parameter with a design in new", name, widths)
-    for name in widths.keys() - given.keys():
-        raise InputError(f"new has no design for {name!r}. Give a dict with one for each of {', '.join(widths)}.")
-    columns = record.metadata.labels.columns
-    designs = {name: _design(given[name], width, columns.get(name)) for name, width in widths.items()}
-    designs = {name: _stored_like(shapes.matrices[name], design) for name, design in designs.items()}
-    if len(set(lengths := [design.shape[0] for design in designs.values()])) > 1:
-        raise InputError(f"The designs in new differ in their numbers of rows: {dict(zip(designs, lengths))}.")
-    return tuple(designs.get(whole(name)) for name in shapes.likelihood.free)
-
-
-def _stored_like(fitted: Any, new: Any) -> Any:
-    """Return the new rows as a sparse design if the fit's is one, and else as an array."""
-    if not isinstance(fitted, Sparse):
-        return new.toarray() if is_sparse_matrix(new) else new
-    if is_traced(new):
-        raise InputError("The fit's design is sparse, so new must be concrete. Predict outside of jit and vmap.")
-    return Sparse.of(new)
-
-
-def _design(values: Any, width: int, names: Any) -> Any:
-    given = column_names(values) if hasattr(values, "columns") else None
-    if names and given and given != tuple(names):
-        if missing := [name for name in names if name not in given]:
-            raise InputError(f"new has no column {missing[0]!r}. The fit's columns are {', '.join(names)}.")
-        values = values[[values.columns[given.index(name)] for name in names]]
-    design = values
-    if not is_sparse_matrix(values):
-        design = as_numbers(in_order(values, names, "new") if names and width > 1 else values, "new")
-    if design.ndim < 2 and (width == 1 or design.shape == (width,)):
-        design = design.reshape(-1, width)
-    if design.ndim != 2 or design.shape[1] != width:
-        raise InputError(
-            f"new has shape {design.shape}, but must have shape (rows, {width}): the columns of the fit's design, "
-            "an intercept too. A batch shares one; for one each, use many[i].predict."
-        )
-    return design
-
-
-def _column(values: Any, what: str, rows: int, broadcast: bool) -> Any:
-    array = as_numbers(values, what)
-    if array.shape not in ((), (rows,), (rows, 1)):
-        raise InputError(f"{what} has shape {array.shape}. Give one number, or one for each of the {rows} new rows.")
-    return numpy_for(array).broadcast_to(array.reshape(-1), (rows,)) if broadcast or array.ndim else array
 
 
 def _shared(record: Record, values: Any, what: str, argument: str) -> Any:

@@ -1,10 +1,10 @@
-"""Builds a problem from a user's arguments, checking names and shapes."""
+"""Builds a problem from a user's arguments, checking names and shapes: of rows to fit, or of rows to predict."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,9 +13,9 @@ from glmjax import families
 from glmjax.backend import tuning, xp
 from glmjax.errors import InputError, unknown_choice
 from glmjax.habits import family_advice
-from glmjax.indexes import common_batch_index, common_index
+from glmjax.indexes import common_batch_index, common_index, in_order
 from glmjax.jaxtools.shards import is_sharded
-from glmjax.jaxtools.values import float_type, numpy_for
+from glmjax.jaxtools.values import float_type, is_traced, numpy_for
 from glmjax.likelihood.family import Family
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
@@ -108,56 +108,79 @@ def _response(y: Any, batched: bool) -> Any:
     return y
 
 
-def _check_rows(what: str, length: int, y: Any) -> None:
-    if length != y.shape[-1]:
-        response = "y" if y.ndim == 1 else "each data set in Y"
-        raise InputError(f"{what} has {length} rows, but {response} has {y.shape[-1]}. Give one for each observation.")
+class Rows(NamedTuple):
+    """The rows that every argument must match, and so the reader of those arguments.
 
+    Attributes:
+        shape: (rows,), or in a batch (data sets, rows).
+        source: the argument that set it, as an error names it.
+    """
 
-def _check_count(what: str, count: int, y: Any) -> None:
-    if count != len(y):
-        raise InputError(f"{what} has {count} data sets, but Y has {len(y)}. Give one for each, or one to share.")
+    shape: tuple[int, ...]
+    source: str
 
+    def design(self, values: Any, what: str) -> Design:
+        """Read a design. A vector is one column."""
+        if is_sparse_matrix(values):
+            values = as_matrix(sparse_design(values, what))
+        if isinstance(values, Sparse):
+            self._check_rows(what, values.shape[0])
+            return values
+        design = as_numbers(values, what)
+        if design.ndim == 1:
+            design = design[:, None]
+        if not 2 <= design.ndim <= len(self.shape) + 1:
+            shapes = "(rows, columns)" + (" or (data sets, rows, columns)" if len(self.shape) == 2 else "")
+            raise InputError(f"{what} must have shape {shapes}, not {design.shape}.")
+        self._check_rows(what, design.shape[-2])
+        if design.ndim == 3:
+            self._check_count(what, len(design))
+        if design.shape[-1] == 0:
+            raise InputError(f"{what} has no columns. For an intercept alone, pass a column of ones.")
+        return Dense(design)
 
-def _design(values: Any, what: str, y: Any) -> Design:
-    if is_sparse_matrix(values):
-        values = as_matrix(sparse_design(values, what))
-    if isinstance(values, Sparse):
-        _check_rows(what, values.shape[0], y)
-        return values
-    design = as_numbers(values, what)
-    if design.ndim == 1:
-        design = design[:, None]
-    if not 2 <= design.ndim <= y.ndim + 1:
-        shapes = "(rows, columns)" + (" or (data sets, rows, columns)" if y.ndim == 2 else "")
-        raise InputError(f"{what} must have shape {shapes}, not {design.shape}.")
-    _check_rows(what, design.shape[-2], y)
-    if design.ndim == 3:
-        _check_count(what, len(design), y)
-    if design.shape[-1] == 0:
-        raise InputError(f"{what} has no columns. For an intercept alone, pass a column of ones.")
-    return Dense(design)
+    def values(self, values: Any, what: str, scalar: bool = False) -> Any:
+        """Read one value a row. A single value is kept as such if `scalar`, and repeated otherwise."""
+        array = as_numbers(values, what)
+        batched, count, rows = len(self.shape) == 2, self.shape[0], self.shape[-1]
+        if array.ndim == 2 and array.shape[1] == 1 and (not batched or len(array) == rows != count):
+            array = array[:, 0]
+        if array.ndim > len(self.shape):
+            raise InputError(f"{what} must be one number, or one for each row, but has shape {array.shape}.")
+        if array.ndim == 2:
+            self._check_count(what, len(array))
+        if scalar and array.ndim == 0:
+            return array
+        if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
+            return numpy_for(array).broadcast_to(array, (*array.shape[:-1], rows))
+        if batched and array.shape == (count,) and count != rows:
+            raise InputError(
+                f"{what} has {count} values, but each data set has {rows} rows. "
+                f"For one value a data set, give it shape ({count}, 1)."
+            )
+        self._check_rows(what, array.shape[-1])
+        return array
 
+    def offsets(self, free: tuple[str, ...], offsets: Mapping[str, Any], given: Any) -> tuple[Any, ...]:
+        """Read offsets by name, which the user wrote as `given`. The result has one, or None, for each predictor."""
+        arrays = {name: self.values(values, _label("offset", name, given)) for name, values in offsets.items()}
+        return tuple(map(by_element(free, arrays).get, free))
 
-def _row_values(values: Any, what: str, y: Any, scalar: bool) -> Any:
-    """One value a row. A single value is kept as such if `scalar`, and repeated otherwise."""
-    array = as_numbers(values, what)
-    if array.ndim == 2 and array.shape[1] == 1 and (y.ndim == 1 or len(array) == y.shape[1] != len(y)):
-        array = array[:, 0]
-    if array.ndim > y.ndim:
-        raise InputError(f"{what} must be one number, or one for each row, but has shape {array.shape}.")
-    if array.ndim == 2:
-        _check_count(what, len(array), y)
-    if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
-        spread = numpy_for(array).broadcast_to
-        return array if scalar and array.ndim == 0 else spread(array, (*array.shape[:-1], y.shape[-1]))
-    if y.ndim == 2 and array.shape == (len(y),) != y.shape[1:]:
-        raise InputError(
-            f"{what} has {len(array)} values, but each data set has {y.shape[1]} rows. "
-            f"For one value a data set, give it shape ({len(y)}, 1)."
-        )
-    _check_rows(what, array.shape[-1], y)
-    return array
+    def known(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """Read known values by name."""
+        return {name: self.values(values, f"known[{name!r}]", scalar=True) for name, values in known.items()}
+
+    def _check_rows(self, what: str, length: int) -> None:
+        if length != self.shape[-1]:
+            raise InputError(
+                f"{what} has {length} rows, but {self.source} has {self.shape[-1]}. Give one for each observation."
+            )
+
+    def _check_count(self, what: str, count: int) -> None:
+        if count != self.shape[0]:
+            raise InputError(
+                f"{what} has {count} data sets, but Y has {self.shape[0]}. Give one for each, or one to share."
+            )
 
 
 def build_problem(
@@ -187,20 +210,21 @@ def build_problem(
         raise InputError("X gives no design. For an intercept alone, pass a column of ones.")
     profiled = family.dispersion is not None and not any(family.dispersion in d for d in (known, designs, offsets))
     free = tuple(p for p in _not_known(family, known) if not (profiled and p == family.dispersion))
-    y, shifts = _response(y, batched), by_element(free, offsets)
-    matrices = {p: _design(design, _label("X", p, X), y) for p, design in designs.items()}
+    y = _response(y, batched)
+    rows = Rows(y.shape, "each data set in Y" if batched else "y")
+    matrices = {p: rows.design(design, _label("X", p, X)) for p, design in designs.items()}
     problem = Problem(
         tuple(matrices.get(whole(p), Constant()) for p in free),
         y,
-        None if weights is None else _row_values(weights, "weights", y, False),
-        tuple(_row_values(shifts[p], _label("offset", p, offset), y, False) if p in shifts else None for p in free),
-        {name: _row_values(values, f"known[{name!r}]", y, True) for name, values in fixed.items()},
+        None if weights is None else rows.values(weights, "weights"),
+        rows.offsets(free, offsets, offset),
+        rows.known(fixed),
         RowLikelihood(density, free),
         profiled,
         masked=weights is not None,
     )
     if frequencies is not None:
-        problem = _with_frequencies(problem, _row_values(frequencies, "frequencies", y, False))
+        problem = _with_frequencies(problem, rows.values(frequencies, "frequencies"))
     if profiled and problem.traits.kinked:
         raise InputError(
             f"{family.name} has a kink, so its standard errors do not scale as those of a dispersion model. Leave out "
@@ -218,6 +242,56 @@ def build_problem(
     if columns or levels or (index is not None and not hasattr(index, "step")):
         return problem, Labels(columns, index=index, levels=levels)
     return problem, NO_LABELS if index is None else _numbered(range(index.start, index.stop, index.step))
+
+
+def build_new_rows(
+    fitted: Problem, labels: Labels, new: Any, offsets: Mapping[str, Any], known: Mapping[str, Any]
+) -> Problem:
+    """A problem with the model of a fitted one, on new rows. It has no weights, and zeros stand for its responses."""
+    matrices, free = fitted.matrices, fitted.likelihood.free
+    given = new if isinstance(new, Mapping) else {next(iter(matrices)): new}
+    for name in given.keys() - matrices.keys():
+        raise unknown_choice("parameter with a design in new", name, matrices)
+    for name in matrices.keys() - given.keys():
+        raise InputError(f"new has no design for {name!r}. Give a dict with one for each of {', '.join(matrices)}.")
+    given = {name: _like_fitted(given[name], matrix, labels.columns.get(name)) for name, matrix in matrices.items()}
+    first = next(iter(given))
+    rows = Rows(given[first].shape[:1], _label("new", first, new))
+    designs = {name: rows.design(matrix, _label("new", name, new)) for name, matrix in given.items()}
+    return Problem(
+        tuple(designs.get(whole(name), Constant()) for name in free),
+        np.zeros(rows.shape, float_type()),
+        None,
+        rows.offsets(free, offsets, offsets),
+        rows.known(known),
+        fitted.likelihood,
+        fitted.profiled,
+        masked=False,
+    )
+
+
+def _like_fitted(new: Any, fitted: Any, names: Sequence[str] | None) -> Any:
+    """A new design with a fitted one's columns in their order, and sparse if that is. A vector may be one row."""
+    width = fitted.shape[-1]
+    given = column_names(new) if hasattr(new, "columns") else None
+    if names and given and given != tuple(names):
+        if missing := [name for name in names if name not in given]:
+            raise InputError(f"new has no column {missing[0]!r}. The fit's columns are {', '.join(names)}.")
+        new = new[[new.columns[given.index(name)] for name in names]]
+    if not is_sparse_matrix(new):
+        new = as_numbers(in_order(new, names, "new") if names and width > 1 else new, "new")
+    if new.ndim < 2 and (width == 1 or new.shape == (width,)):
+        new = new.reshape(-1, width)
+    if new.ndim != 2 or new.shape[1] != width:
+        raise InputError(
+            f"new has shape {new.shape}, but must have shape (rows, {width}): the columns of the fit's design, "
+            "an intercept too. A batch shares one; for one each, use many[i].predict."
+        )
+    if not isinstance(fitted, Sparse):
+        return new.toarray() if is_sparse_matrix(new) else new
+    if is_traced(new):
+        raise InputError("The fit's design is sparse, so new must be concrete. Predict outside of jit and vmap.")
+    return Sparse.of(new)
 
 
 def _with_frequencies(problem: Problem, frequencies: Any) -> Problem:

@@ -6,12 +6,13 @@ from jax import Array
 
 from glmjax import tolerances
 from glmjax.backend import control, factorisations, xp
-from glmjax.inference import long_sandwich
+from glmjax.backend.memory import require_memory
 from glmjax.inference.distribution import primary_score_and_weight
 from glmjax.inference.estimate import Estimate, information_for_covariance, information_kind
 from glmjax.inference.influence import hat_values
 from glmjax.inference.state import scaled_state
 from glmjax.jaxtools.values import epsilon
+from glmjax.linalg.cross_products import level_entries
 from glmjax.linalg.information import Information, positive_root
 from glmjax.linalg.structured import (
     LowRank,
@@ -22,8 +23,10 @@ from glmjax.linalg.structured import (
     diagonal,
     plus_diagonal,
     quadratic,
+    require_room_for_square,
     symmetric,
 )
+from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.solvers.start.values import start_values
@@ -175,18 +178,54 @@ def _counts(objective: Objective) -> tuple[Array, Array]:
 def _long_sandwich(
     objective: Objective, coef: Array, bread: LowRank, cluster: Array | None, choice: Choice, whole: bool
 ) -> Square:
+    """The sandwich of a model with a long factor, from products with the designs. No row's score is written out."""
     block, scores = objective.blocks.gathered(), objective.predictor_scores(coef)
     if cluster is None:
         roots = xp.stack(scores, 1) / xp.sqrt(xp.maximum(objective.problem.copies, 1))[:, None]
         roots, factor = _adjusted(objective, coef, roots, choice.kind)
-        matrix = long_sandwich.within_levels(block, list(roots.T), bread, None, 0) * factor
+        matrix = _within_levels(block, list(roots.T), bread, None, 0) * factor
         return as_dense(matrix) if whole else matrix
-    sandwich = long_sandwich.whole if whole else long_sandwich.within_levels
+    sandwich = _across_levels if whole else _within_levels
     parts: list[Square] = [
         sandwich(block, scores, bread, codes, choice.groups) * (sign * _cluster_factor(objective, codes, choice))
         for codes, sign in zip(cluster.T, choice.signs)
     ]
     return sum(parts[1:], parts[0])
+
+
+def _within_levels(block: Block, scores: list[Array], bread: LowRank, cluster: Array | None, groups: int) -> LowRank:
+    """bread @ meat @ bread, given each row's scores in its predictors.
+
+    With clusters, its entries between two different levels are left incomplete. Variances do not need them.
+    """
+    parts = list(zip(block.designs, block.problem.layout.slices, scores))
+    level, entries = level_entries(block.designs, bread.pattern)
+    own = xp.stack([scores[j] * x for j, x in entries], 1)
+
+    def with_meat(column: Array) -> Array:
+        changes = sum(u * design.matvec(column[part]) for design, part, u in parts)
+        changes = changes if cluster is None else control.segment_sum(changes, cluster, groups)[cluster]
+        return xp.concatenate([design.rmatvec(u * changes) for design, _, u in parts])
+
+    totals = own
+    if cluster is not None:
+        order = xp.argsort(level)
+        order = order[xp.argsort(cluster[order])]
+        level, own = level[order], own[order]
+        starts = (xp.diff(level) != 0) | (xp.diff(cluster[order]) != 0)
+        cell = xp.concatenate([xp.zeros(1, int), xp.cumsum(starts)])
+        totals = control.segment_sum(own, cell, len(cell))[cell]
+    blocks = control.segment_sum(own[:, :, None] * totals[:, None], level, len(bread.blocks))
+    return bread.sandwich(blocks, control.map(with_meat, bread.factor.T).T)
+
+
+def _across_levels(block: Block, scores: list[Array], bread: LowRank, cluster: Array, groups: int) -> Array:
+    """The clustered sandwich with all its entries."""
+    require_room_for_square(len(bread))
+    what = f"The whole clustered covariance of {len(bread):,} coefficients"
+    require_memory(5 * groups * len(bread), what, "Standard errors, tables and intervals do not need it.")
+    changes = xp.concatenate([x.sums_by(cluster, groups, u) for x, u in zip(block.designs, scores)], 1) @ bread
+    return changes.T @ changes
 
 
 def _cluster_factor(objective: Objective, cluster: Array, choice: Choice) -> Array:

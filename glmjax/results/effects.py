@@ -20,19 +20,19 @@ from glmjax.formulas.factors import is_factor, levels_of, listed
 from glmjax.formulas.slopes import encoded_slopes
 from glmjax.formulas.table import Table
 from glmjax.inference.prediction import Quantity
+from glmjax.inference.sensitivities import Sensitivity, of_prediction, of_slope
 from glmjax.model.problem import Problem
 from glmjax.results.covariance import check_level, choose
 from glmjax.results.delta import Linearised, delta_table
 from glmjax.results.new_rows import new_problem, warn_unless_estimable
 from glmjax.results.prediction import needs_weights, read_kind, support_points
 from glmjax.results.record import Record
-from glmjax.results.sensitivities import Sensitivity, of_prediction, of_slope
 
 _MOST_LEVELS = 200  # of a factor that the user did not name, since each level takes a prediction of all rows
 _COPIES_OF_GRADIENTS = 6
 
 
-class Rows:
+class FittedFrame:
     """The fitted rows of a data frame, which can be predicted with some columns changed."""
 
     def __init__(self, record: Record) -> None:
@@ -72,15 +72,16 @@ class Rows:
 
     def prediction(self, setting: Mapping[str, Any], quantity: Quantity) -> Sensitivity:
         """Predict the rows, with other values in some columns."""
-        return of_prediction(self.record, self._problem(setting, quantity), quantity)
+        return of_prediction(self.record.problem, self.record.estimate, self._problem(setting, quantity), quantity)
 
     def slope(self, name: str, setting: Mapping[str, Any], quantity: Quantity) -> Sensitivity:
         """Differentiate those predictions in one column."""
         table = Table(self._changed(setting))
         if table[name].dtype.kind not in "fb":
             raise InputError(f"{name!r} holds numbers, but at= gives it {setting[name]!r}.")
-        problem = self._problem(setting, quantity)
-        return of_slope(self.record, problem, quantity, *encoded_slopes(self.encoder, name, table, Table(self.columns)))
+        new = self._problem(setting, quantity)
+        slopes = encoded_slopes(self.encoder, name, table, Table(self.columns))
+        return of_slope(self.record.problem, self.record.estimate, new, quantity, *slopes)
 
     def compared(self, name: str, between: Any) -> Sequence[Any] | None:
         """List the values of a column to compare with the first of them, or return None if it has a slope."""
@@ -110,7 +111,7 @@ def _listed(values: Any) -> list[Any]:
     return [] if values is None else list(values) if np.iterable(values) and not isinstance(values, str) else [values]
 
 
-def _groups(rows: Rows, by: Sequence[str]) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+def _groups(rows: FittedFrame, by: Sequence[str]) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
     """Return each row's group, and each group's levels."""
     levels, codes = [], np.zeros((len(rows.kept), len(by)), int)
     for j, name in enumerate(by):
@@ -125,7 +126,7 @@ def _groups(rows: Rows, by: Sequence[str]) -> tuple[np.ndarray, list[tuple[Any, 
 
 
 def _effects(
-    rows: Rows, variables: Mapping[str, Any], at: Mapping[str, Any], by: Sequence[str], kind: str
+    rows: FittedFrame, variables: Mapping[str, Any], at: Mapping[str, Any], by: Sequence[str], kind: str
 ) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
     """Yield each effect's labels, and its value followed by its gradient."""
     record, (groups, labels) = rows.record, _groups(rows, by)
@@ -191,7 +192,7 @@ def marginal_effects(
     variables = dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(_listed(variables))
     if not isinstance(at, Mapping | None):
         raise InputError(f"at maps columns to values, as in at={{'age': [20, 40]}}, and cannot be {at!r}.")
-    at, by, rows = {name: _listed(values) for name, values in (at or {}).items()}, _listed(by), Rows(record)
+    at, by, rows = {name: _listed(values) for name, values in (at or {}).items()}, _listed(by), FittedFrame(record)
     for name in [*variables, *at]:
         rows.require_changeable(name)
     if not (effects := list(_effects(rows, variables, at, by, kind))):

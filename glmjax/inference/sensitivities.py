@@ -17,12 +17,12 @@ from scipy import sparse
 
 from glmjax import tolerances
 from glmjax.backend.execution import run
+from glmjax.inference.estimate import Estimate
 from glmjax.inference.prediction import Quantity, with_slopes
 from glmjax.likelihood.vectors import whole
 from glmjax.linalg.sparse import concrete_matrix
 from glmjax.model.inputs.building import by_element, padded
 from glmjax.model.problem import Problem
-from glmjax.results.record import Record
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 
@@ -50,9 +50,9 @@ class Sensitivity(NamedTuple):
         return np.concatenate([(shares @ self.values)[..., None], *parts], -1)
 
 
-def _predicted(record: Record, new: Problem, quantity: Quantity) -> np.ndarray:
+def _predicted(problem: Problem, estimate: Estimate, new: Problem, quantity: Quantity) -> np.ndarray:
     """Predict, with the slopes in the predictors: (rows, numbers, 1 + k). These calls are no sign of a user's loop."""
-    arrays = record.problem, record.estimate._replace(trace=None), padded(new)
+    arrays = problem, estimate._replace(trace=None), padded(new)
     found = run(with_slopes, (quantity,), *arrays, numbers=new.numbers, in_a_search=True, sparse=new.is_sparse)
     return np.asarray(found)[: new.rows].reshape(new.rows, -1, 1 + len(new.designs))
 
@@ -61,14 +61,15 @@ def _matrices(problem: Problem) -> list[Matrix]:
     return [concrete_matrix(design, problem.rows) for design in problem.designs]
 
 
-def of_prediction(record: Record, new: Problem, quantity: Quantity) -> Sensitivity:
+def of_prediction(problem: Problem, estimate: Estimate, new: Problem, quantity: Quantity) -> Sensitivity:
     """Predict some rows."""
-    found = _predicted(record, new, quantity)
+    found = _predicted(problem, estimate, new, quantity)
     return Sensitivity(found[..., 0], [[(found[..., j], design)] for j, design in enumerate(_matrices(new), 1)])
 
 
 def of_slope(
-    record: Record,
+    problem: Problem,
+    estimate: Estimate,
     new: Problem,
     quantity: Quantity,
     designs: Mapping[str, Matrix],
@@ -78,16 +79,16 @@ def of_slope(
     """Differentiate the prediction of some rows, given the derivatives of those of their inputs that move."""
     moving = [designs.get(whole(name)) for name in new.likelihood.free]
     by_predictor = by_element(new.likelihood.free, dict(offsets))
-    rates = _predictors(record, moving, [by_predictor.get(name) for name in new.likelihood.free], new.rows)
-    found = _predicted(record, new, quantity)
+    rates = _predictors(problem, estimate, moving, [by_predictor.get(name) for name in new.likelihood.free], new.rows)
+    found = _predicted(problem, estimate, new, quantity)
     slopes = found[..., 1:]
     # A predictor that stays still adds nothing, even where the slope in it is not finite.
     values = np.where(rates[:, None] == 0, 0, slopes * rates[:, None]).sum(-1)
-    bends = (
-        np.zeros_like(slopes) if quantity.scale == "link" else _along_predictors(record, new, quantity, rates)[..., 1:]
-    )
+    bends = np.zeros_like(slopes)
+    if quantity.scale != "link":
+        bends = _along_predictors(problem, estimate, new, quantity, rates)[..., 1:]
     for name, rate in known.items() if quantity.is_of_response else ():
-        change = _along_known(record, new, quantity, name) * rate[:, None, None]
+        change = _along_known(problem, estimate, new, quantity, name) * rate[:, None, None]
         values, bends = values + change[..., 0], bends + change[..., 1:]
     gradients = [[(bends[..., j], design)] for j, design in enumerate(_matrices(new))]
     for j, design in enumerate(moving):
@@ -97,11 +98,11 @@ def of_slope(
 
 
 def _predictors(
-    record: Record, designs: list[Matrix | None], offsets: list[np.ndarray | None], rows: int
+    problem: Problem, estimate: Estimate, designs: list[Matrix | None], offsets: list[np.ndarray | None], rows: int
 ) -> np.ndarray:
     """Xb + offset, of shape (rows, predictors). What is None counts as zero."""
-    coef, eta = np.where(record.aliased, 0, record.coef), np.zeros((rows, len(designs)))
-    for j, (design, offset, part) in enumerate(zip(designs, offsets, record.shapes.layout.slices)):
+    coef, eta = np.where(estimate.aliased, 0, estimate.coef), np.zeros((rows, len(designs)))
+    for j, (design, offset, part) in enumerate(zip(designs, offsets, problem.layout.slices)):
         if design is not None:
             eta[:, j] += design @ coef[part]
         if offset is not None:
@@ -109,11 +110,14 @@ def _predictors(
     return eta
 
 
-def _along_predictors(record: Record, new: Problem, quantity: Quantity, rates: np.ndarray) -> np.ndarray:
+def _along_predictors(
+    problem: Problem, estimate: Estimate, new: Problem, quantity: Quantity, rates: np.ndarray
+) -> np.ndarray:
     """Differentiate `_predicted` as the predictors move at these rates, by a step that is small for each of them."""
-    problem = record.problem
-    fitted = _predictors(record, list(_matrices(problem)), list(problem.offsets), problem.rows)[record.present_rows]
-    eta = _predictors(record, list(_matrices(new)), list(new.offsets), new.rows)
+    fitted = _predictors(problem, estimate, list(_matrices(problem)), list(problem.offsets), problem.rows)
+    if problem.weights is not None:
+        fitted = fitted[np.asarray(problem.weights) > 0]
+    eta = _predictors(problem, estimate, list(_matrices(new)), list(new.offsets), new.rows)
     scale = np.fmax(np.ptp(fitted, axis=0), tolerances.visible() ** 0.5 * abs(eta))
     low, high = np.transpose(problem.traits.ranges)
     room = np.minimum(eta - low, high - eta)
@@ -123,17 +127,17 @@ def _along_predictors(record: Record, new: Problem, quantity: Quantity, rates: n
 
     def moved(shifts: np.ndarray) -> np.ndarray:
         offsets = tuple(shift if own is None else own + shift for own, shift in zip(new.offsets, shifts.T))
-        return _predicted(record, replace(new, offsets=offsets), quantity)
+        return _predicted(problem, estimate, replace(new, offsets=offsets), quantity)
 
     return (moved(step * rates) - moved(-step * rates)) / (2 * step[..., None])
 
 
-def _along_known(record: Record, new: Problem, quantity: Quantity, name: str) -> np.ndarray:
+def _along_known(problem: Problem, estimate: Estimate, new: Problem, quantity: Quantity, name: str) -> np.ndarray:
     """Differentiate `_predicted` in a known value. The end of a discrete support moves by a whole step."""
-    value, support = new.known[name], record.family.support
+    value, support = new.known[name], problem.likelihood.density.support
 
     def moved(shift: np.ndarray | float) -> np.ndarray:
-        return _predicted(record, replace(new, known={**new.known, name: value + shift}), quantity)
+        return _predicted(problem, estimate, replace(new, known={**new.known, name: value + shift}), quantity)
 
     if support.discrete and name in (support.low, support.high):
         return moved(1.0) - moved(0.0)

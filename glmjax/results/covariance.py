@@ -1,7 +1,7 @@
 """A user's choice of covariance, and the standard errors, Wald intervals and table that follow from it."""
 
 from functools import reduce
-from itertools import combinations, compress
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -262,7 +262,8 @@ def _why_missing(record: Record, choice: Choice, diagonal: np.ndarray, degenerat
     """Say why a chosen covariance gives no standard error to a coefficient that has one in the fit's own."""
     unit = "cluster" if choice.signs else "row"
     if degenerate.any():
-        names = abridged(compress(record.names, degenerate.reshape(-1, len(record.names)).any(0)))
+        in_any_fit = degenerate.reshape(-1, len(record.names)).any(0)
+        names = abridged(record.names[j] for j in np.flatnonzero(in_any_fit))
         return (
             f"The {choice.kind} covariance is degenerate, and so NaN, for {names}: the fit leaves their scores zero in "
             f"every {unit}, so the sandwich has no variation to measure."
@@ -299,7 +300,7 @@ def wald_intervals(record: Record, level: float, se: Any, centre: Any = None) ->
     return numpy.stack([centre - margin, centre + margin], axis=-1)
 
 
-def wald_tests(record: Record, se: np.ndarray, estimates: Any = None) -> dict[str, np.ndarray]:
+def wald_tests(record: Record, se: Values, estimates: Any = None) -> dict[str, np.ndarray]:
     """Return the columns of a table of coefficients, or of other estimates, for the given standard errors."""
     coef = record.coef if estimates is None else estimates
     # What only held coefficients make up has no error, and so no test.

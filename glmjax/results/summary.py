@@ -29,7 +29,7 @@ from glmjax.results.goodness import (
     null_deviance,
     parameter_count,
 )
-from glmjax.results.record import Record, Topic, on_host
+from glmjax.results.record import Record, Topic, Values, on_host
 from glmjax.results.verdicts import status_counts, verdict
 from glmjax.solvers.status import Status
 
@@ -80,7 +80,7 @@ class Summary(Topic):
         )
 
 
-def _coefficients(record: Record, se: np.ndarray | None, fold: bool) -> Section:
+def _coefficients(record: Record, se: Values | None, fold: bool) -> Section:
     """List the coefficients with their tests or, with no standard errors, those that a penalty selected."""
     if se is None:
         return selection_section(record.printed_names, record.coef)
@@ -237,7 +237,7 @@ def _cautions(record: Record) -> Iterator[str]:
         yield from doubts_about_loglik(record)
 
 
-def _overview(record: Record, se: np.ndarray | None) -> tuple[Section, Section]:
+def _overview(record: Record, se: Values | None) -> tuple[Section, Section]:
     statuses, size = record.status, len(record.names)
     converged = np.asarray(record.converged).ravel()
     counts = [f"{statuses.size:,} data sets of {record.metadata.rows:,} rows: {status_counts(statuses)}"]

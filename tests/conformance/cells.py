@@ -124,7 +124,7 @@ def _check_question(name, case, fit, twin, law, tolerance):
 def faults_of(cell):
     """Run a cell, and describe each fault that it shows."""
     # Small cells would otherwise pass for a user's loop, and be compiled.
-    with gj.execution("auto" if "70,000 rows" in cell.choices else "eager"):
+    with gj.execution("auto" if "70000 rows" in cell.choices else "eager"):
         return _faults_of(cell)
 
 

@@ -218,7 +218,8 @@ def default_solver(case, fit):
 
 
 ONE_SOLVER = "not fisher, not irls, not lbfgs"
-UNWRAPPED = "unmarked, not censored, not unordered, not pearson, not given dispersion"
+# A wrapper cannot count the categories of a response.
+UNWRAPPED = "unmarked, not censored, not quasi, not kind vector or named or plain"
 LAWS = {
     "compiled": Law(compiled, compiles=True),
     "batch": Law(batch, spares="formula", compiles=True),

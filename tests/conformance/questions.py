@@ -120,6 +120,7 @@ def _dropped(test):
         lambda fit, case: _row_of(fit.drop1(test), "g"),
         f"formula single concrete costly invariant unitless {'likelihood' if test == 'lr' else ''}",
         equals=_anova(test),
+        where="not unguarded",
     )
 
 
@@ -221,7 +222,12 @@ QUESTIONS = {
     "se": _member("se", "coef", equals=lambda fit, case: np.sqrt(np.diagonal(fit.cov))),
     "information": Question(lambda fit, case: fit.information == "expected", f"{TABLE} invariant unitless"),
     "p_value": _member("p_value", "coef"),
-    "dispersion": _member("dispersion", "invariant"),
+    "dispersion": _member(
+        "dispersion",
+        "invariant",
+        equals=lambda fit, case: _total(case, np.asarray(fit.residuals("pearson")) ** 2) / fit.df_resid,
+        equal_where="pearson, not gaps, not unordered",
+    ),
     "status": _member("status", ANY),
     "converged": _member("converged", ANY, equals=lambda *_: True),
     "iterations": Question(lambda fit, case: fit.iterations >= 0, ANY, equals=lambda *_: True),
@@ -348,12 +354,14 @@ QUESTIONS = {
         f"formula costly {TABLE} {ANY}",
         equals=_with_spline,
         # As in R, rows of weight zero help to place the knots.
-        where="not zero weights or not repeated rows",
+        where="not unguarded, not zero weights or not repeated rows",
         # As in R, add1 takes the dispersion from the smaller fit.
         equal_where="unmarked or dispersion is a parameter or given dispersion, not pearson",
     ),
     "anova": Question(_anova("lr"), f"{TABLE} {ANY}"),
-    "anova of terms": Question(lambda fit, case: _row_of(gj.anova(fit), "g"), f"formula costly {TABLE} {ANY}"),
+    "anova of terms": Question(
+        lambda fit, case: _row_of(gj.anova(fit), "g"), f"formula costly {TABLE} {ANY}", where="not unguarded"
+    ),
     "marginal_effects": Question(
         lambda fit, case: fit.marginal_effects("x").estimate.iloc[0],
         f"formula {TABLE} likelihood",

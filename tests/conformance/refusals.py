@@ -32,7 +32,7 @@ class Refusal(NamedTuple):
 
 
 # Choices that cannot be made together, since one of them has nothing to act on.
-SENSELESS = ["one parameter, modelled or held"]
+SENSELESS = ["one parameter, modelled or held", "kinked, unguarded"]
 
 OF_MEANS = (
     "fitted|predict|predict (interval|robust)|residuals (response|pearson)|marginal_effects.*|plot_(effects|curve)"
@@ -55,6 +55,7 @@ ERRORS = [
     Refusal("lasso, fisher or irls or lbfgs or unguarded", "fit", "proximal Newton steps"),
     Refusal("censored", "covariance expected", "does not define the expected information"),
     Refusal("censored", "plot_rootogram", "needs every count"),
+    Refusal("unmarked, weights or zero weights", "bootstrap parametric", "Weights multiply"),
     Refusal("kinked", "covariance observed", "kink"),
     Refusal("quasi", OF_DISTRIBUTIONS, "a quasi-likelihood fit has only a mean and a variance"),
     Refusal("gaps", OF_MEANS, "fitted by their order alone"),

@@ -32,7 +32,9 @@ _TOO_SLOW = (
     "jeffreys, not classical, not kind vector, not 128 rows or not auto",
     "lbfgs, compiled or batch or vmap, not classical",
     f"{' or '.join(LARGE)}, slow or mixture or lbfgs or jeffreys or sparse or compiled or batch or vmap or trace",
-    f"{' or '.join(LARGE)}, fisher or irls, not classical",
+    f"{' or '.join(LARGE)}, fisher or irls or modelled or quasi, not classical",
+    "70000 rows, kinked or nonlinear or lasso or aliased or repeated rows",
+    "mixture, compiled or batch or vmap or never truncated, not 128 rows or lasso or family mixed_counts",
 )
 _TOO_SLOW_FOR_QUICK = ("lbfgs or jeffreys, not classical", "mixture, lasso or ridge or sparse or 600 x 18")
 # About how many times as long a cell takes.

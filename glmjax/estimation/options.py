@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from glmjax import tolerances
+from glmjax.backend import tuning
 from glmjax.errors import InputError, no_expected_information, unknown_choice
 from glmjax.indexes import in_order
 from glmjax.jaxtools.values import float_type, is_traced
@@ -21,6 +22,7 @@ from glmjax.model.inputs.building import as_dict
 from glmjax.model.inputs.labels import NO_LABELS, Labels
 from glmjax.model.problem import Problem
 from glmjax.penalties import as_penalty
+from glmjax.penalties.elastic_net import ElasticNet
 from glmjax.solvers.methods import Method, as_method
 from glmjax.solvers.stopping import Limits
 
@@ -166,7 +168,7 @@ def read_options(
     """Check the options of `fit`. Return the problem with its penalty and held coefficients, and the rest."""
     for name in misspelt:
         raise unknown_choice("option", name, [*_DATA, *read_options.__kwdefaults__])  # type: ignore[misc]
-    method = as_method(method)
+    method = as_method(method, tuning.padded_rows(problem.rows), problem.layout.size, penalty is not None)
     if method.scoring:
         require_expected_information(problem, method.rule.name)
     kind, value = _dispersion(problem, dispersion)
@@ -175,8 +177,8 @@ def read_options(
     if penalty is not None:
         scale = np.asarray(value, float_type()) if not is_traced(value) else value
         problem = replace(problem, penalty=as_penalty(penalty, problem, labels, scale))
-        if problem.selects and not (method.is_newton and safeguards):
-            raise InputError("A lasso is fitted by proximal Newton steps. Leave out method= and safeguards=.")
+        if isinstance(penalty, ElasticNet) and not (method.is_newton and safeguards):
+            raise InputError("An ElasticNet is fitted by proximal Newton steps. Leave out method= and safeguards=.")
         if problem.penalises_information:
             require_expected_information(problem, f"The penalty {penalty!r}")
     if trace or not (safeguards and method.takes_sparse) or problem.penalises_information:

@@ -24,7 +24,9 @@ def as_penalty(
     """The penalty that a user's argument stands for, on a problem that has none yet."""
     layout = problem.layout
     if isinstance(penalty, ElasticNet):
-        return Net.of(penalty, layout, labels.coefficient_names(layout))
+        net = Net.of(penalty, layout, labels.coefficient_names(layout))
+        # A dense ridge is fitted sooner as a lasso is, on an information that is kept from step to step.
+        return net if problem.pattern is None else net.smooth_if_ridge()
     if callable(penalty):
         traced = UserFunction.of(penalty, layout.size, scale)
         return traced if problem.pattern is None else traced.probed_for_structure(layout.size)

@@ -1,7 +1,7 @@
 """The lasso and the elastic net."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ class ElasticNet:
 
 @dataclass(frozen=True)
 class _AnyNet(Penalty):
-    """What both forms of the penalty share. Without `has_lasso` it is known to be a ridge, which is smooth."""
+    """What both forms of the penalty share. Without `has_lasso` it is fitted as the smooth ridge that it is."""
 
     has_lasso: bool = field(default=True, kw_only=True, metadata={"static": True})
 
@@ -120,8 +120,12 @@ class Net(_AnyNet):
         """The penalty for coefficients of these names."""
         numbers = 1.0, given.strength, given.l1_ratio, _factors(given.factors, layout, names)
         scale, strength, l1_ratio, factors = (numpy_for(x).asarray(x, float_type()) for x in numbers)
-        is_ridge = not is_traced((strength, l1_ratio)) and l1_ratio == 0 and strength > 0
-        return cls(scale, strength, l1_ratio, factors, bool(given.standardize), has_lasso=not is_ridge)
+        return cls(scale, strength, l1_ratio, factors, bool(given.standardize))
+
+    def smooth_if_ridge(self) -> "Net":
+        """The penalty, marked as smooth if its numbers show it to be a ridge."""
+        is_ridge = not is_traced((self.strength, self.l1_ratio)) and self.l1_ratio == 0 and self.strength > 0
+        return replace(self, has_lasso=not is_ridge)
 
     @property
     def description(self) -> str:

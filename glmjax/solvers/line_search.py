@@ -13,6 +13,8 @@ from glmjax.solvers.stopping import Progress
 
 _MOST_SHORTENINGS = 60
 _MOST_STEPS_AT_EDGE = 8
+# A step that keeps less than this share of the curvature has leapt, unless it was shortened by as much.
+_LEAP = 1e-3
 
 
 class Ray(NamedTuple):
@@ -74,7 +76,8 @@ def gains(ray: Ray, progress: Progress, trial: Point) -> Array:
 def is_credible(ray: Ray, progress: Progress, trial: Point, step_size: Array, observations: int) -> Array:
     """Whether a gain is to be believed, in a search that may meet a plateau."""
     # One leap onto a plateau may pass the maximum by, and there the way back is lost in rounding.
-    leap = (xp.abs(diagonal(trial.information)) < 1e-3 * progress.curvature).any() & (step_size >= 1e-3)
+    collapsed = xp.abs(diagonal(trial.information)) < _LEAP * progress.curvature
+    leap = collapsed.any() & (step_size >= _LEAP)
     # Where a formula's terms grow and cancel, rounding alone can look like a gain.
     noise = 16 * epsilon() * trial.magnitude
     harmless = xp.maximum(1.05 * progress.noise, tolerances.slight() * observations * progress.dispersion)

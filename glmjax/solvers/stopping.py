@@ -16,6 +16,8 @@ from glmjax.model.objective import Point
 COLLAPSE = 1e4
 # The fast strategy leaves sooner, since the data sets of a batch wait for each other.
 _SUSPICIOUS = 1e3
+# Near a maximum each step leaves less than this share of the last one's decrement, and on a plateau more.
+_CREEP = 1e-3
 
 
 class Stop(IntEnum):
@@ -130,7 +132,7 @@ def at_any_end(now: Progress, last: Progress, information: Information, limits: 
     in_noise = decrement <= xp.minimum(now.noise, tolerances.half_precision() * now.dispersion)
     at_rest = (now.small | (newton & no_better & in_noise)) & ~now.flattening
     spent = (decrement <= xp.maximum(4 * now.noise, limits.least_gain)) & (limits.least_gain >= 0)
-    creeping = (last.flattening & (decrement > 1e-3 * last.decrement)) | (decrement == 0)
+    creeping = (last.flattening & (decrement > _CREEP * last.decrement)) | (decrement == 0)
     no_escape = information.escape is None or ~information.escape.any()
     return xp.select(
         [now.flattening & spent & creeping, at_rest & information.definite, at_rest & no_better & no_escape],

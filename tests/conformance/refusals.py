@@ -52,7 +52,7 @@ ERRORS = [
     Refusal("unmarked, ml", "fit", "marks no dispersion"),
     Refusal("dispersion is a parameter, not default dispersion", "fit", "leave out dispersion="),
     Refusal("censored, fisher or irls or jeffreys", "fit", "does not define the expected information"),
-    Refusal("lasso, fisher or irls or lbfgs or unguarded", "fit", "proximal Newton steps"),
+    Refusal("lasso or ridge, fisher or irls or lbfgs or unguarded", "fit", "proximal Newton steps"),
     Refusal("censored", "covariance expected", "does not define the expected information"),
     Refusal("censored", "plot_rootogram", "needs every count"),
     Refusal("unmarked, weights or zero weights", "bootstrap parametric", "Weights multiply"),

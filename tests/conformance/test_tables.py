@@ -21,7 +21,7 @@ ASKED = {member for name, question in QUESTIONS.items() for member in question.m
 
 
 def public(kind):
-    return {name for name in vars(kind) if not name.startswith(("_", "tree_"))}
+    return {name for name in dir(kind) if not name.startswith(("_", "tree_"))}
 
 
 def test_every_built_in_family_and_wrapper_is_a_specimen():

@@ -1,8 +1,10 @@
 """The fit of one problem: the fast strategy, and the robust one only where that gives up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ from glmjax.backend.execution import run
 from glmjax.estimation.options import Controls, Settings
 from glmjax.inference.estimate import Estimate, conclude, effective_df, estimate_dispersion, information_for_covariance
 from glmjax.inference.state import working_state
-from glmjax.jaxtools import caches
+from glmjax.jaxtools import caches, compat
 from glmjax.jaxtools.lapack import deadlock_free
 from glmjax.linalg.information import Information
 from glmjax.linalg.structured import congruent
@@ -30,7 +32,10 @@ from glmjax.solvers.strategies.maximum import UNDECIDED
 from glmjax.solvers.strategies.robust import robust_strategy
 
 Strategy = Callable[[Settings, Problem, Controls], Estimate]
+Results = TypeVar("Results")
 _MOST_TURNS = 50
+# Within `robust_deferred`: the trace in which it holds, and for each fit so far whether it was left undecided.
+_DEFERRED: ContextVar[tuple[object, list[Array]] | None] = ContextVar("deferred", default=None)
 
 
 def has_fast_strategy(settings: Settings, problem: Problem) -> bool:
@@ -73,24 +78,78 @@ fast: Strategy = caches.jit(deadlock_free(partial(_estimate, Care.FAST)), static
 robust: Strategy = caches.jit(deadlock_free(partial(_estimate, Care.ROBUST)), static_argnums=0)
 
 
+def fast_then_robust(
+    by_fast: Callable[[], tuple[Results, np.ndarray]] | None, by_robust: Callable[[np.ndarray | None], Results]
+) -> Results:
+    """Fit concrete data sets by the fast strategy, and by the robust one those that it leaves undecided.
+
+    So the robust strategy is neither run nor compiled unless it is needed. How either runs is the caller's choice.
+
+    Args:
+        by_fast: gives the results, and for each data set whether it is undecided. Those of several data sets are
+            writable arrays with a leading axis. It is None where there is no fast strategy.
+        by_robust: gives the results for the data sets with these indices, or for all if it gets None.
+    """
+    if by_fast is None:
+        return by_robust(None)
+    results, undecided = by_fast()
+    if not undecided.any():
+        return results
+    if undecided.all():
+        return by_robust(None)
+    which = np.flatnonzero(undecided)
+    for column, refitted in zip(jax.tree.leaves(results), jax.tree.leaves(by_robust(which))):
+        column[which] = refitted
+    return results
+
+
 def estimate_concrete(
-    settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], Any] = lambda: None
+    settings: Settings, problem: Problem, controls: Controls, before_robust: Callable[[], object] = lambda: None
 ) -> Estimate:
-    """Fit concrete data. The robust strategy is neither run nor compiled unless it is needed."""
+    """Fit one concrete data set."""
     eager = settings.method.runs_eagerly and problem.runs_eagerly
     by_strategy = partial(run, _estimate, numbers=problem.numbers, eager=eager, sparse=problem.is_sparse)
-    if has_fast_strategy(settings, problem):
+
+    def by_fast() -> tuple[Estimate, np.ndarray]:
         estimate = by_strategy((Care.FAST, settings), problem, controls, in_a_loop=True)
         status = np.asarray(estimate.status)
-        if int(status) != UNDECIDED:
-            return estimate._replace(status=status)
-    before_robust()
-    return by_strategy((Care.ROBUST, settings), problem, controls)
+        return estimate._replace(status=status), status == UNDECIDED
+
+    def by_robust(_: np.ndarray | None) -> Estimate:
+        before_robust()
+        return by_strategy((Care.ROBUST, settings), problem, controls)
+
+    return fast_then_robust(by_fast if has_fast_strategy(settings, problem) else None, by_robust)
+
+
+@contextmanager
+def robust_deferred() -> Iterator[list[Array]]:
+    """Trace fits with the fast strategy alone, for a caller that goes on by `fast_then_robust`.
+
+    The list gains, for each fit, whether it is undecided. A fit inside a further `jit`, `vmap` or loop could not
+    report that, and so has both strategies.
+    """
+    undecided: list[Array] = []
+    token = _DEFERRED.set((compat.current_trace(), undecided))
+    try:
+        yield undecided
+    finally:
+        _DEFERRED.reset(token)
+
+
+def estimate_traced(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
+    """Fit under any JAX transformation."""
+    trace, undecided = _DEFERRED.get() or (None, [])
+    if trace is None or trace != compat.current_trace() or not has_fast_strategy(settings, problem):
+        return _differentiable(settings, problem, controls)
+    estimate = fast(settings, problem, controls)
+    undecided.append(estimate.status == UNDECIDED)
+    return estimate
 
 
 @partial(caches.jit, static_argnums=0)
 def _both_strategies(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
-    """The estimate inside compiled code. Under `vmap` it is computed as `fit_many` would."""
+    """`fast_then_robust` inside compiled code, which cannot return to the host between the two."""
     if not has_fast_strategy(settings, problem):
         return robust(settings, problem, controls)
 
@@ -101,7 +160,8 @@ def _both_strategies(settings: Settings, problem: Problem, controls: Controls) -
 
     @one.def_vmap
     def many(count: int, flags: list[Any], *inputs: Any) -> tuple[Estimate, Any]:
-        batched, group = tuple(jax.tree.leaves(flags)), tuning.group_size(problem.rows, problem.layout.size)
+        batched = tuple(jax.tree.leaves(flags))
+        group = tuning.group_size(problem.rows, problem.layout.size)
         estimate = map_on_cores(partial(fast, settings), inputs, batched, group)
         estimate = _with_stragglers(settings, estimate, inputs, batched)
         return estimate, jax.tree.map(lambda _: True, estimate)
@@ -128,14 +188,13 @@ def _with_stragglers(settings: Settings, estimate: Estimate, inputs: Any, batche
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def estimate_traced(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
-    """Fit under any JAX transformation."""
+def _differentiable(settings: Settings, problem: Problem, controls: Controls) -> Estimate:
     return _both_strategies(settings, problem, controls)
 
 
-@estimate_traced.defjvp
+@_differentiable.defjvp
 def _estimate_jvp(settings: Settings, primals: tuple[Problem, Controls], tangents: Any) -> tuple[Estimate, Estimate]:
-    estimate = estimate_traced(settings, *primals)
+    estimate = _differentiable(settings, *primals)
     coef, cov, dispersion, edf = _implicit_changes(settings, estimate, primals, tangents)
 
     def still(leaf: Array) -> Any:

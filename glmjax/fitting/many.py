@@ -72,7 +72,8 @@ def fit_many(
     axes = (*batched, False, *([] if controls.start is None else [controls.start.ndim == 2]))
     metadata = Metadata(family, labels, settings, problem.rows, options.get("penalty"), batched)
     if is_traced((problem, controls)):
-        problem, group = in_floats(problem), tuning.group_size(problem.rows, problem.layout.size)
+        problem = in_floats(problem)
+        group = tuning.group_size(problem.rows, problem.layout.size)
         estimate = map_in_groups(partial(engine.estimate_traced, settings), (problem, controls), axes, group)
         return Fit(Record(problem, estimate, controls, metadata))
     check_shared(problem, labels)
@@ -106,21 +107,21 @@ def _one(strategy: engine.Strategy, settings: Settings, problem: Problem, contro
     return strategy(settings, problem, controls), has_fractional_counts(problem)
 
 
-def _estimate_all(settings: Settings, problem: Problem, controls: Controls, axes: Batched) -> tuple[Estimate, Any]:
+def _estimate_all(
+    settings: Settings, problem: Problem, controls: Controls, axes: Batched
+) -> tuple[Estimate, np.ndarray]:
     """Fit all by the fast strategy, and then by the robust one the few that it gave up on."""
     shared = len(problem.designs) == 1 and np.ndim(jax.tree.leaves(problem.designs)[0]) == 2 and problem.weights is None
     chunk = tuning.chunk_size(problem.rows, problem.layout.size)
     group = (tuning.shared_design_group_size if shared else tuning.group_size)(problem.rows, problem.layout.size)
     fit_all = partial(map_in_chunks, _one, unit="fits")
-    robustly = partial(fit_all, (engine.robust, settings), (problem, controls), axes, *tuning.straggler_sizes(chunk))
-    if not engine.has_fast_strategy(settings, problem):
-        return robustly()
-    estimate, fractional = fit_all((engine.fast, settings), (problem, controls), axes, chunk, group)
-    undecided = np.flatnonzero(estimate.status == UNDECIDED)
-    if len(undecided):
-        for whole, part in zip(jax.tree.leaves(estimate), jax.tree.leaves(robustly(undecided)[0])):
-            whole[undecided] = part
-    return estimate, fractional
+
+    def by_fast() -> tuple[tuple[Estimate, np.ndarray], np.ndarray]:
+        estimate, fractional = fit_all((engine.fast, settings), (problem, controls), axes, chunk, group)
+        return (estimate, fractional), estimate.status == UNDECIDED
+
+    by_robust = partial(fit_all, (engine.robust, settings), (problem, controls), axes, *tuning.straggler_sizes(chunk))
+    return engine.fast_then_robust(by_fast if engine.has_fast_strategy(settings, problem) else None, by_robust)
 
 
 def _report(statuses: np.ndarray, fractional: np.ndarray, problem: Problem, batched: Batched, labels: Labels) -> None:

@@ -1,7 +1,8 @@
 """An analysis turns one replicate into results. This says what is kept of them, and runs it over a chunk."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Number
 from typing import Any
 
@@ -9,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from glmjax.backend import tuning
-from glmjax.backend.batches import chunk_that_fits, map_in_chunks, run_chunk, shared_on
+from glmjax.backend.batches import Batched, chunk_that_fits, map_in_chunks, run_chunk, shared_on
 from glmjax.errors import InputError
-from glmjax.jaxtools.compat import CALLS, callee, run_equation
-from glmjax.jaxtools.fingerprints import Code
-from glmjax.jaxtools.programs import run_program
+from glmjax.estimation.engine import fast_then_robust, robust_deferred
+from glmjax.jaxtools.fingerprints import Code, Computation
+from glmjax.jaxtools.values import with_sorted_keys
 from glmjax.results.fit import Fit, record_of
 from glmjax.workbench.studies.drawing import Generator, trace_computation
 from glmjax.workbench.studies.naming import Naming
@@ -97,75 +99,79 @@ def _named(result: Any, name: str | None) -> list[tuple[str, Any]]:
     return [(("fit" if _is_estimate(result) else "value") if name is None else name, result)]
 
 
-def _inner_conditions(equation: Any) -> bool:
-    """Tell whether a call holds a branch with its own rule for batches. A fit's robust strategy is one."""
-    name = equation.primitive.name
-    return name == "custom_vmap_call" or (name in CALLS and any(map(_inner_conditions, callee(equation).eqns)))
-
-
-def _by_fast_strategy(code: Code, numbers: list[Array], arrays: list[Array]) -> tuple[list[Array], Array]:
-    """Return the results if no fit needs the robust strategy, and whether one did. That path is not compiled."""
-    taken = jnp.zeros((), bool)
-
-    def first_branch(equation: Any, operands: list[Any]) -> list[Any]:
-        nonlocal taken
-        if equation.primitive.name != "cond":
-            return run_equation(equation, operands)
-        taken |= operands[0] != 0
-        return run_program(equation.params["branches"][0], operands[1:], run_equation)
-
-    def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        if not _inner_conditions(equation):
-            return run_equation(equation, operands)
-        return run_program(callee(equation), operands, apply if equation.primitive.name in CALLS else first_branch)
-
-    return code.run(numbers, arrays, apply), taken
-
-
 class Analysis:
-    """One of the user's analyses, traced for the data of one scenario."""
+    """One of the user's analyses, traced for the data of one scenario.
+
+    Its `computation` fits by the fast strategy alone, and its last result tells whether that left a fit undecided.
+    """
 
     def __init__(self, name: str | None, analyse: Callable[[Any], Any], generator: Generator) -> None:
-        what = "analyse" if name is None else f"The analysis {name!r}"
+        self.name = name
+        self._analyse = _without_jit(analyse)
+        self._generator = generator
+        self._what = "analyse" if name is None else f"The analysis {name!r}"
 
-        def arrays(*data: Array) -> list[Array]:
-            kept = [_kept(part, name, value, what) for part, value in _named(analyse(generator.data(data)), name)]
-            self.outputs = [output for output, _ in kept]
-            return [array for _, fields in kept for array in fields.values()]
+        def by_fast(*data: Array) -> list[Array]:
+            with robust_deferred() as undecided:
+                self.outputs, arrays = self._results(data)
+            return [*arrays, jnp.any(jnp.array(undecided, bool))]
 
-        self.name, self._generator = name, generator
-        self.computation = trace_computation(arrays, generator.types, what)
+        self.computation = trace_computation(by_fast, generator.types, self._what)
         if not any(output.coefficients for output in self.outputs):
-            raise InputError(f"{what} returns nothing. Return a fit, real arrays or a dict of those.")
+            raise InputError(f"{self._what} returns nothing. Return a fit, real arrays or a dict of those.")
         jaxpr = self.computation.code.jaxpr
         names = [f"{output.name}.{field}" for output in self.outputs for field in output.fields]
         self.columns = [(column, atom.aval.dtype, atom.aval.shape) for column, atom in zip(names, jaxpr.outvars)]
-        self.numbers_per_replicate = max((a.aval.size for e in jaxpr.eqns for a in (*e.invars, *e.outvars)), default=1)
+        sizes = (atom.aval.size for equation in jaxpr.eqns for atom in (*equation.invars, *equation.outvars))
+        self.numbers_per_replicate = max(sizes, default=1)
+
+    def _results(self, data: Sequence[Array]) -> tuple[list[Output], list[Array]]:
+        parts = _named(self._analyse(self._generator.data(data)), self.name)
+        kept = [_kept(part, self.name, value, self._what) for part, value in parts]
+        return [output for output, _ in kept], [array for _, fields in kept for array in fields.values()]
+
+    @cached_property
+    def _with_both_strategies(self) -> Computation:
+        return trace_computation(lambda *data: self._results(data)[1], self._generator.types, self._what)
+
+    def _batched(self, numbers: list[Array]) -> Batched:
+        return *(False for _ in numbers), *self._generator.varies
 
     def chunk_that_fits(self, chunk: int) -> int:
         """Return how many replicates, up to `chunk`, a device has the memory to analyse at once."""
-        (code, numbers), types, varies = self.computation, self._generator.types, self._generator.varies
-        arrays = [jax.ShapeDtypeStruct((1,) * each + x.shape, x.dtype) for x, each in zip(types, varies)]
-        return chunk_that_fits(
-            _by_fast_strategy, (code,), (numbers, arrays), (*(False for _ in numbers), *varies), chunk
-        )
+        code, numbers = self.computation
+        types = zip(self._generator.types, self._generator.varies)
+        arrays = [jax.ShapeDtypeStruct((1,) * varies + each.shape, each.dtype) for each, varies in types]
+        return chunk_that_fits(Code.run, (code,), (numbers, arrays), self._batched(numbers), chunk)
 
-    def prepare(self, group: int | None, mesh: Any) -> Callable[[list[Array], int, np.ndarray], None]:
+    def prepare(self, group: int | None, mesh: Mesh | None) -> Callable[[list[Array], int, np.ndarray], None]:
         """Return a function of a chunk's arrays and their number of replicates, which fills in the records."""
-        code, numbers = self.computation.code, shared_on(mesh, self.computation.numbers)
-        batched = (*(False for _ in numbers), *self._generator.varies)
+        shared = shared_on(mesh, self.computation.numbers)
 
         def analyse(arrays: list[Array], count: int, records: np.ndarray) -> None:
-            results, doubtful = run_chunk(_by_fast_strategy, (code,), (numbers, arrays), batched, group, mesh, count)
-            for (column, _, _), result in zip(self.columns, results):
-                records[column] = np.asarray(result)[:count]
-            if len(again := np.flatnonzero(np.asarray(doubtful)[:count])):
-                sizes = tuning.straggler_sizes(len(doubtful))
-                results = map_in_chunks(Code.run, (code,), (numbers, arrays), batched, *sizes, again)
-                for (column, _, _), result in zip(self.columns, results):
-                    records[column][again] = result
+            def by_fast() -> tuple[list[np.ndarray], np.ndarray]:
+                code = self.computation.code
+                results = run_chunk(Code.run, (code,), (shared, arrays), self._batched(shared), group, mesh, count)
+                *columns, undecided = (np.asarray(result)[:count].copy() for result in results)
+                return columns, undecided
+
+            def by_robust(which: np.ndarray | None) -> list[np.ndarray]:
+                code, numbers = self._with_both_strategies
+                sizes = tuning.straggler_sizes(len(arrays[self._generator.varies.index(True)]))
+                which = np.arange(count) if which is None else which
+                return map_in_chunks(Code.run, (code,), (numbers, arrays), self._batched(numbers), *sizes, which)
+
+            for (column, _, _), values in zip(self.columns, fast_then_robust(by_fast, by_robust)):
+                records[column] = values
 
         return analyse
+
+
+def _without_jit(analyse: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Take off a user's `jax.jit`, which would hide the fits from `robust_deferred`. Dicts stay sorted, as under it."""
+    if not isinstance(analyse, jax.stages.Wrapped):
+        return analyse
+    return lambda data: with_sorted_keys(analyse.__wrapped__(data))  # type: ignore[attr-defined]
 
 
 def read_analyses(analyse: Any) -> dict[str | None, Callable[[Any], Any]]:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import glmjax as gj
-from glmjax.workbench.studies import analyses
+from glmjax.estimation import engine
 from tests.workbench.studies.examples import COEF, GAUSSIAN, X, draws, least_squares, regression
 
 SD = 1.5 * np.sqrt(np.diag(np.linalg.inv(X.T @ X)))
@@ -66,10 +66,20 @@ def test_the_table_holds_every_replicate(slopes):
         slopes.estimates()
 
 
-def test_the_robust_path_is_left_out_of_the_common_case(slopes):
-    code, numbers = slopes._plans[0].analyses[0].computation
-    fast = jax.make_jaxpr(lambda y: analyses._by_fast_strategy(code, numbers, [y]))(np.zeros(8))
-    assert len(str(fast)) < len(str(code.jaxpr)) / 2
+@pytest.mark.parametrize("wrap", [lambda same: same, jax.jit], ids=["plain", "jitted"])
+def test_the_robust_strategy_is_not_even_traced_in_the_common_case(wrap, monkeypatch):
+    monkeypatch.setattr(engine, "robust", None)
+    analyse = wrap(lambda y: gj.fit(gj.families.gaussian(), np.ones(8), y))
+    result = gj.study(lambda key: jax.random.normal(key, (8,)), analyse, reps=4)
+    assert_allclose(result.estimates().coef[3], result.data(3).mean())
+
+
+def test_a_fit_inside_a_further_jit_still_reaches_the_robust_strategy():
+    status = jax.jit(lambda y: gj.fit(gj.families.poisson(), np.ones(2), y).status)
+    result = gj.study(lambda key: jax.random.bernoulli(key, 0.3, (2,)), lambda y: (status(y), y.sum()), reps=16)
+    is_empty = result.estimates("1").coef == 0
+    assert 0 < is_empty.sum() < 16
+    assert_array_equal(result.estimates("0").coef, np.where(is_empty, gj.Status.NO_MLE, gj.Status.CONVERGED))
 
 
 def test_failures_are_counted_and_a_statistic_sees_the_final_fit():

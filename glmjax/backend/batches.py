@@ -21,12 +21,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glmjax.backend import compiling, tuning
-from glmjax.backend.memory import aligned_empty, bytes_for_a_call
+from glmjax.backend.memory import bytes_for_a_call
 from glmjax.display.progress import progress_bar
 from glmjax.jaxtools import caches, compat
 from glmjax.jaxtools.forks import require_threads
 from glmjax.jaxtools.lapack import deadlock_free
 from glmjax.jaxtools.shards import without_mesh
+from glmjax.jaxtools.values import aligned_empty
 
 # For each leaf of the arguments, whether it has a leading axis of data sets.
 Batched = tuple[bool, ...]

@@ -1,6 +1,6 @@
 """Matrix factorisations, for either way of running. The package calls LAPACK only through these.
 
-`jaxtools.factorisations` says what each computes, and why compiled code must not call JAX's own.
+`jaxtools.lapack` says what each computes, and why compiled code must not call JAX's own.
 """
 
 from collections.abc import Callable

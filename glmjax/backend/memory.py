@@ -1,18 +1,15 @@
-"""How much memory there is, the error for work that needs more, and arrays that XLA can read in place."""
+"""How much memory there is, and the error for work that needs more."""
 
-import math
 import os
 from contextlib import suppress
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from glmjax.backend.tuning import chunks_at_once, on_cpu
 from glmjax.errors import InputError
 
 _SMALL_GPU = 8 * 10**9  # bytes, for a device that does not say how many it has
-_ALIGNMENT = 64  # XLA reads an array at such an address in place
 
 
 def available_memory() -> float:
@@ -44,13 +41,3 @@ def bytes_for_a_call() -> int | None:
     found = (device if isinstance(device, jax.Device) else jax.local_devices()[0]).memory_stats() or {}
     # Half of what is free is left for the results, and for the allocator's fragments.
     return (found.get("bytes_limit", _SMALL_GPU) - found.get("bytes_in_use", 0)) // (2 * chunks_at_once())
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An uninitialised array at an address from which XLA reads without a copy."""
-    size = dtype.itemsize * math.prod(shape)
-    if size < 2**16:
-        return np.empty(shape, dtype)
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[first : first + size].view(dtype).reshape(shape)

@@ -6,11 +6,8 @@ So such a process runs eagerly what it can. Whatever needs those threads raises 
 import os
 
 import jax
-import numpy as np
 
 from glmjax.jaxtools import compat
-
-_ALIGNMENT = 64  # bytes, of an array that JAX takes over on a CPU without copying it
 
 _process = {"has_lost_threads": False}
 
@@ -27,15 +24,6 @@ def require_threads() -> None:
             "This needs compiled code, which JAX cannot make or run in a process that was forked after JAX had "
             'started. Start workers with the "spawn" method, as multiprocessing.get_context("spawn") does.'
         )
-
-
-def aligned_copy(values: np.ndarray) -> np.ndarray:
-    """Copy an array to where JAX can use it as it is. JAX would leave the copying of a large one to a thread."""
-    room = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    copy = room[first : first + values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
-    return copy
 
 
 def _before_compiling(event: str, value: float, **details: str | int) -> None:

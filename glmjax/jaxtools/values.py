@@ -1,6 +1,7 @@
 """Helpers for arrays that may be concrete or traced, and for the precision in force."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from glmjax.jaxtools.forks import aligned_copy, has_lost_threads
+from glmjax.jaxtools.forks import has_lost_threads
 
 T = TypeVar("T")
+_ALIGNMENT = 64  # bytes
 
 
 def float_type() -> np.dtype:
@@ -33,12 +35,23 @@ def is_key(value: Any) -> bool:
     return jnp.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key)
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Make an uninitialised array at an address from which XLA on a CPU reads without a copy."""
+    size = dtype.itemsize * math.prod(shape)
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + size].view(dtype).reshape(shape)
+
+
 def as_array(values: Any) -> jax.Array:
     """Make the JAX array that users get, with no compiling."""
     if isinstance(values, jax.Array):
         return values
     if has_lost_threads() and isinstance(values, np.ndarray):
-        values = aligned_copy(values)
+        # JAX would leave the copying of a large array to a thread.
+        aligned = aligned_empty(values.shape, values.dtype)
+        aligned[...] = values
+        values = aligned
     with jax.core.eval_context():
         return jax.device_put(values)
 

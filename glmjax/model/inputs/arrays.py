@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from glmjax.backend import tuning
-from glmjax.backend.memory import aligned_empty
 from glmjax.errors import InputError
 from glmjax.jaxtools.shards import spans_processes
-from glmjax.jaxtools.values import float_type, is_traced
+from glmjax.jaxtools.values import aligned_empty, float_type, is_traced
 from glmjax.linalg.designs import Design
 from glmjax.linalg.sparse import best_design
 

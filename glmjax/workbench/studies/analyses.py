@@ -18,11 +18,47 @@ from glmjax.errors import InputError
 from glmjax.estimation.engine import fast_then_robust, robust_deferred
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.values import with_sorted_keys
+from glmjax.likelihood.vectors import whole
+from glmjax.model.inputs.labels import Labels
+from glmjax.model.layout import Layout
 from glmjax.results.fit import Fit, record_of
 from glmjax.workbench.studies.drawing import Generator, trace_computation
-from glmjax.workbench.studies.naming import Naming
 
 _OWN_FIELDS = ("coef", "se", "df", "status")
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The coefficients of one linear predictor.
+
+    Attributes:
+        places: their positions among all coefficients.
+        columns: the names of the design's columns, or None where they have none.
+        is_constant: whether the parameter has no design.
+    """
+
+    places: range
+    columns: tuple[str, ...] | None
+    is_constant: bool
+
+
+@dataclass(frozen=True)
+class Naming:
+    """A model's linear predictors by name, and the name of the primary one, unless it is one of a vector's several."""
+
+    predictors: Mapping[str, Predictor]
+    primary: str | None
+
+    @classmethod
+    def of(cls, layout: Layout, labels: Labels) -> "Naming":
+        """Read it from a model's layout."""
+        names = labels.predictor_names(layout)
+        predictors = {}
+        for name, parameter, part, is_constant in zip(names, layout.parameters, layout.slices, layout.constant):
+            columns = tuple(labels.columns.get(whole(parameter), ())) or None
+            predictors[name] = Predictor(range(part.start, part.stop), columns, is_constant)
+        is_scalar = len(layout.groups[whole(layout.parameters[layout.primary])]) == 1
+        return cls(predictors, names[layout.primary] if is_scalar else None)
 
 
 @dataclass(frozen=True)
@@ -76,7 +112,8 @@ def _kept(name: str, analysis: str | None, value: Any, what: str) -> tuple[Outpu
     """Return the description of one result, and the arrays to store."""
     if isinstance(value, Fit | tuple):
         fit, cov = value if isinstance(value, tuple) else (value, None)
-        fields, record = _of_fit(fit, cov, what), record_of(fit)
+        fields = _of_fit(fit, cov, what)
+        record = record_of(fit)
         naming = Naming.of(record.shapes.layout, record.metadata.labels)
         sorts = bool(record.shapes.likelihood.density.components) and record.controls.start is None
         return Output(name, analysis, fit.names, tuple(fields), naming, sorts), fields

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Var
+from jax.sharding import Mesh
 
 from glmjax.backend import compiling, tuning
 from glmjax.backend.batches import chunk_that_fits, run_chunk, shared_on
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.compat import CALLS, callee, run_equation
+from glmjax.jaxtools.compat import CALLS, Atom, Program, callee, jaxpr_of, run_equation
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.lapack import deadlock_free
-from glmjax.jaxtools.programs import divide, is_among, run_equations, run_program
+from glmjax.jaxtools.programs import divide, is_among, run_equations, run_program, variables_in
 from glmjax.jaxtools.values import is_key, is_traced
 from glmjax.workbench.studies.random_bits import run_flat, shaped
 from glmjax.workbench.studies.scenarios import Scenario
@@ -42,17 +43,17 @@ def _example_key() -> Any:
 class _Stages(NamedTuple):
     """The stages are one list of equations without calls, divided by whether they depend on the key."""
 
-    whole: Any
-    set_up: list[Any]
-    draw: list[Any]
-    kept: list[Any]  # the set-up's variables that the draw reads
+    whole: Program
+    set_up: list[JaxprEqn]
+    draw: list[JaxprEqn]
+    kept: list[Var]  # the set-up's variables that the draw reads
     varies: tuple[bool, ...]  # for each array of the data
 
-    def outputs(self, varying: bool) -> list[Any]:
+    def outputs(self, varying: bool) -> list[Atom]:
         return [atom for atom, varies in zip(self.whole.jaxpr.outvars, self.varies) if varies == varying]
 
 
-def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
+def _inlined(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     if equation.primitive.name in CALLS:
         return run_program(callee(equation), operands, _inlined)
     return (run_flat if tuning.on_cpu() else run_equation)(equation, operands)
@@ -65,28 +66,31 @@ def _stages(code: Code) -> _Stages:
     )
     set_up, draw, varying = divide(whole.jaxpr.eqns, whole.jaxpr.invars[-1])
     varies = partial(is_among, variables=varying)
-    kept = dict.fromkeys(a for equation in draw for a in equation.invars if not (isinstance(a, Literal) or varies(a)))
+    read = variables_in(atom for equation in draw for atom in equation.invars)
+    kept = dict.fromkeys(variable for variable in read if variable not in varying)
     return _Stages(whole, set_up, draw, list(kept), tuple(map(varies, whole.jaxpr.outvars)))
 
 
-def _survey(equations: Sequence[Any], varying: set[Any]) -> tuple[int, bool]:
+def _survey(equations: Sequence[JaxprEqn], varying: set[Var]) -> tuple[int, bool]:
     """Return the size of the largest array that depends on the key, and whether some loop does not."""
     largest, shared_loop = 1, False
     for equation in equations:
-        name, flags = equation.primitive.name, [is_among(a, varying) for a in equation.invars]
+        name = equation.primitive.name
+        flags = [is_among(a, varying) for a in equation.invars]
         if not any(flags):
             shared_loop |= name == "while"
             continue
         varying.update(equation.outvars)
         largest = max([largest, *(variable.aval.size for variable in equation.outvars)])
         if name in (*CALLS, "scan"):
-            inner = getattr(callee(equation), "jaxpr", callee(equation))
+            inner = jaxpr_of(callee(equation))
             size, shares = _survey(inner.eqns, set(compress(inner.invars, flags)))
             # In a scan that carries a state, what looks fixed may depend on the key from the second step.
             stateless = name != "scan" or all(
                 a.aval.ndim > b.aval.ndim for a, b in zip(equation.outvars, inner.outvars)
             )
-            largest, shared_loop = max(largest, size), shared_loop or (shares and stateless)
+            largest = max(largest, size)
+            shared_loop |= shares and stateless
     return largest, shared_loop
 
 
@@ -123,7 +127,8 @@ class Generator:
             return [jax.random.key_data(x) if is_key(x) else x for x in leaves if isinstance(x, jax.core.Tracer)]
 
         self.computation = trace_computation(arrays, [_example_key()], "generate")
-        self._stream, stages = scenario.stream(seed), _stages(self.computation.code)
+        self._stream = scenario.stream(seed)
+        stages = _stages(self.computation.code)
         self.varies = stages.varies
         self.types = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in self.computation.code.jaxpr.outvars]
         if not any(self.varies):
@@ -156,12 +161,13 @@ class Generator:
         arguments = kept, self._stream, np.zeros(1, np.uint32)
         return chunk_that_fits(_draw, (code,), arguments, (*(False for _ in kept), False, True), chunk)
 
-    def prepare(self, group: int | None, mesh: Any) -> Callable[[np.ndarray, int], list[Array]]:
+    def prepare(self, group: int | None, mesh: Mesh | None) -> Callable[[np.ndarray, int], list[Array]]:
         """Do the set-up. Gives a function from a chunk's replicates, and how many of them count, to their arrays."""
         code, numbers = self.computation
         group = None if self.repeats_set_up else group
         kept, shared = shared_on(mesh, compiling.compiled(_set_up, compiling.Effort.SOME, 1)(code, numbers))
-        stream, batched = shared_on(mesh, self._stream), (*(False for _ in kept), False, True)
+        stream = shared_on(mesh, self._stream)
+        batched = (*(False for _ in kept), False, True)
 
         def draw(replicates: np.ndarray, count: int) -> list[Array]:
             drawn = iter(run_chunk(_draw, (code,), (kept, stream, replicates), batched, group, mesh, count))

@@ -20,8 +20,8 @@ from glmjax.model.inputs.categories import as_levels
 from glmjax.model.inputs.labels import Labels
 from glmjax.model.problem import Problem
 from glmjax.results.fit import Fit
+from glmjax.workbench.studies.analyses import Naming
 from glmjax.workbench.studies.mixtures import is_mixture, is_sorted
-from glmjax.workbench.studies.naming import Naming
 from glmjax.workbench.studies.responses import draw_responses
 from glmjax.workbench.studies.result import Study
 from glmjax.workbench.studies.running import Analyses, Grid, study

@@ -1,7 +1,7 @@
 """JAX's own random numbers, in a form that compiles to vector instructions on a CPU.
 
 There JAX makes its bits in a loop over whole arrays, and XLA vectorises only along an array's last axis, which
-in a design is short. Left so, a study that draws a 200 × 5 design takes about a third longer.
+in a design is short. Left so, a study that draws a 200 × 5 design takes twice as long on JAX 0.12.
 """
 
 import math
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
 from glmjax.jaxtools.compat import run_equation
 
@@ -45,7 +46,7 @@ def _stored(vector: Array) -> Array:
     return lax.while_loop(lambda state: state[0], lambda state: (~state[0], jnp.flip(state[1])), (never, vector))[1]
 
 
-def shaped(value: Any) -> Any:
+def shaped(value: Flat | Array) -> Array:
     """Return a value as an ordinary array of its own shape."""
     return value.array if isinstance(value, Flat) else value
 
@@ -64,7 +65,7 @@ def threefry_bits(key: Array, count: int, width: int) -> Array:
     return high ^ low if width == 32 else high.astype(np.uint64) << 32 | low.astype(np.uint64)
 
 
-def _is_plain_draw(equation: Any, key: Any) -> bool:
+def _is_plain_draw(equation: JaxprEqn, key: Array) -> bool:
     return (
         jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         and key.ndim == 0
@@ -74,9 +75,10 @@ def _is_plain_draw(equation: Any, key: Any) -> bool:
     )
 
 
-def run_flat(equation: Any, operands: list[Any]) -> list[Any]:
+def run_flat(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """Apply one primitive as `run_equation` does, for operands and results that may be `Flat`."""
-    name, shape = equation.primitive.name, equation.outvars[0].aval.shape if equation.outvars else ()
+    name = equation.primitive.name
+    shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name == "random_bits" and _is_plain_draw(equation, *operands):
         return [Flat(threefry_bits(operands[0], math.prod(shape), equation.params["bit_width"]), shape)]
     if name in _ELEMENTWISE and any(isinstance(x, Flat) for x in operands):

@@ -1,6 +1,6 @@
 """Matches the true values to what each analysis estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -9,8 +9,7 @@ import numpy as np
 
 from glmjax.errors import DataWarning, InputError, unknown_choice, warn
 from glmjax.model.inputs.arrays import as_numbers
-from glmjax.workbench.studies.analyses import Output
-from glmjax.workbench.studies.naming import Naming, matches, unmatchable
+from glmjax.workbench.studies.analyses import Naming, Output, Predictor
 from glmjax.workbench.studies.scenarios import Scenario
 
 
@@ -71,6 +70,33 @@ def _vector(truth: Any, output: Output, scenario: Scenario) -> np.ndarray:
     return vector
 
 
+def _partners(fitted: Naming, true: Naming) -> Iterator[tuple[str, Predictor, Predictor]]:
+    """Pair the predictors by name. The primary ones go together whatever their families call them."""
+    for name, own in fitted.predictors.items():
+        if name in true.predictors:
+            yield name, own, true.predictors[name]
+        elif name == fitted.primary and true.primary is not None and true.primary not in fitted.predictors:
+            yield name, own, true.predictors[true.primary]
+
+
+def _matches(fitted: Naming, true: Naming) -> Iterator[tuple[int, int]]:
+    """Pair the positions of the coefficients that both models have. Columns without names go by their order."""
+    for _, own, other in _partners(fitted, true):
+        if own.columns and other.columns:
+            places = dict(zip(other.columns, other.places))
+            yield from ((place, places[column]) for column, place in zip(own.columns, own.places) if column in places)
+        elif len(own.places) == len(other.places):
+            yield from zip(own.places, other.places)
+
+
+def _unmatchable(fitted: Naming, true: Naming) -> Iterator[str]:
+    """Name the predictors whose designs differ in width, and have no names to say which columns they share."""
+    for name, own, other in _partners(fitted, true):
+        is_named = own.columns and other.columns
+        if not (is_named or own.is_constant or other.is_constant) and len(own.places) != len(other.places):
+            yield name
+
+
 def _matched(truth: TrueModel, output: Output, naming: Naming, scenario: Scenario) -> np.ndarray:
     """Return the truths of a fit's coefficients, by name."""
     if output.sorts_components and not truth.is_sorted:
@@ -79,13 +105,13 @@ def _matched(truth: TrueModel, output: Output, naming: Naming, scenario: Scenari
             f"as those of {output.name!r} will be, so the truths would be exchanged. Give that fit start=coef.",
             DataWarning,
         )
-    if name := next(unmatchable(naming, truth.naming), None):
+    if name := next(_unmatchable(naming, truth.naming), None):
         raise InputError(
             f"The design of {name!r} in {output.name!r} has other columns than the true one{scenario.place}, and "
             "without names they cannot be matched. Give both designs as data frames, or give truth=, with NaN for none."
         )
     vector = np.full(len(output.coefficients), np.nan)
-    for own, true in matches(naming, truth.naming):
+    for own, true in _matches(naming, truth.naming):
         vector[own] = truth.coef[true]
     return vector
 
@@ -96,7 +122,7 @@ def _warn_of_other_parameters(truth: Any, outputs: Sequence[Output], scenario: S
         if one.naming is None or other.naming is None:
             continue
         given = np.isfinite(_vector(truth, one, scenario)) & np.isfinite(_vector(truth, other, scenario))
-        same = {own for own, place in matches(one.naming, other.naming) if own == place}
+        same = {own for own, place in _matches(one.naming, other.naming) if own == place}
         if differing := [place for place in np.flatnonzero(given) if place not in same]:
             warn(
                 f"truth gives one value to {one.coefficients[differing[0]]!r} of {one.name!r} and to "

@@ -1,6 +1,7 @@
 """Summaries against exact theory and against direct counting."""
 
 import pickle
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -74,12 +75,11 @@ def test_the_robust_strategy_is_not_even_traced_in_the_common_case(wrap, monkeyp
     assert_allclose(result.estimates().coef[3], result.data(3).mean())
 
 
-def test_a_fit_inside_a_further_jit_still_reaches_the_robust_strategy():
-    status = jax.jit(lambda y: gj.fit(gj.families.poisson(), np.ones(2), y).status)
-    result = gj.study(lambda key: jax.random.bernoulli(key, 0.3, (2,)), lambda y: (status(y), y.sum()), reps=16)
-    is_empty = result.estimates("1").coef == 0
-    assert 0 < is_empty.sum() < 16
-    assert_array_equal(result.estimates("0").coef, np.where(is_empty, gj.Status.NO_MLE, gj.Status.CONVERGED))
+def test_a_fit_inside_a_further_jit_keeps_both_strategies(monkeypatch):
+    monkeypatch.setattr(engine, "_both_strategies", Mock(side_effect=NotImplementedError))
+    coef = jax.jit(lambda y: gj.fit(gj.families.gaussian(), np.ones(8), y).coef)
+    with pytest.raises(NotImplementedError):
+        gj.study(lambda key: jax.random.normal(key, (8,)), lambda y: 2 * coef(y))
 
 
 def test_failures_are_counted_and_a_statistic_sees_the_final_fit():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import glmjax as gj
 from glmjax.families import categorical, ordinal
@@ -355,3 +356,21 @@ def test_coefficients_that_run_off_only_together_are_found_beside_one_that_does_
         fit = gj.glm("y ~ g", data, gj.families.categorical(), frequencies="n")
     np.testing.assert_array_equal(fit.infinite, [0, 1, -1, 0, 1, 0])
     np.testing.assert_array_equal(np.isnan(fit.se), np.asarray(fit.infinite) != 0)
+
+
+@pytest.mark.parametrize(
+    "cdf, law",
+    [
+        (lambda x: jax.scipy.special.ndtr((x - 0.4) / 3), stats.norm(0.4, 3)),
+        (lambda x: -jnp.expm1(-jnp.exp(x)), stats.gumbel_l),
+    ],
+)
+def test_cuts_start_at_the_quantiles_of_the_familys_own_latent_variable(cdf, law):
+    @gj.family(support=gj.Integers(0, 3), links={"eta": "identity", "cuts": gj.Vector(3, ordered=True)})
+    def cumulative(y, eta, cuts):
+        below = jnp.concatenate([jnp.zeros(1), cdf(cuts - eta), jnp.ones(1)])
+        return jnp.log(jnp.diff(below)[y.astype(int)])
+
+    y = np.repeat([0, 1, 2, 3], [5, 25, 50, 20])
+    fit = gj.fit(cumulative, np.resize([-1.0, 1.0], (100, 1)), y, trace=True)
+    np.testing.assert_allclose(fit.trace.coef[0, 1:], law.ppf([0.05, 0.3, 0.8]), atol=0.03)

@@ -1,18 +1,26 @@
 """What start values are chosen from: each row's own predictor, and candidates for the other parameters."""
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
+from glmjax import tolerances
 from glmjax.backend import xp
+from glmjax.jaxtools import caches
+from glmjax.jaxtools.values import float_type
 from glmjax.likelihood.links import approximate_forward
+from glmjax.likelihood.properties.probing import on_arrays
+from glmjax.likelihood.properties.traits import traits
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 from glmjax.model.validity import category_totals
 
 _LADDER = np.array([-5.0, -2.5, -1.0, 0.0, 1.3, 3.0])
+_PLACES = np.sinh(np.linspace(-7, 7, 57))  # of a cut: a quarter apart near 0, and out to 550
 
 
 class RowGuess:
@@ -38,8 +46,9 @@ class RowGuess:
 
     def from_response(self, block: Block, y: Array, otherwise: Array | float) -> Array:
         """The predictor that makes each y likeliest, and `otherwise` where that is not known or out of range."""
-        primary, traits, row = self.problem.layout.primary, self.problem.traits, self.problem.likelihood
-        centre, (low, high) = traits.saturations[primary], traits.ranges[primary]
+        primary, row = self.problem.layout.primary, self.problem.likelihood
+        centre = self.problem.traits.saturations[primary]
+        low, high = self.problem.traits.ranges[primary]
         if centre is None:
             return xp.full(xp.shape(y), otherwise, block.y.dtype)
         eta = approximate_forward(
@@ -84,14 +93,53 @@ def element_levels(problem: Problem) -> dict[int, Array | float]:
     """A first linear predictor for each element of a vector, by position. No two are equal, which could be a saddle."""
     levels: dict[int, Array | float] = {}
     for name, group in problem.likelihood.vectors.items():
-        is_ordered, link = name in problem.layout.ordered, problem.likelihood.density.vectors[name].link
-        own: Any = np.linspace(*((0.3, 1.5) if is_ordered else (0.2, 0.3)), len(group))
-        if is_ordered and len(group) + 1 == len(problem.layout.points) and link.name == "identity":
-            # Cuts between the categories: those of a logistic variable give each its share.
-            totals = xp.cumsum(category_totals(problem) + 1e-3)
-            own = xp.log(totals[:-1] / (totals[-1] - totals[:-1]))
-        levels.update(zip(group, own))
+        if name not in problem.layout.ordered:
+            levels.update(zip(group, np.linspace(0.2, 0.3, len(group))))
+        elif (latent := _latent_distribution(problem.likelihood, group)) is not None:
+            levels.update(zip(group, latent.cuts(category_totals(problem))))
+        else:
+            levels.update(zip(group, np.linspace(0.3, 1.5, len(group))))
     return levels
+
+
+class _LatentDistribution(NamedTuple):
+    """The distribution that an ordered vector cuts into categories: the log-odds of lying below each of some places."""
+
+    places: np.ndarray
+    log_odds: np.ndarray
+
+    def cuts(self, totals: Array) -> Array:
+        """The cuts that give each category its share. An empty one gets a little, so that they are all different."""
+        below = xp.cumsum(totals + 1e-3)
+        wanted = xp.log(below[:-1] / (below[-1] - below[:-1]))
+        tabulated = xp.clip(wanted, self.log_odds[0], self.log_odds[-1])
+        cuts = xp.interp(tabulated, self.log_odds, self.places, self.places[0], self.places[-1])
+        return cuts + (wanted - tabulated)
+
+
+@caches.cached
+def _latent_distribution(row: RowLikelihood, group: range) -> _LatentDistribution | None:
+    """Read it from the probability of the lowest category as the cuts move. None if the vector holds no such cuts."""
+    points = row.density.points
+    if len(group) + 1 != len(points):
+        return None
+    found = traits(row)
+    eta: list[np.ndarray | float] = list(found.reference)
+    for absorbed in found.absorbed:
+        eta[absorbed.parameter] = 0.0
+    for step, j in enumerate(group):
+        eta[j] = _PLACES + step
+    known = {name: 1.0 for name in row.density.inputs if name not in row.free}
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        lowest = np.exp(on_arrays(RowLikelihood.loglik, row.sketch, points[0], tuple(eta), known))
+        # In a mixture, the other components keep it from 0 and 1.
+        below = lowest - np.fmin.reduce(lowest)
+        above = np.fmax.reduce(lowest) - lowest
+        usable = np.minimum(below, above) > tolerances.rounding()
+        log_odds = np.log(below / above)[usable]
+    if len(log_odds) < 2 or (np.diff(log_odds) <= 0).any():
+        return None
+    return _LatentDistribution(_PLACES[usable].astype(float_type()), log_odds.astype(float_type()))
 
 
 class Candidates:
@@ -102,10 +150,8 @@ class Candidates:
         size, robust = block.mean(xp.abs(residual)), 2 * geometric_mean(block, xp.abs(residual))
         level = block.mean(block.y)
         spread = block.mean(xp.abs(block.y - level))
-        units, link = (
-            problem.traits.units,
-            problem.likelihood.density.links[problem.likelihood.free[problem.layout.primary]],
-        )
+        units = problem.traits.units
+        link = problem.likelihood.density.links[problem.likelihood.free[problem.layout.primary]]
         power = units[problem.layout.primary] if units and link.name == "identity" else 0
         # Sizes that a parameter often has, each with the power of the response's unit that it is in.
         self._sizes = [
@@ -129,14 +175,14 @@ class Candidates:
 
     def levels(self, index: int) -> Array:
         """The linear predictors to try. A size in other units than the parameter's gives NaN."""
-        traits, row = self._problem.traits, self._problem.likelihood
-        values = [x if not traits.units or power == traits.units[index] else xp.nan for x, power in self._sizes]
+        found, row = self._problem.traits, self._problem.likelihood
+        values = [x if not found.units or power == found.units[index] else xp.nan for x, power in self._sizes]
         sized = approximate_forward(row.density.links[row.free[index]], xp.array(values))
-        return xp.concatenate([sized, self._in_units(index, traits.reference[index] + _LADDER)])
+        return xp.concatenate([sized, self._in_units(index, found.reference[index] + _LADDER)])
 
 
 def off_the_plateau(options: Array, merits: Array) -> Array:
-    """Of the options that are about as likely as the best, the index of the nearest to one that is not.
+    """Choose a start on a plateau of the log-likelihood: the option nearest its edge, where the score is still a guide.
 
     Where a family nears a simpler limit, a far value often wins by a hair, and no search finds the way back from it.
     """

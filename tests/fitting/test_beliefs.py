@@ -105,3 +105,16 @@ def test_a_parametric_link_is_identified_by_a_covariate():
 
     report = gj.check_family(scobit)
     assert report.ok and "needs a covariate" in str(report)
+
+
+def test_a_table_of_known_values_is_not_taken_for_a_series():
+    @gj.family(support="real", links={"mean": "identity"})
+    def normal(y, mean, grade):
+        variance = jnp.linspace(1, 2, 20)[grade.astype(int)]
+        return -((y - mean) ** 2) / (2 * variance)
+
+    y, grade = np.random.default_rng(0).normal(size=20), np.arange(20)
+    fit = gj.fit(normal, np.ones((20, 1)), y, known={"grade": grade})
+    assert_allclose(fit.coef, [np.average(y, weights=1 / np.linspace(1, 2, 20))])
+    with pytest.warns(gj.AccuracyWarning, match=f"mass {np.sqrt(4 * np.pi):.6g}.*lack a constant"):
+        assert np.isfinite(fit.loglik)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from glmjax.jaxtools import caches
 from glmjax.jaxtools.compat import equations
+from glmjax.jaxtools.programs import divide
 from glmjax.likelihood.density import Density
 from glmjax.likelihood.proofs.algebra import (
     BOTH,
@@ -140,8 +141,17 @@ def idle_points(density: Density, free: tuple[str, ...], linked: bool) -> list[i
 
 @caches.cached
 def has_series(density: Density) -> bool:
-    """Whether the function runs through a long list of terms, which may be too short for some parameters."""
-    return not density.points and any(
-        equation.primitive.name == "scan" or any(getattr(x.aval, "size", 0) >= _SERIES_TERMS for x in equation.outvars)
-        for equation in equations((density.sketch or density).program.jaxpr)
-    )
+    """Whether the function runs through a long list of terms in its parameters, which may be too short for some.
+
+    A list that holds only y and known arguments, such as a table to look them up in, cannot spoil the estimates.
+    """
+    if density.points:
+        return False
+    density = density.sketch or density
+    for name in density.links:
+        _, on_parameter, _ = divide(density.program.jaxpr.eqns, density.variable(name))
+        for equation in equations(density.program.jaxpr.replace(eqns=on_parameter)):
+            longest = max((getattr(x.aval, "size", 0) for x in equation.outvars), default=0)
+            if equation.primitive.name == "scan" or longest >= _SERIES_TERMS:
+                return True
+    return False

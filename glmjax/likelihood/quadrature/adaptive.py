@@ -162,7 +162,9 @@ def adaptive_sum(
             # So far out, a density that stops has overflowed: the support has not ended.
             remote = xp.abs(y[0]) > 1e8 * (1 + xp.abs(from_line(distribution, mode.centre + direction * mode.width)))
             overflowed = remote & (heights[-1] == -xp.inf) & (fixed[0, 0] < 1e-6 * size[0])
-            error += xp.where(overflowed, own_size / step, 0)
+            # A high power of y may still matter where it overflows itself, or where the mass underflows.
+            cut_off = remote & (fixed[:, -1] == 0) & (fixed[0, 0] < eps * size[0])
+            error += xp.where(overflowed | cut_off, own_size / step, 0)
         sums = Sums(unit, before.value + products[:, 0], size, xp.hypot(before.error, error))
 
         offset = xp.where(step >= length - state.offset, length, state.offset + step)

@@ -15,12 +15,13 @@ from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
 from glmjax.likelihood.differentiation import Predictors, with_slope
 from glmjax.likelihood.expectations import expectation
 from glmjax.likelihood.expectations.exponential import has_exact_moments, score_at
+from glmjax.likelihood.expectations.interpolation import moment_scales
 from glmjax.likelihood.expectations.row_expectations import expected_information, mean_and_variance
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks, by_row
 from glmjax.model.censoring import has_distribution, is_censored, is_possible, response_limits, uncensored
-from glmjax.model.interpolation import interpolated, moment_scales
+from glmjax.model.interpolation import interpolated
 from glmjax.model.problem import Problem
 
 

@@ -5,23 +5,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from glmjax.backend import xp
-from glmjax.backend.mode import mode
 from glmjax.backend.traced import traced_by_row
 from glmjax.likelihood.density import Known
 from glmjax.likelihood.differentiation import Derivatives, Matrix, Predictors, Stacked
-from glmjax.likelihood.expectations.information_table import information_table
-from glmjax.likelihood.expectations.row_expectations import expected_information
+from glmjax.likelihood.expectations.interpolation import information_by_row
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.special import masked_product
 from glmjax.linalg.structured import Square, filled_inverse, identity, plus_diagonal, with_unit_columns
 from glmjax.model.blocks import Block, Blocks
-from glmjax.model.interpolation import information_scales, interpolated
 from glmjax.model.penalty import PenaltyTerms
 from glmjax.model.problem import Problem
 
@@ -96,7 +92,7 @@ class Objective:
         aliased: which columns earlier ones determine. None if that was not looked into.
         smoothing: a width by which `evaluate` rounds off a kink, and that of its log barrier at each edge.
         stale_information: what `evaluate` takes for the log-likelihood's information, and so costs far less.
-        integrates_for_steps: if False, a step of scoring is NaN where the family's table has no entry.
+        integrates_for_steps: if False, a step of scoring is NaN beyond the family's table, so no integral is compiled.
         blocks: the way to the rows. It is made at once, so that a loop does not make it again at every turn.
     """
 
@@ -277,23 +273,9 @@ class Objective:
 
     def working_weights(self, block: Block, eta: Predictors, strict: bool = True) -> Matrix:
         """Each row's expected information about its linear predictors, W."""
-
-        def of_row(y: Array, at: Predictors, known: Known) -> Matrix:
-            return expected_information(self.likelihood, y, at, known, strict)
-
-        if self.problem.traits.exponential or self.likelihood.density.points:
-            return block.map(of_row, eta)
-        # An eager run has too few rows to repay a table.
-        table = None if block.known or mode.eager or self.likelihood.vectors else information_table(self.likelihood)
-        if table is None:
-            return interpolated(block, of_row, eta, information_scales)
-        if not (strict or self.integrates_for_steps):
-            return block.map(lambda _, at, __: table.at(at), eta)
-
-        def from_table(y: Array, at: Predictors, _: Known) -> Matrix:
-            return jax.tree.map(lambda entry: xp.where(table.holds(y, at), entry, xp.nan), table.at(at))
-
-        return interpolated(block, of_row, eta, information_scales, from_table)
+        rows = block.y, tuple(eta), block.known
+        integrates = strict or self.integrates_for_steps
+        return information_by_row(self.likelihood, rows, self.problem.layout.primary, strict, integrates)
 
     def fold_working_data(self, function: Callable[[T, WorkingData], T], initial: T, coef: Array) -> T:
         """Carry a value through the working data at coef, a block of rows at a time."""

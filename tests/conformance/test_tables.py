@@ -7,8 +7,8 @@ import pytest
 
 import glmjax as gj
 from glmjax.backend import compiling, execution, tuning
+from glmjax.likelihood.expectations import interpolation
 from glmjax.linalg import designs, information, least_squares
-from glmjax.model import interpolation
 from tests.conformance import refusals
 from tests.conformance.cases import OPTIONS, SIZES, facts_of, make_case
 from tests.conformance.cells import Cell, faults_of

@@ -4,6 +4,7 @@ Each comes with an estimate of its error, and is differentiable in theta in forw
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from glmjax import tolerances
 from glmjax.backend import control, xp
 from glmjax.likelihood.expectations.exponential import Moments, probe_information, probe_moments, relative, score_at
 from glmjax.likelihood.quadrature.adaptive import integrate
-from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, only_if
+from glmjax.likelihood.quadrature.modes import Mode, from_line, locate, log_densities, only_if
 from glmjax.likelihood.quadrature.sums import Integrand, Sums, nothing, over_points, with_end_atoms
 from glmjax.likelihood.row import Distribution
 
@@ -87,7 +88,9 @@ def total_mass(distribution: Distribution) -> tuple[Array, Array]:
 
 def expected_information(distribution: Distribution, exponential: bool) -> tuple[Array, Array]:
     """The (k, k) expected information E[u u'], and its error relative to the diagonal."""
-    if exponential and not distribution.points:
+    if distribution.points:
+        return _gram_of_scores(distribution)
+    if exponential:
         return probe_information(distribution)
     k = distribution.theta.size
     lines, columns = np.triu_indices(k)
@@ -104,6 +107,17 @@ def expected_information(distribution: Distribution, exponential: bool) -> tuple
     error = xp.max(products.error[entry] / xp.outer(root, root))
     imbalance = xp.max(xp.abs(products.mean_score) / root)
     return information, control.stop_gradient(xp.maximum(error, imbalance))
+
+
+def _gram_of_scores(distribution: Distribution) -> tuple[Array, Array]:
+    """Σ p u u' over categories. With 20 of them, `expect` takes twice as long, since it sizes up every product."""
+    y = xp.asarray(np.array(distribution.points), distribution.theta.dtype)
+    mass = xp.exp(log_densities(distribution, y))[:, None]
+    scores = xp.where(mass == 0, 0, control.vmap(partial(score_at, distribution))(y))
+    weighted = scores * mass / mass.sum()
+    matrix = (weighted[:, :, None] * scores[:, None, :]).sum(0)
+    root = xp.maximum(xp.sqrt(xp.diagonal(matrix)), tolerances.slight())
+    return matrix, control.stop_gradient(xp.max(xp.abs(weighted.sum(0)) / root))
 
 
 def moments(distribution: Distribution, exponential: bool) -> Moments:

@@ -1,4 +1,4 @@
-"""Exact expectations in an exponential family, from a few values of y. They are the only ones that bypass `expect`.
+"""Exact expectations in an exponential family, from a few values of y.
 
 Whatever is affine in the family's k statistics is affine in its score. So its values at k + 1 probes fix it,
 and its expectation is its value where the score is zero. With one parameter the probes can often be named at once.

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import glmjax as gj
-from glmjax.likelihood.expectations.information_table import information_table
+from glmjax.likelihood.expectations.interpolation import information_table
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.likelihood.tracing import density_of
 

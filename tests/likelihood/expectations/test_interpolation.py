@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import glmjax as gj
-from glmjax.model.blocks import Block
-from glmjax.model.inputs.building import build_problem, in_floats
-from glmjax.model.interpolation import interpolated
+from glmjax.likelihood.expectations.interpolation import interpolated
 from tests.likelihood import plain_families as plain
 
 ROWS = 4000
@@ -25,8 +23,7 @@ def costly(y, eta, known):
 
 @jax.jit
 def by_interpolation(x, trials):
-    problem = in_floats(build_problem(gj.families.binomial(), ONES, ONES, None, None, {"trials": trials})[0])
-    return interpolated(Block(problem), costly, (x,), jnp.abs)
+    return interpolated(costly, (ONES, (x,), {"trials": trials}), 0, jnp.abs)
 
 
 @pytest.mark.parametrize(

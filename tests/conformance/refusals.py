@@ -58,6 +58,7 @@ ERRORS = [
     Refusal("unmarked, weights or zero weights", "bootstrap parametric", "Weights multiply"),
     Refusal("kinked", "covariance observed", "kink"),
     Refusal("quasi", OF_DISTRIBUTIONS, "a quasi-likelihood fit has only a mean and a variance"),
+    Refusal("quasi, kind vector", "plot_curve", "a quasi-likelihood fit has only a mean and a variance"),
     Refusal("gaps", OF_MEANS, "fitted by their order alone"),
     Refusal("unordered", f"{OF_MEANS}|{OF_ORDER}", "have no order"),
     Refusal("function or jeffreys", OF_MAXIMA, "penalised"),

@@ -1,7 +1,8 @@
-"""A logarithm that is vectorised on a CPU, where XLA's own calls the C library for one number at a time.
+"""Logarithms by arithmetic alone, which a CPU can vectorise.
 
-That made logs the largest cost of many families. This one is as accurate, and several times as fast. On other devices,
-in single precision and in eager runs, it is the usual one.
+In JAX 0.10, XLA's own log calls the C library for one number at a time, and its log1p is off by up to 128 units in the
+last place. In JAX 0.12 they are as fast as these, and nearly as accurate. On other devices, in single precision and in
+eager runs, these are the usual ones.
 """
 
 import math

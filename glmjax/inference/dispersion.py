@@ -15,6 +15,7 @@ from glmjax.likelihood.expectations.row_expectations import mean_and_variance
 from glmjax.likelihood.properties.contributions import is_quasi_likelihood
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks
+from glmjax.model.censoring import uncensored
 from glmjax.model.objective import Objective
 from glmjax.model.problem import Problem
 
@@ -56,7 +57,9 @@ def _sum_of_squares(objective: Objective, coef: Array) -> Array:
 
         squares, curvature, count = objective.blocks.sum(both_sides)
         return count * squares / curvature
-    return objective.blocks.total(by_moments, coef)
+    # As in the residuals, an interval stands for its middle or its only finite end.
+    blocks = objective.blocks if problem.traits.censoring is None else Blocks(uncensored(problem))
+    return blocks.total(by_moments, coef)
 
 
 @traced_by_row

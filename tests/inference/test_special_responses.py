@@ -153,3 +153,13 @@ def test_the_null_deviance_with_intervals_that_are_open_below():
     fit = gj.fit(family, X, lower, known={"upper": upper, family.parameters[1]: 1.0})
     null = optimize.minimize_scalar(lambda mean: -loglik(mean), bounds=(-1, 1), method="bounded")
     assert_allclose(fit.null_deviance - fit.deviance, 2 * (loglik(X @ np.asarray(fit.coef)) + null.fun), rtol=1e-8)
+
+
+def test_pearsons_dispersion_takes_an_interval_at_its_middle_or_its_finite_end():
+    upper = np.ceil(X[:, 1] + np.random.default_rng(1).normal(size=100))
+    lower = np.where(upper < 0, -np.inf, upper - 1)
+    family = gj.families.interval_censored(gj.families.gaussian())
+    fit = gj.fit(family, X, lower, known={"upper": upper, family.parameters[1]: 1.0}, dispersion="pearson")
+    residuals = np.where(upper < 0, upper, upper - 0.5) - X @ np.asarray(fit.coef)
+    assert_allclose(fit.residuals("pearson"), residuals, atol=1e-7)
+    assert_allclose(fit.dispersion, residuals @ residuals / 98, rtol=1e-7)

@@ -145,10 +145,10 @@ def choose(record: Record, kind: str | None, cluster: Any) -> tuple[Choice, Any]
     if not isinstance(kind, str) or kind not in (*INFORMATIONS, *SANDWICHES):
         raise unknown_choice("covariance", kind, [*INFORMATIONS, *SANDWICHES])
     if kind == "expected" != information and is_censored(shapes.likelihood):
-        raise no_expected_information(record.family.name, "Use 'observed' or a sandwich such as 'HC0'.")
+        raise no_expected_information(record.family_name, "Use 'observed' or a sandwich such as 'HC0'.")
     if kind == "observed" != information and shapes.traits.kinked:
         raise InputError(
-            f"The log-likelihood {record.family.name} has a kink, whose curvature the observed information misses. "
+            f"The log-likelihood {record.family_name} has a kink, whose curvature the observed information misses. "
             "Use 'expected'."
         )
     if cluster is None:

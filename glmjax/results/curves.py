@@ -160,7 +160,7 @@ def plot_curve(record: Record, x: Any, by: Any, level: float, ax: Any) -> Any:
     record.require_single("plot_curve")
     refuse_other_processes(record.problem.y)
     problem, rows, labels = record.problem, record.present_rows, record.metadata.labels
-    trials = np.broadcast_to(problem.known.get(record.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
+    trials = np.broadcast_to(problem.known.get(record.metadata.family.support.high, 1.0), problem.rows)[rows]  # type: ignore[arg-type]
     with np.errstate(invalid="ignore"):
         responses = np.stack(probe(_responses, (), problem))[:, rows] / trials
     kind = "probabilities" if problem.layout.points else "mean"

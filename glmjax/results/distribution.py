@@ -85,7 +85,7 @@ class Distributions(Topic):
             raise InputError("simulate takes a random key first, as in fit.simulate(jax.random.key(0), 100).")
         rows = fitted_distributions(record, "Simulating needs")
         codes = record.family.sample(key, () if reps is None else (reps,), **rows.arguments)
-        draws = as_levels(record.numeric_levels, record.family.support.points, codes)
+        draws = as_levels(record.numeric_levels, record.metadata.family.support.points, codes)
         numpy = numpy_for((draws, rows.present))
         draws = numpy.where(rows.present, draws, np.nan)
         return as_array(draws if reps is None else numpy.moveaxis(draws, 0, -2))
@@ -109,7 +109,7 @@ def hidden_distribution(record: Record) -> str | None:
         return f"a quasi-likelihood fit has only a mean and a variance. {mend}"
     if is_of_events(record):
         return (
-            f"{record.family.name} is censored in a way that hides the response's own. Write its density, and use "
+            f"{record.family_name} is censored in a way that hides the response's own. Write its density, and use "
             "gj.families.censored or interval_censored"
         )
     return None
@@ -121,11 +121,11 @@ def no_distribution(record: Record) -> str | None:
         return reason
     if record.is_traced or not np.any(is_fractional(record)):
         return None
-    trials = record.family.support.high
+    trials = record.metadata.family.support.high
     mend = "Fit the counts themselves, with any exposure as an offset"
     if isinstance(trials, str):
         mend = f"Give proportions as cbind(successes, failures), or as counts with known={{{trials!r}: ...}}"
-    return f"with responses that are not whole, {record.family.name} is only a quasi-likelihood. {mend}"
+    return f"with responses that are not whole, {record.family_name} is only a quasi-likelihood. {mend}"
 
 
 def fitted_distributions(record: Record, what: str, new: Problem | None = None, fractions: bool = False) -> FittedRows:

@@ -460,7 +460,7 @@ class Fit(Uncertainty, Goodness, Predictions, Distributions, Residuals, Interval
         return Fit(self._record.select(index))
 
     def __repr__(self) -> str:
-        record, name = self._record, self.family.name
+        record, name = self._record, self._record.family_name
         if record.is_traced:
             return f"Fit({name}, traced)"
         if record.is_batch:

@@ -98,7 +98,7 @@ def is_quasi(record: Record) -> bool:
 @remembered
 def is_fractional(record: Record) -> Values | bool:
     """Tell for each fit whether a discrete family was given a response that is not whole, such as a proportion."""
-    if not record.family.support.discrete:
+    if not record.metadata.family.support.discrete:
         return False
     return has_fractional_counts(record.problem) if record.has_rows_on_host else record.compute(has_fractions)
 
@@ -164,7 +164,7 @@ def doubts_about_loglik(record: Record) -> list[str]:
         size = f"about {np.nanmax(rounding):.1g}.{comfort}"
         doubts.append(f"The log-likelihood's terms are so large that rounding leaves it uncertain by {size}")
     if np.any(is_fractional(record)):
-        mend = " Give proportions as cbind(successes, failures)." * isinstance(record.family.support.high, str)
+        mend = " Give proportions as cbind(successes, failures)." * isinstance(record.metadata.family.support.high, str)
         doubts.append(f"The log-likelihood, AIC and BIC are NaN, since {FRACTIONS}.{mend}")
     return doubts
 
@@ -186,7 +186,7 @@ def wrong_mass(record: Record) -> str | None:
     """Say what is wrong if the fitted densities do not have mass 1."""
     row = record.shapes.likelihood
     # The built-in densities have their constants, and their series follow the largest terms.
-    if is_built_in(record.family) or is_censored(row) or lacks_density(record):
+    if is_built_in(record.metadata.family) or is_censored(row) or lacks_density(record):
         return None
     (mass, error), wrong = _masses(record), lacks_unit_mass(record)
     if not wrong.any() or is_of_known_width(row):
@@ -203,7 +203,7 @@ def wrong_mass(record: Record) -> str | None:
             "so its log-likelihood seems to lack a constant. That spoils loglik, aic and bic for comparison with other "
             "families, but not the estimates."
         )
-    return f"The density {record.family.name} {found}, where 1 is right, {cause}"
+    return f"The density {record.family_name} {found}, where 1 is right, {cause}"
 
 
 @remembered

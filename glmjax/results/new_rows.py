@@ -161,7 +161,8 @@ def _is_frame(record: Record, new: Any) -> bool:
     if record.metadata.labels.formula is None:
         return False
     if isinstance(new, Mapping):
-        return not (new and all(name in record.family.links and np.ndim(design) == 2 for name, design in new.items()))
+        links = record.metadata.family.links
+        return not (new and all(name in links and np.ndim(design) == 2 for name, design in new.items()))
     return hasattr(new, "columns") or hasattr(new, "collect") or bool(getattr(getattr(new, "dtype", 0), "names", 0))
 
 
@@ -193,8 +194,8 @@ def _missing_known(record: Record, name: str, own: Any, needed: bool) -> Any:
         return censoring.observed
     if not needed:
         return np.nan
-    default = record.family.arguments.get(name, REQUIRED)
-    support = record.family.support
+    default = record.metadata.family.arguments.get(name, REQUIRED)
+    support = record.metadata.family.support
     # One trial gives a probability, unless the support then has no other value, as after truncation at 1.
     if name == support.high and default is not REQUIRED and support.low == 0:
         return default

@@ -41,9 +41,9 @@ _FEWEST_FOR_A_CURVE = 5
 def _residuals(record: Record, leverage: np.ndarray) -> tuple[np.ndarray, str]:
     """Return residuals that are about standard normal if the model holds, and their name."""
     shapes = record.shapes
-    smooth_glm = shapes.is_classical and shapes.profiled and not record.family.support.discrete
+    smooth_glm = shapes.is_classical and shapes.profiled and not record.metadata.family.support.discrete
     if not (no_distribution(record) or smooth_glm):
-        is_random = record.family.support.discrete or is_censored(shapes.likelihood)
+        is_random = record.metadata.family.support.discrete or is_censored(shapes.likelihood)
         label = "Randomised quantile residual" if is_random else "Quantile residual"
         return np.asarray(Residuals(record).residuals("quantile")), label
     deviances = np.asarray(Residuals(record).residuals("deviance"))
@@ -88,14 +88,14 @@ def _rows(record: Record, what: str) -> tuple[dict[str, Any], Any, Any, np.ndarr
     refuse_other_processes(record.problem.y)
     fitted = fitted_distributions(record, f"{what} needs")
     rows, counts, (lower, upper) = record.present_rows, record.frequencies, fitted.limits
-    if record.family.dispersion is None:
+    if record.metadata.family.dispersion is None:
         counts = counts * np.asarray(record.problem.weights)[rows]
     return {name: x[rows] for name, x in fitted.arguments.items()}, lower[rows], upper[rows], counts
 
 
 def _names_of_codes(record: Record) -> dict[int, str]:
     """The level that each code stands for, where the two differ."""
-    levels, codes = record.metadata.labels.levels, record.family.support.points
+    levels, codes = record.metadata.labels.levels, record.metadata.family.support.points
     return {} if levels in (None, tuple(codes)) else dict(zip(codes, map(str, levels or ())))
 
 
@@ -114,8 +114,10 @@ def _distinct(record: Record, values: dict[str, Any], counts: np.ndarray, most: 
 def plot_survival(record: Record, by: Any, ax: Any) -> Any:
     """Draw each group's average fitted survival over the estimate from its data alone."""
     values, lower, upper, counts = _rows(record, "plot_survival")
-    support, (name, members) = record.family.support, groups(record, by)
-    low, high = (np.broadcast_to(end, lower.shape) for end in support.ends({**record.family.arguments, **values}))
+    support, (name, members) = record.metadata.family.support, groups(record, by)
+    low, high = (
+        np.broadcast_to(end, lower.shape) for end in support.ends({**record.metadata.family.arguments, **values})
+    )
     one_sided = ((lower == upper) | (upper == np.inf)).all()
     if ((low != low[0]).any() and not one_sided) or ((high != high[0]).any() and not support.discrete):
         raise InputError(
@@ -146,16 +148,16 @@ def plot_survival(record: Record, by: Any, ax: Any) -> Any:
 
 def plot_rootogram(record: Record, largest: int | None, ax: Any) -> Any:
     """Draw the observed and the expected frequency of each count."""
-    if not record.family.support.discrete:
-        raise InputError(f"A rootogram is for counts, and {record.family.name} is continuous. Use fit.plot().")
+    if not record.metadata.family.support.discrete:
+        raise InputError(f"A rootogram is for counts, and {record.family_name} is continuous. Use fit.plot().")
     values, y, upper, counts = _rows(record, "plot_rootogram")
     if (y != upper).any():
         raise InputError("A rootogram needs every count, but some are censored. Use fit.plot().")
     if largest is not None and (levels := record.numeric_levels):
         if largest not in levels:
             raise InputError(f"largest must be one of the categories {levels}, not {largest!r}.")
-        largest = record.family.support.points[levels.index(largest)]
-    least = min(y.min(), low if isinstance(low := record.family.support.low, float) else np.inf)
+        largest = record.metadata.family.support.points[levels.index(largest)]
+    least = min(y.min(), low if isinstance(low := record.metadata.family.support.low, float) else np.inf)
     least = least if y.min() - least < _MOST_COUNTS / 2 else y.min()
     if largest is not None and not (isinstance(largest, Integral) and largest >= least):
         raise InputError(f"largest must be a whole number, at least {least:g}, not {largest!r}.")

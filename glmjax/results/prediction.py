@@ -138,8 +138,8 @@ def read_kind(record: Record, kind: str) -> Quantity | list[Quantity]:
         if scale == "mean":
             require_mean(record)
         return [Quantity(scale, j) for j in place] if isinstance(place, range) else Quantity(scale, place)
-    if kind in record.family.parameters:
-        is_dispersion = kind == record.family.dispersion and record.shapes.profiled
+    if kind in record.metadata.family.parameters:
+        is_dispersion = kind == record.metadata.family.dispersion and record.shapes.profiled
         where = "is one number, in fit.dispersion" if is_dispersion else "was fixed by known="
         raise InputError(f"{kind!r} has no coefficients to predict from: it {where}.")
     if kind == "membership":
@@ -211,7 +211,7 @@ def _warn_of_gaps(
         cause = "the mean does not exist or could not be computed, or " if quantity.scale == "mean" else ""
         cause += "".join(f"the elements of {name} cross there, or " for name in problem.layout.ordered)
         warn(
-            f"The prediction of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
+            f"The prediction of the fitted {record.family_name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
             f"{cause}a linear predictor is out of its link's range. kind='link' is always defined.",
             AccuracyWarning,
         )

@@ -179,8 +179,15 @@ class Record:
 
     @property
     def family(self) -> Family:
-        # Not remembered, since the user may edit the family at any time.
+        """The family, to compute with. The user may edit it at any time, so each read traces it to see.
+
+        Its support, parameters and links can be read from `metadata.family` at no cost.
+        """
         return self.metadata.family._as_fitted(self.shapes.likelihood.density)
+
+    @property
+    def family_name(self) -> str:
+        return self.metadata.family.name
 
     @property
     def numeric_levels(self) -> tuple[float, ...] | None:

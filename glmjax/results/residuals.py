@@ -105,7 +105,7 @@ def _warn_of_gaps(record: Record, values: Values, what: str, defined: Values | b
         gaps &= on_host(record.shapes.weights)[..., : record.metadata.rows] > 0
     if gaps.any():
         warn(
-            f"The {what} of the fitted {record.family.name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
+            f"The {what} of the fitted {record.family_name} is NaN in {gaps.sum():,} of {gaps.size:,} rows: "
             f"{_CAUSES.get(what, 'the information is not finite')}, or it could not be computed accurately.",
             AccuracyWarning,
         )

@@ -110,7 +110,7 @@ def _require_unedited(record: Record, then: dict[str, Any] | None) -> Record:
         rounding = np.sqrt(max(np.finfo(values.dtype).eps for values in (now, then["loglik"])))
         if not np.allclose(now, then["loglik"], rtol=rounding, atol=rounding, equal_nan=True):
             raise InputError(
-                f"The family {record.family.name}, or something that it reads, has changed since this fit was stored: "
+                f"The family {record.family_name}, or something that it reads, has changed since this fit was stored: "
                 "it gives the data another log-likelihood. Define it as it was then."
             )
     return record

@@ -104,9 +104,9 @@ def _long_terms(record: Record) -> dict[str, list[int]]:
 
 def _heading(record: Record) -> Section:
     metadata, shapes = record.metadata, record.shapes
-    links = ", ".join(f"{name}: {record.family.links[name].name} link" for name in shapes.layout.groups)
+    links = ", ".join(f"{name}: {record.metadata.family.links[name].name} link" for name in shapes.layout.groups)
     lines = [f"Formula: {metadata.labels.formula}"] if metadata.labels.formula else []
-    lines.append(f"Family: {'quasi-' if is_quasi(record) else ''}{record.family.name} ({links})")
+    lines.append(f"Family: {'quasi-' if is_quasi(record) else ''}{record.family_name} ({links})")
     if shapes.penalty is not None:
         lines.append(f"Penalty: {shapes.penalty.description}")
     if not record.is_batch:
@@ -144,10 +144,10 @@ def _constants(record: Record) -> list[str]:
 
 def _dispersion(record: Record) -> list[str]:
     kind = record.metadata.settings.dispersion
-    if kind == "none" and not (record.shapes.is_classical and record.family.dispersion is None):
+    if kind == "none" and not (record.shapes.is_classical and record.metadata.family.dispersion is None):
         return []
     how = {"pearson": ", by Pearson's statistic", "ml": ", by maximum likelihood"}.get(kind, "")
-    return [f"(Dispersion parameter for {record.family.name} family taken to be {number(record.dispersion, 7)}{how})"]
+    return [f"(Dispersion parameter for {record.family_name} family taken to be {number(record.dispersion, 7)}{how})"]
 
 
 def _source_of_errors(record: Record, covariance: str | None, cluster: Any) -> str:

@@ -187,7 +187,12 @@ def _formulas(record: Record, terms: Any) -> dict[str, str]:
             if not isinstance(text, str):
                 raise InputError(f"Terms are text, as in add1(['x', 'a:b']) or add1({{'shape': 'x'}}), not {text!r}.")
             owner, prefix = parameter or primary, re.match(r"(\w+):(.*)", text)
-            if parameter is None and prefix and prefix[1] in record.family.parameters and prefix[1] not in table:
+            if (
+                parameter is None
+                and prefix
+                and prefix[1] in record.metadata.family.parameters
+                and prefix[1] not in table
+            ):
                 owner, text = prefix.groups()
             if owner not in free:
                 raise unknown_choice("parameter with coefficients", owner, free)

@@ -191,7 +191,7 @@ def upper_tail(chi_squared: Any, df: Any, df_resid: Any) -> Any:
 
 def described(record: Record) -> str:
     """Name a fit's model in a line."""
-    fixed = ", ".join(name for name in record.family.parameters if name in record.shapes.known)
+    fixed = ", ".join(name for name in record.metadata.family.parameters if name in record.shapes.known)
     return (record.metadata.labels.formula or ", ".join(record.names)) + f" ({fixed} known)" * bool(fixed)
 
 

@@ -118,3 +118,11 @@ def test_a_table_of_known_values_is_not_taken_for_a_series():
     assert_allclose(fit.coef, [np.average(y, weights=1 / np.linspace(1, 2, 20))])
     with pytest.warns(gj.AccuracyWarning, match=f"mass {np.sqrt(4 * np.pi):.6g}.*lack a constant"):
         assert np.isfinite(fit.loglik)
+
+
+def test_a_known_shape_is_not_taken_for_an_indicator_of_censoring():
+    @gj.family(support="positive", links={"rate": "log"})
+    def gamma(y, rate, shape):
+        return shape * jnp.log(rate) + (shape - 1) * jnp.log(y) - rate * y  # without log Γ(shape)
+
+    assert_allclose(gamma.expected_information(rate=2.0, shape=3.0), [[3 / 2**2]], rtol=1e-8)

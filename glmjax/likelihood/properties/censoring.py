@@ -43,6 +43,8 @@ def find_censoring(row: RowLikelihood, eta: tuple[float, ...]) -> Censoring | No
         y = y if density.support.low is None else y + 1
         before, after = y - 1, y
     else:
+        # Off a round number: at y = 1 a gamma density of shape 2 is the slope of that of shape 1.
+        y += 0.23 * min(1.0, float(density.ends(plain)[1] - y))
         before, after = y - step, y + step
     responses, codes = np.array([before, y, after]), np.array(CENSORING_CODES)[:, None]
     for name in candidates:

@@ -22,7 +22,7 @@ from glmjax.jaxtools.values import as_floats, float_type, is_traced, numpy_for
 from glmjax.likelihood.density import Density, Known, other_arguments
 from glmjax.likelihood.differentiation import Predictors, as_square
 from glmjax.likelihood.expectations import broadcasting, expectation, sampling, tails
-from glmjax.likelihood.links import Link, NamedLink, as_link
+from glmjax.likelihood.links import Link, as_link
 from glmjax.likelihood.properties.contributions import may_be_censored
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
@@ -213,14 +213,6 @@ class Family:
 
         module, name = self._place
         return by_name_or_value(module, f"{name}._fill", lambda *_: None, in_worker)
-
-    def _state_to_trace(self) -> tuple[Any, ...]:
-        """All that a density depends on, for `snapshot`."""
-        links = tuple((name, link.name if type(link) is NamedLink else link) for name, link in self.links.items())
-        supplied = self._supplied
-        shortcuts = supplied.sample, supplied.cdf, supplied.log_survival
-        support = type(self.support), *vars(self.support).values()
-        return self.function, links, self.name, support, self.dispersion, self._censoring, shortcuts
 
     def _as_fitted(self, density: Density) -> "Family":
         """Return this family or, if it was edited since a fit traced it, a copy that computes what it did then."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glmjax.jaxtools.compat import COMPARISONS, Program, callee, run_equation
+from glmjax.jaxtools.compat import COMPARISONS, Program, callee, function_name, run_equation
 from glmjax.jaxtools.programs import run_program
 from glmjax.jaxtools.values import is_key
 
@@ -35,7 +35,7 @@ def landmarks(program: Program, arguments: Sequence[Array], high: Any) -> Array 
         name, from_response = equation.primitive.name, [x for x in inputs if isinstance(x, _FromResponse)]
         if not from_response:
             return run_equation(equation, inputs)
-        if name == "custom_jvp_call" and callee(equation).jaxpr.debug_info.func_name == "logaddexp":
+        if name == "custom_jvp_call" and function_name(callee(equation)) == "logaddexp":
             mixtures.append(len(from_response) == 2)
         elif name in ("jit", "custom_jvp_call"):
             return run_program(callee(equation), inputs, apply)

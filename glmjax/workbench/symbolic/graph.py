@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.scipy import special
 
-from glmjax.jaxtools.compat import is_users
+from glmjax.jaxtools.compat import function_name, is_users
 from glmjax.jaxtools.programs import run_program
 
 # Some versions of JAX trace these as their bare numerical recipes, under no name.
@@ -49,7 +49,7 @@ def _apply(equation: Any, inputs: list[Node], whole: Container[str]) -> list[Nod
         return [Node("select_n", [inputs[0], *cases]) for cases in zip(*branches)]
     body = params.get("call_jaxpr", params.get("jaxpr"))
     if body is not None and operation != "scan":
-        name = (params.get("name") or getattr(body, "jaxpr", body).debug_info.func_name).lstrip("_")
+        name = params.get("name", "").lstrip("_") or function_name(body)
         if name in whole and len(equation.outvars) == 1 and not is_users(body):
             return [Node(name, inputs[params.get("num_consts", 0) :])]
         return _results(body, inputs, whole)

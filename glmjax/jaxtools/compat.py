@@ -7,7 +7,7 @@ still recognised, and that every table of rules by primitive names only primitiv
 import os
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 from jax._src import xla_bridge
@@ -63,7 +63,17 @@ def is_program(value: object) -> bool:
 
 def jaxpr_of(program: Program) -> Jaxpr:
     """Return a jaxpr without its constants, if it has any."""
-    return getattr(program, "jaxpr", program)
+    return cast(Jaxpr, getattr(program, "jaxpr", program))
+
+
+def type_of(atom: Atom) -> jax.core.ShapedArray:
+    """Return the shape and the type of number of an operand."""
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def stand_in(atom: Atom) -> jax.ShapeDtypeStruct:
+    """Return what stands for an operand when a function of it is traced."""
+    return jax.ShapeDtypeStruct(type_of(atom).shape, type_of(atom).dtype)
 
 
 def callee(equation: JaxprEqn) -> Program:

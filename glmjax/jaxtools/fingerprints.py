@@ -24,6 +24,7 @@ from glmjax.jaxtools.compat import (
     is_program,
     jaxpr_of,
     run_equation,
+    stand_in,
 )
 from glmjax.jaxtools.programs import Apply, literal_value, run_equations
 from glmjax.jaxtools.values import digest, is_key
@@ -56,7 +57,7 @@ class Code:
     @property
     def number_types(self) -> list[jax.ShapeDtypeStruct]:
         """These are the shapes and types of the numbers that `run` takes."""
-        return [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in (*self.jaxpr.constvars, *_floats(self.jaxpr))]
+        return [stand_in(a) for a in (*self.jaxpr.constvars, *_floats(self.jaxpr))]
 
     def run(self, numbers: Sequence[Any], arguments: Sequence[Any], apply: Apply = run_equation) -> list[Any]:
         """Carry out the code with these numbers in place of those that it was traced with."""
@@ -148,7 +149,7 @@ class _Description:
         return " ".join([name, *(f"{key}={self.of(settings[key])}" for key in sorted(settings) if key != "name")])
 
     def _of_derivative(self, equation: JaxprEqn) -> str:
-        types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+        types = [stand_in(atom) for atom in equation.invars]
         held = equation.params["num_consts"]
 
         def derivative(*operands: Any) -> Any:

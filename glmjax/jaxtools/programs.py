@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from glmjax.jaxtools.compat import Atom, Program, is_program, jaxpr_of, run_equation
+from glmjax.jaxtools.compat import Atom, Program, is_program, jaxpr_of, run_equation, type_of
 
 Step = TypeVar("Step")
 Apply = Callable[[Any, list[Any]], list[Any]]
@@ -15,7 +15,7 @@ Apply = Callable[[Any, list[Any]], list[Any]]
 
 def literal_value(literal: Literal) -> np.ndarray:
     """Return the number that a literal operand stands for."""
-    return np.asarray(literal.val, literal.aval.dtype)
+    return np.asarray(literal.val, type_of(literal).dtype)
 
 
 def edited(

@@ -88,14 +88,14 @@ def replayed(program: Program) -> Callable[..., Any]:
     return jnp.vectorize(lambda *numbers: run_program(program, [jnp.asarray(x, float_type()) for x in numbers])[0])
 
 
-def _built_in_key(value: Any, family_type: type) -> Hashable:
+def _built_in_key(value: Any, family_type: type[Definition]) -> Hashable:
     """Return a key for a family, or an argument that made one, or None if it may hold a user's code or state."""
     if isinstance(value, tuple):
         keys = tuple(_built_in_key(each, family_type) for each in value)
         return None if None in keys else keys
     if value is None or isinstance(value, str | Number | range | NamedLink):
-        return type(value), value
-    if type(value) is not family_type or value._origin.recipe is None:
+        return type(value).__name__, value
+    if not isinstance(value, family_type) or value._origin.recipe is None:
         return None
     maker, arguments = value._origin.recipe
     key = _built_in_key(arguments, family_type)

@@ -69,7 +69,7 @@ def _stand_in(rows: int, size: int) -> dict[str, Any]:
         jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (size,), (size, size), (rows, size))
     )
     matrices = dict.fromkeys(("observed_information", "expected_information", "outer_product"), matrix)
-    penalty = PenaltyTerms(number, vector, matrix)
+    penalty = PenaltyTerms._make((number, vector, matrix))
     return dict(coef=vector, loglik=number, score=vector, row_scores=by_row, penalty=penalty, mark=number, **matrices)
 
 

@@ -13,7 +13,16 @@ from glmjax.backend.eager import functions
 from glmjax.backend.eager.array import EagerArray, elementwise
 from glmjax.backend.eager.handover import PROBING, by_jax
 from glmjax.backend.eager.primitives import ARRAY_RULES, elementwise_rule
-from glmjax.jaxtools.compat import CALLS, IDENTITIES, REVERSE_CALLS, Program, callee, jaxpr_of, run_equation
+from glmjax.jaxtools.compat import (
+    CALLS,
+    IDENTITIES,
+    REVERSE_CALLS,
+    Program,
+    callee,
+    jaxpr_of,
+    run_equation,
+    type_of,
+)
 from glmjax.jaxtools.programs import literal_value, live_steps, run_equations, run_program
 
 _LONGEST_SCAN = 200
@@ -119,7 +128,7 @@ class NumpyProgram:
             return self._add_program(equation.params["branches"][int(branch)], inputs[1:])
         if name in IDENTITIES:
             return inputs
-        if name == "convert_element_type" and equation.invars[0].aval.dtype == equation.params["new_dtype"]:
+        if name == "convert_element_type" and type_of(equation.invars[0]).dtype == equation.params["new_dtype"]:
             return inputs
         for factor, other in (inputs, inputs[::-1]) if name == "mul" else ():
             if self._values[factor] is not None and not self._ndims[factor] and self._values[factor] == 1:
@@ -138,7 +147,7 @@ class NumpyProgram:
         if is_cheap and not any(mapped) and not equation.effects:
             results = function(*map(EagerArray, constants))
             return list(map(self._constant, results if isinstance(results, list) else [results]))
-        outputs = tuple(self._new(variable.aval.ndim) for variable in equation.outvars)
+        outputs = tuple(self._new(type_of(variable).ndim) for variable in equation.outvars)
         if rule is not None and not self._ndims[outputs[0]]:
             self._steps.append(_Step(rule, inputs, outputs, on_scalars=True))
         else:
@@ -154,13 +163,13 @@ def _require_numpy(variables: Sequence[Any]) -> None:
 
 def _is_real(equation: JaxprEqn) -> bool:
     """Whether an equation is on NumPy's own real numbers, which are all that the rules are written for."""
-    return all(atom.aval.dtype.kind in "fbiu" for atom in (*equation.invars, *equation.outvars))
+    return all(type_of(atom).dtype.kind in "fbiu" for atom in (*equation.invars, *equation.outvars))
 
 
 def _array_function(equation: JaxprEqn, mapped: list[bool]) -> Callable[..., Any]:
     """What carries out an equation that is not applied entry by entry."""
     name = equation.primitive.name
-    dtypes = [atom.aval.dtype for atom in equation.invars]
+    dtypes = [type_of(atom).dtype for atom in equation.invars]
     compiled = by_jax(lambda *operands: run_equation(equation, list(operands)), dtypes, mapped, bool(equation.effects))
     if name.startswith("debug_"):
         return lambda *operands: [] if PROBING.get() else compiled(*operands)
@@ -175,7 +184,7 @@ def _array_function(equation: JaxprEqn, mapped: list[bool]) -> Callable[..., Any
         except (TypeError, ValueError, IndexError):  # NumPy refuses some things that JAX allows, as on empty arrays.
             return compiled(*operands)
         # NumPy widens the sums of small integers.
-        return result if isinstance(result, list) else result.astype(equation.outvars[0].aval.dtype)
+        return result if isinstance(result, list) else result.astype(type_of(equation.outvars[0]).dtype)
 
     return by_rule
 
@@ -187,8 +196,8 @@ def _looped(equation: JaxprEqn) -> Callable[..., list[EagerArray]]:
     # Versions of JAX count the operands in different ways, but only what is scanned has an axis more outside.
     body = NumpyProgram(callee(equation))
     inner = jaxpr_of(callee(equation))
-    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars))
-    shared = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, inner.invars)) - carried
+    carried = sum(type_of(a).ndim == type_of(b).ndim for a, b in zip(equation.outvars, inner.outvars))
+    shared = sum(type_of(a).ndim == type_of(b).ndim for a, b in zip(equation.invars, inner.invars)) - carried
     order = slice(None, None, -1 if params["reverse"] else 1)
 
     def apply(*operands: EagerArray) -> list[EagerArray]:

@@ -31,6 +31,12 @@ def _recipe(name: str, dtype: np.dtype) -> Jaxpr:
     return jax.make_jaxpr(lambda *args: function(*args))(*[jax.ShapeDtypeStruct((), dtype)] * count).jaxpr
 
 
+def _is_same(one: Atom, other: Atom) -> bool:
+    if isinstance(one, Literal) and isinstance(other, Literal):
+        return np.array_equal(one.val, other.val, equal_nan=True)
+    return one is other
+
+
 def _inputs_if_matching(recipe: Jaxpr, run: Sequence[JaxprEqn]) -> list[Atom] | None:
     if list(map(operation_name, run)) != list(map(operation_name, recipe.eqns)):
         return None
@@ -41,8 +47,7 @@ def _inputs_if_matching(recipe: Jaxpr, run: Sequence[JaxprEqn]) -> list[Atom] | 
     for wanted, found in zip(recipe.eqns, run):
         for pattern, atom in zip(wanted.invars, found.invars):
             expected = pattern if isinstance(pattern, Literal) else matched.setdefault(pattern, atom)
-            both_literal = isinstance(expected, Literal) and isinstance(atom, Literal)
-            if not (expected is atom or (both_literal and np.array_equal(expected.val, atom.val, equal_nan=True))):
+            if not _is_same(expected, atom):
                 return None
         matched.update(zip(wanted.outvars, found.outvars))
     return [matched[var] for var in recipe.invars]

@@ -16,6 +16,7 @@ from glmjax.backend import tuning
 from glmjax.backend.batches import Batched, chunk_that_fits, map_in_chunks, run_chunk, shared_on
 from glmjax.errors import InputError
 from glmjax.estimation.engine import fast_then_robust, robust_deferred
+from glmjax.jaxtools.compat import type_of
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.values import with_sorted_keys
 from glmjax.likelihood.vectors import whole
@@ -158,8 +159,10 @@ class Analysis:
             raise InputError(f"{self._what} returns nothing. Return a fit, real arrays or a dict of those.")
         jaxpr = self.computation.code.jaxpr
         names = [f"{output.name}.{field}" for output in self.outputs for field in output.fields]
-        self.columns = [(column, atom.aval.dtype, atom.aval.shape) for column, atom in zip(names, jaxpr.outvars)]
-        sizes = (atom.aval.size for equation in jaxpr.eqns for atom in (*equation.invars, *equation.outvars))
+        self.columns = [
+            (column, type_of(atom).dtype, type_of(atom).shape) for column, atom in zip(names, jaxpr.outvars)
+        ]
+        sizes = (type_of(atom).size for equation in jaxpr.eqns for atom in (*equation.invars, *equation.outvars))
         self.numbers_per_replicate = max(sizes, default=1)
 
     def _results(self, data: Sequence[Array]) -> tuple[list[Output], list[Array]]:

@@ -15,7 +15,7 @@ from glmjax.backend import compiling, tuning
 from glmjax.backend.batches import chunk_that_fits, run_chunk, shared_on
 from glmjax.errors import DataWarning, InputError, warn
 from glmjax.jaxtools import caches
-from glmjax.jaxtools.compat import CALLS, Atom, Program, callee, jaxpr_of, run_equation
+from glmjax.jaxtools.compat import CALLS, Atom, Program, callee, jaxpr_of, run_equation, stand_in, type_of
 from glmjax.jaxtools.fingerprints import Code, Computation
 from glmjax.jaxtools.lapack import deadlock_free
 from glmjax.jaxtools.programs import divide, is_among, run_equations, run_program, variables_in
@@ -81,13 +81,13 @@ def _survey(equations: Sequence[JaxprEqn], varying: set[Var]) -> tuple[int, bool
             shared_loop |= name == "while"
             continue
         varying.update(equation.outvars)
-        largest = max([largest, *(variable.aval.size for variable in equation.outvars)])
+        largest = max([largest, *(type_of(variable).size for variable in equation.outvars)])
         if name in (*CALLS, "scan"):
             inner = jaxpr_of(callee(equation))
             size, shares = _survey(inner.eqns, set(compress(inner.invars, flags)))
             # In a scan that carries a state, what looks fixed may depend on the key from the second step.
             stateless = name != "scan" or all(
-                a.aval.ndim > b.aval.ndim for a, b in zip(equation.outvars, inner.outvars)
+                type_of(a).ndim > type_of(b).ndim for a, b in zip(equation.outvars, inner.outvars)
             )
             largest = max(largest, size)
             shared_loop |= shares and stateless
@@ -130,7 +130,7 @@ class Generator:
         self._stream = scenario.stream(seed)
         stages = _stages(self.computation.code)
         self.varies = stages.varies
-        self.types = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in self.computation.code.jaxpr.outvars]
+        self.types = [stand_in(a) for a in self.computation.code.jaxpr.outvars]
         if not any(self.varies):
             raise InputError(
                 f"What generate returns{scenario.place} does not depend on its key, so all replicates would be the "
@@ -157,7 +157,7 @@ class Generator:
     def chunk_that_fits(self, chunk: int) -> int:
         """Return how many replicates, up to `chunk`, a device has the memory to draw at once."""
         code = self.computation.code
-        kept = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in _stages(code).kept]
+        kept = [stand_in(atom) for atom in _stages(code).kept]
         arguments = kept, self._stream, np.zeros(1, np.uint32)
         return chunk_that_fits(_draw, (code,), arguments, (*(False for _ in kept), False, True), chunk)
 

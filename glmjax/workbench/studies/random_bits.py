@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from glmjax.jaxtools.compat import run_equation
+from glmjax.jaxtools.compat import run_equation, type_of
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -78,7 +78,7 @@ def _is_plain_draw(equation: JaxprEqn, key: Array) -> bool:
 def run_flat(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """Apply one primitive as `run_equation` does, for operands and results that may be `Flat`."""
     name = equation.primitive.name
-    shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    shape = type_of(equation.outvars[0]).shape if equation.outvars else ()
     if name == "random_bits" and _is_plain_draw(equation, *operands):
         return [Flat(threefry_bits(operands[0], math.prod(shape), equation.params["bit_width"]), shape)]
     if name in _ELEMENTWISE and any(isinstance(x, Flat) for x in operands):

@@ -415,7 +415,12 @@ def truncated(family: Family, low: Bound = None, high: Bound = None) -> Family:
         options: dict[str, Any] = {"known": added, "log_survival": log_survival, "log_kept": log_kept}
         return _wrap(truncated, (family, low, high), function, support, origin, **options)
 
-    return wrap(log_density, Origin(parts=(wrap(within, Origin()), wrap(log_kept, Origin()))))
+    def part(function: Callable[..., Array]) -> Family:
+        # The recipe makes the whole, and families of one recipe share one density.
+        made = wrap(function, Origin())
+        return made._remade(replace(made._origin, recipe=None))
+
+    return wrap(log_density, Origin(parts=(part(within), part(log_kept))))
 
 
 def _cut(support: Support, asked: Bound, own: Bound, side: int) -> Bound:

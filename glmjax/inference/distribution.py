@@ -15,13 +15,12 @@ from glmjax.likelihood.density import PRIOR_WEIGHT, Density, Known
 from glmjax.likelihood.differentiation import Predictors, with_slope
 from glmjax.likelihood.expectations import expectation
 from glmjax.likelihood.expectations.exponential import has_exact_moments, score_at
-from glmjax.likelihood.expectations.interpolation import moment_scales
+from glmjax.likelihood.expectations.interpolation import interpolated, moment_scales
 from glmjax.likelihood.expectations.row_expectations import expected_information, mean_and_variance
 from glmjax.likelihood.properties.traits import traits
 from glmjax.likelihood.row import RowLikelihood
 from glmjax.model.blocks import Block, Blocks, by_row
 from glmjax.model.censoring import has_distribution, is_censored, is_possible, response_limits, uncensored
-from glmjax.model.interpolation import interpolated
 from glmjax.model.problem import Problem
 
 
@@ -52,7 +51,9 @@ def moments(block: Block, eta: Predictors) -> tuple[Array, Array]:
     def of_row(y: Array, at: Predictors, known: Known) -> tuple[Array, Array]:
         return mean_and_variance(row, y, *_given_the_others(problem.likelihood, problem.layout.primary, at, known))
 
-    return block.map(of_row, eta) if has_exact_moments(row) else interpolated(block, of_row, eta, moment_scales)
+    if has_exact_moments(row):
+        return block.map(of_row, eta)
+    return interpolated(of_row, (block.y, eta, block.known), problem.layout.primary, moment_scales)
 
 
 def mean_needs_dispersion(problem: Problem) -> bool:
@@ -87,8 +88,9 @@ def primary_score_and_weight(block: Block, eta: Predictors) -> tuple[Array, Arra
     def expected(y: Array, at: Predictors, known: Known) -> Array:
         return expected_information(row, y, *_given_the_others(problem.likelihood, primary, at, known), True)[0][0]
 
-    weight = block.map(expected, eta) if traits(row).exponential else interpolated(block, expected, eta, xp.abs)
-    return score[primary], weight
+    if traits(row).exponential:
+        return score[primary], block.map(expected, eta)
+    return score[primary], interpolated(expected, (block.y, eta, block.known), primary, xp.abs)
 
 
 class FittedRows(NamedTuple):

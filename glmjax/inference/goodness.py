@@ -62,10 +62,23 @@ def _with_rounding(problem: Problem, coef: Array) -> tuple[Array, Array]:
 
 
 def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
-    """What fitted densities sum or integrate to, with the errors. It is 1 unless some term is lost.
+    """What fitted densities sum or integrate to, with the errors. It is 1 unless some term is lost."""
+    rows = _rows_across_the_range(problem, estimate)
+    return control.vmap(lambda at: expectation.total_mass(problem.likelihood.distribution(*at)))(rows)
 
-    The rows are those at the ends and across the range of each predictor and known argument, whatever their order.
-    """
+
+def lacks_at_most_a_constant(problem: Problem, estimate: Estimate) -> Array:
+    """Whether the mass of each of the same rows is free of the parameters, as a score of mean zero shows."""
+
+    def of_row(at: tuple[Predictors, Known]) -> Array:
+        found = expectation.expect(problem.likelihood.distribution(*at), lambda y, _: xp.zeros(0, y.dtype))
+        return found.doubt <= expectation.ACCURACY
+
+    return control.vmap(of_row)(_rows_across_the_range(problem, estimate))
+
+
+def _rows_across_the_range(problem: Problem, estimate: Estimate) -> tuple[Predictors, Known]:
+    """The rows at the ends and across the range of each predictor and known argument, whatever their order."""
     block = Blocks(at_fitted_dispersion(problem, estimate)).gathered()
     eta = block.predictors(estimate.effective_coef)
     table = xp.stack([xp.broadcast_to(x, block.y.shape) for x in jax.tree.leaves((eta, block.known))])
@@ -75,8 +88,7 @@ def masses_of_rows(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     others = np.sqrt(np.arange(2, len(table) + 2, dtype=table.dtype)) @ shares
     distances = xp.abs(shares[:, None] - _SHARES.astype(table.dtype)[:, None])
     chosen = xp.argmax(xp.where(distances == distances.min(-1, keepdims=True), others, -1), -1).ravel()
-    arguments = jax.tree.map(lambda x: xp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
-    return control.vmap(lambda at: expectation.total_mass(problem.likelihood.distribution(*at)))(arguments)
+    return jax.tree.map(lambda x: xp.broadcast_to(x, block.y.shape)[chosen], (eta, block.known))
 
 
 @traced_by_row

@@ -194,9 +194,10 @@ def wrong_mass(record: Record) -> str | None:
     worst = np.argmax(np.where(wrong, np.abs(mass - 1), -1))
     is_known = error[worst] < 1e-2
     found = f"has total mass {mass[worst]:.6g}" if is_known else "could not be shown to have a finite total mass"
-    if has_series(row.density):
+    is_constant = all(each.compute(goodness.lacks_at_most_a_constant).all() for each in _examined(record))
+    if has_series(row.density) and not is_constant:
         cause = "for some rows. Its series may be too short there, which spoils the estimates too: add terms."
-    elif not wrong.all():
+    elif not (wrong.all() or is_constant):
         cause = "for some rows. Their parameters may be out of range, or the function wrong: run gj.check_family."
     else:
         cause = (
@@ -208,15 +209,18 @@ def wrong_mass(record: Record) -> str | None:
 
 @remembered
 def _masses(record: Record) -> np.ndarray:
-    """Return the total masses of some fitted densities, and their errors, as two rows.
+    """Return the total masses of some fitted densities, and their errors, as two rows."""
+    masses = [np.asarray(each.compute(goodness.masses_of_rows)) for each in _examined(record)]
+    return np.concatenate([np.empty((2, 0)), *masses], axis=1)
 
-    Of a batch only those converged fits are looked at that have the least or the most of a coefficient.
-    """
+
+def _examined(record: Record) -> list[Record]:
+    """Return the converged fits to look at: of a batch, those that have the least or the most of a coefficient."""
     converged = record.converged & (on_host(record.estimate.dispersion) > 0)
     if not np.any(converged):
-        return np.empty((2, 0))
+        return []
     if not record.is_batch:
-        return np.asarray(record.compute(goodness.masses_of_rows))
+        return [record]
     coef = np.nan_to_num(record.coef[converged])[:, -_MOST_COEFFICIENTS:]
     places = np.argwhere(converged)[np.unique([coef.argmin(0), coef.argmax(0)])]
-    return np.concatenate([_masses(reduce(Record.select, place, record)) for place in places], axis=1)
+    return [reduce(Record.select, place, record) for place in places]

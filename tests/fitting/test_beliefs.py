@@ -126,3 +126,18 @@ def test_a_known_shape_is_not_taken_for_an_indicator_of_censoring():
         return shape * jnp.log(rate) + (shape - 1) * jnp.log(y) - rate * y  # without log Γ(shape)
 
     assert_allclose(gamma.expected_information(rate=2.0, shape=3.0), [[3 / 2**2]], rtol=1e-8)
+
+
+def test_a_lost_constant_is_named_beside_a_long_series_or_where_some_rows_have_none():
+    def series(y, rate, k):
+        j = jnp.arange(60.0)
+        return y * jnp.log(rate) - gammaln(y + 1) - logsumexp(j * jnp.log(rate) - gammaln(j + 1)) + jnp.log(k)
+
+    def gamma(y, rate, k):
+        return k * jnp.log(rate) + (k - 1) * jnp.log(y) - rate * y
+
+    y, k = np.resize([1.0, 2.0, 4.0], 20), np.resize([1.0, 4.0], 20)
+    for function, support in ((series, "count"), (gamma, "positive")):
+        family = gj.Family(function, support=support, links={"rate": "log"})
+        with pytest.warns(gj.AccuracyWarning, match="lack a constant"):
+            assert np.isfinite(gj.fit(family, np.ones((20, 1)), y, known={"k": k}).loglik)

@@ -56,6 +56,7 @@ ERRORS = [
     Refusal("censored", "covariance expected", "does not define the expected information"),
     Refusal("censored", "plot_rootogram", "needs every count"),
     Refusal("unmarked, weights or zero weights", "bootstrap parametric", "Weights multiply"),
+    Refusal("censored", "bootstrap parametric", "does not say how its censoring arises"),
     Refusal("kinked", "covariance observed", "kink"),
     Refusal("quasi", OF_DISTRIBUTIONS, "a quasi-likelihood fit has only a mean and a variance"),
     Refusal("quasi, kind vector", "plot_curve", "a quasi-likelihood fit has only a mean and a variance"),

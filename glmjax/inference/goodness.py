@@ -20,8 +20,8 @@ from glmjax.likelihood.differentiation import Derivatives, Predictors, different
 from glmjax.likelihood.expectations import expectation
 from glmjax.likelihood.links import NamedLink, approximate_forward
 from glmjax.likelihood.properties.contributions import is_quasi_likelihood
-from glmjax.likelihood.properties.traits import traits
-from glmjax.likelihood.row import RowLikelihood, is_stationary
+from glmjax.likelihood.properties.traits import misses_peak, traits
+from glmjax.likelihood.row import RowLikelihood
 from glmjax.linalg.sparse import Sparse
 from glmjax.model.blocks import Block, Blocks
 from glmjax.model.censoring import uncensored
@@ -113,13 +113,8 @@ def unit_deviance(row: RowLikelihood, primary: int, y: Array, eta: Predictors, k
         plain = replace(row, linked=False)
         own = approximate_forward(row.density.links[name], value)
         # At an atom or an inflated count the function has another form, and need not peak at the centre.
-        _, score, information = control.stop_gradient(plain.derivatives(y, theta, known))
-        inside = (own > low) & (own < high)
-        mismatch = (
-            inside
-            & ~xp.isnan(score[primary])
-            & ~is_stationary(score[primary], information[primary][primary], theta[primary])
-        )
+        at_centre = control.stop_gradient(plain.derivatives(y, theta, known))
+        mismatch = misses_peak(row, primary, at_centre, theta[primary], own)
         saturated = xp.where(mismatch, xp.nan, plain.loglik(y, theta, known))
         own = xp.where(mismatch, xp.nan, own)
     fixed_y, fixed_eta, fixed_known = control.stop_gradient((y, eta, known))

@@ -80,6 +80,7 @@ def differentiate(function: Callable[[Predictors], Array], at: Predictors) -> De
 def differentiate_at_once(function: Callable[[Predictors], Array], at: Predictors) -> Derivatives:
     """Compute what `differentiate` does from one copy of the function, which matters where it holds an integral."""
     found = differentiate_stacked(function, at, reverse=False)
+    assert isinstance(found.information, Stacked)
     return found._replace(information=tuple(map(tuple, found.information.values)))
 
 

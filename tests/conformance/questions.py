@@ -214,7 +214,9 @@ QUESTIONS = {
         _on_path,
         where="lasso or ridge, not fixed",
     ),
-    "names": Question(lambda fit, case: len(set(fit.names)), f"{TABLE} likelihood", equals=lambda fit, _: len(fit.coef)),
+    "names": Question(
+        lambda fit, case: len(set(fit.names)), f"{TABLE} likelihood", equals=lambda fit, _: len(fit.coef)
+    ),
     "coef_of": Question(lambda fit, case: fit.coef_of(case.main), "likelihood"),
     "aliased": _member("aliased", "coef likelihood"),
     "infinite": _member("infinite", "coef likelihood"),

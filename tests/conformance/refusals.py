@@ -72,6 +72,7 @@ ERRORS_OF_LAWS = [
 ]
 
 WARNINGS = [
+    Refusal("kinked, never censored", "plot", "the information is not finite"),
     Refusal("unguarded", "bootstrap.*", "STALLED"),
     Refusal("aliased", "bootstrap.*", "with an aliased or missing estimate"),
     Refusal("never truncated", "fit", "removes nothing"),

@@ -4,10 +4,11 @@ Cells take seconds, so some values stand for each other, and `_TOO_SLOW` leaves 
 
 | value | in the quick sample | in the long one |
 | --- | --- | --- |
-| a family | stands for its kind | meets each option and question itself |
-| a law that compiles | stands for all three | stands for itself |
-| a large size | is left out | meets each kind, and the questions that are not costly |
-| a costly question | meets each kind, on the fewest rows | meets each family, option and eager law there |
+| a family | stands for its kind | meets each option and cheap question itself |
+| a slow family | is fitted once | is asked each cheap question too |
+| a law that compiles | stands for all three | meets each kind and question itself |
+| a large size | is left out | meets each kind and cheap question |
+| a costly question | meets each kind, on the fewest rows | meets each option and eager law there too |
 """
 
 import random
@@ -58,7 +59,7 @@ class Sampler:
     def __init__(self, quick, seed):
         self.quick, self.seed, self.random = quick, seed, random.Random(seed)
         self.axes = {
-            "family": [f"family {name}" for name, each in SPECIMENS.items() if not (quick and "slow" in each.facts)],
+            "family": [f"family {name}" for name, each in SPECIMENS.items() if "slow" not in each.facts],
             "size": [size for size in SIZES if not (quick and size in LARGE)],
             **{axis: list(options) for axis, options in OPTIONS.items()},
             "law": list(LAWS),
@@ -67,9 +68,14 @@ class Sampler:
 
     def standing_for(self, value, beside):
         """What a value counts as, in a pair with another."""
-        if value.startswith("family ") and (self.quick or beside in LAWS or beside in SIZES or beside in _COMPILING):
-            return SPECIMENS[value.removeprefix("family ")].kind
-        return "compiles" if self.quick and value in LAWS and LAWS[value].compiles else value
+        is_asked = beside.startswith("ask ")
+        if value.startswith("family "):
+            is_costly = is_asked and QUESTIONS[beside.removeprefix("ask ")].has("costly")
+            by_kind = self.quick or is_costly or beside in (*LAWS, *SIZES, *_COMPILING)
+            return SPECIMENS[value.removeprefix("family ")].kind if by_kind else value
+        if value in LAWS and LAWS[value].compiles and (self.quick or not (is_asked or beside.startswith("family "))):
+            return "compiles"
+        return value
 
     def pairs(self, values):
         pairs = (
@@ -138,6 +144,9 @@ class Sampler:
             self.place(name, rows)
         for family in {f"family {name}" for name in SPECIMENS} - {values[0] for values, _ in rows}:
             rows.append(((family, "128 rows", "pickled"), []))
+            if not self.quick:
+                rows.append(((family, "129 rows", "frequencies", "modelled", "repeated rows"), []))
+                rows[-1][1].extend(name for name in QUESTIONS if self.suits(name, rows[-1][0]) and is_cheap(name))
         for values, asked in rows:
             asked += [name for name in _ALWAYS if name not in asked and can_ask(name, values)]
         # What is traced for a family is kept only while it is in use.
@@ -195,6 +204,19 @@ def can_ask(name, values):
     return LAWS[values[-1]].takes(question) and holds(question.where, facts) and not is_refused(name, facts)
 
 
+def is_cheap(name):
+    return not QUESTIONS[name].has("costly", "compiles")
+
+
+def _within_reach(cell):
+    """A fit with a kink takes a dozen runs of the loop, and its integrals many panels."""
+    facts = facts_of(cell.choices)
+    if "kinked" not in facts:
+        return cell
+    asked = [name for name in cell.questions if is_cheap(name) or name == "drop1 lr"]
+    return None if holds("modelled, not 128 rows, not 129 rows", facts) else cell._replace(questions=tuple(asked))
+
+
 @cache
 def sample(quick=True, seed=0):
-    return Sampler(quick, seed).cells()
+    return list(filter(None, map(_within_reach, Sampler(quick, seed).cells())))

@@ -169,7 +169,7 @@ def _wrapped(kind, wrapper, name, draw, second=(), facts="", link=None, **argume
 
 
 # "marked": it marks a dispersion. "scale": a change of the response's unit only moves the intercepts.
-# "slow": the quick sample takes it only once.
+# "slow": a sample takes it only once or twice.
 # "plain": its function is all that there is to it. "cuts": a vector takes the place of the intercept.
 SPECIMENS = {
     "gaussian": _built_in("glm", "gaussian", lambda r, s: r.normal(s, 0.7), ("dispersion", 0.5), "marked"),

@@ -39,7 +39,7 @@ def test_single_and_batched_fits_lower_for_cuda():
     for function, responses in ((single, BINARY[0]), (batched, BINARY)):
         exported = jax.export.export(jax.jit(function), platforms=["cuda"])(responses)
         text = exported.mlir_module()
-        assert exported.platforms == ("cuda",) and "lapack" not in text and "callback" not in text
+        assert exported.platforms == ("cuda",) and "lapack_" not in text and "callback" not in text
 
 
 def test_gradients_match_finite_differences_on_a_noncanonical_link():

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmjax as gj
-from glmjax.backend import batches, memory
+from glmjax.backend import batches
 
 RANDOM = np.random.default_rng(0)
 X = np.column_stack([np.ones(30), RANDOM.normal(size=30)])
@@ -23,9 +23,10 @@ Y = RANDOM.poisson(np.exp(2 + 0.3 * X[:, 1]))
 BATCHES = """
 from concurrent.futures import ThreadPoolExecutor
 import os, jax, jax.numpy as jnp, numpy as np, glmjax as gj
-options = gj.compiling.compiler_options
-gj.compiling.compiler_options = lambda effort=None: options(gj.compiling.Effort.LEAST)
-random, family, threads = np.random.default_rng(0), gj.families.poisson(), 2 * gj.tuning.workers()
+from glmjax.backend import compiling, tuning
+options = compiling.compiler_options
+compiling.compiler_options = lambda effort=None: options(compiling.Effort.LEAST)
+random, family, threads = np.random.default_rng(0), gj.families.poisson(), 2 * tuning.workers()
 
 def in_threads(function):
     with ThreadPoolExecutor(threads) as pool:
@@ -121,7 +122,7 @@ def test_on_a_gpu_a_chunk_is_sized_by_the_memory_of_its_program(monkeypatch):
         return jnp.sort(jnp.sin(x * jnp.arange(1000.0)))[500]  # at least 8 kB for each 8 bytes of data
 
     lengths, run_chunk, x = [], batches.run_chunk, np.linspace(1, 2, 300)
-    monkeypatch.setattr(memory, "bytes_for_a_call", lambda: 10**6)
+    monkeypatch.setattr(batches, "bytes_for_a_call", lambda: 10**6)
     monkeypatch.setattr(batches, "run_chunk", lambda *given: lengths.append(given[-1]) or run_chunk(*given))
     found = batches.map_in_chunks(hungry, (), (x,), (True,), 4096, None)
     assert_allclose(found, np.sort(np.sin(np.outer(x, np.arange(1000))))[:, 500], atol=1e-12)

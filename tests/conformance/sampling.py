@@ -7,7 +7,7 @@ Cells take seconds, so some values stand for each other, and `_TOO_SLOW` leaves 
 | a family | stands for its kind | meets each option and cheap question itself |
 | a slow family | is fitted once | is asked each cheap question too |
 | a law that compiles | stands for all three | meets each kind and question itself |
-| a large size | is left out | meets each kind and cheap question |
+| a large size | is left out | meets each kind, and stands for all large ones before a question |
 | a costly question | meets each kind, on the fewest rows | meets each option and eager law there too |
 """
 
@@ -36,6 +36,13 @@ _TOO_SLOW = (
     f"{' or '.join(LARGE)}, fisher or irls or modelled or quasi, not classical",
     "70000 rows, kinked or nonlinear or lasso or aliased or repeated rows",
     "mixture, compiled or batch or vmap or never truncated, not 128 rows or lasso or family mixed_counts",
+)
+# The long sample takes more cells of each kind, and would take hours with these.
+_TOO_SLOW_FOR_LONG = (
+    "kinked, jeffreys or fisher or irls or lbfgs or modelled or sparse or compiled or vmap or " + " or ".join(LARGE),
+    "jeffreys or lbfgs, not classical, not 128 rows or modelled or sparse",
+    "mixture, sparse or 600 x 18 or 300 x 10",
+    "modelled, not classical, not kind glm, 600 x 18 or sparse",
 )
 _TOO_SLOW_FOR_QUICK = ("lbfgs or jeffreys, not classical", "mixture, lasso or ridge or sparse or 600 x 18")
 # About how many times as long a cell takes.
@@ -73,6 +80,8 @@ class Sampler:
             is_costly = is_asked and QUESTIONS[beside.removeprefix("ask ")].has("costly")
             by_kind = self.quick or is_costly or beside in (*LAWS, *SIZES, *_COMPILING)
             return SPECIMENS[value.removeprefix("family ")].kind if by_kind else value
+        if value in LARGE and is_asked:
+            return "large"
         if value in LAWS and LAWS[value].compiles and (self.quick or not (is_asked or beside.startswith("family "))):
             return "compiles"
         return value
@@ -134,7 +143,7 @@ class Sampler:
 
     def suits(self, name, values):
         is_light = values[1] in ("128 rows", "129 rows") and values[-1] != "sparse" and not compiles(values)
-        if compiles(values) and not holds("classical, not lbfgs" if self.quick else "not lbfgs", facts_of(values)):
+        if compiles(values) and not holds("classical, not lbfgs", facts_of(values)):
             return False
         return can_ask(name, values) and (is_light or not QUESTIONS[name].has("costly", "compiles"))
 
@@ -145,7 +154,7 @@ class Sampler:
         for family in {f"family {name}" for name in SPECIMENS} - {values[0] for values, _ in rows}:
             rows.append(((family, "128 rows", "pickled"), []))
             if not self.quick:
-                rows.append(((family, "129 rows", "frequencies", "modelled", "repeated rows"), []))
+                rows.append(((family, "129 rows", "frequencies", "repeated rows"), []))
                 rows[-1][1].extend(name for name in QUESTIONS if self.suits(name, rows[-1][0]) and is_cheap(name))
         for values, asked in rows:
             asked += [name for name in _ALWAYS if name not in asked and can_ask(name, values)]
@@ -189,7 +198,7 @@ def cost(values):
 
 
 def is_sensible(facts, quick):
-    conditions = (*refusals.SENSELESS, *_TOO_SLOW, *(_TOO_SLOW_FOR_QUICK if quick else ()))
+    conditions = (*refusals.SENSELESS, *_TOO_SLOW, *(_TOO_SLOW_FOR_QUICK if quick else _TOO_SLOW_FOR_LONG))
     return not any(holds(condition, facts) for condition in conditions)
 
 
